@@ -1,0 +1,1 @@
+"""Compiled code: windows, joint counts and their reductions. See docs/contributing.md."""

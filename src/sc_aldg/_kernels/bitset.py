@@ -1,0 +1,240 @@
+"""Joint counts as AND and popcount, sixteen cells at a time: the kernel for small groups."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from .bit_windows import Workspace, aligned, build_block, new_workspace, place_gene
+from .jit import allocator, helper, inlined, kernel
+from .layout import MAXIMUM, TIE_TOLERANCE, Entries, Request, Sinks
+from .shuffle import permute
+from .simd import LANES, bitwise, greater, lanes_of, load, popcount, positive_part, splat, store, to_float
+
+_BATCH = 16  # quads judged before their hits are looked at, which keeps branches out of the counting
+_QUAD = 4 * LANES
+_add_overlap = bitwise(lambda x, y, ones: ones ^ (x & y))
+_carries = bitwise(lambda before, between, after: (before & ~between) | (between & ~after))
+
+
+class Quads(NamedTuple):
+    """Pairs in fours that share their second gene."""
+
+    second: Array
+    first: Array  # four slots a quad, as are the next three
+    pair: Array  # -1 in an empty slot
+    bar: Array  # the score that a cell must pass
+    count: Array
+    joint: Array  # a batch's c and E: quads x 4 x lanes
+    expected: Array
+    hits: Array  # a batch's cells above their bar, one bit each
+
+
+@allocator
+def _new_quads(request: Request) -> Quads:
+    n_pairs = len(request.first)
+    second, size, filled = np.empty(n_pairs, np.int32), 0, 4
+    first, pair = np.empty(4 * n_pairs, np.int32), np.empty(4 * n_pairs, np.int32)
+    for index in range(n_pairs):
+        if filled == 4 or request.second[index] != second[size - 1]:
+            second[size], size, filled = request.second[index], size + 1, 0
+            for slot in range(4 * size - 4, 4 * size):
+                first[slot], pair[slot] = request.first[index], -1
+        first[4 * size - 4 + filled], pair[4 * size - 4 + filled] = request.first[index], index
+        filled += 1
+    return Quads(
+        second[:size],
+        first,
+        pair[: 4 * size],
+        np.empty(4 * size),
+        np.empty(4 * size, np.int32),
+        aligned(np.empty(_BATCH * _QUAD + LANES, np.int32)),
+        aligned(np.empty(_BATCH * _QUAD + LANES)),
+        np.empty(_BATCH, np.int64),
+    )
+
+
+@inlined
+def _offsets(quads: Quads, quad: int, span: int) -> Any:
+    """Where a quad's five genes begin in an array that gives each `span` items."""
+    first, at = quads.first, np.uintp(4 * quad)
+    x0, x1, x2, x3 = first[at], first[at + np.uintp(1)], first[at + np.uintp(2)], first[at + np.uintp(3)]
+    return x0 * span, x1 * span, x2 * span, x3 * span, quads.second[np.uintp(quad)] * span
+
+
+@inlined
+def _add_four_words(bits: Array, x: int, ys: Any, ones: Any, twos: Any) -> Any:
+    """A carry-save adder lets one popcount serve two words."""
+    one = _add_overlap(load(bits, x), ys[0], ones)
+    two = _add_overlap(load(bits, x + LANES), ys[1], one)
+    twos = twos + popcount(_carries(ones, one, two))
+    three = _add_overlap(load(bits, x + 2 * LANES), ys[2], two)
+    four = _add_overlap(load(bits, x + 3 * LANES), ys[3], three)
+    return four, twos + popcount(_carries(two, three, four))
+
+
+@inlined
+def _joint_counts(work: Workspace, quads: Quads, quad: int) -> Any:
+    bits, n_words = work.bits, work.planes.shape[1]
+    x0, x1, x2, x3, y = _offsets(quads, quad, n_words * LANES)
+    ones0 = ones1 = ones2 = ones3 = twos0 = twos1 = twos2 = twos3 = splat(0)
+    for step in range(n_words // 4):
+        at = 4 * step * LANES
+        on = y + at
+        ys = load(bits, on), load(bits, on + LANES), load(bits, on + 2 * LANES), load(bits, on + 3 * LANES)
+        ones0, twos0 = _add_four_words(bits, x0 + at, ys, ones0, twos0)
+        ones1, twos1 = _add_four_words(bits, x1 + at, ys, ones1, twos1)
+        ones2, twos2 = _add_four_words(bits, x2 + at, ys, ones2, twos2)
+        ones3, twos3 = _add_four_words(bits, x3 + at, ys, ones3, twos3)
+    return (
+        twos0 + twos0 + popcount(ones0),
+        twos1 + twos1 + popcount(ones1),
+        twos2 + twos2 + popcount(ones2),
+        twos3 + twos3 + popcount(ones3),
+    )
+
+
+@inlined
+def _sum_strata(work: Workspace, quads: Quads, quad: int, offset: int) -> Any:
+    """The products of each pair's margins, summed over the strata."""
+    margins = work.margins
+    x0, x1, x2, x3, y = _offsets(quads, quad, work.stride)
+    sum0 = sum1 = sum2 = sum3 = splat(0.0)
+    for s in range(len(work.factors)):
+        at = offset + s * LANES
+        b = load(margins, y + at)
+        sum0, sum1 = sum0 + load(margins, x0 + at) * b, sum1 + load(margins, x1 + at) * b
+        sum2, sum3 = sum2 + load(margins, x2 + at) * b, sum3 + load(margins, x3 + at) * b
+    return sum0, sum1, sum2, sum3
+
+
+@helper
+def _judge(work: Workspace, quads: Quads, begin: int, size: int, hypergeometric: bool, slack: float) -> None:
+    """Fill a batch's `joint`, `expected` and `hits`."""
+    for i in range(size):
+        joint = _joint_counts(work, quads, begin + i)
+        variance = expected = _sum_strata(work, quads, begin + i, np.int64(0))
+        if hypergeometric:
+            variance = _sum_strata(work, quads, begin + i, work.stride // 2)
+        hits = 0
+        for k in range(4):
+            at, bar = i * _QUAD + k * LANES, quads.bar[np.uintp(4 * (begin + i) + k)]
+            store(quads.joint, at, joint[k])
+            store(quads.expected, at, expected[k])
+            excess = positive_part(to_float(joint[k]) - expected[k] - slack)
+            hits |= greater(excess * excess, variance[k] * (bar * bar)) << k * LANES
+        quads.hits[i] = hits
+
+
+@helper
+def _judge_rooted(work: Workspace, quads: Quads, begin: int, size: int, slack: float) -> None:
+    """With sqrt(E) at hand the test is c > sqrt(E) (sqrt(E) + bar), in half the instructions."""
+    for i in range(size):
+        joint = _joint_counts(work, quads, begin + i)
+        genes = _offsets(quads, begin + i, np.int64(LANES))
+        hits, y = 0, load(work.margins, genes[4])
+        for k in range(4):
+            store(quads.joint, i * _QUAD + k * LANES, joint[k])
+            root = load(work.margins, genes[k]) * y
+            least = root * (root + quads.bar[np.uintp(4 * (begin + i) + k)]) + slack
+            hits |= greater(to_float(joint[k]), least) << k * LANES
+        quads.hits[i] = hits
+
+
+@helper
+def _raise_bars(work: Workspace, quads: Quads, begin: int, size: int) -> None:
+    pending = 0
+    for i in range(size):
+        pending |= np.int64(quads.hits[i] != 0) << i
+    i, hits = 0, 0
+    while hits | pending:
+        # One flat loop over the batch's hits, so that the processor guesses wrong only at its end
+        fresh = -np.int64(hits == 0)
+        i ^= (i ^ popcount((pending & -pending) - 1)) & fresh
+        hits |= quads.hits[np.uintp(i)] & fresh
+        pending &= pending + fresh
+        bit = popcount((hits & -hits) - 1)
+        hits &= hits - 1
+        at, slot, lane = np.uintp(i * _QUAD + bit), np.uintp(4 * (begin + i) + (bit >> 4)), bit & 15
+        if work.rooted:
+            root = work.margins[np.uintp(quads.first[slot] * LANES + lane)]
+            root *= work.margins[np.uintp(quads.second[np.uintp(begin + i)] * LANES + lane)]
+            score = quads.joint[at] / root - root
+        else:
+            score = (quads.joint[at] - quads.expected[at]) / np.sqrt(quads.expected[at])
+        quads.bar[slot] = max(quads.bar[slot], score)
+
+
+@helper
+def _add_edges(quads: Quads, begin: int, size: int, block: int, wanted: int, sinks: Sinks) -> None:
+    degree, edges = sinks.degree, sinks.edges
+    for i in range(size):
+        if not quads.hits[i]:
+            continue
+        for k in range(4):
+            slot, hits = np.uintp(4 * (begin + i) + k), (quads.hits[i] >> k * LANES) & wanted
+            quads.count[slot] += popcount(hits)
+            if len(degree):
+                for gene in (quads.first[slot], quads.second[begin + i]):
+                    at = gene * degree.shape[1] + block * LANES
+                    store(degree, at, load(degree, at) + lanes_of(hits))
+            if len(edges) and hits:
+                for lane in range(min(LANES, edges.shape[1] - block * LANES)):
+                    edges[quads.pair[slot], block * LANES + lane] = (hits >> lane) & 1
+
+
+@helper
+def _reduce_block(work: Workspace, quads: Quads, request: Request, block: int, sinks: Sinks) -> None:
+    maximum = request.reduction == MAXIMUM
+    # For a maximum the slack only keeps tied cells from raising the bar again and again
+    slack = TIE_TOLERANCE * request.bounds[-1] * (1e-3 if maximum else 1.0)
+    wanted = 0xFFFF if request.focus < 0 else 1 << request.focus % LANES
+    for begin in range(0, len(quads.second), _BATCH):
+        size = min(_BATCH, len(quads.second) - begin)
+        if work.rooted:
+            _judge_rooted(work, quads, begin, size, slack)
+        else:
+            _judge(work, quads, begin, size, request.hypergeometric, slack)
+        if maximum:
+            _raise_bars(work, quads, begin, size)
+        else:
+            _add_edges(quads, begin, size, block, wanted, sinks)
+
+
+@helper
+def _starting_bar(request: Request, out: Array, turn: int, pair: int) -> float:
+    if request.reduction != MAXIMUM:
+        return request.level[pair]
+    if 2 * turn <= len(request.shuffles):
+        return 0.0
+    # Once most maxima are in, their median is at least the least of them
+    least = np.inf
+    for earlier in range(len(request.shuffles) // 2 + 1):
+        least = min(least, out[earlier, pair])
+    return least
+
+
+@kernel
+def bitset_pass(genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
+    """Fill `out[shuffle, pair]` with a COUNT or, for aLDG, a MAXIMUM.
+
+    Maxima that cannot change their median over the shuffles may come out too large.
+    Fastest when the pairs come in fours that share their second gene.
+    """
+    work, quads = new_workspace(genes, request), _new_quads(request)
+    begin, end = 0, len(work.ends)
+    if request.focus >= 0:
+        begin, end = request.focus // LANES, request.focus // LANES + 1
+    for turn in range(len(request.shuffles)):
+        for gene in range(len(genes.zero)):
+            permute(request.bounds, genes.seed[gene], request.shuffles[turn], work.target)
+            place_gene(work, genes, gene)
+        for slot, pair in enumerate(quads.pair):
+            quads.count[slot] = 0
+            quads.bar[slot] = 1e100 if pair < 0 else _starting_bar(request, out, turn, pair)
+        for block in range(begin, end):
+            build_block(work, request, block)
+            _reduce_block(work, quads, request, block, sinks)
+        for slot, pair in enumerate(quads.pair):
+            if pair >= 0:
+                out[turn, pair] = quads.bar[slot] if request.reduction == MAXIMUM else quads.count[slot]

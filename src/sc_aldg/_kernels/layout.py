@@ -1,0 +1,52 @@
+"""The plain records that kernels take."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+
+# What a pass over a pair's cells returns
+COUNT = 0  # the number of cells above the pair's level
+MAXIMUM = 1  # the largest score, or 0
+KNEE = 2  # the knee of the count as a function of the level
+
+# An excess c - E within this many cells, per cell of the group, of the level is a tie.
+# It is far above rounding error, so every kernel settles ties as exact arithmetic does.
+TIE_TOLERANCE = 1e-12
+
+
+class Entries(NamedTuple):
+    """Genes as runs of entries in increasing value: one per non-zero cell, one for all zeros."""
+
+    start: Array  # int64, genes + 1: where each gene's run begins
+    zero: Array  # int32, genes: the place of the zeros' entry in the run
+    seed: Array  # uint64, genes
+    value: Array  # float64, entries
+    cell: Array  # int32, entries; the number of cells for the zeros' entry
+    low: Array  # int32, entries: the entry's window is places low..high - 1 of the run
+    high: Array
+
+
+class Request(NamedTuple):
+    """One reduction of some pairs, under some shuffles."""
+
+    bounds: Array  # int64, strata + 1: cells are ordered by stratum
+    first: Array  # int32, pairs
+    second: Array
+    level: Array  # float64, pairs: the threshold on r or S
+    shuffles: Array  # int64; shuffle 0 is the data as it stands
+    reduction: int
+    hypergeometric: bool  # divide by avgCSN's variance rather than by E
+    focus: int  # count this cell alone; -1 for all
+
+
+class Sinks(NamedTuple):
+    """Per-cell outputs of a COUNT pass. An empty array is not filled."""
+
+    degree: Array  # int32, genes x (cells + padding); the last column is owed to every cell
+    edges: Array  # uint8, pairs x cells
+    scores: Array  # float64, pairs x cells; the bitset kernel leaves it alone
+
+
+NO_SINKS = Sinks(np.zeros((0, 0), np.int32), np.zeros((0, 0), np.uint8), np.zeros((0, 0)))
