@@ -1,0 +1,18 @@
+"""The methods on plain arrays."""
+
+from ._independence import IndependenceResult, independence_test
+from ._pair import AldgResult, CsnResult, aldg, csn
+from ._pairwise import dependence, pairwise
+from ._strata import make_strata
+
+__all__ = [
+    "AldgResult",
+    "CsnResult",
+    "IndependenceResult",
+    "aldg",
+    "csn",
+    "dependence",
+    "independence_test",
+    "make_strata",
+    "pairwise",
+]

@@ -1,0 +1,42 @@
+"""How much of a sample's scores a covariate alone produces."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from ._arrays import to_columns
+from ._estimator import Estimator
+from ._matrix import score_matrix
+from ._sample import Sample
+from ._seeds import generator
+from ._strata import make_strata, members
+
+
+class DepthEffect(NamedTuple):
+    """Mean scores: of the data, shuffled among cells of like depth, and shuffled freely."""
+
+    observed: float
+    depth_only: float
+    shuffled: float
+    z: float  # sign test of the last two, which a few huge scores cannot sway
+
+    @property
+    def is_large(self) -> bool:
+        excess = self.depth_only - self.shuffled
+        return self.z > 4 and excess > 0.5 * self.shuffled and excess > 0.15 * self.observed
+
+
+def measure_depth_effect(values: Array, depth: Array, estimator: Estimator) -> DepthEffect:
+    rng = generator(estimator.rng, "depth effect")
+    like_depth = values.copy()
+    for cells in members(make_strata(depth)):
+        like_depth[cells] = rng.permuted(values[cells], axis=0)
+    pairs, names = np.triu_indices(values.shape[1], 1), np.arange(values.shape[1])
+    observed, depth_only, shuffled = (
+        score_matrix(Sample(to_columns(matrix), names), estimator)[pairs]
+        for matrix in (values, like_depth, rng.permuted(values, axis=0))
+    )
+    higher, lower = (depth_only > shuffled).sum(), (depth_only < shuffled).sum()
+    z = (higher - lower) / np.sqrt(max(higher + lower, 1))
+    return DepthEffect(observed.mean(), depth_only.mean(), shuffled.mean(), z)

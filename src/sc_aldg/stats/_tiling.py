@@ -1,0 +1,127 @@
+"""Cut a set of pairs into tiles. One tiling serves threads and Dask."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from ._cost import Load, bitset_side, pass_seconds, score_passes
+from ._runner import Job
+from ._sample import SortedGenes
+from ._tile import Tile
+
+LONGEST_TILE_SECONDS = 1.0  # bounds the wait after Ctrl-C
+SHORTEST_TILE_SECONDS = 0.01
+TILE_BYTES = 100e6
+TILE_PAIRS = 2**17
+_BAND = 4  # genes whose windows stay in the first-level cache while their partners stream past
+
+
+class Placement(NamedTuple):
+    """Where a tile's genes and pairs stand among all the genes."""
+
+    genes: Array
+    first: Array
+    second: Array
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The pairs (rows[i], columns[j]) for which `wanted[i, j]` holds."""
+
+    rows: Array
+    columns: Array
+    wanted: Array
+
+    @classmethod
+    def among(cls, genes: SortedGenes, scored: Array, anchors: Array | None = None) -> "Pairs":
+        """Each pair of scored genes once; with anchors, only the pairs that have one."""
+        # Genes of like sparsity share tiles, so each tile gets the kernel that suits it
+        columns = np.argsort(genes.sizes, kind="stable")
+        rows = columns = columns[scored[columns]]
+        if anchors is not None:
+            is_anchor = np.isin(columns, anchors)
+            rows = columns[is_anchor]
+            columns = np.concatenate([rows, columns[~is_anchor]])
+        return cls(rows, columns, np.arange(len(rows))[:, None] < np.arange(len(columns)))
+
+    @classmethod
+    def listed(cls, first: Array, second: Array) -> "Pairs":
+        rows, row = np.unique(first, return_inverse=True)
+        columns, column = np.unique(second, return_inverse=True)
+        wanted = np.zeros((len(rows), len(columns)), bool)
+        wanted[row, column] = True
+        return cls(rows, columns, wanted)
+
+    def halves(self) -> list["Pairs"]:
+        if len(self.rows) >= len(self.columns):
+            cut = len(self.rows) // 2
+            return [Pairs(self.rows[s], self.columns, self.wanted[s]) for s in (slice(cut), slice(cut, None))]
+        cut = len(self.columns) // 2
+        return [Pairs(self.rows, self.columns[s], self.wanted[:, s]) for s in (slice(cut), slice(cut, None))]
+
+    def load(self, genes: SortedGenes) -> Load:
+        by_row, by_column = self.wanted.sum(axis=1, dtype=np.int32), self.wanted.sum(axis=0, dtype=np.int32)
+        rows, columns = genes.sizes[self.rows], genes.sizes[self.columns]
+        pairs, first, second = float(by_row.sum()), float(by_row @ rows), float(by_column @ columns)
+        return Load(
+            genes.n_cells,
+            genes.n_strata,
+            pairs,
+            int(np.count_nonzero(by_row)),
+            int(np.count_nonzero(by_column)),
+            float(rows[by_row > 0].sum() + columns[by_column > 0].sum()),
+            first + second,
+            first * second / max(pairs, 1) / genes.n_cells,
+        )
+
+    def tile(self, genes: SortedGenes, kernel: str) -> tuple[Tile, Placement]:
+        band = _BAND if kernel == "bitset" else 1
+        padded = np.zeros((-(-len(self.rows) // band), band, len(self.columns)), bool)
+        padded.reshape(-1, len(self.columns))[: len(self.rows)] = self.wanted
+        strip, column, within = np.nonzero(padded.transpose(0, 2, 1))
+        first, second = self.rows[strip * band + within], self.columns[column]
+        used = np.union1d(self.rows[self.wanted.any(axis=1)], self.columns[self.wanted.any(axis=0)])
+        local = np.empty(len(genes.sizes), np.int32)
+        local[used] = np.arange(len(used))
+        return Tile(genes.take(used), local[first], local[second], kernel), Placement(used, first, second)
+
+
+def tile_jobs(
+    genes: SortedGenes, pairs: Pairs, workers: int, passes: int | None = None, bytes_per_pair: int = 0
+) -> Iterator[Job]:
+    """Jobs whose argument is a tile and whose label is its placement.
+
+    `passes` over each tile are expected; by default, those that its scores take.
+    """
+    side = bitset_side(genes.n_cells, genes.n_strata)
+    blocks, limit = [pairs], None
+    plan: list[tuple[float, str, Pairs]] = []
+    while blocks:
+        block = blocks.pop()
+        load = block.load(genes)
+        if not load.pairs:
+            continue
+        kernel, seconds = choose_kernel(load, genes)
+        seconds *= passes or score_passes(load, genes.estimator)
+        if limit is None:
+            even_share = seconds / (8 * workers) if workers > 1 else seconds
+            limit = min(max(even_share, SHORTEST_TILE_SECONDS), LONGEST_TILE_SECONDS)
+        memory = load.gene_entries * (28 + 4 * load.n_strata) + load.pairs * bytes_per_pair
+        if kernel in ("bitset", "measure") or bytes_per_pair:
+            memory += (load.rows + load.columns) * load.n_cells * 32
+        too_wide = kernel == "bitset" and max(load.rows, load.columns) > side
+        if load.pairs > 1 and (seconds > limit or memory > TILE_BYTES or load.pairs > TILE_PAIRS or too_wide):
+            blocks += block.halves()
+        else:
+            plan.append((seconds, kernel, block))
+    total = sum(seconds for seconds, _, _ in plan)
+    for seconds, kernel, block in sorted(plan, key=lambda step: -step[0]):
+        tile, placement = block.tile(genes, kernel)
+        yield Job((tile,), placement, seconds / total)
+
+
+def choose_kernel(load: Load, genes: SortedGenes) -> tuple[str, float]:
+    return min(pass_seconds(load, genes.estimator).items(), key=lambda option: option[1])

@@ -1,0 +1,61 @@
+from pathlib import Path
+
+import anndata
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from generated import awkward_genes, gene_names
+
+from sc_aldg.stats import _cost, _tiling
+
+matplotlib.use("Agg")
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("the public data and reference values are not in ../shared")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def public(shared):
+    """Read one of the public data sets."""
+    return lambda name: anndata.read_h5ad(shared / "data" / f"{name}.h5ad")
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    return lambda name: pd.read_csv(shared / "reference" / f"{name}.csv")
+
+
+@pytest.fixture(params=["bitset", "sweep"])
+def kernel(request, monkeypatch):
+    """Force one kernel wherever there is a choice."""
+
+    def choose(load, genes):
+        options = _cost.pass_seconds(load, genes.estimator)
+        name = request.param if request.param in options else next(iter(options))
+        return name, options[name]
+
+    monkeypatch.setattr(_tiling, "choose_kernel", choose)
+    return request.param
+
+
+@pytest.fixture
+def small_tiles(monkeypatch):
+    monkeypatch.setattr(_tiling, "TILE_PAIRS", 5)
+
+
+@pytest.fixture
+def adata():
+    """150 cells of two types; gene g8 is constant."""
+    X = awkward_genes(150, negative=False).astype(np.float32)
+    obs = pd.DataFrame(
+        {"kind": pd.Categorical(["A", "B", "B"] * 50), "batch": ["p"] * 70 + ["q"] * 80},
+        index=[f"c{i}" for i in range(150)],
+    )
+    obs["depth"] = np.random.default_rng(1).lognormal(size=150)
+    return anndata.AnnData(X, obs=obs, var=pd.DataFrame(index=gene_names(9)))
