@@ -1,0 +1,61 @@
+"""Read some cells and genes of a matrix in memory, on disk or in Dask, a block at a time."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array
+from ..stats._arrays import to_columns
+
+BLOCK_VALUES = 2**23  # of a block, were it dense
+_SPARSE_GAIN = 4
+
+
+def read_columns(matrix: Any, cells: Array, columns: Array) -> sparse.csc_matrix:
+    """`matrix[cells][:, columns]` for increasing `cells`. Sparse data stays sparse throughout."""
+    wanted, place = np.unique(columns, return_inverse=True)
+    row_edges, column_edges = _grid(matrix)
+    strips = []
+    for i, rows in enumerate(_split(cells, row_edges)):
+        blocks = [
+            to_columns(_fetch(matrix, rows, picks, (i, j), (row_edges[i], column_edges[j])))
+            for j, picks in enumerate(_split(wanted, column_edges))
+            if len(rows) and len(picks)
+        ]
+        if blocks:
+            strips.append(blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, "csc"))
+    whole = strips[0] if len(strips) == 1 else sparse.vstack([s.tocsr() for s in strips], "csr").tocsc()
+    return whole if np.array_equal(wanted, columns) else whole[:, place]
+
+
+def _is_dask(matrix: Any) -> bool:
+    return hasattr(matrix, "blocks") and hasattr(matrix, "compute")
+
+
+def _grid(matrix: Any) -> tuple[Array, Array]:
+    if _is_dask(matrix):
+        return np.cumsum([0, *matrix.chunks[0]]), np.cumsum([0, *matrix.chunks[1]])
+    n_rows, n_columns = matrix.shape
+    layout = getattr(matrix, "format", None)
+    size = BLOCK_VALUES * (1 if layout is None else _SPARSE_GAIN)
+    if layout == "csc":
+        return np.array([0, n_rows]), np.append(np.arange(0, n_columns, max(size // n_rows, 1)), n_columns)
+    return np.append(np.arange(0, n_rows, max(size // n_columns, 1)), n_rows), np.array([0, n_columns])
+
+
+def _split(positions: Array, edges: Array) -> list[Array]:
+    return [positions[begin:end] for begin, end in pairwise(np.searchsorted(positions, edges))]
+
+
+def _fetch(matrix: Any, rows: Array, columns: Array, block: tuple[int, int], corner: tuple[int, int]) -> Any:
+    if _is_dask(matrix):
+        matrix, rows, columns = matrix.blocks[block].compute(), rows - corner[0], columns - corner[1]
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(matrix).take(rows, axis=0).take(columns, axis=1)
+    if getattr(matrix, "format", None) == "csc":
+        return matrix[:, columns][rows]
+    if not sparse.issparse(matrix):  # on disk, where one run of rows reads fastest
+        matrix, rows = matrix[int(rows[0]) : int(rows[-1]) + 1], rows - rows[0]
+    return (matrix.tocsr() if sparse.issparse(matrix) else matrix)[rows][:, columns]

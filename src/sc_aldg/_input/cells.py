@@ -1,0 +1,136 @@
+"""Which cells form each group, and their covariates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from natsort import natsorted
+
+from .._messages import check_count, listing, not_found, warn
+from .._typing import Array
+from ..stats._seeds import generator
+from ..stats._strata import THIN, check_strata, is_missing, is_numeric, make_strata, members
+from .genes import as_names
+
+UNGROUPED = "all"
+_MOST_NUMERIC_LABELS = 100
+
+
+@dataclass(frozen=True)
+class Group:
+    name: str
+    n_cells: int  # before `max_cells`
+    cells: Array  # increasing positions in `obs`
+    skipped: bool
+    strata: Array | None = None
+
+
+def obs_column(adata: AnnData, name: str) -> pd.Series:
+    if not isinstance(name, str):
+        raise TypeError(f"Name a column of `obs` with a string, not a {type(name).__name__}.")
+    if name not in adata.obs.columns:
+        raise KeyError(not_found("`obs` column", name, adata.obs.columns))
+    return adata.obs[name]
+
+
+def read_labels(adata: AnnData, name: str) -> tuple[Array, list[str]]:
+    """Each cell's code, -1 where it has no label, and the labels in use, as strings."""
+    column = obs_column(adata, name)
+    if is_numeric(column):
+        values = column[~is_missing(column)].to_numpy(float)
+        if (values % 1).any() or len(np.unique(values)) > min(_MOST_NUMERIC_LABELS, max(len(values) // 2, 2)):
+            raise ValueError(
+                f"`obs[{name!r}]` looks continuous, and groups need labels. Bin it with `pd.qcut`, "
+                'or convert it with `.astype("category")` if its values are labels.'
+            )
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        labels = column.cat.remove_unused_categories().array
+    else:
+        labels = pd.Categorical(column, natsorted(column.dropna().unique(), key=str))
+    names = [str(label) for label in labels.categories]
+    if len(set(names)) < len(names):
+        raise ValueError(f"`obs[{name!r}]` mixes types that print alike. Convert it with `.astype(str)`.")
+    return np.asarray(labels.codes, np.int64), names
+
+
+def form_groups(
+    adata: AnnData,
+    groupby: str | None,
+    groups: Any,
+    covariates: list[str],
+    usable: Array,
+    min_cells: int,
+    max_cells: int | None,
+    seed: int,
+    quiet: bool,
+) -> list[Group]:
+    check_count("min_cells", min_cells, 2)
+    if max_cells is not None:
+        check_count("max_cells", max_cells, min_cells)
+    if groupby is None and groups is not None:
+        raise ValueError("`groups` picks labels of `groupby`. Pass `groupby` too.")
+    codes, names = (
+        (np.zeros(adata.n_obs, int), [UNGROUPED]) if groupby is None else read_labels(adata, groupby)
+    )
+    wanted = names if groups is None else as_names(groups, "groups")
+    for name in wanted:
+        if name not in names:
+            raise KeyError(not_found("group", name, names))
+    notes = []
+    if unlabelled := int(((codes < 0) & usable).sum()):
+        notes.append(f"{unlabelled} cells have no {groupby!r} label and are left out.")
+    usable = usable & np.isin(codes, [names.index(name) for name in wanted])
+    for name in covariates:
+        if (missing := is_missing(obs_column(adata, name)) & usable).any():
+            notes.append(f"{missing.sum()} cells have no value of {name!r} and are left out.")
+            usable = usable & ~missing
+
+    by_code = dict(enumerate(members(np.where(usable, codes + 1, 0))[1:]))
+    formed = []
+    for code, name in enumerate(names):
+        if name in wanted:
+            cells = by_code.get(code, np.zeros(0, np.int64))
+            n_cells, skipped = len(cells), len(cells) < min_cells
+            cells = subsample(cells, max_cells, seed, name)
+            formed.append(
+                Group(name, n_cells, cells, skipped, None if skipped else strata_of(adata, covariates, cells))
+            )
+    small = [f"{group.name} ({group.n_cells})" for group in formed if group.skipped]
+    if len(small) == len(formed):
+        raise ValueError(
+            " ".join(
+                [*notes, f"No group has `min_cells={min_cells}` cells: {listing(small) or 'none has any'}."]
+            )
+            + " Lower `min_cells`, or merge groups."
+        )
+    if small:
+        notes.append(f"Skipped, with fewer than `min_cells={min_cells}` cells: {listing(small, 50)}.")
+    if thin := [group.name for group in formed if 5 * cells_in_thin_strata(group) > len(group.cells)]:
+        notes.append(
+            f"In {listing(thin)}, over a fifth of the cells are in strata of under {THIN} cells, which say "
+            "little about dependence. Pass fewer or coarser `adjust_for` columns."
+        )
+    for note in [] if quiet else notes:
+        warn(note)
+    return formed
+
+
+def subsample(cells: Array, most: int | None, seed: int, name: str) -> Array:
+    if most is None or len(cells) <= most:
+        return cells
+    return np.sort(generator(seed, f"cells of {name}").choice(cells, most, replace=False))
+
+
+def strata_of(adata: AnnData, covariates: list[str], cells: Array) -> Array | None:
+    if not covariates:
+        return None
+    strata = make_strata(*(adata.obs[name].iloc[cells] for name in covariates))
+    check_strata(strata, f"`adjust_for={covariates}`", "Pass fewer or coarser columns.")
+    return strata
+
+
+def cells_in_thin_strata(group: Group) -> int:
+    sizes = np.zeros(0, int) if group.strata is None else np.bincount(group.strata)
+    return int(sizes[sizes < THIN].sum())

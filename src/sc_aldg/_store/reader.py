@@ -1,0 +1,137 @@
+"""Find a stored run, and say what to do where part of it is gone."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from .._input import Selection, as_names, gene_labels
+from .._messages import listing, not_found, warn
+from .._typing import Array
+from ..stats._estimator import Estimator
+from .keys import COEXPRESSION, FORMAT_VERSION, SCORES, fingerprint, is_record, plain
+
+
+@dataclass(frozen=True)
+class Record:
+    adata: AnnData
+    key: str
+    uns: Mapping[str, Any]
+    params: dict[str, Any]
+    groups: pd.DataFrame  # indexed by name
+
+    @property
+    def estimator(self) -> Estimator:
+        return Estimator.from_params(self.params)
+
+    def group_names(self, groups: Any = None) -> list[str]:
+        """The groups asked for, checked; by default all that have results."""
+        if groups is None:
+            return list(self.groups.index[~self.groups["skipped"]])
+        names = as_names(groups, "group")
+        for name in names:
+            if name not in self.groups.index:
+                raise KeyError(not_found("group", name, self.groups.index))
+            if self.groups.at[name, "skipped"]:
+                raise KeyError(
+                    f"Group {name!r} was skipped: it had too few cells for "
+                    f"`min_cells={self.params['min_cells']}`. Rerun with a lower limit."
+                )
+        return names
+
+    def one_group(self, group: Any) -> str:
+        names = self.group_names(group)
+        if len(names) > 1:
+            raise ValueError(f"Name one `group` of {listing(names, 20)}.")
+        return names[0]
+
+    def entry(self, slot: str, name: str) -> Any:
+        holder = getattr(self.adata, slot)
+        if name not in holder:
+            raise KeyError(
+                f"`{slot}[{name!r}]` is gone, though `uns[{self.key!r}]` remains (`raw.to_adata()` does that). "
+                f"Run `sc_aldg.tl.{self.uns['kind']}` again."
+            )
+        return holder[name]
+
+    def part(self, name: str, function: str) -> Mapping[str, Any]:
+        """What a later `tl` function added to the record."""
+        if name not in self.uns:
+            raise KeyError(
+                f"{self.key!r} has no {name}. Run `sc_aldg.tl.{function}(adata, key={self.key!r})` first."
+            )
+        return self.uns[name]  # type: ignore[no-any-return]
+
+    def by_gene(self, name: str, group: str) -> Array:
+        return np.asarray(self.entry("varm", name)[self.groups.at[group, "column"]])
+
+    def scored(self, group: str) -> Array:
+        """Positions in `var` of the genes that were scored."""
+        return np.flatnonzero(self.by_gene(self.uns["scored_key"], group))
+
+    def row_genes(self, group: str) -> Array:
+        """Those of them that were scored against all the others."""
+        scored, anchors = self.scored(group), self.params["anchors"]
+        return scored if anchors is None else scored[self.adata.var_names[scored].isin(anchors)]
+
+    def matrix(self, group: str, field: str | None = None) -> sparse.csr_matrix:
+        column = SCORES if field is None else f"{field}_key"
+        return sparse.csr_matrix(self.entry("varp", self.groups.at[group, column]))
+
+    def block(self, group: str, genes: Array, field: str | None = None) -> Array:
+        """Dense genes x genes, with NaN for the pairs that were not scored."""
+        values = self.matrix(group, field)[genes][:, genes].toarray()
+        scored, row = np.isin(genes, self.scored(group)), np.isin(genes, self.row_genes(group))
+        return np.where(scored[:, None] & scored & (row[:, None] | row), values, np.nan)
+
+    def symbols(self, gene_symbols: str | None) -> str | None:
+        """The `var` column that names genes: the one asked for, else the run's, if it is still there."""
+        stored = self.params["gene_symbols"]
+        return gene_symbols or (stored if stored in self.adata.var.columns else None)
+
+    def labels(self, gene_symbols: str | None) -> Array:
+        return gene_labels(self.adata, self.symbols(gene_symbols))
+
+    def selection(self, genes: Array, groups: Iterable[str]) -> Selection:
+        """The run's own cells and settings again, for work that must agree with it."""
+        params = self.params | {"gene_symbols": self.symbols(None)}
+        selection = Selection.restore(self.adata, params, genes, groups)
+        for group in selection.groups:
+            if (
+                fingerprint(self.adata.obs_names[group.cells], ordered=True)
+                != self.groups.at[group.name, "cells"]
+            ):
+                raise ValueError(
+                    f"The cells of group {group.name!r}, or their order, have changed since {self.key!r} was "
+                    f"computed. Run `sc_aldg.tl.{self.uns['kind']}` again."
+                )
+        return selection
+
+
+def read(adata: AnnData, key: str, *kinds: str, check_cells: bool = True) -> Record:
+    """The record under `key`, which must be of one of these kinds."""
+    kinds = kinds or (COEXPRESSION,)
+    if not isinstance(adata, AnnData):
+        raise TypeError(f"Pass an AnnData, not a {type(adata).__name__}.")
+    found = [name for name, entry in adata.uns.items() if is_record(entry) and entry["kind"] in kinds]
+    if key not in found:
+        others = f", or pass one of the keys {listing(found)}" if found else ""
+        raise KeyError(f"No results of this kind under {key!r}. Run `sc_aldg.tl.{kinds[0]}` first{others}.")
+    uns = adata.uns[key]
+    if uns["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{key!r} has format version {uns['format_version']}, and this sc_aldg reads up to "
+            f"{FORMAT_VERSION}. Upgrade sc_aldg."
+        )
+    if check_cells and uns["cells"] != fingerprint(adata.obs_names, ordered=False):
+        warn(
+            f"The cells have changed since {key!r} was computed; its results still describe the cells of "
+            f"that time. Run `sc_aldg.tl.{uns['kind']}` again for the present ones."
+        )
+    params = {name: plain(value) for name, value in uns["params"].items()}
+    groups = uns["groups"].set_index(pd.Index([str(name) for name in uns["groups"]["name"]], dtype=object))
+    return Record(adata, key, uns, params, groups)

@@ -1,0 +1,60 @@
+"""Parameter descriptions that several `tl` functions share."""
+
+import textwrap
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_SECTIONS = {
+    "selection": """\
+groupby
+    A column of ``obs``. Each group is scored on its own; without it, all cells together.
+groups
+    Only these labels of ``groupby``.
+genes, mask_var
+    The genes to score: names, or a boolean mask or ``var`` column. By default
+    ``var["highly_variable"]``, and failing that all genes.
+gene_symbols
+    A column of ``var`` by which genes are named, here and in the tables and plots.
+layer, use_raw
+    Where the log-normalised values are, if not in ``X``. ``.raw`` is matched by gene name.""",
+    "estimator": """\
+threshold
+    For aLDG: ``"uniform_error"``, ``"asymptotic_norm"``, ``"paper"``, ``"inflection_point"``,
+    ``"local_test"``, or t itself.
+bandwidth
+    Multiplies the windows' half-width, sd * n^(-1/6).
+min_expression
+    Use only the cells in which both genes exceed this.
+window
+    For avgCSN: ``"bandwidth"``, ``"quantile"`` (Dai et al.) or ``"adaptive"`` (locCSN).
+alpha
+    For avgCSN: the level of each cell's test, or ``"1/n"``.
+adjust_for
+    Columns of ``obs``, such as depth and batch, whose effect should not count as co-expression.
+    Use it on droplet data. Cells with a missing value are left out.
+min_cells
+    Smaller groups are skipped, with a warning.
+max_cells
+    Larger groups are subsampled. Scores grow with the number of cells, so set it to compare groups.
+rng
+    Seed of the shuffles and of subsampling.""",
+    "running": """\
+n_jobs
+    Threads; by default the cores that the process is allowed. Results do not depend on it.
+client
+    A :class:`distributed.Client` to run on instead, with the same results.
+allow_large
+    Run even if the estimate exceeds 30 minutes or 8 GB.
+copy
+    Return a copy with the results, instead of writing to ``adata``.""",
+}
+
+
+def shared_parameters(function: Function) -> Function:
+    """Replace each `{section}` line of a docstring."""
+    if function.__doc__:
+        summary, _, body = function.__doc__.partition("\n")
+        function.__doc__ = f"{summary}\n{textwrap.dedent(body)}".format(**_SECTIONS)
+    return function

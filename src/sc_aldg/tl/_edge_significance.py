@@ -1,0 +1,111 @@
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+from .._messages import check_count, check_number, listing, warn
+from .._store import Draft, read
+from .._typing import Array
+from ..stats._runner import open_runner
+from ..stats._significance import EdgeTests, assess_edges
+from ._docs import shared_parameters
+
+_PASSES = 120  # about what a pair costs in all, in passes of the scores' kernel
+
+
+@shared_parameters
+def edge_significance(
+    adata: AnnData,
+    *,
+    key: str = "aldg",
+    fdr: float = 0.05,
+    n_perms: int = 100_000,
+    n_jobs: int | None = None,
+    client: Any = None,
+    allow_large: bool = False,
+    copy: bool = False,
+) -> AnnData | None:
+    """Give every scored pair a p-value, and a Benjamini-Hochberg value within its group.
+
+    The cells, genes, estimator, strata and seed are those of the stored scores, and shuffles stay inside the
+    strata. A pair drops out as soon as a few shuffles reach its score, so large p-values are valid but rough.
+
+    Parameters
+    ----------
+    adata
+        Holds the results of :func:`coexpression`, and still the same cells and values.
+    key
+        The key of those results.
+    fdr
+        The false discovery rate that you will filter at. Shuffling may stop once the pairs still going
+        pass it, so a stricter filter needs a run with a smaller ``fdr``.
+    n_perms
+        The most shuffles that any pair gets.
+    {running}
+
+    Returns
+    -------
+    A copy if ``copy``, else None. Either way these are set, and :func:`sc_aldg.get.edges` shows them:
+
+    ``varp["<key>_pval_<group>"]``, ``varp["<key>_pval_adj_<group>"]``
+        Sparse; a value that is not stored is 1.
+    ``uns["<key>"]["significance"]``
+        The parameters.
+
+    Examples
+    --------
+    >>> import sc_aldg
+    >>> adata = sc_aldg.datasets.planted_modules(300, n_genes=40, n_cell_types=1, mean_count=10)
+    >>> sc_aldg.tl.coexpression(adata, adjust_for="total_counts")
+    >>> sc_aldg.tl.edge_significance(adata)
+    >>> len(sc_aldg.get.edges(adata, max_pval_adj=0.05)) > 28
+    True
+    """
+    check_number("fdr", fdr, 0, 1, above=True)
+    check_count("n_perms", n_perms)
+    record = read(adata, key, check_cells=False)
+    draft, names = Draft(adata, key, copy, "significance"), record.group_names()
+    selection = record.selection(np.concatenate([record.scored(name) for name in names]), names)
+    genes, anchors = selection.genes, record.params["anchors"]
+    if anchors is not None:
+        selection.anchors = np.flatnonzero(np.isin(selection.names, anchors))
+    pvals, adjusted, used, undecided = {}, {}, {}, []
+    with open_runner(n_jobs, client, "significance") as runner:
+        seconds = [selection.seconds(len(g.cells), g.strata, passes=_PASSES) for g in selection.kept]
+        shares = selection.plan(runner.workers, allow_large, seconds)
+        for group, sample in selection.samples():
+            part = runner.part(shares[group.name])
+            tests = assess_edges(sample, selection.estimator, part, selection.anchors, n_perms, fdr)
+            _check_same_scores(record.matrix(group.name)[genes][:, genes], tests, key)
+            pvals[group.name] = _below_one(tests, tests.pval, genes, adata.n_vars)
+            adjusted[group.name] = _below_one(tests, tests.pval_adj, genes, adata.n_vars)
+            used[group.name] = tests.n_perms
+            # More pairs than chance leaves unbeaten, yet too few shuffles to say so
+            if tests.undecided > 3 + 2 * len(tests.pval) / (tests.n_perms + 1):
+                undecided.append(group.name)
+    if undecided:
+        warn(
+            f"In {listing(undecided)}, `n_perms={n_perms}` is too few for the best pairs to reach `fdr={fdr}`. Raise it."
+        )
+    draft.put_matrices(pvals, "pval")
+    draft.put_matrices(adjusted, "pval_adj")
+    draft.annotate("n_perms", used, 0)
+    draft.record["significance"] = {"fdr": float(fdr), "n_perms": int(n_perms)}
+    return draft.commit(copy)
+
+
+def _check_same_scores(stored: sparse.csr_matrix, tests: EdgeTests, key: str) -> None:
+    found = np.asarray(stored[tests.first, tests.second]).ravel() if len(tests.first) else np.zeros(0)
+    if not np.allclose(found, tests.scores, rtol=1e-6, atol=1e-9):
+        raise ValueError(
+            f"The values, gene names or covariates have changed since {key!r} was computed, so its scores no "
+            "longer follow from them. Run `sc_aldg.tl.coexpression` again."
+        )
+
+
+def _below_one(tests: EdgeTests, values: Array, genes: Array, n_vars: int) -> sparse.csr_matrix:
+    held = values < 1
+    places = genes[tests.first[held]], genes[tests.second[held]]
+    one_side = sparse.csr_matrix((values[held], places), shape=(n_vars, n_vars))
+    return one_side + one_side.T
