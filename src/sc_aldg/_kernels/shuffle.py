@@ -4,6 +4,7 @@ import numpy as np
 
 from .._typing import Array
 from .jit import helper, kernel
+from .layout import Entries
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 
@@ -34,6 +35,19 @@ def permute(bounds: Array, seed: np.uint64, shuffle: int, target: Array) -> None
             cell = begin + np.uint64(step)
             target[cell] = target[other]
             target[other] = cell
+
+
+@kernel
+def dense_values(genes: Entries, bounds: Array, shuffle: int) -> Array:
+    """Genes x cells, under a shuffle."""
+    n = bounds[-1]
+    values, target = np.zeros((len(genes.zero), n)), np.empty(n + 1, np.int32)
+    for gene in range(len(genes.zero)):
+        permute(bounds, genes.seed[gene], shuffle, target)
+        for k in range(genes.start[gene], genes.start[gene + 1]):
+            if genes.cell[k] < n:
+                values[gene, target[genes.cell[k]]] = genes.value[k]
+    return values
 
 
 @helper

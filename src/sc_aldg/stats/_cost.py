@@ -12,7 +12,7 @@ from ._estimator import Estimator
 from ._measures import MEASURES
 
 PAPER_RULE_CELLS = 200
-_CACHE_BYTES = 1_000_000
+_CACHE_BYTES = 2_400_000
 
 
 class Load(NamedTuple):
@@ -37,14 +37,18 @@ def threshold_passes(estimator: Estimator, n_cells: float) -> int:
 
 def bitset_side(n_cells: int, n_strata: int) -> int:
     """The most genes on a side of a bitset tile whose windows stay in the second-level cache."""
-    return min(max(_CACHE_BYTES // (2 * n_cells + 128 * n_strata) // 2, 32), 256)
+    return min(max(_CACHE_BYTES // (2 * n_cells + 128 * n_strata) // 2, 64), 360)
 
 
 def pass_seconds(load: Load, estimator: Estimator) -> dict[str, float]:
     """One pass over the block, by each kernel that can do it."""
     n, strata, genes = load.n_cells, load.n_strata, load.rows + load.columns
     if not estimator.is_local:
-        return {"measure": 1e-9 * (load.pairs * MEASURES[estimator.method].nanoseconds(n) + 30 * genes * n)}
+        measure = MEASURES[estimator.method]
+        return {
+            "measure": 1e-9
+            * ((load.pairs + measure.gene_cost * genes) * measure.nanoseconds(n) + 20 * genes * n)
+        }
     shared = load.shared_entries / max(load.pairs, 1)
     per_shared = 14 + 6 * (shared > 1024) + 25 * (shared > 16384) + 0.5 * (strata - 1)
     if estimator.min_expression is not None:
@@ -60,8 +64,11 @@ def pass_seconds(load: Load, estimator: Estimator) -> dict[str, float]:
     slowdown = 1 if cpu_has("avx512vpopcntdq") else 3 if cpu_has("avx2") or cpu_has("neon") else 6
     side = bitset_side(n, strata)
     builds = load.rows * -(-load.columns // side) + load.columns * -(-load.rows // side)
-    bitset = load.pairs * n * slowdown * (0.3 + 0.0009 * n + 0.04 * (strata - 1))
-    bitset += builds * n * (6 + slowdown * (0.009 * n + 0.2 * strata))
+    slots = max(
+        load.pairs + 1.5 * load.columns * -(-load.rows // side), 4 * load.columns
+    )  # pairs go in fours
+    bitset = slots * n * slowdown * (0.35 + 0.00095 * n + 0.05 * (strata - 1))
+    bitset += builds * n * (5 + slowdown * (0.009 * n + 0.3 * strata))
     return {"bitset": 1e-9 * bitset, "sweep": 1e-9 * sweep}
 
 
@@ -78,7 +85,7 @@ def matrix_seconds(
     n_genes: int,
     density: float,
     n_strata: int = 1,
-    passes: int | None = None,
+    passes: float | None = None,
 ) -> float:
     """Core seconds to score `n_rows` of `n_genes` genes against all of them."""
     pairs = n_rows * (n_genes - n_rows) + n_rows * (n_rows - 1) / 2

@@ -9,7 +9,7 @@ from .._kernels.adaptive import adaptive_pass
 from .._kernels.bitset import bitset_pass
 from .._kernels.expressed import expressed_pass
 from .._kernels.layout import COUNT, KNEE, MAXIMUM, NO_SINKS, Request, Sinks
-from .._kernels.shuffle import permute
+from .._kernels.shuffle import dense_values
 from .._kernels.sweep import sweep_pass
 from .._typing import Array
 from ._cost import PAPER_RULE_CELLS, threshold_passes
@@ -102,15 +102,10 @@ class Tile:
 
     def _measure(self, shuffle: int) -> Array:
         checkpoint()
-        entries, bounds, n = self.genes.entries, self.genes.bounds, self.genes.n_cells
-        values, target = np.zeros((len(entries.zero), n + 1)), np.empty(n + 1, np.int32)
-        for gene, seed in enumerate(entries.seed):
-            permute(bounds, seed, int(shuffle), target)
-            run = slice(entries.start[gene], entries.start[gene + 1])
-            values[gene, target[entries.cell[run]]] = entries.value[run]
+        values = dense_values(self.genes.entries, self.genes.bounds, int(shuffle))
         measure = MEASURES[self.genes.estimator.method]
-        strata = (bounds,) if measure.adjustable else ()
-        return measure.score(np.ascontiguousarray(values[:, :n]), self.first, self.second, *strata)
+        strata = (self.genes.bounds,) if measure.adjustable else ()
+        return measure.score(values, self.first, self.second, *strata)
 
 
 def _median_of_rows(draws: Array) -> Array:
