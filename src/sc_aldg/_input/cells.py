@@ -61,14 +61,13 @@ def form_groups(
     groups: Any,
     covariates: list[str],
     usable: Array,
-    min_cells: int,
+    min_cells: int | None,
     max_cells: int | None,
     seed: int,
     quiet: bool,
 ) -> list[Group]:
-    check_count("min_cells", min_cells, 2)
-    if max_cells is not None:
-        check_count("max_cells", max_cells, min_cells)
+    if min_cells is not None:
+        check_sizes(min_cells, max_cells)
     if groupby is None and groups is not None:
         raise ValueError("`groups` picks labels of `groupby`. Pass `groupby` too.")
     codes, names = (
@@ -92,7 +91,7 @@ def form_groups(
     for code, name in enumerate(names):
         if name in wanted:
             cells = by_code.get(code, np.zeros(0, np.int64))
-            n_cells, skipped = len(cells), len(cells) < min_cells
+            n_cells, skipped = len(cells), len(cells) < (min_cells or 0)
             cells = subsample(cells, max_cells, seed, name)
             formed.append(
                 Group(name, n_cells, cells, skipped, None if skipped else strata_of(adata, covariates, cells))
@@ -117,6 +116,12 @@ def form_groups(
     return formed
 
 
+def check_sizes(min_cells: int, max_cells: int | None) -> None:
+    check_count("min_cells", min_cells, 2)
+    if max_cells is not None:
+        check_count("max_cells", max_cells, min_cells)
+
+
 def subsample(cells: Array, most: int | None, seed: int, name: str) -> Array:
     if most is None or len(cells) <= most:
         return cells
@@ -124,7 +129,7 @@ def subsample(cells: Array, most: int | None, seed: int, name: str) -> Array:
 
 
 def strata_of(adata: AnnData, covariates: list[str], cells: Array) -> Array | None:
-    if not covariates:
+    if not covariates or len(cells) < 2:
         return None
     strata = make_strata(*(adata.obs[name].iloc[cells] for name in covariates))
     check_strata(strata, f"`adjust_for={covariates}`", "Pass fewer or coarser columns.")

@@ -13,7 +13,7 @@ from .cells import subsample
 from .selection import Selection
 
 DEPTH_COLUMNS = ("total_counts", "n_counts")
-_GROUPS, _CELLS, _GENES = 3, 600, 40
+_GROUPS, _CELLS, _GENES = 3, 600, 64
 _COUNTED_GENES, _FEWEST_COUNTED = 1000, 20
 
 

@@ -19,6 +19,18 @@ def as_names(names: Any, argument: str) -> list[str]:
     return list(dict.fromkeys(str(item) for item in items))
 
 
+def as_pairs(pairs: Any) -> list[tuple[str, str]]:
+    """One pair of names, many, or a table with `gene_a` and `gene_b`, without repeats."""
+    if isinstance(pairs, pd.DataFrame) and {"gene_a", "gene_b"} <= set(pairs.columns):
+        pairs = pairs[["gene_a", "gene_b"]].to_numpy()
+    items = list(pairs) if isinstance(pairs, Iterable) else []
+    if len(items) == 2 and all(isinstance(item, str) for item in items):
+        items = [items]
+    if not items or any(isinstance(item, str) or len(item) != 2 or item[0] == item[1] for item in items):
+        raise ValueError('`pairs` must be pairs of two different genes, such as `[("CD79A", "MS4A1")]`.')
+    return list(dict.fromkeys((str(a), str(b)) for a, b in items))
+
+
 def gene_labels(adata: AnnData, gene_symbols: str | None) -> Array:
     """What the user calls each gene. One with no symbol keeps its `var_names` entry."""
     names = adata.var_names.to_numpy(object)

@@ -72,7 +72,7 @@ class Selection:
         limit = self.estimator.min_expression
         return float((probe.nnz if limit is None else (probe.data > limit).sum()) / np.prod(probe.shape))
 
-    def seconds(self, n_cells: int, strata: Array | None = None, passes: int | None = None) -> float:
+    def seconds(self, n_cells: int, strata: Array | None = None, passes: float | None = None) -> float:
         """Estimated core seconds for `passes` over this many cells; by default those of the scores."""
         n_rows = len(self.genes if self.anchors is None else self.anchors)
         n_strata = 1 if strata is None else int(strata.max()) + 1
@@ -150,13 +150,16 @@ def select(
     layer: str | None = None,
     use_raw: bool = False,
     adjust_for: Any = None,
-    min_cells: int = 2,
+    min_cells: int | None = None,
     max_cells: int | None = None,
     extra_genes: Iterable[str] = (),
     usable: Array | None = None,
     quiet: bool = False,
 ) -> Selection:
-    """Anchors and `extra_genes` join the chosen genes; cells outside `usable` join no group."""
+    """Anchors and `extra_genes` join the chosen genes; cells outside `usable` join no group.
+
+    Without `min_cells` no group is skipped.
+    """
     if not isinstance(adata, AnnData):
         raise TypeError(f"Pass an AnnData, not a {type(adata).__name__}. `sc_aldg.stats` takes plain arrays.")
     if adjust_for is not None:

@@ -1,7 +1,7 @@
 """The one place that knows the keys and the stored format, which docs/storage.md describes."""
 
 from .keys import CELL_NETWORKS, COEXPRESSION, DIFFERENTIAL, SCORES
-from .reader import Record, read
+from .reader import Record, read, values_at
 from .writer import Draft, output_of, over_var
 
 __all__ = [
@@ -14,4 +14,5 @@ __all__ = [
     "output_of",
     "over_var",
     "read",
+    "values_at",
 ]

@@ -112,6 +112,10 @@ class Record:
         return selection
 
 
+def values_at(matrix: sparse.csr_matrix, rows: Array, columns: Array) -> Array:
+    return np.asarray(matrix[rows, columns]).ravel() if len(rows) else np.zeros(0, matrix.dtype)
+
+
 def read(adata: AnnData, key: str, *kinds: str, check_cells: bool = True) -> Record:
     """The record under `key`, which must be of one of these kinds."""
     kinds = kinds or (COEXPRESSION,)

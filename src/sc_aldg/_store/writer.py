@@ -88,6 +88,7 @@ class Draft:
             "params": {name: plain(value) for name, value in (selection.params | params).items()},
             "groups": pd.DataFrame(table),
             "cells": fingerprint(cell_names, ordered=False),
+            "n_vars": self.adata.n_vars,
         }
 
     def put(self, slot: str, suffix: str | None, value: Any) -> str:

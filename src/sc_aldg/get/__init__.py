@@ -1,6 +1,8 @@
 """Stored results as tables and graphs."""
 
+from ._cell_network import cell_network
+from ._differential import differential_edges, differential_genes, differential_test
 from ._edges import edges
 from ._matrix import matrix
 
-__all__ = ["edges", "matrix"]
+__all__ = ["cell_network", "differential_edges", "differential_genes", "differential_test", "edges", "matrix"]

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from .._input import as_names, find_genes
 from .._messages import check_count, check_number, warn
-from .._store import Record, read
+from .._store import Record, read, values_at
 from .._typing import Array
 
 
@@ -81,7 +81,7 @@ def pair_table(record: Record, group: str, value: str, fields: Iterable[str], st
         {"gene_a": np.where(swap, b, a), "gene_b": np.where(swap, a, b), value: upper.data[order]}
     )
     for field in fields:
-        stored = np.asarray(record.matrix(group, field)[a, b]).ravel() if len(a) else np.zeros(0)
+        stored = values_at(record.matrix(group, field), a, b)
         table[field] = np.where(stored == 0, 1.0, stored)  # a p-value of 1 is not stored
     return table
 

@@ -35,13 +35,13 @@ class Sample:
             self, values=self.values[:, genes], names=None if self.names is None else self.names[genes]
         )
 
-    def of_cells(self, cells: Array) -> "Sample":
-        """These cells as a group of their own, with strata made afresh."""
+    def of_cells(self, cells: Array, by_cell: sparse.csr_matrix | None = None) -> "Sample":
+        """These cells as a group of their own, with strata made afresh. A CSR copy finds them sooner."""
+        values = (self.values if by_cell is None else by_cell)[cells].tocsc()
         if self.covariates is None:
-            return replace(self, values=self.values[cells])
+            return Sample(values, self.names)
         covariates = self.covariates.iloc[cells]
-        strata = make_strata(*(covariates[name] for name in covariates))
-        return Sample(self.values[cells], self.names, strata, covariates)
+        return Sample(values, self.names, make_strata(*(covariates[name] for name in covariates)), covariates)
 
     def varying(self) -> Array:
         """Which genes are not constant."""

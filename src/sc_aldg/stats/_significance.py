@@ -15,13 +15,14 @@ from ._estimator import Estimator
 from ._runner import Job, Runner
 from ._sample import Sample, SortedGenes, sort_genes
 from ._tile import UNSHUFFLED, Tile
-from ._tiling import Pairs, tile_jobs
+from ._tiling import LONGEST_TILE_SECONDS, Pairs, tile_jobs
 
 FIRST_NULL_SHUFFLE = 2**20  # past those that set the thresholds
 _FIRST_CHECK = 19
 _ALLOWED = (4, 3, 3, 2, 2, 1)  # h at each check, then 1
 _CHEAP_CELL_PASSES = 2e8  # a stage this small is worth running for the precision alone
 _CORE_DEGREE = 8
+_PLANNED_PASSES = 2
 _SHUFFLES_A_CALL = 64
 
 
@@ -79,10 +80,15 @@ def assess_edges(
     def jobs(going: Array, begin: int, end: int) -> Iterator[Job]:
         for part in _core_and_rest(first[going], second[going], genes):
             listed = Pairs.listed(first[going[part]], second[going[part]])
-            for job in tile_jobs(genes, listed, runner.workers, end - begin):
+            # Workers share out the shuffles, since a small tile spends its time on shuffling
+            for job in tile_jobs(genes, listed, 1, _PLANNED_PASSES):
                 own = index[row_of[job.label.first], job.label.second]
-                arguments = (*job.arguments, level[own], scores[own], begin, end)
-                yield Job(arguments, own, job.fraction * len(part) / len(going))
+                step = int(LONGEST_TILE_SECONDS / 2 / job.label.seconds * _PLANNED_PASSES)
+                step = max(min(step, -(-(end - begin) // runner.workers)), 1)
+                for start in range(begin, end, step):
+                    stop = min(start + step, end)
+                    fraction = job.fraction * len(part) / len(going) * (stop - start) / (end - begin)
+                    yield Job((*job.arguments, level[own], scores[own], start, stop), own, fraction)
 
     pval, reached = np.ones(len(first)), np.zeros(len(first), np.int64)
     # No shuffle can fall short of a share of 0

@@ -25,6 +25,7 @@ class Placement(NamedTuple):
     genes: Array
     first: Array
     second: Array
+    seconds: float = 0.0  # estimated, for the passes that were planned
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,13 @@ class Pairs:
             first * second / max(pairs, 1) / genes.n_cells,
         )
 
+    def _is_triangle(self) -> bool:
+        return bool((self.wanted[:, :-1] <= self.wanted[:, 1:]).all())
+
     def tile(self, genes: SortedGenes, kernel: str) -> tuple[Tile, Placement]:
-        band = _BAND if kernel == "bitset" else 1
+        band = 1
+        if kernel == "bitset":  # sparse lists need taller bands to fill the kernel's fours
+            band = _BAND if self.wanted.mean() > 0.9 or self._is_triangle() else len(self.rows)
         padded = np.zeros((-(-len(self.rows) // band), band, len(self.columns)), bool)
         padded.reshape(-1, len(self.columns))[: len(self.rows)] = self.wanted
         strip, column, within = np.nonzero(padded.transpose(0, 2, 1))
@@ -120,7 +126,7 @@ def tile_jobs(
     total = sum(seconds for seconds, _, _ in plan)
     for seconds, kernel, block in sorted(plan, key=lambda step: -step[0]):
         tile, placement = block.tile(genes, kernel)
-        yield Job((tile,), placement, seconds / total)
+        yield Job((tile,), placement._replace(seconds=seconds), seconds / total)
 
 
 def choose_kernel(load: Load, genes: SortedGenes) -> tuple[str, float]:

@@ -1,6 +1,8 @@
 """Tools that compute on an AnnData and store their results in it."""
 
+from ._cell_networks import cell_networks
 from ._coexpression import coexpression
+from ._differential_coexpression import differential_coexpression
 from ._edge_significance import edge_significance
 
-__all__ = ["coexpression", "edge_significance"]
+__all__ = ["cell_networks", "coexpression", "differential_coexpression", "edge_significance"]

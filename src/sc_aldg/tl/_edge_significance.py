@@ -5,7 +5,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._messages import check_count, check_number, listing, warn
-from .._store import Draft, read
+from .._store import Draft, read, values_at
 from .._typing import Array
 from ..stats._runner import open_runner
 from ..stats._significance import EdgeTests, assess_edges
@@ -96,7 +96,7 @@ def edge_significance(
 
 
 def _check_same_scores(stored: sparse.csr_matrix, tests: EdgeTests, key: str) -> None:
-    found = np.asarray(stored[tests.first, tests.second]).ravel() if len(tests.first) else np.zeros(0)
+    found = values_at(stored, tests.first, tests.second)
     if not np.allclose(found, tests.scores, rtol=1e-6, atol=1e-9):
         raise ValueError(
             f"The values, gene names or covariates have changed since {key!r} was computed, so its scores no "

@@ -1,0 +1,110 @@
+"""The two conditions of a differential test, and how their labels may be permuted."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from .._messages import listing, not_found, warn
+from .._typing import Array
+from ..stats._relabel import Design
+from .cells import Group, check_sizes, read_labels, strata_of, subsample
+from .selection import Selection
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Per cell of the AnnData."""
+
+    names: tuple[str, str]  # case, reference
+    is_case: Array
+    usable: Array
+    sample: Array | None
+    donor: Array | None
+
+    @classmethod
+    def read(
+        cls,
+        adata: AnnData,
+        condition: str,
+        case: Any,
+        reference: Any,
+        sample_key: str | None,
+        pair_key: str | None,
+    ) -> "Conditions":
+        codes, labels = read_labels(adata, condition)
+        names = str(case), str(reference)
+        for name in names:
+            if name not in labels:
+                raise KeyError(not_found(f"label of {condition!r}", name, labels))
+        if names[0] == names[1]:
+            raise ValueError("`case` and `reference` must be two different labels.")
+        if pair_key is not None and sample_key is None:
+            raise ValueError("`pair_key` pairs samples. Pass `sample_key` too.")
+        usable = np.isin(codes, [labels.index(name) for name in names])
+        units = [None if key is None else read_labels(adata, key)[0] for key in (sample_key, pair_key)]
+        gaps = [(condition, codes < 0)]
+        gaps += [
+            (str(key), (unit < 0) & usable)
+            for key, unit in zip((sample_key, pair_key), units, strict=True)
+            if unit is not None
+        ]
+        for key, missing in gaps:
+            if missing.any():
+                warn(f"{missing.sum()} cells have no {key!r} label and are left out.")
+                usable = usable & ~missing
+        sample, donor = units
+        if sample is not None and donor is not None:
+            owners = np.unique(np.column_stack([sample, donor])[usable], axis=0)
+            if len(owners) > len(np.unique(sample[usable])):
+                raise ValueError(
+                    f"A sample of {sample_key!r} has cells from several levels of {pair_key!r}. "
+                    "Give each sample a name of its own."
+                )
+        return cls(names, codes == labels.index(names[0]), usable, sample, donor)
+
+    def apply_sizes(self, selection: Selection, min_cells: int, max_cells: int | None) -> None:
+        """Make `min_cells` and `max_cells` hold for each condition in each group."""
+        check_sizes(min_cells, max_cells)
+        groups, small = [], []
+        for group in selection.groups:
+            sides = group.cells[self.is_case[group.cells]], group.cells[~self.is_case[group.cells]]
+            if min(map(len, sides)) < min_cells:
+                small.append(f"{group.name} ({len(sides[0])} and {len(sides[1])})")
+                groups.append(replace(group, skipped=True))
+                continue
+            seed = selection.estimator.rng
+            cells = np.union1d(
+                *(
+                    subsample(side, max_cells, seed, name)
+                    for side, name in zip(sides, self.names, strict=True)
+                )
+            )
+            strata = strata_of(selection.adata, selection.params["adjust_for"] or [], cells)
+            groups.append(replace(group, cells=cells, strata=strata))
+        limit = f"`min_cells={min_cells}` cells in each of {listing(self.names)}: {listing(small, 50)}."
+        if len(small) == len(groups):
+            raise ValueError(f"No group has {limit} Lower `min_cells`, or merge groups.")
+        if small:
+            warn(f"Skipped, without {limit}")
+        selection.groups = groups
+        selection.params |= {"min_cells": min_cells, "max_cells": max_cells}
+
+    def design(self, group: Group) -> Design:
+        is_case = self.is_case[group.cells]
+        if self.sample is not None:
+            donor = None if self.donor is None else self.donor[group.cells]
+            return Design.of_samples(is_case, self.sample[group.cells], donor)
+        design = Design.of_cells(is_case, group.strata)
+        if design.count() == 1:
+            raise ValueError(
+                f"In group {group.name!r} no stratum of `adjust_for` holds both conditions, so no label can be "
+                "permuted. Pass `sample_key` to permute whole samples, or drop the column that parts them."
+            )
+        if design.freedom() < 0.25:
+            warn(
+                f"In group {group.name!r} the conditions share few strata of `adjust_for`, so the test has "
+                "little power. Pass `sample_key`, or fewer columns."
+            )
+        return design

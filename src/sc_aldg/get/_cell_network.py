@@ -1,0 +1,90 @@
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from .._messages import not_found
+from .._store import CELL_NETWORKS, read
+from ..stats._networks import cell_edges
+from ..stats._runner import open_runner
+
+
+def cell_network(
+    adata: AnnData, cell: Any, *, key: str = "csn", gene_symbols: str | None = None, n_jobs: int | None = None
+) -> pd.DataFrame:
+    """One cell's whole network, computed now with the stored parameters.
+
+    Parameters
+    ----------
+    adata
+        Holds the results of :func:`sc_aldg.tl.cell_networks`, and still the same cells and values.
+    cell
+        A name in ``obs_names``, or a position.
+    key
+        The key of the results.
+    gene_symbols
+        A column of ``var`` that names the genes; by default the one that the run used.
+    n_jobs
+        Threads; by default the cores that the process is allowed.
+
+    Returns
+    -------
+    One row an edge, with the columns ``gene_a`` and ``gene_b``.
+
+    Examples
+    --------
+    >>> import sc_aldg
+    >>> adata = sc_aldg.datasets.planted_modules(200)
+    >>> sc_aldg.tl.cell_networks(adata, "cell_type", adjust_for="total_counts")
+    >>> network = sc_aldg.get.cell_network(adata, "cell7")
+    >>> 2 * len(network) == int(adata.layers["csn_degree"][7].sum())
+    True
+    """
+    record, position = read(adata, key, CELL_NETWORKS, check_cells=False), _position(adata, cell)
+    if not record.entry("obs", record.uns["cells_key"]).iloc[position]:
+        raise ValueError(
+            f"Cell {cell!r} was left out of {key!r}: its label or a covariate is missing, or its group was "
+            "skipped, not chosen or subsampled. Rerun `sc_aldg.tl.cell_networks` so that it is included."
+        )
+    groupby = record.params["groupby"]
+    name = record.one_group(None if groupby is None else record.entry("obs", groupby).iloc[position])
+    genes = record.scored(name)
+    network = np.zeros((len(genes),) * 2, bool)
+    if len(genes) > 1:
+        group, sample = next(record.selection(genes, [name]).samples())
+        cells = group.cells
+        if "neighbors_key" in record.uns:
+            cells = np.sort(
+                sparse.csr_matrix(record.entry("obsp", record.uns["neighbors_key"]))[position].indices
+            )
+            sample = sample.of_cells(np.searchsorted(group.cells, cells))
+        with open_runner(n_jobs, None, "cell network") as runner:
+            network = cell_edges(sample, record.estimator, int(np.searchsorted(cells, position)), runner)
+    if "degree_key" in record.uns:
+        stored = sparse.csr_matrix(record.entry("layers", record.uns["degree_key"])[[position]])[:, genes]
+        found, stored = network.sum(axis=1), stored.toarray()[0]
+        # Dropping genes can only lower a degree
+        if (found > stored).any() or (adata.n_vars == record.uns["n_vars"] and (found != stored).any()):
+            raise ValueError(
+                f"The values, gene names or covariates have changed since {key!r} was computed. "
+                "Run `sc_aldg.tl.cell_networks` again."
+            )
+    labels = record.labels(gene_symbols)[genes]
+    first, second = np.nonzero(np.triu(network))
+    return pd.DataFrame({"gene_a": labels[first], "gene_b": labels[second]})
+
+
+def _position(adata: AnnData, cell: Any) -> int:
+    if isinstance(cell, numbers.Integral):
+        if not -adata.n_obs <= int(cell) < adata.n_obs:
+            raise KeyError(f"There is no cell {cell}: positions run from 0 to {adata.n_obs - 1}.")
+        return int(cell) % adata.n_obs
+    matches = np.flatnonzero(adata.obs_names == cell)
+    if len(matches) > 1:
+        raise ValueError(f"Several cells are called {cell!r}. Pass a position instead.")
+    if not len(matches):
+        raise KeyError(not_found("cell", cell, adata.obs_names))
+    return int(matches[0])

@@ -1,0 +1,131 @@
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._messages import check_count, check_number
+from .._store import DIFFERENTIAL, read, values_at
+from ._edges import name_edges, pair_table
+
+
+def differential_test(adata: AnnData, *, key: str = "aldg_diff") -> pd.DataFrame:
+    """Each group's test of whether its network differs.
+
+    Parameters
+    ----------
+    adata
+        Holds the results of :func:`sc_aldg.tl.differential_coexpression`.
+    key
+        The key of the results.
+
+    Returns
+    -------
+    Columns ``group``, ``statistic``, ``pval``, ``pval_adj`` (Benjamini-Hochberg across the groups),
+    ``smallest_pval`` (what the design allows), ``n_perms``, ``n_case`` and ``n_reference``.
+
+    Examples
+    --------
+    >>> import sc_aldg
+    >>> adata = sc_aldg.datasets.planted_modules(200, depth_sd=0)
+    >>> sc_aldg.tl.differential_coexpression(adata, "cell_type", case="A", reference="B", n_perms=19)
+    >>> sc_aldg.get.differential_test(adata)["group"].tolist()
+    ['all']
+    """
+    record = read(adata, key, DIFFERENTIAL)
+    columns = ["statistic", "pval", "pval_adj", "smallest_pval", "n_perms", "n_case", "n_reference"]
+    return record.groups.loc[record.group_names(), columns].rename_axis("group").reset_index()
+
+
+def differential_genes(
+    adata: AnnData, group: Any = None, *, key: str = "aldg_diff", gene_symbols: str | None = None
+) -> pd.DataFrame:
+    """The genes that carry the difference, by leverage.
+
+    Parameters
+    ----------
+    adata, key
+        As in :func:`differential_test`.
+    group
+        One group or several; by default all.
+    gene_symbols
+        A column of ``var`` that names the genes; by default the one that the run used.
+
+    Returns
+    -------
+    Columns ``group``, ``gene``, ``leverage``, which sums to 1 in a group and is 0 for most genes, and
+    ``change``: the gene's summed difference to the other genes with leverage, positive if it gained edges.
+
+    Examples
+    --------
+    >>> import sc_aldg
+    >>> adata = sc_aldg.datasets.planted_modules(200, depth_sd=0)
+    >>> sc_aldg.tl.differential_coexpression(adata, "cell_type", case="A", reference="B", n_perms=19)
+    >>> float(sc_aldg.get.differential_genes(adata)["leverage"].sum().round(6))
+    1.0
+    """
+    record, tables = read(adata, key, DIFFERENTIAL), []
+    for name in record.group_names(group):
+        genes = record.scored(name)
+        leverage = record.by_gene(record.uns["leverage_key"], name)[genes]
+        change = record.matrix(name)[genes][:, genes] @ (leverage > 0).astype(float)
+        table = pd.DataFrame(
+            {
+                "group": name,
+                "gene": record.labels(gene_symbols)[genes],
+                "leverage": leverage,
+                "change": change,
+            }
+        )
+        tables.append(table.sort_values("leverage", ascending=False, kind="stable"))
+    return pd.concat(tables, ignore_index=True)
+
+
+def differential_edges(
+    adata: AnnData,
+    group: Any = None,
+    *,
+    key: str = "aldg_diff",
+    max_pval_adj: float | None = None,
+    n_top: int | None = None,
+    gene_symbols: str | None = None,
+) -> pd.DataFrame:
+    """The pairs whose score differs, largest change first.
+
+    Parameters
+    ----------
+    adata, group, key, gene_symbols
+        As in :func:`differential_genes`.
+    max_pval_adj
+        The largest adjusted p-value to keep.
+    n_top
+        Keep this many in each group.
+
+    Returns
+    -------
+    Columns ``group``, ``gene_a``, ``gene_b``, ``difference``, ``pval``, ``pval_adj``, ``case`` and
+    ``reference``. ``pval_adj`` is the share of permutations in which any edge of the group changed as much,
+    which controls the family-wise error rate.
+
+    Examples
+    --------
+    >>> import sc_aldg
+    >>> adata = sc_aldg.datasets.planted_modules(200, depth_sd=0)
+    >>> sc_aldg.tl.differential_coexpression(adata, "cell_type", case="A", reference="B", n_perms=19)
+    >>> sc_aldg.get.differential_edges(adata, n_top=5).shape
+    (5, 8)
+    """
+    record, tables = read(adata, key, DIFFERENTIAL), {}
+    for name in record.group_names(group):
+        table = pair_table(record, name, "difference", ("pval", "pval_adj"), np.abs)
+        if max_pval_adj is not None:
+            check_number("max_pval_adj", max_pval_adj, 0, 1)
+            table = table[table["pval_adj"] <= max_pval_adj]
+        if n_top is not None:
+            check_count("n_top", n_top)
+            table = table.head(n_top)
+        a, b = table["gene_a"].to_numpy(), table["gene_b"].to_numpy()
+        tables[name] = table.assign(
+            **{side: values_at(record.matrix(name, side), a, b) for side in ("case", "reference")}
+        )
+    return name_edges(tables, record.labels(gene_symbols), "difference", np.abs)

@@ -1,0 +1,184 @@
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+from .._input import Selection, as_pairs, find_genes, gene_labels, select
+from .._input.depth import warn_of_depth
+from .._input.neighbours import find_neighbourhoods, neighbour_source
+from .._messages import check_choice, check_count, warn
+from .._store import CELL_NETWORKS, Draft
+from .._store.networks import put_networks
+from .._typing import Array, Seed
+from ..stats._estimator import LOCAL_METHODS, Estimator
+from ..stats._networks import group_networks, local_networks
+from ..stats._runner import open_runner
+from ..stats._seeds import base_seed
+from ._docs import shared_parameters
+
+_NEIGHBOURS = 100
+
+
+@shared_parameters
+def cell_networks(
+    adata: AnnData,
+    groupby: str | None = None,
+    *,
+    groups: Any = None,
+    genes: Iterable[str] | None = None,
+    mask_var: str | Array | None = None,
+    anchors: Iterable[str] | None = None,
+    pairs: Iterable[Sequence[str]] | None = None,
+    degree: bool = True,
+    n_neighbors: int | None = None,
+    neighbors_key: str | None = None,
+    use_rep: str | None = None,
+    gene_symbols: str | None = None,
+    layer: str | None = None,
+    use_raw: bool = False,
+    method: str = "aldg",
+    threshold: str | float = "uniform_error",
+    bandwidth: float = 1.0,
+    min_expression: float | None = None,
+    window: str = "bandwidth",
+    alpha: float | str = 0.01,
+    adjust_for: str | Iterable[str] | None = None,
+    min_cells: int = 20,
+    max_cells: int | None = None,
+    key_added: str = "csn",
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    client: Any = None,
+    allow_large: bool = False,
+    copy: bool = False,
+) -> AnnData | None:
+    """Find in which cells genes are co-expressed.
+
+    Parameters
+    ----------
+    adata
+        Log-normalised data: in memory, backed, or held in Dask arrays.
+    {selection}
+    anchors
+        Genes that each get a layer of their edges.
+    pairs
+        Pairs of genes that each get a column of their edge. They and the anchors join the chosen genes.
+    degree
+        Whether to count each gene's edges. That takes all pairs, so turn it off for a few anchors or pairs.
+    n_neighbors, neighbors_key, use_rep
+        Any of these asks for the local form: each cell's network is estimated among the ``n_neighbors``
+        (default 100) cells of its group that are nearest to it, itself included. Distance is along scanpy's
+        neighbour graph, or with ``use_rep`` in that ``obsm`` embedding.
+    method
+        The edge rule: ``"aldg"`` or ``"avgcsn"``.
+    {estimator}
+    key_added
+        The key of the results. A rerun replaces them whole.
+    {running}
+
+    Returns
+    -------
+    A copy if ``copy``, else None. Either way these are set:
+
+    ``layers["<key>_degree"]``
+        Each gene's number of edges in each cell.
+    ``layers["<key>_<anchor>"]``
+        1 where anchor-gene is an edge in the cell.
+    ``obsm["<key>_edges"]``
+        A 0/1 column ``"<gene>|<gene>"`` for each of ``pairs``.
+    ``obs["<key>_scored"]``, ``varm["<key>"]``
+        Which cells, and which genes in which group, were scored. All else is 0 in the layers.
+    ``obsp["<key>_neighbors"]``
+        In the local form, each cell's neighbourhood.
+    ``uns["<key>"]``
+        The parameters, the table of groups, and the layer of each anchor.
+
+    Examples
+    --------
+    >>> import sc_aldg
+    >>> adata = sc_aldg.datasets.planted_modules(200)
+    >>> sc_aldg.tl.cell_networks(adata, "cell_type", anchors=["LIN1"], adjust_for="total_counts")
+    >>> "csn_LIN1" in adata.layers, adata.layers["csn_degree"].shape
+    (True, (400, 100))
+    """
+    check_choice("edge rule", method, LOCAL_METHODS)
+    estimator = Estimator(method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng))
+    named = [] if pairs is None else as_pairs(pairs)
+    if not (degree or named or anchors is not None):
+        raise ValueError("With `degree=False` there is nothing to compute. Pass `anchors` or `pairs`.")
+    selection = select(
+        adata,
+        estimator,
+        groupby=groupby,
+        groups=groups,
+        genes=genes,
+        mask_var=mask_var,
+        anchors=anchors,
+        gene_symbols=gene_symbols,
+        layer=layer,
+        use_raw=use_raw,
+        adjust_for=adjust_for,
+        min_cells=min_cells,
+        max_cells=max_cells,
+        extra_genes=[gene for pair in named for gene in pair],
+    )
+    local = (n_neighbors, neighbors_key, use_rep) != (None, None, None)
+    size = _NEIGHBOURS if n_neighbors is None else n_neighbors
+    if local:
+        check_count("n_neighbors", size, min_cells)
+        source = neighbour_source(adata, neighbors_key, use_rep)
+    draft = Draft(adata, key_added, copy)
+    form = {"n_neighbors": size if local else None, "neighbors_key": neighbors_key, "use_rep": use_rep}
+    draft.describe(CELL_NETWORKS, selection, degree=bool(degree), **form)
+    wanted, anchor_names = _wanted_pairs(selection, named)
+    selection.anchors = None if degree else np.unique(wanted[:, 0])  # the genes whose pairs make up the cost
+
+    networks, scored, used, links = [], {}, np.zeros(adata.n_obs, bool), []
+    with open_runner(n_jobs, client, "cell networks") as runner:
+        seconds = [len(g.cells) * selection.seconds(size) for g in selection.kept] if local else None
+        shares = selection.plan(runner.workers, allow_large, seconds)
+        for group, sample in selection.samples():
+            if not networks:
+                warn_of_depth(selection)
+            task = sample, estimator, wanted, degree, runner.part(shares[group.name])
+            scored[group.name], used[group.cells] = sample.varying(), True
+            if local:
+                found = find_neighbourhoods(source, group.cells, size)
+                found = [near if len(near) >= min_cells else near[:0] for near in found]
+                used[group.cells] = [len(near) > 0 for near in found]
+                links += [(cell, group.cells[near]) for cell, near in zip(group.cells, found, strict=True)]
+                networks.append(local_networks(*task, found))
+            else:
+                networks.append(group_networks(*task))
+    if local:
+        _put_neighbourhoods(draft, links, min_cells)
+    put_networks(draft, selection, networks, used, anchor_names, ["|".join(pair) for pair in named])
+    draft.put_scored(selection.genes, scored)
+    return draft.commit(copy)
+
+
+def _wanted_pairs(selection: Selection, named: list[tuple[str, str]]) -> tuple[Array, list[str]]:
+    """Each anchor against every gene and then the named pairs, by position among the chosen genes."""
+    adata, symbols, n_genes = selection.adata, selection.params["gene_symbols"], len(selection.genes)
+    anchors = np.zeros(0, int) if selection.anchors is None else selection.anchors
+    anchored = np.column_stack([np.repeat(anchors, n_genes), np.tile(np.arange(n_genes), len(anchors))])
+    listed = np.searchsorted(
+        selection.genes, find_genes(adata, [gene for pair in named for gene in pair], symbols)
+    )
+    return np.concatenate([anchored, listed.reshape(-1, 2)]), list(
+        gene_labels(adata, symbols)[selection.genes[anchors]]
+    )
+
+
+def _put_neighbourhoods(draft: Draft, links: list[tuple[int, Array]], min_cells: int) -> None:
+    sizes = np.array([len(near) for _, near in links])
+    if not sizes.all():
+        problem = f"reach fewer than `min_cells={min_cells}` cells of their group along the neighbour graph"
+        if not sizes.any():
+            raise ValueError(f'All cells {problem}. Pass `use_rep="X_pca"`, or leave out `groupby`.')
+        warn(f'{(sizes == 0).sum()} cells {problem}, and are left out. `use_rep="X_pca"` has no such gaps.')
+    places = np.repeat([cell for cell, _ in links], sizes), np.concatenate([near for _, near in links])
+    graph = sparse.csr_matrix((np.ones(sizes.sum(), bool), places), shape=(draft.adata.n_obs,) * 2)
+    draft.record["neighbors_key"] = draft.put("obsp", "neighbors", graph)
