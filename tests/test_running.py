@@ -1,0 +1,200 @@
+"""Threads, forks, interruption, progress, caches, other CPUs and Dask."""
+
+import multiprocessing
+import os
+import shutil
+import subprocess
+import sys
+import threading
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from generated import awkward_genes
+
+import sc_aldg
+from sc_aldg import get, stats, tl
+from sc_aldg.stats import _runner, _tile
+
+
+def python(code, **environment):
+    result = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout.strip()
+
+
+def test_calls_from_a_thread_pool():
+    X = awkward_genes(300)
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(stats.pairwise, [X] * 8))
+    np.testing.assert_array_equal(results, [stats.pairwise(X)] * 8)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="fork is safe only on Linux")
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_call_from_a_forked_worker():
+    X = awkward_genes(300)
+    expected = stats.pairwise(X)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        np.testing.assert_array_equal(pool.apply_async(stats.pairwise, [X]).get(120), expected)
+
+
+def test_importing_compiles_nothing_and_stats_stands_alone():
+    code = """
+import sys
+from numba.core import event
+with event.install_recorder("numba:compile") as recorder:
+    import sc_aldg
+print(len(recorder.buffer), "scanpy" in sys.modules, "matplotlib.pyplot" in sys.modules)
+"""
+    assert python(code) == "0 False False"
+    package = Path(sc_aldg.__file__).parent
+    for path in [*package.glob("stats/**/*.py"), *package.glob("_kernels/*.py")]:
+        imports = [
+            line for line in path.read_text().splitlines() if line.lstrip().startswith(("import ", "from "))
+        ]
+        assert not any(
+            name in line for line in imports for name in ("anndata", "scanpy", "matplotlib", "_input")
+        )
+
+
+def test_an_install_with_no_writable_cache(tmp_path):
+    copy = tmp_path / "sc_aldg"
+    shutil.copytree(Path(sc_aldg.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    # A file where each cache folder would go blocks even root
+    for folder in [copy, *(path for path in copy.rglob("*") if path.is_dir())]:
+        (folder / "__pycache__").touch()
+    blocked = str(copy / "__pycache__" / "home")
+    code = "import numpy, sc_aldg; x = numpy.arange(99.); print(sc_aldg.__file__, sc_aldg.stats.dependence(x, x))"
+    printed = python(
+        code, PYTHONPATH=str(tmp_path), HOME=blocked, XDG_CACHE_HOME=blocked, NUMBA_CACHE_DIR=blocked
+    )
+    assert printed == f"{copy / '__init__.py'} {stats.dependence(np.arange(99.0), np.arange(99.0))}"
+
+
+@pytest.mark.skipif(
+    os.uname().machine != "x86_64" if hasattr(os, "uname") else True, reason="x86-64 CPU names"
+)
+@pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx,+avx2,+fma,+bmi2,+popcnt"), ("x86-64", "")])
+def test_cpus_without_avx512_count_alike(tmp_path, cpu, features):
+    code = """
+import hashlib, sc_aldg
+from generated import awkward_genes, uneven_strata
+for name in ("bitset", "sweep"):
+    sc_aldg.stats._tiling.choose_kernel = lambda *_: (name, 1.0)
+    for strata in (None, uneven_strata(300)):
+        print(hashlib.sha1(sc_aldg.stats.pairwise(awkward_genes(300), strata=strata)).hexdigest())
+"""
+    tests = str(Path(__file__).parent)
+    other = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert python(code, PYTHONPATH=tests, **other) == python(code, PYTHONPATH=tests)
+
+
+def test_an_interrupt_returns_without_waiting_and_stops_the_workers(adata, monkeypatch):
+    entered, release, ended, real = threading.Event(), threading.Event(), threading.Event(), _tile.Tile.scores
+
+    def stuck(tile):
+        entered.set()
+        release.wait(60)
+        try:
+            return real(tile)
+        except CancelledError:
+            ended.set()
+
+    def interrupt(*args, **kwargs):
+        entered.wait(60)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(_tile.Tile, "scores", stuck)
+    monkeypatch.setattr(_runner, "wait", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        tl.coexpression(adata)
+    assert not adata.varp and not adata.uns and not ended.is_set()
+    release.set()
+    assert ended.wait(60)
+
+
+@pytest.mark.parametrize(
+    ("watched", "delay", "shown"), [(True, 0, True), (True, 600, False), (False, 0, False)]
+)
+def test_progress_shows_only_on_long_watched_runs(adata, monkeypatch, capsys, watched, delay, shown):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: watched)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(_runner, "PROGRESS_DELAY", delay)
+    tl.coexpression(adata, "kind")
+    printed = capsys.readouterr().err
+    assert "left" in printed if shown else not printed
+
+
+@pytest.fixture
+def client():
+    from distributed import Client, LocalCluster
+
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with LocalCluster(**settings) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def assert_same_results(found, expected):
+    for slot in ("varp", "layers"):
+        assert set(getattr(found, slot)) == set(getattr(expected, slot))
+        for name in set(getattr(expected, slot)) - {None}:
+            assert (getattr(found, slot)[name] != getattr(expected, slot)[name]).nnz == 0
+
+
+def test_dask_results_equal_local_ones(adata, client, small_tiles):
+    def analyse(**where):
+        result = tl.coexpression(adata, "kind", adjust_for="batch", copy=True, **where)
+        tl.edge_significance(result, fdr=1, n_perms=40, **where)
+        tl.cell_networks(result, anchors="g0", **where)
+        tl.differential_coexpression(
+            result, "kind", case="A", reference="B", n_perms=19, sparsity=0.6, **where
+        )
+        return result
+
+    remote, local = analyse(client=client), analyse()
+    assert_same_results(remote, local)
+    assert get.differential_test(remote).equals(get.differential_test(local))
+    assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 30
+
+
+def test_a_worker_killed_midway_changes_nothing(adata, client, small_tiles, monkeypatch):
+    import psutil
+
+    expected = tl.coexpression(adata, "kind", copy=True)
+    victim, real, calls = (
+        psutil.Process(min(client.run(os.getpid).values())),
+        _runner.wait,
+        iter(range(10**6)),
+    )
+
+    def wait_and_kill(*args, **kwargs):
+        if next(calls) == 1:
+            victim.kill()
+        return real(*args, **kwargs)
+
+    monkeypatch.setattr(_runner, "wait", wait_and_kill)
+    assert_same_results(tl.coexpression(adata, "kind", client=client, copy=True), expected)
+    assert next(calls) > 2
+    victim.wait(30)
+
+
+def test_a_tile_carries_only_its_own_genes(adata, small_tiles, monkeypatch):
+    sizes, real = [], _tile.Tile.scores
+
+    def spy(tile):
+        sizes.append(len(tile.genes.sizes))
+        assert set(tile.first) | set(tile.second) == set(range(sizes[-1]))
+        return real(tile)
+
+    monkeypatch.setattr(_tile.Tile, "scores", spy)
+    tl.coexpression(adata)
+    assert 2 <= max(sizes) <= 6
