@@ -1,9 +1,26 @@
 """Nonlinear and local gene co-expression, and cell-specific networks, for scanpy."""
 
+from importlib import import_module
 from importlib.metadata import version
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from . import datasets, get, stats, tl
 from ._messages import AldgWarning
 
+if TYPE_CHECKING:
+    from . import pl
+
 __version__ = version("sc_aldg")
-__all__ = ["AldgWarning", "__version__", "datasets", "get", "stats", "tl"]
+__all__ = ["AldgWarning", "__version__", "datasets", "get", "pl", "stats", "tl"]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Scripts and Dask workers that never plot need not wait for matplotlib
+    if name == "pl":
+        return import_module(".pl", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -50,10 +50,10 @@ class Selection:
 
     @classmethod
     def restore(
-        cls, adata: AnnData, params: Mapping[str, Any], genes: Array, groups: Iterable[str]
+        cls, adata: AnnData, params: Mapping[str, Any], genes: Array, groups: Iterable[str] | None
     ) -> "Selection":
         """The selection of a stored run, for some of its groups and any genes."""
-        params = dict(params, groups=None if params["groupby"] is None else list(groups))
+        params = dict(params, groups=None if params["groupby"] is None or groups is None else list(groups))
         formed = _groups(adata, params, np.ones(adata.n_obs, bool), quiet=True)
         return cls(adata, Estimator.from_params(params), params, np.unique(genes), None, formed, quiet=True)
 

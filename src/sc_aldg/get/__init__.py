@@ -3,6 +3,19 @@
 from ._cell_network import cell_network
 from ._differential import differential_edges, differential_genes, differential_test
 from ._edges import edges
+from ._graph import graph, targets
 from ._matrix import matrix
+from ._modules import module_preservation, modules
 
-__all__ = ["cell_network", "differential_edges", "differential_genes", "differential_test", "edges", "matrix"]
+__all__ = [
+    "cell_network",
+    "differential_edges",
+    "differential_genes",
+    "differential_test",
+    "edges",
+    "graph",
+    "matrix",
+    "module_preservation",
+    "modules",
+    "targets",
+]

@@ -5,8 +5,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .._messages import check_count, check_number
-from .._store import DIFFERENTIAL, read, values_at
-from ._edges import name_edges, pair_table
+from .._store import DIFFERENTIAL, Record, read, values_at
+from .._store.tables import name_edges, pair_table
 
 
 def differential_test(adata: AnnData, *, key: str = "aldg_diff") -> pd.DataFrame:
@@ -64,21 +64,23 @@ def differential_genes(
     >>> float(sc_aldg.get.differential_genes(adata)["leverage"].sum().round(6))
     1.0
     """
-    record, tables = read(adata, key, DIFFERENTIAL), []
-    for name in record.group_names(group):
-        genes = record.scored(name)
-        leverage = record.by_gene(record.uns["leverage_key"], name)[genes]
-        change = record.matrix(name)[genes][:, genes] @ (leverage > 0).astype(float)
-        table = pd.DataFrame(
-            {
-                "group": name,
-                "gene": record.labels(gene_symbols)[genes],
-                "leverage": leverage,
-                "change": change,
-            }
-        )
-        tables.append(table.sort_values("leverage", ascending=False, kind="stable"))
-    return pd.concat(tables, ignore_index=True)
+    record = read(adata, key, DIFFERENTIAL)
+    return pd.concat(
+        [leverage_table(record, name, gene_symbols) for name in record.group_names(group)], ignore_index=True
+    )
+
+
+def leverage_table(record: Record, group: str, gene_symbols: str | None) -> pd.DataFrame:
+    genes = record.scored(group)
+    leverage = record.by_gene(record.uns["leverage_key"], group)[genes]
+    change = record.matrix(group)[genes][:, genes] @ (leverage > 0).astype(float)
+    table = {
+        "group": group,
+        "gene": record.labels(gene_symbols)[genes],
+        "leverage": leverage,
+        "change": change,
+    }
+    return pd.DataFrame(table).sort_values("leverage", ascending=False, kind="stable")
 
 
 def differential_edges(

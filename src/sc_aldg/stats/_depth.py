@@ -1,5 +1,6 @@
 """How much of a sample's scores a covariate alone produces."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from ._estimator import Estimator
 from ._matrix import score_matrix
 from ._sample import Sample
 from ._seeds import generator
-from ._strata import make_strata, members
+from ._strata import make_strata
 
 
 class DepthEffect(NamedTuple):
@@ -29,13 +30,13 @@ class DepthEffect(NamedTuple):
 
 def measure_depth_effect(values: Array, depth: Array, estimator: Estimator) -> DepthEffect:
     rng = generator(estimator.rng, "depth effect")
-    like_depth = values.copy()
-    for cells in members(make_strata(depth)):
-        like_depth[cells] = rng.permuted(values[cells], axis=0)
-    pairs, names = np.triu_indices(values.shape[1], 1), np.arange(values.shape[1])
+    pairs, sample = (
+        np.triu_indices(values.shape[1], 1),
+        Sample(to_columns(values), np.arange(values.shape[1])),
+    )
+    like_depth = replace(replace(sample, strata=make_strata(depth)).shuffled(rng), strata=None)
     observed, depth_only, shuffled = (
-        score_matrix(Sample(to_columns(matrix), names), estimator)[pairs]
-        for matrix in (values, like_depth, rng.permuted(values, axis=0))
+        score_matrix(each, estimator)[pairs] for each in (sample, like_depth, sample.shuffled(rng))
     )
     higher, lower = (depth_only > shuffled).sum(), (depth_only < shuffled).sum()
     z = (higher - lower) / np.sqrt(max(higher + lower, 1))

@@ -1,16 +1,28 @@
 """The settings that decide a score, checked once."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
-from .._messages import check_choice, check_number
+from .._messages import check_choice, check_count, check_number
 from ._measures import MEASURES
 
 THRESHOLD_RULES = ("uniform_error", "asymptotic_norm", "paper", "inflection_point", "local_test")
 WINDOWS = ("bandwidth", "quantile", "adaptive")
 LOCAL_METHODS = ("aldg", "avgcsn")
 METHODS = (*LOCAL_METHODS, *MEASURES)
+
+
+def enough_detected(n_cells: int) -> int:
+    """Two genes seen in this many cells share about two by chance, which a shuffled threshold needs."""
+    return math.ceil(1.5 * math.sqrt(n_cells))
+
+
+def is_hollow(score: Any, detected_a: Any, detected_b: Any, n_cells: int) -> Any:
+    """Whether a pair of rare genes owes its score to the cells that express neither."""
+    rare = 1.0 * detected_a * detected_b < enough_detected(n_cells) ** 2
+    return rare & (score * n_cells > detected_a + detected_b)
 
 
 @dataclass(frozen=True)
@@ -22,6 +34,7 @@ class Estimator:
     window: str = "bandwidth"
     alpha: float | str = 0.01
     rng: int = 0
+    min_detected: int | str = 0
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
@@ -35,6 +48,8 @@ class Estimator:
             check_number("alpha", self.alpha, 0, 0.5, above=True)
         if self.min_expression is not None:
             check_number("min_expression", self.min_expression, 0)
+        if self.min_detected != "auto":
+            check_count("min_detected", self.min_detected, 0)
         for field in fields(self):
             if field.name not in self._honoured() and getattr(self, field.name) != field.default:
                 owner = f"method={self.method!r}"
@@ -44,7 +59,7 @@ class Estimator:
                 raise ValueError(f"`{field.name}` has no meaning for {owner}. {fix}.")
 
     def _honoured(self) -> set[str]:
-        names = {"method", "rng"}
+        names = {"method", "rng", "min_detected"}
         if self.is_local and self.window == "bandwidth":
             names |= {"bandwidth", "min_expression"}
         if self.method == "aldg":
@@ -83,7 +98,12 @@ class Estimator:
         """The setting that reads 0 as "not expressed", if any."""
         if self.min_expression is not None:
             return "`min_expression`"
-        return None if self.window == "bandwidth" else f"window={self.window!r}"
+        if self.window != "bandwidth":
+            return f"window={self.window!r}"
+        return "`min_detected`" if self.min_detected else None
+
+    def fewest_detected(self, n_cells: int) -> int:
+        return enough_detected(n_cells) if self.min_detected == "auto" else int(self.min_detected)
 
     def check_adjustable(self, argument: str) -> None:
         if not self.adjustable:

@@ -28,7 +28,7 @@ def score_matrix(
     row_of = np.full(n_genes, len(rows))  # a spare row takes what has none
     row_of[rows] = np.arange(len(rows))
     scores = np.zeros((len(rows) + 1, n_genes), dtype)
-    jobs = tile_jobs(genes, Pairs.among(genes, sample.varying(), anchors), runner.workers)
+    jobs = tile_jobs(genes, Pairs.among(genes, sample.scorable(estimator), anchors), runner.workers)
     for place, values in runner.run(Tile.scores, jobs):
         scores[row_of[place.first], place.second] = scores[row_of[place.second], place.first] = values
     return scores[:-1]

@@ -25,7 +25,11 @@ def group_networks(
     sample: Sample, estimator: Estimator, pairs: Array, with_degree: bool, runner: Runner
 ) -> Networks:
     """Every cell's network among all the cells of the sample. `pairs` has two columns of genes."""
-    genes, scored, position = sort_genes(sample, estimator), sample.varying(), stratum_order(sample)[0]
+    genes, scored, position = (
+        sort_genes(sample, estimator),
+        sample.scorable(estimator),
+        stratum_order(sample)[0],
+    )
     n, n_genes = sample.values.shape
     every = with_degree * n_genes * (n_genes - 1) / 2
     degree = None
@@ -69,7 +73,7 @@ def cell_edges(
     """One cell's network as a symmetric boolean matrix; with `rows`, only the edges of those genes."""
     genes, focus = sort_genes(sample, estimator), int(stratum_order(sample)[0][cell])
     network = np.zeros((len(genes.sizes),) * 2, bool)
-    tiles = tile_jobs(genes, Pairs.among(genes, sample.varying(), rows), runner.workers)
+    tiles = tile_jobs(genes, Pairs.among(genes, sample.scorable(estimator), rows), runner.workers)
     jobs = (job._replace(arguments=(*job.arguments, focus)) for job in tiles)
     for place, present in runner.run(_tile_focus, jobs):
         network[place.first, place.second] = network[place.second, place.first] = present

@@ -12,7 +12,7 @@ from .._kernels.windows import bandwidth_windows, quantile_windows
 from .._typing import Array
 from ._estimator import Estimator
 from ._seeds import gene_seeds
-from ._strata import make_strata
+from ._strata import make_strata, members
 
 _CHUNK_ENTRIES = 500_000
 
@@ -43,10 +43,29 @@ class Sample:
         covariates = self.covariates.iloc[cells]
         return Sample(values, self.names, make_strata(*(covariates[name] for name in covariates)), covariates)
 
+    def shuffled(self, rng: np.random.Generator, first_gene: int = 0) -> "Sample":
+        """Each gene from `first_gene` on, permuted apart from the others inside the strata."""
+        values, target = self.values.copy(), np.arange(self.n_cells)
+        runs = [target.copy()] if self.strata is None else members(self.strata)
+        for gene in range(first_gene, values.shape[1]):
+            for cells in runs:
+                target[cells] = rng.permutation(cells)
+            own = slice(values.indptr[gene], values.indptr[gene + 1])
+            values.indices[own] = target[values.indices[own]]
+        values.has_sorted_indices = False
+        return replace(self, values=values)
+
+    @property
+    def detected(self) -> Array:
+        """Each gene's number of non-zero cells."""
+        return np.diff(self.values.indptr)
+
+    def scorable(self, estimator: Estimator) -> Array:
+        return self.varying() & (self.detected >= estimator.fewest_detected(self.n_cells))
+
     def varying(self) -> Array:
         """Which genes are not constant."""
-        values = self.values
-        held = np.diff(values.indptr)
+        values, held = self.values, self.detected
         varying = held > 0
         for gene in np.flatnonzero(held == self.n_cells):
             column = values.data[values.indptr[gene] : values.indptr[gene + 1]]

@@ -64,7 +64,7 @@ def assess_edges(
     sample: Sample, estimator: Estimator, runner: Runner, anchors: Array | None, n_perms: int, fdr: float
 ) -> EdgeTests:
     genes = sort_genes(sample, estimator)
-    pairs = Pairs.among(genes, sample.varying(), anchors)
+    pairs = Pairs.among(genes, sample.scorable(estimator), anchors)
     row, column = np.nonzero(pairs.wanted)
     first, second = pairs.rows[row], pairs.columns[column]
     row_of = np.zeros(len(genes.sizes), np.int64)

@@ -4,5 +4,6 @@ from ._cell_networks import cell_networks
 from ._coexpression import coexpression
 from ._differential_coexpression import differential_coexpression
 from ._edge_significance import edge_significance
+from ._modules import modules
 
-__all__ = ["cell_networks", "coexpression", "differential_coexpression", "edge_significance"]
+__all__ = ["cell_networks", "coexpression", "differential_coexpression", "edge_significance", "modules"]

@@ -45,6 +45,7 @@ def cell_networks(
     window: str = "bandwidth",
     alpha: float | str = 0.01,
     adjust_for: str | Iterable[str] | None = None,
+    min_detected: int | str = 0,
     min_cells: int = 20,
     max_cells: int | None = None,
     key_added: str = "csn",
@@ -104,7 +105,9 @@ def cell_networks(
     (True, (400, 100))
     """
     check_choice("edge rule", method, LOCAL_METHODS)
-    estimator = Estimator(method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng))
+    estimator = Estimator(
+        method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng), min_detected
+    )
     named = [] if pairs is None else as_pairs(pairs)
     if not (degree or named or anchors is not None):
         raise ValueError("With `degree=False` there is nothing to compute. Pass `anchors` or `pairs`.")
@@ -143,7 +146,7 @@ def cell_networks(
             if not networks:
                 warn_of_depth(selection)
             task = sample, estimator, wanted, degree, runner.part(shares[group.name])
-            scored[group.name], used[group.cells] = sample.varying(), True
+            scored[group.name], used[group.cells] = sample.scorable(estimator), True
             if local:
                 found = find_neighbourhoods(source, group.cells, size)
                 found = [near if len(near) >= min_cells else near[:0] for near in found]

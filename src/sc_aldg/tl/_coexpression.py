@@ -34,6 +34,7 @@ def coexpression(
     window: str = "bandwidth",
     alpha: float | str = 0.01,
     adjust_for: str | Iterable[str] | None = None,
+    min_detected: int | str = 0,
     min_cells: int = 20,
     max_cells: int | None = None,
     key_added: str | None = None,
@@ -65,8 +66,8 @@ def coexpression(
 
     ``varp["<key>_<group>"]``, or ``varp["<key>"]`` without ``groupby``
         The scores: symmetric, sparse, over all of ``var``.
-    ``varm["<key>"]``
-        Which genes were scored in which group. Constant genes are not.
+    ``varm["<key>"]``, ``varm["<key>_detected"]``
+        Which genes were scored in which group (constant genes are not), and in how many cells each is non-zero.
     ``uns["<key>"]``
         The parameters and the table of groups.
 
@@ -78,7 +79,9 @@ def coexpression(
     >>> sorted(adata.varp)
     ['aldg_A', 'aldg_B']
     """
-    estimator = Estimator(method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng))
+    estimator = Estimator(
+        method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng), min_detected
+    )
     selection = select(
         adata,
         estimator,
@@ -96,7 +99,7 @@ def coexpression(
     )
     draft = Draft(adata, method if key_added is None else key_added, copy)
     draft.describe(COEXPRESSION, selection)
-    matrices, scored = {}, {}
+    matrices, scored, detected = {}, {}, {}
     with open_runner(n_jobs, client, method) as runner:
         shares = selection.plan(runner.workers, allow_large)
         for group, sample in selection.samples():
@@ -106,7 +109,8 @@ def coexpression(
                 sample, estimator, runner.part(shares[group.name]), selection.anchors, np.float32
             )
             matrices[group.name] = over_var(scores, selection.genes, adata.n_vars, selection.anchors)
-            scored[group.name] = sample.varying()
+            scored[group.name], detected[group.name] = sample.scorable(estimator), sample.detected
     draft.put_matrices(matrices)
     draft.put_scored(selection.genes, scored)
+    draft.record["detected_key"] = draft.put_by_gene("detected", selection.genes, detected, np.int32(0))
     return draft.commit(copy)

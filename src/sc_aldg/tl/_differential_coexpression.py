@@ -11,7 +11,7 @@ from .._input.depth import warn_of_depth
 from .._messages import check_count, check_number, listing, warn
 from .._store import DIFFERENTIAL, Draft, over_var
 from .._typing import Array, Seed
-from ..stats._differential import Comparison, compare
+from ..stats._differential import Comparison, Contrast, compare
 from ..stats._estimator import Estimator
 from ..stats._runner import open_runner
 from ..stats._seeds import base_seed, generator
@@ -31,6 +31,7 @@ def differential_coexpression(
     pair_key: str | None = None,
     n_perms: int = 200,
     sparsity: float = 0.2,
+    drop_hollow: bool = True,
     groups: Any = None,
     genes: Iterable[str] | None = None,
     mask_var: str | Array | None = None,
@@ -45,6 +46,7 @@ def differential_coexpression(
     window: str = "bandwidth",
     alpha: float | str = 0.01,
     adjust_for: str | Iterable[str] | None = None,
+    min_detected: int | str = 0,
     min_cells: int = 20,
     max_cells: int | None = None,
     key_added: str = "aldg_diff",
@@ -57,7 +59,8 @@ def differential_coexpression(
     """Test whether each group's network differs between two conditions (sLED).
 
     Without ``sample_key`` cells are permuted, inside the strata of ``adjust_for``. That tells whether these two
-    sets of cells differ, which donors alone can cause. ``min_cells`` and ``max_cells`` apply to each condition.
+    sets of cells differ, which donors alone can cause. ``min_cells``, ``max_cells`` and ``min_detected``
+    apply to each condition; a gene too rare in one has no edges there.
 
     Parameters
     ----------
@@ -76,6 +79,9 @@ def differential_coexpression(
         The number of permutations. If there are no more labellings than that, each is used once.
     sparsity
         See :func:`sc_aldg.stats.sled`.
+    drop_hollow
+        For aLDG, count as 0 a pair of rarely detected genes that owes its score to the cells expressing neither.
+        Such scores jump between 0 and 1 by chance, and drown real changes.
     {selection}
     anchors
         Compare only the edges of these genes.
@@ -116,7 +122,9 @@ def differential_coexpression(
         raise ValueError(
             "`groupby` and `condition` are the same column. To compare two cell types, leave out `groupby`."
         )
-    estimator = Estimator(method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng))
+    estimator = Estimator(
+        method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng), min_detected
+    )
     conditions = Conditions.read(adata, condition, case, reference, sample_key, pair_key)
     selection = select(
         adata,
@@ -144,7 +152,7 @@ def differential_coexpression(
     draft = Draft(adata, key_added, copy)
     names = dict(zip(("case", "reference"), conditions.names, strict=True))
     test = {"sample_key": sample_key, "pair_key": pair_key, "n_perms": n_perms, "sparsity": sparsity}
-    draft.describe(DIFFERENTIAL, selection, condition=condition, **names, **test)
+    draft.describe(DIFFERENTIAL, selection, condition=condition, drop_hollow=drop_hollow, **names, **test)
 
     matrices: dict[str | None, dict[str, Any]] = {}
     rows, scored, leverage = {}, {}, {}
@@ -164,8 +172,10 @@ def differential_coexpression(
             used = np.flatnonzero(scored[name])
             anchored = None if selection.anchors is None else np.flatnonzero(np.isin(used, selection.anchors))
             others = design.others(n_perms, generator(estimator.rng, f"labels of {name}"))
-            task = is_case, others, design.unit_of_cell, _workable(sparsity, len(used), name)
-            result = compare(sample.of_genes(used), estimator, anchored, *task, runner.part(shares[name]))
+            contrast = Contrast(
+                sample.of_genes(used), estimator, anchored, _workable(sparsity, len(used), name), drop_hollow
+            )
+            result = compare(contrast, is_case, others, design.unit_of_cell, runner.part(shares[name]))
             for field, matrix in _matrices(result).items():
                 matrices.setdefault(field, {})[name] = over_var(matrix, selection.genes[used], adata.n_vars)
             leverage[name] = np.full(len(selection.genes), np.nan)

@@ -34,6 +34,9 @@ alpha
 adjust_for
     Columns of ``obs``, such as depth and batch, whose effect should not count as co-expression.
     Use it on droplet data. Cells with a missing value are left out.
+min_detected
+    Score a gene only where it is non-zero in this many of the group's n cells; ``"auto"`` is 1.5 sqrt(n). Use it
+    on sparse data, where two rare genes that meet in a single cell can score near 1.
 min_cells
     Smaller groups are skipped, with a warning.
 max_cells

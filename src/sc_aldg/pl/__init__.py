@@ -1,0 +1,13 @@
+"""Plots in the manner of ``sc.pl``.
+
+Each returns None once it has shown its figure; with ``show=False``, the Axes of a single panel or else the Figure.
+"""
+
+from ._difference import difference
+from ._differential_genes import differential_genes
+from ._gene_pairs import gene_pairs
+from ._heatmap import heatmap
+from ._network import network
+from ._threshold_curve import threshold_curve
+
+__all__ = ["difference", "differential_genes", "gene_pairs", "heatmap", "network", "threshold_curve"]

@@ -1,0 +1,162 @@
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+
+from .._input import as_names
+from .._messages import check_count, warn
+from .._store import COEXPRESSION, DIFFERENTIAL, Record, read
+from .._typing import Array
+from ._figure import Drawn, Panels, shortened
+from ._matrices import MatrixLayout, Scale, cluster_order, genes_to_draw, mark_unscored, strongest_genes
+
+_MISLEADING_RATIO = 1.5
+
+
+class Contrast(NamedTuple):
+    record: Record
+    sides: tuple[tuple[str, str | None], ...]  # the group and field of either matrix
+    names: tuple[str, str]
+    sizes: tuple[int, int]
+    heading: str
+
+    def matrices(self, genes: Array) -> list[Array]:
+        return [self.record.block(group, genes, field) for group, field in self.sides]
+
+
+def difference(
+    adata: AnnData,
+    group_a: Any = None,
+    group_b: Any = None,
+    *,
+    key: str | Iterable[str] | None = None,
+    absolute: bool = False,
+    sources: bool = False,
+    genes: Iterable[str] | None = None,
+    n_genes: int | None = 40,
+    gene_symbols: str | None = None,
+    cmap: Any = None,
+    vmax: float | None = None,
+    ncols: int = 4,
+    ax: Axes | None = None,
+    show: bool | None = None,
+    save: str | Path | None = None,
+) -> Drawn:
+    """One network minus another. Pairs not scored in both are grey.
+
+    Parameters
+    ----------
+    adata
+        Holds the results of :func:`sc_aldg.tl.coexpression` or :func:`sc_aldg.tl.differential_coexpression`.
+    group_a, group_b
+        Two groups, for the first minus the second. With one group or none, a stored differential test is drawn
+        for that group or for all.
+    key
+        The key of the results, by default ``"aldg"`` or ``"aldg_diff"``. Several keys put their measures side
+        by side.
+    absolute
+        Draw the size of the difference, as the paper does, instead of a scale centred on 0.
+    sources
+        Draw the two networks beside their difference.
+    genes
+        The genes to draw, all of them.
+    n_genes
+        Without ``genes``, keep this many of the most changed in the first panel's measure; None keeps all.
+    gene_symbols, cmap, vmax, ncols, ax, show, save
+        As in :func:`heatmap`.
+
+    Returns
+    -------
+    None if shown; otherwise the Axes of a single panel, or the Figure.
+
+    Examples
+    --------
+    >>> import sc_aldg
+    >>> adata = sc_aldg.datasets.planted_modules(200)
+    >>> sc_aldg.tl.coexpression(adata, "condition", adjust_for=["cell_type", "total_counts"])
+    >>> ax = sc_aldg.pl.difference(adata, "stim", "ctrl", show=False)
+    """
+    keys = as_names(key or ("aldg_diff" if group_b is None else "aldg"), "key")
+    records = [read(adata, each, COEXPRESSION, DIFFERENTIAL) for each in keys]
+    contrasts = [contrast for record in records for contrast in _contrasts(record, group_a, group_b)]
+    _warn_of_sizes(contrasts)
+    chosen = genes_to_draw(
+        [(c.record, group) for c in contrasts for group, _ in c.sides], genes, gene_symbols
+    )
+    leading = [np.subtract(*c.matrices(chosen)) for c in contrasts if c.record is records[0]]
+    change, available = np.sqrt(np.nansum(np.square(leading), axis=0)), len(chosen)
+    order = np.arange(available)
+    if genes is None and n_genes is not None:
+        check_count("n_genes", n_genes, 2)
+        order = strongest_genes(change, n_genes)
+    chosen = chosen[order[cluster_order(change[np.ix_(order, order)])]]
+
+    layout = MatrixLayout(records[0].labels(gene_symbols)[chosen])
+    per_row = 3 if sources else 1
+    size = layout.panel[0] + (0.8 if sources else 1.2), layout.panel[1] + 0.4
+    panels = Panels.grid(per_row * len(contrasts), 3 if sources else ncols, size, ax=ax)
+    terms = [contrast.matrices(chosen) for contrast in contrasts]
+    gaps = [np.abs(a - b) if absolute else a - b for a, b in terms]
+    for index, contrast in enumerate(contrasts):
+        axes, estimator = panels.axes[per_row * index :][:per_row], contrast.record.estimator
+        alike = [gap for gap, other in zip(gaps, contrasts, strict=True) if other.record is contrast.record]
+        scale = Scale.of(alike, not absolute, cmap, vmax)
+        sides = " \N{MINUS SIGN} ".join(shortened(name, 20) for name in contrast.names)
+        title = f"{contrast.heading}\n{sides}"
+        image = layout.draw(axes[-1], gaps[index], scale, title, panels.borrowed)
+        label = f"{'absolute ' * absolute}difference in {estimator.label}"
+        panels.colour_bar(image, label, axes[-1:], scale.extend)
+        if len(chosen) < available:
+            axes[-1].set_xlabel(f"the {len(chosen)} most changed of {available:,} genes")
+        if sources:
+            scale = Scale.of(terms[index], estimator.is_signed, None, None)
+            for each, matrix, name, cells in zip(
+                axes, terms[index], contrast.names, contrast.sizes, strict=False
+            ):
+                image = layout.draw(each, matrix, scale, f"{name}\n{cells:,} cells", False)
+            panels.colour_bar(image, estimator.label, axes[1:2], scale.extend)
+    mark_unscored(panels, gaps)
+    return panels.finish(show, save)
+
+
+def _contrasts(record: Record, group_a: Any, group_b: Any) -> list[Contrast]:
+    table, label = record.groups, record.estimator.label
+    if record.uns["kind"] == COEXPRESSION:
+        if group_a is None or group_b is None or str(group_a) == str(group_b):
+            raise ValueError(
+                f"{record.key!r} holds each group's own network. Name two different groups to compare."
+            )
+        a, b = record.one_group(group_a), record.one_group(group_b)
+        return [
+            Contrast(
+                record, ((a, None), (b, None)), (a, b), (table.at[a, "n_used"], table.at[b, "n_used"]), label
+            )
+        ]
+    if group_b is not None:
+        raise ValueError(
+            f"{record.key!r} compares two conditions inside each group. Name one group, or none."
+        )
+    return [
+        Contrast(
+            record,
+            ((name, "case"), (name, "reference")),
+            (record.params["case"], record.params["reference"]),
+            (table.at[name, "n_case"], table.at[name, "n_reference"]),
+            f"{label if record.params['groupby'] is None else name}, p = {table.at[name, 'pval']:.2g}",
+        )
+        for name in record.group_names(group_a)
+    ]
+
+
+def _warn_of_sizes(contrasts: list[Contrast]) -> None:
+    for contrast in contrasts:
+        (a, b), (n_a, n_b) = contrast.names, contrast.sizes
+        if max(n_a, n_b) > _MISLEADING_RATIO * min(n_a, n_b) and not contrast.record.estimator.is_signed:
+            warn(
+                f"{a!r} has {n_a} cells and {b!r} has {n_b}. {contrast.record.estimator.label} depends on the "
+                f"number of cells, so part of this difference is size. Rerun with `max_cells={min(n_a, n_b)}`."
+            )
+            return

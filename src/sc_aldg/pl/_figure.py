@@ -1,0 +1,165 @@
+"""The one figure helper: panels, text that fits, colours, and the ending."""
+
+import textwrap
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
+
+from .._messages import check_count
+
+Drawn: TypeAlias = Axes | Figure | None
+
+# Okabe and Ito's colour-blind-safe set
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
+BLUE, RED, GREY = PALETTE[0], PALETTE[5], "#BBBBBB"
+LONGEST_NAME = 22
+
+
+@dataclass
+class Panels:
+    figure: Any
+    axes: list[Axes]
+    borrowed: bool  # the caller's own axes
+
+    @classmethod
+    def grid(
+        cls,
+        count: int,
+        ncols: int,
+        size: tuple[float, float],
+        extra: tuple[float, float] = (0, 0),
+        ax: Axes | None = None,
+    ) -> "Panels":
+        """Panels of `size` inches with their labels, and `extra` inches for what they share."""
+        check_count("ncols", ncols)
+        if ax is not None:
+            if count > 1:
+                raise ValueError(
+                    f"`ax` holds one panel, and this plot has {count}. Leave it out, or ask for one."
+                )
+            return cls(ax.figure, [ax], borrowed=True)
+        ncols = min(ncols, count)
+        nrows = -(-count // ncols)
+        figure = plt.figure(
+            figsize=(ncols * size[0] + extra[0], nrows * size[1] + extra[1]), layout="constrained"
+        )
+        figure.get_layout_engine().set(w_pad=0.08, h_pad=0.08)  # type: ignore[union-attr, call-arg]
+        grid = figure.add_gridspec(nrows, ncols)
+        axes = [figure.add_subplot(grid[divmod(index, ncols)]) for index in range(count)]
+        for each in axes:
+            each.grid(False)
+        return cls(figure, axes, borrowed=False)
+
+    def legend(self, handles: list[Any], title: str | None = None) -> None:
+        """One legend under all panels, in as many columns as fit."""
+        if self.borrowed:
+            self.axes[0].legend(
+                handles=handles,
+                title=title,
+                fontsize="small",
+                title_fontsize="small",
+                loc="upper center",
+                bbox_to_anchor=(0.5, -0.2),
+                frameon=False,
+            )
+            return
+        em = points("small") / 72
+        widest = max(inches(handle.get_label(), "small") for handle in handles) + 4.5 * em
+        width, height = self.figure.get_size_inches()
+        ncols = max(min(int(width / widest), len(handles)), 1)
+        self.figure.set_size_inches(
+            max(width, widest), height + (-(-len(handles) // ncols) + 1 + bool(title)) * 1.6 * em
+        )
+        self.figure.legend(
+            handles=handles,
+            title=title,
+            loc="outside lower center",
+            ncols=ncols,
+            frameon=False,
+            fontsize="small",
+            title_fontsize="small",
+            columnspacing=1.2,
+            handlelength=2,
+        )
+
+    def colour_bar(
+        self, mappable: Any, label: str, axes: list[Axes] | None = None, extend: str = "neither"
+    ) -> None:
+        axes = axes or self.axes
+        rows = len({round(each.get_position().y1, 3) for each in axes})
+        bar = self.figure.colorbar(mappable, ax=axes, shrink=0.75 / min(rows, 2.5), pad=0.02, extend=extend)
+        bar.set_label(label, fontsize="small")
+        bar.ax.tick_params(labelsize="small")
+        bar.ax.grid(False)
+
+    def finish(self, show: bool | None, save: str | Path | None) -> Drawn:
+        import scanpy as sc
+
+        if save is not None:
+            self.figure.savefig(save, bbox_inches="tight")
+        if (sc.settings.autoshow and not self.borrowed) if show is None else show:
+            plt.show()
+            return None
+        return self.axes[0] if len(self.axes) == 1 else self.figure
+
+
+def panel_inches() -> float:
+    """The side of a plotting area, which follows scanpy's figure size and the font size."""
+    return float(max(0.55 * min(mpl.rcParams["figure.figsize"]), 0.21 * points("medium")))
+
+
+def points(size: str | float) -> float:
+    return float(FontProperties(size=size).get_size_in_points())
+
+
+def inches(text: str, size: str | float = "medium") -> float:
+    font = FontProperties(size=size)
+    return (
+        max(text_to_path.get_text_width_height_descent(line, font, False)[0] for line in text.split("\n"))
+        / 72
+    )
+
+
+def shortened(text: Any, longest: int = LONGEST_NAME) -> str:
+    name = str(text)
+    return name if len(name) <= longest else f"{name[: longest - 7]}…{name[-6:]}"
+
+
+def literal(text: Any, longest: int = LONGEST_NAME) -> str:
+    """A name as it is written, with no mathematics, cut in the middle if it is long."""
+    return shortened(text, longest).replace("$", r"\$")
+
+
+def wrapped(text: str, width: float, size: str = "medium") -> str:
+    """Literal text in lines of about `width` inches."""
+    lines = []
+    for line in text.split("\n"):
+        fitting = (
+            len(line) if inches(line, size) <= width else int(0.9 * len(line) * width / inches(line, size))
+        )
+        lines += textwrap.wrap(shortened(line, 2 * max(fitting, 8)), max(fitting, 8))
+    return "\n".join(lines).replace("$", r"\$")
+
+
+def default_colours(count: int) -> list[Any]:
+    import scanpy as sc
+
+    palettes = PALETTE, sc.pl.palettes.default_20, sc.pl.palettes.default_102
+    palette = next((each for each in palettes if len(each) >= count), palettes[-1])
+    return [palette[index % len(palette)] for index in range(count)]
+
+
+def category_colours(adata: AnnData, column: str, labels: list[str]) -> dict[str, Any]:
+    """The colours that scanpy keeps in `uns`, if it has any."""
+    values, stored = adata.obs[column], adata.uns.get(f"{column}_colors", ())
+    if values.dtype == "category" and len(stored) >= len(values.cat.categories):
+        return dict(zip(map(str, values.cat.categories), stored, strict=False))
+    return dict(zip(labels, default_colours(len(labels)), strict=True))

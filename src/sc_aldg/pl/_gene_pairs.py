@@ -1,0 +1,190 @@
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+
+from .._input import Group, as_names, as_pairs
+from .._messages import check_count
+from .._store import read
+from .._store.tables import edge_table, name_edges, warn_of_rare_genes
+from .._typing import Array
+from ..stats._estimator import Estimator
+from ..stats._matrix import score_matrix
+from ..stats._pair import AldgResult, local_result
+from ..stats._pairwise import check_sample_size
+from ..stats._sample import Sample
+from ..stats._seeds import generator
+from ._figure import Drawn, Panels, inches, literal, panel_inches, points, wrapped
+from ._pair_data import GroupData, PairReader
+from ._scatter import Colouring, draw_cells
+
+
+class PairPanel(NamedTuple):
+    pair: tuple[str, str]
+    title: str
+    group: Group
+    values: Array  # cells x 2
+    result: AldgResult
+    printed: str
+
+
+def gene_pairs(
+    adata: AnnData,
+    pairs: Iterable[Sequence[str]] | None = None,
+    *,
+    groupby: str | None = None,
+    groups: Any = None,
+    key: str = "aldg",
+    n_top: int = 6,
+    color: str | None = None,
+    measures: str | Iterable[str] = (),
+    shuffled: bool = False,
+    spread_zeros: bool = True,
+    gene_symbols: str | None = None,
+    size: float | None = None,
+    ncols: int = 3,
+    ax: Axes | None = None,
+    show: bool | None = None,
+    save: str | Path | None = None,
+    **settings: Any,
+) -> Drawn:
+    """Scatter plots of gene pairs, each with its scores beside it.
+
+    The matrix, estimator, strata and seed are those of the run under ``key``, so a panel of a stored group prints
+    the stored score. With no run, the defaults are used.
+
+    Parameters
+    ----------
+    adata
+        Log-normalised data.
+    pairs
+        Pairs of genes, or a table from :func:`sc_aldg.get.edges`. By default the ``n_top`` best stored edges,
+        each in its own group.
+    groupby
+        A column of ``obs``: draw a row for each pair and a column for each group. Without it, all cells together.
+    groups
+        Only these groups, of ``groupby`` or else of the stored run.
+    key, n_top
+        The key of the stored run, and how many of its edges to draw.
+    color
+        A column of ``obs``, ``"gap"`` for the local density gap, or ``"edge"`` for the cell's edge indicator.
+    measures
+        Other measures to print. They are not adjusted, unless one is that of the stored run.
+    shuffled
+        Add a control after each panel, with the second gene shuffled (inside the strata, if any).
+    spread_zeros
+        Spread each gene's zeros over a shaded strip beside the axis, so that the pile can be seen.
+    size
+        The area of a dot; by default it follows the number of cells.
+    gene_symbols, ncols, ax, show, save
+        As in :func:`heatmap`.
+    **settings
+        ``layer``, ``use_raw``, ``adjust_for``, ``threshold``, ``bandwidth``, ``min_expression`` or ``rng``, in
+        place of the stored ones.
+
+    Returns
+    -------
+    None if shown; otherwise the Axes of a single panel, or the Figure.
+
+    Examples
+    --------
+    >>> import sc_aldg
+    >>> adata = sc_aldg.datasets.planted_modules(200, mean_count=10)
+    >>> ax = sc_aldg.pl.gene_pairs(adata, [("FOLD1", "FOLD8")], color="edge", measures="pearson", show=False)
+    """
+    reader = PairReader.open(adata, key, gene_symbols, settings)
+    others = as_names(measures, "measures") if measures else []
+    stored_method = reader.record.params["method"] if reader.record else "aldg"
+    others = [name for name in dict.fromkeys([stored_method, *others]) if name != reader.estimator.method]
+    layout, across = _choose_panels(reader, key, pairs, groupby, groups, n_top)
+    drawn = [
+        _score_panel(data, pair, reader.estimator, others, stored_method, control)
+        for pair, data in layout
+        for control in ((False, True) if shuffled else (False,))
+    ]
+    colouring = Colouring.of(
+        adata, color, [(panel.group.cells, panel.result) for panel in drawn], reader.estimator
+    )
+
+    side, line = panel_inches(), points("medium") / 72
+    beside = max(inches(panel.printed, "small") for panel in drawn)
+    ncols = (across or -(-ncols // (1 + shuffled))) * (1 + shuffled)
+    panels = Panels.grid(
+        len(drawn), ncols, (side + beside + 4.5 * line, side + 9 * line), (colouring.has_bar, 0), ax
+    )
+    for index, (each, panel) in enumerate(zip(panels.axes, drawn, strict=True)):
+        # A pair has the same limits in all its panels
+        alike = np.concatenate([other.values for other in drawn if other.pair == panel.pair])
+        dots = draw_cells(each, panel.values, alike, colouring, index, spread_zeros, size)
+        each.set_xlabel(literal(panel.pair[0], 18))
+        each.set_ylabel(literal(panel.pair[1], 18))
+        each.set_title(wrapped(panel.title, side), fontsize="medium")
+        each.text(
+            1.04, 1, panel.printed, transform=each.transAxes, va="top", fontsize="small", linespacing=1.4
+        )
+    colouring.explain(panels, dots)
+    return panels.finish(show, save)
+
+
+def _choose_panels(
+    reader: PairReader, key: str, pairs: Any, groupby: str | None, groups: Any, n_top: int
+) -> tuple[list[tuple[tuple[str, str], GroupData]], int | None]:
+    """Each panel's pair and cells, and the length of a row if the panels form a table."""
+    stored_groupby = reader.record.params["groupby"] if reader.record else None
+    if groups is not None and not (groupby or stored_groupby):
+        raise ValueError("`groups` picks labels of `groupby`. Pass `groupby` too.")
+    if pairs is None:
+        check_count("n_top", n_top)
+        record = reader.record or read(reader.adata, key)
+        names = record.group_names(groups if groupby in (None, stored_groupby) else None)
+        tables = {name: edge_table(record, name, n_top=n_top) for name in names}
+        warn_of_rare_genes(record, tables)
+        pairs = name_edges(
+            tables, record.labels(reader.params["gene_symbols"]), "score", record.estimator.strength
+        )
+        pairs = (pairs.drop_duplicates(["gene_a", "gene_b"]) if groupby else pairs).head(n_top)
+        if pairs.empty:
+            raise ValueError(f"{key!r} has no edge to draw. Pass `pairs`.")
+        if groupby is None:
+            found = {
+                data.group.name: data
+                for data in reader.groups(as_pairs(pairs), stored_groupby, pairs["group"])
+            }
+            return [((row.gene_a, row.gene_b), found[row.group]) for row in pairs.itertuples()], None
+    named = as_pairs(pairs)
+    columns = reader.groups(named, groupby or (None if groups is None else stored_groupby), groups)
+    across = len(columns) if min(len(named), len(columns)) > 1 else None
+    return [(pair, data) for pair in named for data in columns], across
+
+
+def _score_panel(
+    data: GroupData,
+    pair: tuple[str, str],
+    estimator: Estimator,
+    others: list[str],
+    stored_method: str,
+    control: bool,
+) -> PairPanel:
+    sample = data.pair(pair)
+    if control:
+        sample = sample.shuffled(generator(estimator.rng, "control"), first_gene=1)
+    result = local_result(sample, estimator)
+    scores = [(estimator, sample, result.statistic)]
+    for method in others:
+        other = Estimator(method, rng=estimator.rng)
+        own: Sample = sample if method == stored_method and other.adjustable else replace(sample, strata=None)
+        check_sample_size(own, other, 1)
+        scores.append((other, own, float(score_matrix(own, other)[0, 1])))
+    lines = []
+    for measure, own, score in scores:
+        if not control and (measure is estimator or measure.method == stored_method):
+            data.check_against_stored(pair, measure.method, score)
+        number = f"{score:z.3f}" if abs(score) < 10 else f"{score:.3g}"
+        lines.append(f"{measure.label}{'' if own.strata is None else ' (adj.)'} {number}")
+    cells = f"{sample.n_cells:,} cells{', shuffled' * control}"
+    title = cells if data.selection.params["groupby"] is None else f"{data.group.name}\n{cells}"
+    return PairPanel(pair, title, data.group, sample.values.toarray(), result, "\n".join(lines))

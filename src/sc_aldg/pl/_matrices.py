@@ -1,0 +1,101 @@
+"""Draw genes x genes matrices, for the heatmap and the difference plot."""
+
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.patches import Patch
+
+from .._input import as_names, find_genes
+from .._store import Record
+from .._typing import Array
+from ._figure import GREY, Panels, inches, literal, panel_inches, points, wrapped
+
+MOST_LABELS = 60
+_EXACT_LIMITS = 5000  # with more entries than this, the few largest would wash out the rest
+
+
+class Scale(NamedTuple):
+    cmap: Any
+    norm: Normalize
+    extend: str
+
+    @classmethod
+    def of(cls, matrices: list[Array], signed: bool, cmap: Any, vmax: float | None) -> "Scale":
+        sizes = np.abs(np.concatenate([matrix[np.isfinite(matrix)] for matrix in matrices]))
+        largest = float(sizes.max(initial=0))
+        if vmax is None:
+            vmax = float(np.quantile(sizes, 0.998)) if len(sizes) > _EXACT_LIMITS else largest
+            vmax = vmax or largest or 1.0
+        colours = mpl.colormaps.get_cmap(cmap or ("RdBu_r" if signed else "viridis")).with_extremes(bad=GREY)
+        clipped = "both" if signed else "max"
+        return cls(colours, Normalize(-vmax if signed else 0, vmax), clipped if largest > vmax else "neither")
+
+
+def genes_to_draw(groups: list[tuple[Record, str]], genes: Any, gene_symbols: str | None) -> Array:
+    """The genes asked for, or all that any of the groups scored."""
+    record = groups[0][0]
+    if genes is not None:
+        return find_genes(record.adata, as_names(genes, "genes"), record.symbols(gene_symbols))
+    scored = np.unique(np.concatenate([record.scored(name) for record, name in groups]))
+    if not len(scored):
+        raise ValueError("No gene was scored in these groups, so there is nothing to draw. Choose others.")
+    return scored
+
+
+def cluster_order(strength: Array) -> Array:
+    """Average linkage, with strong pairs close."""
+    from scipy.cluster.hierarchy import leaves_list, linkage
+
+    upper = np.sqrt(np.maximum(np.nan_to_num(strength[np.triu_indices(len(strength), 1)]), 0))
+    if len(strength) < 3:
+        return np.arange(len(strength))
+    return np.asarray(
+        leaves_list(linkage(upper.max() - upper, "average", optimal_ordering=len(strength) <= 200))
+    )
+
+
+def strongest_genes(strength: Array, count: int) -> Array:
+    """The genes with the largest summed squares."""
+    return np.sort(np.argsort(-np.nansum(strength**2, axis=1), kind="stable")[:count])
+
+
+class MatrixLayout:
+    """Sizes that leave room for every gene's name, where there are few enough to name."""
+
+    def __init__(self, names: Array) -> None:
+        self.count = len(names)
+        self.names = [literal(name) for name in names] if self.count <= MOST_LABELS else []
+        self.font = points("small" if self.count <= 20 else "x-small")
+        self.side = max(panel_inches() * (1 if self.names else 1.3), 1.3 * self.font * len(self.names) / 72)
+        margin = (
+            max((inches(name, self.font) for name in self.names), default=0) + 0.25 + points("medium") / 45
+        )
+        self.panel = self.side + margin, self.side + margin + 6 * points("medium") / 72
+
+    def draw(self, ax: Axes, matrix: Array, scale: Scale, title: str, borrowed: bool) -> Any:
+        values = np.ma.masked_invalid(matrix)
+        image = ax.imshow(
+            values, scale.cmap, scale.norm, interpolation="nearest" if self.count <= 200 else "antialiased"
+        )
+        side, font = self.side, self.font
+        if borrowed:
+            side = min(ax.get_window_extent().size) / ax.figure.dpi * 0.8
+            font = min(font, 72 * side / self.count / 1.25)
+        names = self.names if font >= 3 else []
+        ax.set_xticks(range(len(names)), names, rotation=90, fontsize=font)
+        ax.set_yticks(range(len(names)), names, fontsize=font)
+        ax.tick_params(length=0)
+        ax.grid(False)
+        label = "gene" if names else f"{self.count} genes"
+        ax.set_xlabel(label, fontsize="small")
+        ax.set_ylabel(label, fontsize="small")
+        ax.set_title(wrapped(title, side), fontsize="medium")
+        return image
+
+
+def mark_unscored(panels: Panels, matrices: list[Array]) -> None:
+    if any(np.isnan(matrix).any() for matrix in matrices):
+        panels.legend([Patch(color=GREY, label="not scored")])

@@ -1,0 +1,94 @@
+"""Read a pair of genes as a stored run would, so that what is printed equals what is stored."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from .._input import Group, Selection, as_names, find_genes
+from .._messages import warn
+from .._store import Record, read
+from ..stats._estimator import Estimator
+from ..stats._sample import Sample
+from ..stats._seeds import base_seed
+
+SETTINGS = ("layer", "use_raw", "adjust_for", "threshold", "bandwidth", "min_expression", "rng")
+_DEFAULTS = {"layer": None, "use_raw": False, "adjust_for": None}
+
+
+@dataclass
+class PairReader:
+    adata: AnnData
+    record: Record | None
+    params: dict[str, Any]
+    overridden: bool
+
+    @classmethod
+    def open(
+        cls, adata: AnnData, key: str, gene_symbols: str | None, settings: dict[str, Any]
+    ) -> "PairReader":
+        """The settings are those of the run under `key`; with no run under the default key, the defaults."""
+        if unknown := sorted(set(settings) - set(SETTINGS)):
+            raise TypeError(f"Unexpected argument `{unknown[0]}`. The settings are {', '.join(SETTINGS)}.")
+        record = read(adata, key) if key != "aldg" or key in adata.uns else None
+        params = dict(record.params if record else _DEFAULTS)
+        params["gene_symbols"] = record.symbols(gene_symbols) if record else gene_symbols
+        if not Estimator.from_params(params).is_local:
+            params["method"] = "aldg"
+        if "layer" in settings or "use_raw" in settings:
+            params |= {"layer": None, "use_raw": False}
+        params |= settings | {"min_detected": 0}  # a pair that is asked for is scored
+        params["rng"] = base_seed(params.get("rng", 0))
+        if params["adjust_for"] is not None:
+            params["adjust_for"] = as_names(params["adjust_for"], "adjust_for")
+        return cls(adata, record, params, bool(settings))
+
+    @property
+    def estimator(self) -> Estimator:
+        return Estimator.from_params(self.params)
+
+    def groups(self, pairs: list[tuple[str, str]], groupby: str | None, names: Any) -> list["GroupData"]:
+        """The cells of each group that is large enough, with the pairs' genes."""
+        as_stored = self.record is not None and groupby == self.record.params["groupby"]
+        if names is None and as_stored and groupby is not None:
+            names = self.record.group_names()  # type: ignore[union-attr]
+        params = (
+            self.params | {"groupby": groupby} | ({} if as_stored else {"max_cells": None, "min_cells": 3})
+        )
+        genes = find_genes(self.adata, [gene for pair in pairs for gene in pair], params["gene_symbols"])
+        selection = Selection.restore(
+            self.adata, params, genes, None if names is None else as_names(names, "groups")
+        )
+        if skipped := [group.name for group in selection.groups if group.skipped]:
+            warn(f"Too few cells to score in {', '.join(skipped)}, so there is no panel.")
+        record = self.record if as_stored and not self.overridden else None
+        position = dict(zip((gene for pair in pairs for gene in pair), genes, strict=True))
+        return [
+            GroupData(group, sample, selection, position, record) for group, sample in selection.samples()
+        ]
+
+
+@dataclass
+class GroupData:
+    group: Group
+    sample: Sample
+    selection: Selection
+    position: dict[str, int]  # in `var`
+    record: Record | None  # a run on these cells with these settings
+
+    def pair(self, pair: tuple[str, str]) -> Sample:
+        return self.sample.of_genes(
+            np.searchsorted(self.selection.genes, [self.position[gene] for gene in pair])
+        )
+
+    def check_against_stored(self, pair: tuple[str, str], method: str, score: float) -> None:
+        record = self.record
+        if record is None or record.params["method"] != method or self.group.name not in record.group_names():
+            return
+        stored = record.block(self.group.name, np.array([self.position[gene] for gene in pair]))[0, 1]
+        if abs(stored - score) > 1e-6 * max(abs(score), 1):
+            warn(
+                f"{pair[0]}-{pair[1]} scores {score:.3f} in the cells drawn but {stored:.3f} in {record.key!r}: the "
+                "cells or values have changed. Run `sc_aldg.tl.coexpression` again."
+            )
