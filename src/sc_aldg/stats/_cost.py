@@ -50,12 +50,12 @@ def pass_seconds(load: Load, estimator: Estimator) -> dict[str, float]:
             * ((load.pairs + measure.gene_cost * genes) * measure.nanoseconds(n) + 20 * genes * n)
         }
     shared = load.shared_entries / max(load.pairs, 1)
-    per_shared = 14 + 6 * (shared > 1024) + 25 * (shared > 16384) + 0.5 * (strata - 1)
+    per_shared = 16 + 12 * (shared > 1024) + 28 * (shared > 16384) + 0.8 * (strata - 1)
     if estimator.min_expression is not None:
         passes = 1 + threshold_passes(estimator, max(shared, FEWEST_CELLS))
         gather = (load.pair_entries + 80 * load.shared_entries) / passes
         return {"expressed": 1e-9 * (gather + (per_shared + 4) * load.shared_entries)}
-    sweep = 150 * load.pairs + 4 * load.pair_entries + per_shared * load.shared_entries
+    sweep = 250 * load.pairs + (5.5 + (strata > 1)) * load.pair_entries + per_shared * load.shared_entries
     sweep += 2.5 * genes * n + (3 + strata) * load.gene_entries
     if estimator.window == "adaptive":
         return {"adaptive": 1e-9 * (sweep + 100 * load.shared_entries)}
@@ -67,7 +67,7 @@ def pass_seconds(load: Load, estimator: Estimator) -> dict[str, float]:
     slots = max(
         load.pairs + 1.5 * load.columns * -(-load.rows // side), 4 * load.columns
     )  # pairs go in fours
-    bitset = slots * n * slowdown * (0.35 + 0.00095 * n + 0.05 * (strata - 1))
+    bitset = slots * n * slowdown * (0.35 + 0.00095 * n * (1 + 0.4 * (n > 5000)) + 0.05 * (strata - 1))
     bitset += builds * n * (5 + slowdown * (0.009 * n + 0.3 * strata))
     return {"bitset": 1e-9 * bitset, "sweep": 1e-9 * sweep}
 

@@ -98,8 +98,14 @@ class SortedGenes:
     def take(self, genes: Array) -> "SortedGenes":
         old, sizes = self.entries, self.sizes[genes]
         start = np.concatenate([[0], np.cumsum(sizes)])
-        picks = np.repeat(old.start[genes] - start[:-1], sizes) + np.arange(start[-1])
-        runs = (array[picks] for array in (old.value, old.cell, old.low, old.high))
+        spans = [
+            slice(*ends)
+            for ends in zip(old.start[genes].tolist(), old.start[genes + 1].tolist(), strict=True)
+        ]
+        runs = (
+            np.concatenate([array[span] for span in spans])
+            for array in (old.value, old.cell, old.low, old.high)
+        )
         entries = Entries(start, old.zero[genes], old.seed[genes], *runs)
         return replace(self, entries=entries, widths=self.widths[genes])
 
@@ -149,6 +155,8 @@ def sort_genes(sample: Sample, estimator: Estimator) -> SortedGenes:
             quantile_windows(chunk, n, estimator.window == "adaptive")
     names = _fingerprints(entries, n) if sample.names is None else sample.names
     entries.seed[:] = gene_seeds(estimator.rng, names)
+    if estimator.is_local and estimator.min_expression is None and estimator.window != "adaptive":
+        entries = entries._replace(value=np.zeros(0))  # the windows say it all
     return SortedGenes(entries, widths, bounds, estimator)
 
 

@@ -1,7 +1,9 @@
 """Cut a set of pairs into tiles. One tiling serves threads and Dask."""
 
+import heapq
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -102,29 +104,34 @@ def tile_jobs(
 
     `passes` over each tile are expected; by default, those that its scores take.
     """
-    side = bitset_side(genes.n_cells, genes.n_strata)
-    blocks, limit = [pairs], None
-    plan: list[tuple[float, str, Pairs]] = []
-    while blocks:
-        block = blocks.pop()
-        load = block.load(genes)
-        if not load.pairs:
-            continue
+    side, tickets = bitset_side(genes.n_cells, genes.n_strata), count()
+    queue: list[tuple[float, int, str, Load, Pairs]] = []  # the costliest block first
+
+    def enqueue(block: Pairs) -> float:
+        if not (load := block.load(genes)).pairs:
+            return 0.0
         kernel, seconds = choose_kernel(load, genes)
         seconds *= passes or score_passes(load, genes.estimator)
-        if limit is None:
-            even_share = seconds / (8 * workers) if workers > 1 else seconds
-            limit = min(max(even_share, SHORTEST_TILE_SECONDS), LONGEST_TILE_SECONDS)
+        heapq.heappush(queue, (-seconds, next(tickets), kernel, load, block))
+        return seconds
+
+    remaining, plan = enqueue(pairs), []
+    while queue:
+        negative, _, kernel, load, block = heapq.heappop(queue)
+        # Large tiles are the most efficient, and small ones at the end keep every worker busy
+        fair = max(remaining / (1.5 * workers), SHORTEST_TILE_SECONDS) if workers > 1 else np.inf
         memory = load.gene_entries * (28 + 4 * load.n_strata) + load.pairs * bytes_per_pair
         if kernel in ("bitset", "measure") or bytes_per_pair:
             memory += (load.rows + load.columns) * load.n_cells * 32
         too_wide = kernel == "bitset" and max(load.rows, load.columns) > side
-        if load.pairs > 1 and (seconds > limit or memory > TILE_BYTES or load.pairs > TILE_PAIRS or too_wide):
-            blocks += block.halves()
+        too_long = -negative > min(fair, LONGEST_TILE_SECONDS)
+        if load.pairs > 1 and (too_long or too_wide or memory > TILE_BYTES or load.pairs > TILE_PAIRS):
+            remaining += sum(enqueue(half) for half in block.halves())
         else:
-            plan.append((seconds, kernel, block))
+            plan.append((-negative, kernel, block))
+        remaining += negative
     total = sum(seconds for seconds, _, _ in plan)
-    for seconds, kernel, block in sorted(plan, key=lambda step: -step[0]):
+    for seconds, kernel, block in plan:
         tile, placement = block.tile(genes, kernel)
         yield Job((tile,), placement._replace(seconds=seconds), seconds / total)
 
