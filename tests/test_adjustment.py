@@ -16,9 +16,7 @@ from sc_aldg import AldgWarning, datasets, get, stats, tl
 )
 def test_one_stratum_is_the_unadjusted_estimator(kernel, settings):
     X = awkward_genes(210)
-    np.testing.assert_array_equal(
-        stats.pairwise(X, strata=["a"] * 210, **settings), stats.pairwise(X, **settings)
-    )
+    np.testing.assert_array_equal(stats.pairwise(X, strata=["a"] * 210, **settings), stats.pairwise(X, **settings))
 
 
 def test_bins():
@@ -32,9 +30,7 @@ def test_bins():
     assert pd.Series(strata).groupby(tied).nunique().max() == 1
     assert np.bincount(strata).min() >= 5 and strata.max() > 1
     batch = np.arange(400) % 2
-    assert (
-        pd.Series(batch).groupby(stats.make_strata(rng.random(400), batch.astype(str))).nunique().max() == 1
-    )
+    assert pd.Series(batch).groupby(stats.make_strata(rng.random(400), batch.astype(str))).nunique().max() == 1
 
 
 def test_adjust_for_uses_those_strata_and_records_them(adata):
@@ -95,9 +91,7 @@ def test_the_depth_warning_comes_once_and_only_with_the_artefact(column, seed):
         adata.obs = adata.obs.rename(columns={"total_counts": column or "other"})
         return adata
 
-    with pytest.warns(
-        AldgWarning, match=rf"depth alone gives a mean of 0\.0.*{column or 'total_counts'}"
-    ) as caught:
+    with pytest.warns(AldgWarning, match=rf"depth alone gives a mean of 0\.0.*{column or 'total_counts'}") as caught:
         tl.coexpression(simulate(0.6), "cell_type")
     assert len(caught) == 1
     assert mean_score(simulate(0), groupby="cell_type", groups="A") > 0  # any warning is an error here
@@ -123,5 +117,16 @@ def test_planted_edges_are_recovered():
         module, upper = adata.var["module"].to_numpy(), np.triu_indices(100, 1)
         truth = ((module[:, None] == module) & (module != "none"))[upper]
         assert truth.sum() == len(adata.uns["planted_edges"])
-        precision.append(average_precision_score(truth, adata.varp["aldg"].toarray()[upper]))
-    assert np.mean(precision) >= 0.9
+        scores = adata.varp["aldg"].toarray(), np.abs(np.corrcoef(adata.X.toarray().T))
+        precision.append([average_precision_score(truth, each[upper]) for each in scores])
+    ours, pearson = np.mean(precision, axis=0)
+    assert ours >= 0.9 and ours > pearson
+
+
+@pytest.mark.parametrize("mean_count", [0.5, 2, 10, 500])
+def test_planted_non_monotone_edges_have_no_trend(mean_count):
+    adata = datasets.planted_modules(30_000, n_genes=32, n_cell_types=1, mean_count=mean_count)
+    edges, correlation = adata.uns["planted_edges"], adata.to_df().corr()
+    edges = edges.assign(r=[correlation.at[row.gene_a, row.gene_b] for row in edges.itertuples()])
+    assert abs(edges["r"][~edges["monotone"]].mean()) < 0.025 < 0.04 < edges["r"][edges["monotone"]].min()
+    assert adata.layers["counts"].mean() == pytest.approx(mean_count, rel=0.2)

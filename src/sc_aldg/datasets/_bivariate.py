@@ -10,9 +10,7 @@ from .._typing import Array, Seed
 Draw = Callable[[np.random.Generator, int, float], tuple[Array, Array]]
 
 
-def _curve(
-    shape: Callable[[Array], Array], rng: np.random.Generator, n: int, noise: float
-) -> tuple[Array, Array]:
+def _curve(shape: Callable[[Array], Array], rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
     x = rng.uniform(-1, 1, n)
     return x, shape(x) + noise * rng.normal(size=n)
 
@@ -47,9 +45,7 @@ def _multiplicative(rng: np.random.Generator, n: int, noise: float) -> tuple[Arr
     return x, x * rng.normal(size=n)
 
 
-def _components(
-    rng: np.random.Generator, n: int, weights: list[float], correlated: int
-) -> tuple[Array, Array]:
+def _components(rng: np.random.Generator, n: int, weights: list[float], correlated: int) -> tuple[Array, Array]:
     """Each cell's component, and standard normal pairs that correlate in the first few components."""
     component = rng.choice(3, n, p=weights)
     rho, (u, v) = np.where(component < correlated, 0.8, 0), rng.normal(size=(2, n))

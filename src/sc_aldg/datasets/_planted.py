@@ -35,7 +35,8 @@ def planted_modules(
     ``linear``
         Every gene's log rate follows the state.
     ``non_monotone``
-        Half the genes follow the state and half its absolute value.
+        Half the genes follow the state. The others peak in its middle, placed so that the two halves are
+        uncorrelated.
     ``subpopulation``
         The genes share their state in 30% of the cells, and have one each in the rest.
     ``condition``
@@ -102,7 +103,8 @@ def planted_modules(
     for name, share in zip(MODULES, sharing, strict=True):
         weight, own = np.asarray(share, float)[:, None], state[:, module == name]
         state[:, module == name] = np.sqrt(weight) * random.normal(size=(n, 1)) + np.sqrt(1 - weight) * own
-    state[:, folded] = -(np.abs(state[:, folded]) - np.sqrt(2 / np.pi)) / np.sqrt(1 - 2 / np.pi)
+    other_counts = max(_OTHER_COUNTS, 20 * n_genes) * mean_count
+    state[:, folded] = _fold(state[:, folded], _uncorrelated_peak(mean_count, _TARGET_SUM / other_counts))
     effect = np.exp(_STRENGTH * state)
 
     level = random.lognormal(0, 0.3, (n_cell_types, n_genes))[cell_type]
@@ -110,7 +112,7 @@ def planted_modules(
     depth = random.lognormal(-(depth_sd**2) / 2, depth_sd, n)
     counts = random.poisson(mean_count * depth[:, None] * level * effect / effect.mean(axis=0))
     # The simulated genes are a small part of the cell, so they do not drive its depth
-    total = counts.sum(axis=1) + random.poisson(max(_OTHER_COUNTS, 20 * n_genes) * mean_count * depth) + 1
+    total = counts.sum(axis=1) + random.poisson(other_counts * depth) + 1
 
     condition, donors = np.where(stimulated, "stim", "ctrl"), np.char.add("d", (donor + 1).astype(str))
     obs = pd.DataFrame(
@@ -124,13 +126,7 @@ def planted_modules(
         },
         index=[f"cell{i}" for i in range(n)],
     )
-    stems = {
-        "linear": "LIN",
-        "non_monotone": "FOLD",
-        "subpopulation": "SUB",
-        "condition": "COND",
-        "none": "NOISE",
-    }
+    stems = {"linear": "LIN", "non_monotone": "FOLD", "subpopulation": "SUB", "condition": "COND", "none": "NOISE"}
     numbers = pd.Series(module).groupby(module).cumcount() + 1
     names = np.array([f"{stems[name]}{number}" for name, number in zip(module, numbers, strict=True)], object)
     return AnnData(
@@ -140,6 +136,29 @@ def planted_modules(
         layers={"counts": sparse.csr_matrix(counts, dtype=np.int32)},
         uns={"planted_edges": _edge_table(names, module, folded, condition_effect > 0)},
     )
+
+
+def _fold(state: Array, peak: float) -> Array:
+    return -(np.abs(state - peak) - np.sqrt(2 / np.pi)) / np.sqrt(1 - 2 / np.pi)
+
+
+def _uncorrelated_peak(mean_count: float, scale: float) -> float:
+    """Log-normalised counts bend with the state, so a peak at 0 would leave a trend for Pearson to find."""
+    from scipy.optimize import brentq
+    from scipy.stats import norm, poisson
+
+    quantiles = (np.arange(200) + 0.5) / 200
+    states = norm.ppf(quantiles)
+
+    def mean_value(state: Array) -> Array:
+        effect = np.exp(_STRENGTH * state)
+        rate = mean_count * effect / effect.mean()
+        counts = np.maximum(np.floor(rate[:, None]) + np.arange(-60, 60), -1)  # all but the far tails
+        weights = poisson.pmf(counts, rate[:, None])
+        return np.asarray((weights * np.log1p(scale * counts.clip(0))).sum(axis=1) / weights.sum(axis=1))
+
+    rising = mean_value(states)
+    return float(brentq(lambda peak: np.cov(rising, mean_value(_fold(states, peak)))[0, 1], -1, 1.5, xtol=1e-3))
 
 
 def _edge_table(names: Array, module: Array, folded: Array, with_condition: bool) -> pd.DataFrame:
