@@ -96,9 +96,7 @@ def aldg(x, y, threshold="uniform_error", bandwidth=1.0, min_expression=None, st
         labels = None if inner is None else inner[order]
         draws = []
         for number in range(1, max(1000 // n, 5) + 1):
-            pair = [
-                shuffled(v[order], name, number, labels, rng) for v, name in zip((x, y), names, strict=True)
-            ]
+            pair = [shuffled(v[order], name, number, labels, rng) for v, name in zip((x, y), names, strict=True)]
             r = residuals(*pair, bandwidth, labels)
             draws.append(max(r.max(), 0) if threshold == "uniform_error" else knee(r))
         level = np.median(draws)

@@ -23,9 +23,7 @@ SETTINGS = [
 def test_degrees_of_dai(public, reference, kernel):
     chu, expected = public("chu_markers"), reference("csn_degree").set_index("cell")
     tl.cell_networks(chu, "cell_type", groups="DEC", method="avgcsn", window="quantile")
-    np.testing.assert_array_equal(
-        chu[expected.index, expected.columns].layers["csn_degree"].toarray(), expected
-    )
+    np.testing.assert_array_equal(chu[expected.index, expected.columns].layers["csn_degree"].toarray(), expected)
 
 
 @pytest.mark.parametrize("settings", SETTINGS)
@@ -101,16 +99,10 @@ def test_local_form_scores_each_cell_among_its_neighbours(adata, kernel, setting
     X, total = adata.X.astype(float), 0
     for cell in range(0, 150, 7):
         peers = np.flatnonzero(adata.obs["kind"] == adata.obs["kind"].iloc[cell])
-        near = np.sort(
-            peers[np.argsort(np.abs(adata.obsm["line"][peers, 0] - adata.obsm["line"][cell, 0]))[:45]]
-        )
+        near = np.sort(peers[np.argsort(np.abs(adata.obsm["line"][peers, 0] - adata.obsm["line"][cell, 0]))[:45]])
         for j in range(1, 9):
             x, y = X[near, 0], X[near, j]
-            edges = (
-                plain.csn(x, y, "adaptive", 0.05)[1]
-                if settings
-                else plain.aldg(x, y, names=["g0", f"g{j}"])[1]
-            )
+            edges = plain.csn(x, y, "adaptive", 0.05)[1] if settings else plain.aldg(x, y, names=["g0", f"g{j}"])[1]
             assert adata.layers["csn_g0"][cell, j] == edges[near == cell][0]
             total += edges[near == cell][0]
         assert 2 * len(get.cell_network(adata, cell)) == adata.layers["csn_degree"][cell].sum()

@@ -21,9 +21,7 @@ def assert_feasible(result, D, sparsity):
 def test_sled_is_feasible_and_no_smaller_than_the_original(public, reference):
     asd = public("asd_l23")
     for row in reference("sled_pearson").itertuples():
-        case, control = (
-            stats.pairwise(asd.X[asd.obs[row.labels] == name], "pearson") for name in ("ASD", "Control")
-        )
+        case, control = (stats.pairwise(asd.X[asd.obs[row.labels] == name], "pearson") for name in ("ASD", "Control"))
         result = stats.sled(case - control, sparsity=row.sparsity)
         assert_feasible(result, case - control, row.sparsity)
         assert result.statistic >= row.statistic
@@ -33,9 +31,7 @@ def test_sled_is_feasible_and_no_smaller_than_the_original(public, reference):
 def test_sled_on_generated_matrices(seed):
     rng = np.random.default_rng(seed)
     p, sparsity = rng.integers(2, 40), rng.uniform(0.1, 1)
-    D = np.triu(
-        rng.integers(-1, 2, (p, p)) if seed % 2 else rng.normal(size=(p, p)), 1
-    )  # odd seeds: all ties
+    D = np.triu(rng.integers(-1, 2, (p, p)) if seed % 2 else rng.normal(size=(p, p)), 1)  # odd seeds: all ties
     D = D + D.T
     result = stats.sled(D, sparsity=sparsity)
     assert_feasible(result, D, sparsity)
@@ -79,11 +75,7 @@ def test_every_labelling_of_samples_against_a_plain_test(adata):
     statistics = np.array([stats.sled(D, sparsity=0.6).statistic for D in draws])
     test, edges = get.differential_test(adata).iloc[0], get.differential_edges(adata)
     assert test["statistic"] == statistics[0]
-    assert test[["pval", "smallest_pval", "n_perms"]].tolist() == [
-        (statistics >= statistics[0]).mean(),
-        1 / 35,
-        34,
-    ]
+    assert test[["pval", "smallest_pval", "n_perms"]].tolist() == [(statistics >= statistics[0]).mean(), 1 / 35, 34]
     for row in edges.itertuples():
         own = np.abs(draws[:, int(row.gene_a[1]), int(row.gene_b[1])])
         assert row.pval == (own >= own[0] - 1e-12).mean()
@@ -101,10 +93,7 @@ def test_a_changed_module_gets_the_top_leverages():
     for group in "AB":
         top = get.differential_genes(adata, group).head(8)
         assert top["gene"].str.startswith("COND").all() and (top["change"] > 0).all()
-        assert (
-            get.differential_edges(adata, group, max_pval_adj=0.05)["gene_a"].str.startswith("COND").mean()
-            > 0.9
-        )
+        assert get.differential_edges(adata, group, max_pval_adj=0.05)["gene_a"].str.startswith("COND").mean() > 0.9
 
 
 def rejections(runs, prepare, **settings):
@@ -143,11 +132,7 @@ def test_paired_designs_and_the_smallest_pvalue(design):
     adata = datasets.planted_modules(900, n_cell_types=1, n_donors=3, mean_count=10)
     with pytest.warns(AldgWarning, match=r"Too few samples.*p >= 0\.25"):
         tl.differential_coexpression(adata, **STIMULATION, adjust_for="total_counts", **design)
-    assert get.differential_test(adata).loc[0, ["pval", "smallest_pval", "n_perms"]].tolist() == [
-        0.25,
-        0.25,
-        7,
-    ]
+    assert get.differential_test(adata).loc[0, ["pval", "smallest_pval", "n_perms"]].tolist() == [0.25, 0.25, 7]
 
 
 @pytest.mark.filterwarnings("ignore:Sequencing depth")  # the paper does not adjust
@@ -173,15 +158,11 @@ def test_groups_without_both_conditions_are_skipped(adata):
     adata.obs["place"] = np.where((adata.obs["kind"] == "B") & (np.arange(150) < 45), "rare", "common")
     with pytest.warns(AldgWarning, match=r"rare \(0 and 30\)"):
         tl.differential_coexpression(adata, groupby="place", n_perms=19, **KINDS)
-    assert get.differential_test(adata)[["group", "n_case", "n_reference"]].to_numpy().tolist() == [
-        ["common", 50, 70]
-    ]
+    assert get.differential_test(adata)[["group", "n_case", "n_reference"]].to_numpy().tolist() == [["common", 50, 70]]
 
 
 def test_threads_change_nothing(adata):
-    one, many = (
-        tl.differential_coexpression(adata, n_perms=30, n_jobs=n, copy=True, **KINDS) for n in (1, 4)
-    )
+    one, many = (tl.differential_coexpression(adata, n_perms=30, n_jobs=n, copy=True, **KINDS) for n in (1, 4))
     pd.testing.assert_frame_equal(get.differential_edges(one), get.differential_edges(many))
 
 

@@ -20,9 +20,7 @@ def untidy(X):
     """CSR with falling indices, stored zeros, and each value split over two entries."""
     n, p = X.shape
     halves = np.tile(X[:, ::-1] / 2, 2).ravel()
-    return sparse.csr_matrix(
-        (halves, np.tile(np.arange(p)[::-1], 2 * n), np.arange(n + 1) * 2 * p), shape=X.shape
-    )
+    return sparse.csr_matrix((halves, np.tile(np.arange(p)[::-1], 2 * n), np.arange(n + 1) * 2 * p), shape=X.shape)
 
 
 @pytest.fixture

@@ -88,10 +88,7 @@ def test_csn(kernel, n, settings, stratified):
     expected = plain_matrix(X, lambda x, y, _: plain.csn(x, y, **settings)[1])
     np.testing.assert_array_equal(stats.pairwise(X, "avgcsn", **settings), expected)
     for i, j in PAIRS:
-        result, (scores, edges) = (
-            stats.csn(X[:, i], X[:, j], **settings),
-            plain.csn(X[:, i], X[:, j], **settings),
-        )
+        result, (scores, edges) = (stats.csn(X[:, i], X[:, j], **settings), plain.csn(X[:, i], X[:, j], **settings))
         np.testing.assert_allclose(result.scores, scores, atol=1e-9)
         np.testing.assert_array_equal(result.edges, edges)
 

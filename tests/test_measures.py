@@ -47,9 +47,7 @@ def centred_alignment(a, b):
 
 def hsic(x, y):
     widths = [np.median(pdist(v[:, None]) ** 2) or 1e-30 for v in (x, y)]
-    return centred_alignment(
-        *(np.exp(-((v[:, None] - v) ** 2) / w) for v, w in zip((x, y), widths, strict=True))
-    )
+    return centred_alignment(*(np.exp(-((v[:, None] - v) ** 2) / w) for v, w in zip((x, y), widths, strict=True)))
 
 
 def hoeffding(x, y):
@@ -127,8 +125,7 @@ def test_every_measure_works_everywhere(adata, method, small_tiles):
     x, y = datasets.bivariate("linear", 60)
     assert stats.independence_test(x, -y, method, n_perms=19).pvalue == 0.05
     nulls = [
-        stats.independence_test(*datasets.bivariate("independent", 30, rng=s), method, n_perms=19)
-        for s in range(30)
+        stats.independence_test(*datasets.bivariate("independent", 30, rng=s), method, n_perms=19) for s in range(30)
     ]
     assert 0.35 < np.mean([result.pvalue for result in nulls]) < 0.8
 
@@ -142,8 +139,7 @@ def test_correlations_are_centred_inside_strata():
 
 
 @pytest.mark.parametrize(
-    "settings",
-    [{"bandwidth": 2}, {"threshold": 0}, {"min_expression": 0}, {"alpha": 0.1}, {"adjust_for": "batch"}],
+    "settings", [{"bandwidth": 2}, {"threshold": 0}, {"min_expression": 0}, {"alpha": 0.1}, {"adjust_for": "batch"}]
 )
 def test_arguments_that_a_measure_cannot_honour_are_refused(adata, settings):
     with pytest.raises(ValueError, match=f"`{next(iter(settings))}` has no meaning"):

@@ -44,9 +44,7 @@ def test_hubs_scores_preservation_and_files(tmp_path):
     values = adata[:, module.index].X.toarray()
     values = (values - values[stimulated].mean(0)) / values[stimulated].std(0)
     component = PCA(1).fit(values[stimulated]).transform(values)[:, 0]
-    np.testing.assert_allclose(
-        adata.obs[f"aldg_stim_{name}"], component / component[stimulated].std(), atol=1e-3
-    )
+    np.testing.assert_allclose(adata.obs[f"aldg_stim_{name}"], component / component[stimulated].std(), atol=1e-3)
 
     kept = get.module_preservation(adata, "stim").set_index(["module", "in_group"])
     assert kept.loc[(name, "stim"), "mean_score"] == pytest.approx(scores.to_numpy().sum() / 56)
@@ -80,7 +78,7 @@ def test_no_module_in_noise(tmp_path):
 
 @pytest.fixture
 def named(adata):
-    adata.var_names = ["HLA-A/B", "a<b", 'q"&é', *adata.var_names[3:]]
+    adata.var_names = ['q"&é', "a<b", "HLA-A/B", *adata.var_names[3:]]
     tl.coexpression(adata)
     tl.edge_significance(adata, n_perms=400)
     tl.modules(adata, min_size=3, min_score=0.01)
@@ -104,9 +102,7 @@ def test_graphml_reads_back(named, tmp_path, filters):
 def test_igraph_gets_names_and_weights(named):
     igraph = pytest.importorskip("igraph")
     net = igraph.Graph.from_networkx(get.graph(named))
-    assert {frozenset(net.vs[edge.tuple]["name"]): edge["weight"] for edge in net.es} == weights(
-        get.edges(named)
-    )
+    assert {frozenset(net.vs[edge.tuple]["name"]): edge["weight"] for edge in net.es} == weights(get.edges(named))
 
 
 def test_decoupler_takes_the_targets():
@@ -114,10 +110,7 @@ def test_decoupler_takes_the_targets():
     adata = planted()
     net = get.targets(adata, sources=["LIN1", "SUB1"], min_score=0.03)
     assert list(net) == ["source", "target", "weight"] and set(net["source"]) == {"LIN1", "SUB1"}
-    assert (
-        net.set_index(["source", "target"]).at[("LIN1", "LIN2"), "weight"]
-        == get.matrix(adata).at["LIN1", "LIN2"]
-    )
+    assert net.set_index(["source", "target"]).at[("LIN1", "LIN2"), "weight"] == get.matrix(adata).at["LIN1", "LIN2"]
     activity, _ = decoupler.mt.ulm(adata.to_df(), net, tmin=3)
     assert np.corrcoef(activity["LIN1"], adata.to_df()["LIN1"])[0, 1] > 0.7
     assert len(get.targets(adata, n_top=5)) == 10

@@ -72,12 +72,7 @@ def test_printed_scores_are_the_stored_ones(scored):
 def test_pairs_by_groups_with_controls(scored):
     axes = panels(
         pl.gene_pairs(
-            scored,
-            [("g0", "g3"), ("g1", "g5")],
-            groupby="kind",
-            shuffled=True,
-            spread_zeros=False,
-            show=False,
+            scored, [("g0", "g3"), ("g1", "g5")], groupby="kind", shuffled=True, spread_zeros=False, show=False
         )
     )
     assert [ax.get_subplotspec().get_geometry()[:2] for ax in axes] == [(2, 4)] * 8
@@ -99,8 +94,7 @@ def test_colours(adata):
     dots = pl.gene_pairs(adata, ("g0", "g3"), color="kind", show=False).collections[0]
     kinds = dict(zip(x, adata.obs["kind"], strict=True))
     expected = [
-        to_rgba("#112233" if kinds[value] == "A" else "#aabbcc")
-        for value in dots.get_offsets()[:, 0].astype("f4")
+        to_rgba("#112233" if kinds[value] == "A" else "#aabbcc") for value in dots.get_offsets()[:, 0].astype("f4")
     ]
     np.testing.assert_allclose(dots.to_rgba(dots.get_array()), expected)
     assert [text.get_text() for text in dots.figure.legends[0].texts] == ["A", "B"]
@@ -123,9 +117,7 @@ def test_heatmap_shares_order_and_scale_and_greys_unscored_genes(scored):
     genes = labels(axes[0].xaxis)
     assert genes == labels(axes[1].yaxis) and len(genes) == 8
     for ax, group in zip(axes, "AB", strict=True):
-        np.testing.assert_array_equal(
-            drawn(ax), get.matrix(scored, group).reindex(genes).reindex(columns=genes)
-        )
+        np.testing.assert_array_equal(drawn(ax), get.matrix(scored, group).reindex(genes).reindex(columns=genes))
         assert ax.images[0].get_clim() == (0, get.edges(scored)["score"].max())
     assert np.isnan(drawn(axes[0])[genes.index("g2")]).all()
     assert tuple(axes[0].images[0].cmap.get_bad()) == to_rgba("#BBBBBB")
@@ -136,9 +128,7 @@ def test_heatmap_clusters_modules_together():
     adata = adata[:, np.random.default_rng(0).permutation(100)].copy()
     adata.var["symbol"] = adata.var_names.str.lower()
     tl.coexpression(adata, adjust_for="total_counts")
-    stems = [
-        name[:3] for name in labels(pl.heatmap(adata, n_genes=16, gene_symbols="symbol", show=False).xaxis)
-    ]
+    stems = [name[:3] for name in labels(pl.heatmap(adata, n_genes=16, gene_symbols="symbol", show=False).xaxis)]
     assert stems in (["lin"] * 8 + ["fol"] * 8, ["fol"] * 8 + ["lin"] * 8)
 
 
@@ -193,9 +183,7 @@ def test_threshold_curve(adata):
     adata.X[:, 4] = y = x + y / 4
     ax = pl.threshold_curve(adata, ("g0", "g4"), n_shuffles=7, show=False)
     t, curve = ax.lines[0].get_data()
-    assert list(curve[1::30]) == pytest.approx(
-        [stats.aldg(x, y, threshold=each).statistic for each in t[1::30]]
-    )
+    assert list(curve[1::30]) == pytest.approx([stats.aldg(x, y, threshold=each).statistic for each in t[1::30]])
     assert len(ax.lines) == 1 + 7 + 4 and all(line.get_ydata().sum() < curve.sum() for line in ax.lines[1:8])
     for line in ax.lines[8:]:
         rule, score = line.get_label().split(": ")
@@ -236,13 +224,9 @@ def crowded():
 
 
 PLOTS = {
-    "one pair": lambda a, **k: pl.gene_pairs(
-        a, a.var_names[:2], color="cell_type", measures=["pearson", "hhg"], **k
-    ),
+    "one pair": lambda a, **k: pl.gene_pairs(a, a.var_names[:2], color="cell_type", measures=["pearson", "hhg"], **k),
     "twelve pairs": lambda a, **k: pl.gene_pairs(a, n_top=12, color="gap", **k),
-    "pairs by groups": lambda a, **k: pl.gene_pairs(
-        a, [a.var_names[:2], a.var_names[2:4]], groupby="cell_type", **k
-    ),
+    "pairs by groups": lambda a, **k: pl.gene_pairs(a, [a.var_names[:2], a.var_names[2:4]], groupby="cell_type", **k),
     "ten genes": lambda a, **k: pl.heatmap(a, genes=a.var_names[:10], **k),
     "900 genes": lambda a, **k: pl.heatmap(a, [LONG, "B"], **k),
     "difference": lambda a, **k: pl.difference(a, LONG, "B", genes=a.var_names[:10], **k),
@@ -282,9 +266,7 @@ def test_text_neither_overlaps_nor_is_clipped_and_nothing_changes(crowded, monke
     assert [
         text for text, box in texts if not (figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max))
     ] == []
-    assert [
-        (a, b) for (a, one), (b, other) in combinations(texts, 2) if one.padded(-0.5).overlaps(other)
-    ] == []
+    assert [(a, b) for (a, one), (b, other) in combinations(texts, 2) if one.padded(-0.5).overlaps(other)] == []
 
 
 @pytest.mark.parametrize("plot", ["one pair", "difference", "network", "curve"])

@@ -38,7 +38,5 @@ def test_min_detected_leaves_genes_unscored(rare, limit, scored):
 
 @pytest.mark.parametrize("drop", [True, False])
 def test_the_differential_test_drops_hollow_pairs(rare, drop):
-    tl.differential_coexpression(
-        rare, "half", case=True, reference=False, sparsity=0.6, n_perms=19, drop_hollow=drop
-    )
+    tl.differential_coexpression(rare, "half", case=True, reference=False, sparsity=0.6, n_perms=19, drop_hollow=drop)
     assert (rare.varp["aldg_diff"][4, 5] > 0.9) != drop

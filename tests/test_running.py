@@ -19,9 +19,7 @@ from sc_aldg.stats import _runner, _tile
 
 
 def python(code, **environment):
-    result = subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True
-    )
+    result = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     return result.stdout.strip()
 
@@ -53,12 +51,8 @@ print(len(recorder.buffer), "scanpy" in sys.modules, "matplotlib.pyplot" in sys.
     assert python(code) == "0 False False"
     package = Path(sc_aldg.__file__).parent
     for path in [*package.glob("stats/**/*.py"), *package.glob("_kernels/*.py")]:
-        imports = [
-            line for line in path.read_text().splitlines() if line.lstrip().startswith(("import ", "from "))
-        ]
-        assert not any(
-            name in line for line in imports for name in ("anndata", "scanpy", "matplotlib", "_input")
-        )
+        imports = [line for line in path.read_text().splitlines() if line.lstrip().startswith(("import ", "from "))]
+        assert not any(name in line for line in imports for name in ("anndata", "scanpy", "matplotlib", "_input"))
 
 
 def test_an_install_with_no_writable_cache(tmp_path):
@@ -69,15 +63,11 @@ def test_an_install_with_no_writable_cache(tmp_path):
         (folder / "__pycache__").touch()
     blocked = str(copy / "__pycache__" / "home")
     code = "import numpy, sc_aldg; x = numpy.arange(99.); print(sc_aldg.__file__, sc_aldg.stats.dependence(x, x))"
-    printed = python(
-        code, PYTHONPATH=str(tmp_path), HOME=blocked, XDG_CACHE_HOME=blocked, NUMBA_CACHE_DIR=blocked
-    )
+    printed = python(code, PYTHONPATH=str(tmp_path), HOME=blocked, XDG_CACHE_HOME=blocked, NUMBA_CACHE_DIR=blocked)
     assert printed == f"{copy / '__init__.py'} {stats.dependence(np.arange(99.0), np.arange(99.0))}"
 
 
-@pytest.mark.skipif(
-    os.uname().machine != "x86_64" if hasattr(os, "uname") else True, reason="x86-64 CPU names"
-)
+@pytest.mark.skipif(os.uname().machine != "x86_64" if hasattr(os, "uname") else True, reason="x86-64 CPU names")
 @pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx,+avx2,+fma,+bmi2,+popcnt"), ("x86-64", "")])
 def test_cpus_without_avx512_count_alike(tmp_path, cpu, features):
     code = """
@@ -117,9 +107,7 @@ def test_an_interrupt_returns_without_waiting_and_stops_the_workers(adata, monke
     assert ended.wait(60)
 
 
-@pytest.mark.parametrize(
-    ("watched", "delay", "shown"), [(True, 0, True), (True, 600, False), (False, 0, False)]
-)
+@pytest.mark.parametrize(("watched", "delay", "shown"), [(True, 0, True), (True, 600, False), (False, 0, False)])
 def test_progress_shows_only_on_long_watched_runs(adata, monkeypatch, capsys, watched, delay, shown):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: watched)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
@@ -133,12 +121,7 @@ def test_progress_shows_only_on_long_watched_runs(adata, monkeypatch, capsys, wa
 def client():
     from distributed import Client, LocalCluster
 
-    settings = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**settings) as cluster, Client(cluster, set_as_default=False) as client:
         yield client
 
@@ -155,9 +138,7 @@ def test_dask_results_equal_local_ones(adata, client, small_tiles):
         result = tl.coexpression(adata, "kind", adjust_for="batch", copy=True, **where)
         tl.edge_significance(result, fdr=1, n_perms=40, **where)
         tl.cell_networks(result, anchors="g0", **where)
-        tl.differential_coexpression(
-            result, "kind", case="A", reference="B", n_perms=19, sparsity=0.6, **where
-        )
+        tl.differential_coexpression(result, "kind", case="A", reference="B", n_perms=19, sparsity=0.6, **where)
         return result
 
     remote, local = analyse(client=client), analyse()
@@ -170,11 +151,7 @@ def test_a_worker_killed_midway_changes_nothing(adata, client, small_tiles, monk
     import psutil
 
     expected = tl.coexpression(adata, "kind", copy=True)
-    victim, real, calls = (
-        psutil.Process(min(client.run(os.getpid).values())),
-        _runner.wait,
-        iter(range(10**6)),
-    )
+    victim, real, calls = (psutil.Process(min(client.run(os.getpid).values())), _runner.wait, iter(range(10**6)))
 
     def wait_and_kill(*args, **kwargs):
         if next(calls) == 1:

@@ -61,9 +61,7 @@ def test_edge_pvalues_equal_the_plain_sequential_rule(adata, kernel, small_tiles
 def test_calibration_with_depth_present(settings):
     small, false_share, found = [], [], 0
     for seed in range(6):
-        adata = datasets.planted_modules(
-            800, n_genes=40, module_size=4, n_cell_types=1, mean_count=4, rng=seed
-        )
+        adata = datasets.planted_modules(800, n_genes=40, module_size=4, n_cell_types=1, mean_count=4, rng=seed)
         tl.coexpression(adata, adjust_for="total_counts", key_added="aldg", **settings)
         tl.edge_significance(adata, fdr=0.1, n_perms=1279)
         table, module = get.edges(adata), adata.var["module"]

@@ -13,11 +13,7 @@ from sc_aldg._store import writer
 def test_layout(adata):
     assert tl.coexpression(adata, "kind", genes=["g1", "g0", "g8", "g5"], max_cells=70, rng=3) is None
     matrix, record = adata.varp["aldg_B"], adata.uns["aldg"]
-    assert sparse.issparse(matrix) and (matrix.format, matrix.dtype, matrix.shape) == (
-        "csr",
-        np.float32,
-        (9, 9),
-    )
+    assert sparse.issparse(matrix) and (matrix.format, matrix.dtype, matrix.shape) == ("csr", np.float32, (9, 9))
     assert (matrix != matrix.T).nnz == 0 and not matrix.diagonal().any() and matrix.data.all()
     assert set(matrix.indices) == {0, 1, 5} == set(np.flatnonzero(adata.varm["aldg"]["B"]))
     assert (record["format_version"], record["params"]["rng"], record["params"]["groupby"]) == (1, 3, "kind")
@@ -75,9 +71,7 @@ def test_subsets_and_missing_results(adata):
     adata.raw = adata.copy()
     tl.coexpression(adata, "kind")
     full = get.matrix(adata, "A")
-    pd.testing.assert_frame_equal(
-        get.matrix(adata[:, ["g5", "g8", "g0"]], "A"), full.loc[["g5", "g0"], ["g5", "g0"]]
-    )
+    pd.testing.assert_frame_equal(get.matrix(adata[:, ["g5", "g8", "g0"]], "A"), full.loc[["g5", "g0"], ["g5", "g0"]])
     with pytest.warns(AldgWarning, match="cells have changed"):
         pd.testing.assert_frame_equal(get.matrix(adata[:100], "A"), full)
     with pytest.raises(KeyError, match=r"is gone.*tl\.coexpression"):

@@ -44,9 +44,7 @@ def not_found(what: str, name: Any, known: Iterable[Any]) -> str:
     matches = [item for match in close for item, fold in zip(names, folded, strict=True) if fold == match]
     if matches:
         return f"Unknown {what} {name!r}. Closest matches: {listing(matches)}."
-    return f"Unknown {what} {name!r}. " + (
-        f"Choose from {listing(names, 14)}." if names else "There are none."
-    )
+    return f"Unknown {what} {name!r}. " + (f"Choose from {listing(names, 14)}." if names else "There are none.")
 
 
 def check_choice(what: str, value: Any, known: Iterable[str]) -> None:

@@ -70,9 +70,7 @@ def form_groups(
         check_sizes(min_cells, max_cells)
     if groupby is None and groups is not None:
         raise ValueError("`groups` picks labels of `groupby`. Pass `groupby` too.")
-    codes, names = (
-        (np.zeros(adata.n_obs, int), [UNGROUPED]) if groupby is None else read_labels(adata, groupby)
-    )
+    codes, names = (np.zeros(adata.n_obs, int), [UNGROUPED]) if groupby is None else read_labels(adata, groupby)
     wanted = names if groups is None else as_names(groups, "groups")
     for name in wanted:
         if name not in names:
@@ -99,9 +97,7 @@ def form_groups(
     small = [f"{group.name} ({group.n_cells})" for group in formed if group.skipped]
     if len(small) == len(formed):
         raise ValueError(
-            " ".join(
-                [*notes, f"No group has `min_cells={min_cells}` cells: {listing(small) or 'none has any'}."]
-            )
+            " ".join([*notes, f"No group has `min_cells={min_cells}` cells: {listing(small) or 'none has any'}."])
             + " Lower `min_cells`, or merge groups."
         )
     if small:

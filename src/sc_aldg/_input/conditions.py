@@ -25,13 +25,7 @@ class Conditions:
 
     @classmethod
     def read(
-        cls,
-        adata: AnnData,
-        condition: str,
-        case: Any,
-        reference: Any,
-        sample_key: str | None,
-        pair_key: str | None,
+        cls, adata: AnnData, condition: str, case: Any, reference: Any, sample_key: str | None, pair_key: str | None
     ) -> "Conditions":
         codes, labels = read_labels(adata, condition)
         names = str(case), str(reference)
@@ -76,10 +70,7 @@ class Conditions:
                 continue
             seed = selection.estimator.rng
             cells = np.union1d(
-                *(
-                    subsample(side, max_cells, seed, name)
-                    for side, name in zip(sides, self.names, strict=True)
-                )
+                *(subsample(side, max_cells, seed, name) for side, name in zip(sides, self.names, strict=True))
             )
             strata = strata_of(selection.adata, selection.params["adjust_for"] or [], cells)
             groups.append(replace(group, cells=cells, strata=strata))

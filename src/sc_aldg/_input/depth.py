@@ -1,15 +1,18 @@
 """Warn when unadjusted scores are largely an effect of sequencing depth."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from .._messages import warn
 from .._typing import Array
 from ..stats._depth import DepthEffect, measure_depth_effect
+from ..stats._sample import Sample
 from ..stats._seeds import generator
 from ..stats._strata import is_missing, is_numeric
 from .blocks import read_columns
-from .cells import subsample
+from .cells import Group, subsample
 from .selection import Selection
 
 DEPTH_COLUMNS = ("total_counts", "n_counts")
@@ -17,7 +20,15 @@ _GROUPS, _CELLS, _GENES = 3, 600, 64
 _COUNTED_GENES, _FEWEST_COUNTED = 1000, 20
 
 
-def warn_of_depth(selection: Selection) -> None:
+def depth_checked_samples(selection: Selection) -> Iterator[tuple[Group, Sample]]:
+    """The selection's samples. The check comes once values have been vetted, and before the long work."""
+    for index, item in enumerate(selection.samples()):
+        if index == 0:
+            _warn_of_depth(selection)
+        yield item
+
+
+def _warn_of_depth(selection: Selection) -> None:
     """Check a sample of pairs in the largest groups, and warn once."""
     estimator, obs = selection.estimator, selection.adata.obs
     if selection.params["adjust_for"] is not None or not estimator.is_local:

@@ -18,15 +18,7 @@ from ..stats._limits import check_size
 from ..stats._sample import Sample
 from .blocks import read_columns
 from .cells import Group, form_groups
-from .genes import (
-    as_names,
-    check_unique,
-    choose_genes,
-    find_genes,
-    gene_labels,
-    source_columns,
-    source_matrix,
-)
+from .genes import as_names, check_unique, choose_genes, find_genes, gene_labels, source_columns, source_matrix
 
 READ_ENTRIES = 15_000_000  # groups are read together, in one pass, up to this many non-zeros
 _PROBE = 256
@@ -76,9 +68,7 @@ class Selection:
         """Estimated core seconds for `passes` over this many cells; by default those of the scores."""
         n_rows = len(self.genes if self.anchors is None else self.anchors)
         n_strata = 1 if strata is None else int(strata.max()) + 1
-        return matrix_seconds(
-            self.estimator, n_cells, n_rows, len(self.genes), self.density, n_strata, passes
-        )
+        return matrix_seconds(self.estimator, n_cells, n_rows, len(self.genes), self.density, n_strata, passes)
 
     def plan(self, workers: int, allow_large: bool, seconds: list[float] | None = None) -> dict[str, float]:
         """Refuse too large a run, and return each kept group's share of the work."""
@@ -132,9 +122,7 @@ class Selection:
 def _groups(adata: AnnData, params: Mapping[str, Any], usable: Array, quiet: bool) -> list[Group]:
     covariates = [] if params["adjust_for"] is None else list(params["adjust_for"])
     sizes = params["min_cells"], params["max_cells"]
-    return form_groups(
-        adata, params["groupby"], params["groups"], covariates, usable, *sizes, params["rng"], quiet
-    )
+    return form_groups(adata, params["groupby"], params["groups"], covariates, usable, *sizes, params["rng"], quiet)
 
 
 def select(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._typing import Array
-from .jit import helper, kernel
+from .jit import helper, kernel, signed, unsigned
 from .layout import TIE_TOLERANCE, Entries, Request, Sinks
 from .overlap import Overlap, count_shared, longest_run, match_cells, new_overlap, shuffle_genes
 from .rows import drain_rows, new_rows, reduce_rows, subtract_expected
@@ -14,7 +14,7 @@ def _first_above(value: Array, limit: float) -> int:
     low, size = 0, len(value)
     while size > 1:
         half = size >> 1
-        low += half * (value[np.uintp(low + half - 1)] <= limit)
+        low += half * (value[unsigned(low + half - 1)] <= limit)
         size -= half
     return low + (value[low] <= limit)
 
@@ -58,11 +58,11 @@ def adaptive_pass(genes: Entries, request: Request, sinks: Sinks, out: Array) ->
     """Fill `out[shuffle, pair]` with a COUNT. `genes` carry locCSN's quantile windows."""
     n, longest = request.bounds[-1], longest_run(genes)
     state, rows = new_overlap(genes, request.bounds), new_rows(longest + 1)
-    sums, slack, start = np.empty((longest + 1, 3)), TIE_TOLERANCE * n, np.int64(0)
+    sums, slack, start = np.empty((longest + 1, 3)), TIE_TOLERANCE * n, signed(0)
     for turn in range(len(request.shuffles)):
         shuffle_genes(state, genes, request.bounds, request.shuffles[turn])
         for pair in range(len(request.first)):
-            x, y = np.int64(request.first[pair]), np.int64(request.second[pair])
+            x, y = signed(request.first[pair]), signed(request.second[pair])
             m = match_cells(state, genes, x, y)
             for side in range(2):
                 gene, other = (y, x) if side else (x, y)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .jit import allocator, helper, inlined
+from .jit import allocator, helper, inlined, signed, unsigned
 from .layout import Entries, Request
 from .simd import LANES, bitwise, greater, load, popcount, splat, square_root, store, to_float
 
@@ -33,7 +33,7 @@ class Workspace(NamedTuple):
 @allocator
 def aligned(buffer: Array) -> Array:
     """Drop the head of a buffer so that it starts on a cache line."""
-    return buffer[(64 - np.int64(buffer.ctypes.data) % 64) % 64 // buffer.itemsize :]
+    return buffer[(64 - signed(buffer.ctypes.data) % 64) % 64 // buffer.itemsize :]
 
 
 @allocator
@@ -75,10 +75,10 @@ def place_gene(work: Workspace, genes: Entries, gene: int) -> None:
     for cell in range(n):
         rank[cell] = genes.zero[gene]
     for k in range(genes.start[gene + 1] - begin):
-        rank[np.uintp(target[np.uintp(genes.cell[np.uintp(begin + k)])])] = k
+        rank[unsigned(target[unsigned(genes.cell[unsigned(begin + k)])])] = k
     rank[n] = -1
     for cell in range(n):
-        entry = np.uintp(begin + rank[cell])
+        entry = unsigned(begin + rank[cell])
         ends[cell >> 4, gene, 0, cell & 15] = genes.low[entry]
         ends[cell >> 4, gene, 1, cell & 15] = genes.high[entry]
     none = splat(0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._typing import Array
 from .bit_windows import Workspace, aligned, build_block, new_workspace, place_gene
-from .jit import allocator, helper, inlined, kernel
+from .jit import allocator, helper, inlined, kernel, signed, unsigned
 from .layout import MAXIMUM, TIE_TOLERANCE, Entries, Request, Sinks
 from .shuffle import permute
 from .simd import LANES, bitwise, greater, lanes_of, load, popcount, positive_part, splat, store, to_float
@@ -24,7 +24,7 @@ class Quads(NamedTuple):
     first: Array  # four slots a quad, as are the next three
     pair: Array  # -1 in an empty slot
     bar: Array  # the score that a cell must pass
-    count: Array
+    edges: Array
     joint: Array  # a batch's c and E: quads x 4 x lanes
     expected: Array
     hits: Array  # a batch's cells above their bar, one bit each
@@ -57,9 +57,9 @@ def _new_quads(request: Request) -> Quads:
 @inlined
 def _offsets(quads: Quads, quad: int, span: int) -> Any:
     """Where a quad's five genes begin in an array that gives each `span` items."""
-    first, at = quads.first, np.uintp(4 * quad)
-    x0, x1, x2, x3 = first[at], first[at + np.uintp(1)], first[at + np.uintp(2)], first[at + np.uintp(3)]
-    return x0 * span, x1 * span, x2 * span, x3 * span, quads.second[np.uintp(quad)] * span
+    first, at = quads.first, unsigned(4 * quad)
+    x0, x1, x2, x3 = first[at], first[at + unsigned(1)], first[at + unsigned(2)], first[at + unsigned(3)]
+    return x0 * span, x1 * span, x2 * span, x3 * span, quads.second[unsigned(quad)] * span
 
 
 @inlined
@@ -113,12 +113,12 @@ def _judge(work: Workspace, quads: Quads, begin: int, size: int, hypergeometric:
     """Fill a batch's `joint`, `expected` and `hits`."""
     for i in range(size):
         joint = _joint_counts(work, quads, begin + i)
-        variance = expected = _sum_strata(work, quads, begin + i, np.int64(0))
+        variance = expected = _sum_strata(work, quads, begin + i, signed(0))
         if hypergeometric:
             variance = _sum_strata(work, quads, begin + i, work.stride // 2)
         hits = 0
         for k in range(4):
-            at, bar = i * _QUAD + k * LANES, quads.bar[np.uintp(4 * (begin + i) + k)]
+            at, bar = i * _QUAD + k * LANES, quads.bar[unsigned(4 * (begin + i) + k)]
             store(quads.joint, at, joint[k])
             store(quads.expected, at, expected[k])
             excess = positive_part(to_float(joint[k]) - expected[k] - slack)
@@ -131,12 +131,12 @@ def _judge_rooted(work: Workspace, quads: Quads, begin: int, size: int, slack: f
     """With sqrt(E) at hand the test is c > sqrt(E) (sqrt(E) + bar), in half the instructions."""
     for i in range(size):
         joint = _joint_counts(work, quads, begin + i)
-        genes = _offsets(quads, begin + i, np.int64(LANES))
+        genes = _offsets(quads, begin + i, signed(LANES))
         hits, y = 0, load(work.margins, genes[4])
         for k in range(4):
             store(quads.joint, i * _QUAD + k * LANES, joint[k])
             root = load(work.margins, genes[k]) * y
-            least = root * (root + quads.bar[np.uintp(4 * (begin + i) + k)]) + slack
+            least = root * (root + quads.bar[unsigned(4 * (begin + i) + k)]) + slack
             hits |= greater(to_float(joint[k]), least) << k * LANES
         quads.hits[i] = hits
 
@@ -145,20 +145,20 @@ def _judge_rooted(work: Workspace, quads: Quads, begin: int, size: int, slack: f
 def _raise_bars(work: Workspace, quads: Quads, begin: int, size: int) -> None:
     pending = 0
     for i in range(size):
-        pending |= np.int64(quads.hits[i] != 0) << i
+        pending |= signed(quads.hits[i] != 0) << i
     i, hits = 0, 0
     while hits | pending:
         # One flat loop over the batch's hits, so that the processor guesses wrong only at its end
-        fresh = -np.int64(hits == 0)
+        fresh = -signed(hits == 0)
         i ^= (i ^ popcount((pending & -pending) - 1)) & fresh
-        hits |= quads.hits[np.uintp(i)] & fresh
+        hits |= quads.hits[unsigned(i)] & fresh
         pending &= pending + fresh
         bit = popcount((hits & -hits) - 1)
         hits &= hits - 1
-        at, slot, lane = np.uintp(i * _QUAD + bit), np.uintp(4 * (begin + i) + (bit >> 4)), bit & 15
+        at, slot, lane = unsigned(i * _QUAD + bit), unsigned(4 * (begin + i) + (bit >> 4)), bit & 15
         if work.rooted:
-            root = work.margins[np.uintp(quads.first[slot] * LANES + lane)]
-            root *= work.margins[np.uintp(quads.second[np.uintp(begin + i)] * LANES + lane)]
+            root = work.margins[unsigned(quads.first[slot] * LANES + lane)]
+            root *= work.margins[unsigned(quads.second[unsigned(begin + i)] * LANES + lane)]
             score = quads.joint[at] / root - root
         else:
             score = (quads.joint[at] - quads.expected[at]) / np.sqrt(quads.expected[at])
@@ -172,8 +172,8 @@ def _add_edges(quads: Quads, begin: int, size: int, block: int, wanted: int, sin
         if not quads.hits[i]:
             continue
         for k in range(4):
-            slot, hits = np.uintp(4 * (begin + i) + k), (quads.hits[i] >> k * LANES) & wanted
-            quads.count[slot] += popcount(hits)
+            slot, hits = unsigned(4 * (begin + i) + k), (quads.hits[i] >> k * LANES) & wanted
+            quads.edges[slot] += popcount(hits)
             if len(degree):
                 for gene in (quads.first[slot], quads.second[begin + i]):
                     at = gene * degree.shape[1] + block * LANES
@@ -230,11 +230,11 @@ def bitset_pass(genes: Entries, request: Request, sinks: Sinks, out: Array) -> N
             permute(request.bounds, genes.seed[gene], request.shuffles[turn], work.target)
             place_gene(work, genes, gene)
         for slot, pair in enumerate(quads.pair):
-            quads.count[slot] = 0
+            quads.edges[slot] = 0
             quads.bar[slot] = 1e100 if pair < 0 else _starting_bar(request, out, turn, pair)
         for block in range(begin, end):
             build_block(work, request, block)
             _reduce_block(work, quads, request, block, sinks)
         for slot, pair in enumerate(quads.pair):
             if pair >= 0:
-                out[turn, pair] = quads.bar[slot] if request.reduction == MAXIMUM else quads.count[slot]
+                out[turn, pair] = quads.bar[slot] if request.reduction == MAXIMUM else quads.edges[slot]

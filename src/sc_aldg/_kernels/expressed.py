@@ -6,7 +6,7 @@ Genes hold entries only for the cells above the limit, so the work follows those
 import numpy as np
 
 from .._typing import Array
-from .jit import helper, kernel
+from .jit import helper, kernel, signed, unsigned
 from .layout import COUNT, TIE_TOLERANCE, Entries, Request, Sinks
 from .overlap import longest_run
 from .rectangles import count_rectangles, new_plane, plant
@@ -56,9 +56,7 @@ def _median(values: Array) -> float:
 
 
 @kernel
-def expressed_pass(
-    genes: Entries, request: Request, sinks: Sinks, out: Array, bandwidth: float, extent: Array
-) -> None:
+def expressed_pass(genes: Entries, request: Request, sinks: Sinks, out: Array, bandwidth: float, extent: Array) -> None:
     """Fill `out[shuffle, pair]` with a COUNT, or `out[0, pair]` with the median MAXIMUM or KNEE.
 
     `extent[pair]` gets the pair's number of cells and h_x * h_y, and stays 0 if it has no score.
@@ -76,7 +74,7 @@ def expressed_pass(
     table, draws = np.empty((2 * longest, width), np.int32), np.empty(1000)
     plane, rows = new_plane(longest, longest), new_rows(longest)
     draining = len(sinks.degree) + len(sinks.edges) + len(sinks.scores) > 0
-    held, start = -1, np.int64(0)
+    held, start = -1, signed(0)
 
     for pair in range(len(request.first)):
         x, y = request.first[pair], request.second[pair]
@@ -88,9 +86,9 @@ def expressed_pass(
                 slot[genes.cell[k]] = k - genes.start[x]
             slot[n] = -1
         m = 0
-        for k in range(np.uintp(genes.start[y]), np.uintp(genes.start[y + 1])):
-            found = slot[np.uintp(genes.cell[k])]
-            entry[0, np.uintp(m)], entry[1, np.uintp(m)] = found, k
+        for k in range(unsigned(genes.start[y]), unsigned(genes.start[y + 1])):
+            found = slot[unsigned(genes.cell[k])]
+            entry[0, unsigned(m)], entry[1, unsigned(m)] = found, k
             m += found >= 0
         if m < FEWEST_CELLS:
             continue
@@ -127,9 +125,9 @@ def expressed_pass(
             permute(bounds, genes.seed[x], shuffle, target[0])
             permute(bounds, genes.seed[y], shuffle, target[1])
             for i in range(m):
-                rank[np.uintp(target[0, np.uintp(home[0, i])])] = i
+                rank[unsigned(target[0, unsigned(home[0, i])])] = i
             for i in range(m):
-                j = np.uintp(rank[np.uintp(target[1, np.uintp(home[1, i])])])
+                j = unsigned(rank[unsigned(target[1, unsigned(home[1, i])])])
                 plane.rank[i] = j
                 plane.box[i, 0] = rows.window[i, 0] = low[0, j]
                 plane.box[i, 1] = rows.window[i, 1] = high[0, j]
@@ -138,7 +136,7 @@ def expressed_pass(
             plant(plane, m)
             count_rectangles(plane, m, m)
             for i in range(m):
-                rows.excess[i] = plane.count[i]
+                rows.excess[i] = plane.inside[i]
             subtract_expected(rows, start, m, table, weights, request.hypergeometric)
             rows.excess[m], rows.variance[m] = 0.0, 1.0
             result = reduce_rows(rows, m + 1, start, request, pair, slack)

@@ -1,9 +1,15 @@
-"""The decorators that every compiled function uses."""
+"""The decorators and casts that every compiled function uses."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
+
+# Casts for compiled code. A signed one gives a helper one signature to compile, whatever the caller's
+# integer type; an unsigned index skips the check for negative ones.
+signed: Any = np.int64
+unsigned: Any = np.uintp
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _INNER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .jit import allocator, helper
+from .jit import allocator, helper, signed, unsigned
 from .layout import Entries
 from .rectangles import Plane, count_rectangles, new_plane, plant
 from .rows import Rows, accumulate, stratum_of_cells, table_width, weigh_strata
@@ -46,7 +46,7 @@ def new_overlap(genes: Entries, bounds: Array) -> Overlap:
     table = np.empty((n_entries + len(genes.zero), width), np.int32)
     for gene in range(len(genes.zero)):
         begin, end = genes.start[gene], genes.start[gene + 1]
-        accumulate(stratum[begin:end], np.int64(genes.zero[gene]), weights, table[begin + gene :])
+        accumulate(stratum[begin:end], signed(genes.zero[gene]), weights, table[begin + gene :])
     return Overlap(
         stratum,
         table,
@@ -66,8 +66,8 @@ def shuffle_genes(state: Overlap, genes: Entries, bounds: Array, shuffle: int) -
     target, moved, cell = state.slot, state.moved, genes.cell
     for gene in range(len(genes.zero)):
         permute(bounds, genes.seed[gene], shuffle, target)
-        for k in range(np.uintp(genes.start[gene]), np.uintp(genes.start[gene + 1])):
-            moved[k] = target[np.uintp(cell[k])]
+        for k in range(unsigned(genes.start[gene]), unsigned(genes.start[gene + 1])):
+            moved[k] = target[unsigned(cell[k])]
     state.held[0] = -1
 
 
@@ -83,20 +83,20 @@ def match_cells(state: Overlap, genes: Entries, x: int, y: int) -> int:
         for cell in range(len(slot)):
             slot[cell] = zero_x
         for k in range(len(cells_x)):
-            slot[np.uintp(cells_x[k])] = k
+            slot[unsigned(cells_x[k])] = k
     m = 0
     for k in range(len(cells_y)):
-        entry = slot[np.uintp(cells_y[k])]
-        partner[1, k], before[1, k], shared[1, np.uintp(m)] = entry, m, k
+        entry = slot[unsigned(cells_y[k])]
+        partner[1, k], before[1, k], shared[1, unsigned(m)] = entry, m, k
         m += entry != zero_x
     before[1, len(cells_y)] = m
     for k in range(len(cells_x)):
         partner[0, k] = zero_y
     for i in range(m):
-        partner[0, np.uintp(partner[1, np.uintp(shared[1, i])])] = shared[1, i]
+        partner[0, unsigned(partner[1, unsigned(shared[1, i])])] = shared[1, i]
     m = 0
     for k in range(len(cells_x)):
-        before[0, k], shared[0, np.uintp(m)] = m, k
+        before[0, k], shared[0, unsigned(m)] = m, k
         m += partner[0, k] != zero_y
     before[0, len(cells_x)] = m
     return m
@@ -113,12 +113,12 @@ def count_shared(state: Overlap, genes: Entries, x: int, y: int, m: int, rows: R
     begin_x, begin_y = genes.start[x], genes.start[y]
     neither = len(state.slot) + 1 + m - (genes.start[x + 1] - begin_x) - (genes.start[y + 1] - begin_y)
     for i in range(m):
-        k = np.uintp(state.shared[1, i])
-        plane.rank[i] = before[0, np.uintp(state.partner[1, k])]
-        rows.cell[i] = state.moved[np.uintp(begin_y) + k]
+        k = unsigned(state.shared[1, i])
+        plane.rank[i] = before[0, unsigned(state.partner[1, k])]
+        rows.cell[i] = state.moved[unsigned(begin_y) + k]
         x0, x1, y0, y1 = window[i, 0], window[i, 1], window[i, 2], window[i, 3]
-        box[i, 0], box[i, 1] = before[0, np.uintp(x0)], before[0, np.uintp(x1)]
-        box[i, 2], box[i, 3] = before[1, np.uintp(y0)], before[1, np.uintp(y1)]
+        box[i, 0], box[i, 1] = before[0, unsigned(x0)], before[0, unsigned(x1)]
+        box[i, 2], box[i, 3] = before[1, unsigned(y0)], before[1, unsigned(y1)]
         # A window that spans a gene's zeros also takes in cells that the plane lacks
         spans_x, spans_y = (x0 <= zero_x) & (zero_x < x1), (y0 <= zero_y) & (zero_y < y1)
         only_x = x1 - x0 - spans_x - (box[i, 1] - box[i, 0])
@@ -129,4 +129,4 @@ def count_shared(state: Overlap, genes: Entries, x: int, y: int, m: int, rows: R
     plant(plane, m)
     count_rectangles(plane, m, m)
     for i in range(m):
-        rows.excess[i] += plane.count[i]
+        rows.excess[i] += plane.inside[i]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .jit import allocator, helper, inlined
+from .jit import allocator, helper, inlined, signed, unsigned
 from .simd import load, popcount, splat, store
 
 _STEPS = np.triu(np.ones((16, 16), np.int32), 1)
@@ -20,7 +20,7 @@ class Plane(NamedTuple):
 
     rank: Array  # a permutation of 0..m - 1; counting leaves it intact
     box: Array  # per rectangle: rank from, rank to, k from, k to; all half-open
-    count: Array
+    inside: Array  # per rectangle: its points
     order: Array
     fill: Array
     nodes: Array  # per level, node and prefix of its points: how many have a smaller digit
@@ -65,18 +65,18 @@ def plant(plane: Plane, m: int) -> None:
             at = (level * rows + node) * 16
             store(nodes, at + begin * 16, seen)
             for k in range(begin, min(m, begin + (16 << shift))):
-                rank = source[np.uintp(k)]
+                rank = source[unsigned(k)]
                 digit = (rank >> shift) & 15
                 seen = seen + load(_STEPS, digit * 16)
                 store(nodes, at + (k + 1) * 16, seen)
-                sink[np.uintp(fill[digit])] = rank
+                sink[unsigned(fill[digit])] = rank
                 fill[digit] += 1
         source = sink
     for leaf in range((m >> 6) + 1):
         bits = leaves[leaf * 65] = 0
         for k in range(leaf * 64, min(m, leaf * 64 + 64)):
-            bits |= 1 << (source[np.uintp(k)] & 63)
-            leaves[np.uintp(k + leaf + 1)] = bits
+            bits |= 1 << (source[unsigned(k)] & 63)
+            leaves[unsigned(k + leaf + 1)] = bits
 
 
 @inlined
@@ -88,22 +88,22 @@ def _below(nodes: Array, leaves: Array, levels: int, rows: int, rank: int, begin
         node, digit = rank >> (shift + 4), (rank >> shift) & 15
         at = level * rows + (node << (shift + 4)) + node
         head, tail, following = (at + begin) * 16, (at + end) * 16, (digit + 1) & 15
-        skipped_head, skipped_tail = nodes[np.uintp(head + digit)], nodes[np.uintp(tail + digit)]
+        skipped_head, skipped_tail = nodes[unsigned(head + digit)], nodes[unsigned(tail + digit)]
         count += skipped_tail - skipped_head
         last = -((digit + 1) >> 4)  # past digit 15 lies the whole prefix
-        begin = nodes[np.uintp(head + following)] + (begin & last) - skipped_head
-        end = nodes[np.uintp(tail + following)] + (end & last) - skipped_tail
+        begin = nodes[unsigned(head + following)] + (begin & last) - skipped_head
+        end = nodes[unsigned(tail + following)] + (end & last) - skipped_tail
     at = (rank >> 6) * 65
-    inside = leaves[np.uintp(at + end)] ^ leaves[np.uintp(at + begin)]
+    inside = leaves[unsigned(at + end)] ^ leaves[unsigned(at + begin)]
     return count + popcount(inside & ((1 << (rank & 63)) - 1))
 
 
 @helper
 def count_rectangles(plane: Plane, m: int, n_rectangles: int) -> None:
-    """Fill `plane.count` from a tree planted over `m` points."""
+    """Fill `plane.inside` from a tree planted over `m` points."""
     levels, rows = _height(m), m + m // 64 + 2
-    box, count, nodes, leaves = plane.box, plane.count, plane.nodes, plane.leaves
+    box, count, nodes, leaves = plane.box, plane.inside, plane.nodes, plane.leaves
     for i in range(n_rectangles):
-        begin, end = np.int64(box[i, 2]), np.int64(box[i, 3])
-        upper = _below(nodes, leaves, levels, rows, np.int64(box[i, 1]), begin, end)
-        count[i] = upper - _below(nodes, leaves, levels, rows, np.int64(box[i, 0]), begin, end)
+        begin, end = signed(box[i, 2]), signed(box[i, 3])
+        upper = _below(nodes, leaves, levels, rows, signed(box[i, 1]), begin, end)
+        count[i] = upper - _below(nodes, leaves, levels, rows, signed(box[i, 0]), begin, end)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .jit import allocator, helper
+from .jit import allocator, helper, signed, unsigned
 from .layout import COUNT, MAXIMUM, Request, Sinks
 from .simd import load8, to_float, total
 
@@ -75,20 +75,18 @@ def accumulate(stratum: Array, zero: int, weights: Array, table: Array) -> None:
 
 
 @helper
-def subtract_expected(
-    rows: Rows, begin: int, end: int, table: Array, weights: Array, hypergeometric: bool
-) -> None:
+def subtract_expected(rows: Rows, begin: int, end: int, table: Array, weights: Array, hypergeometric: bool) -> None:
     window, excess, variance, width = rows.window, rows.excess, rows.variance, table.shape[1]
     if width == 1:
         n, per_cell, per_spread = weights[0, 0], weights[1, 0], weights[2, 0]
-        for row in range(np.uintp(begin), np.uintp(end)):
-            a = float(table[np.uintp(window[row, 1]), 0] - table[np.uintp(window[row, 0]), 0])
-            b = float(table[np.uintp(window[row, 3]), 0] - table[np.uintp(window[row, 2]), 0])
+        for row in range(unsigned(begin), unsigned(end)):
+            a = float(table[unsigned(window[row, 1]), 0] - table[unsigned(window[row, 0]), 0])
+            b = float(table[unsigned(window[row, 3]), 0] - table[unsigned(window[row, 2]), 0])
             expected = a * b * per_cell
             excess[row] -= expected
             variance[row] = a * (n - a) * (b * (n - b)) * per_spread if hypergeometric else expected
         return
-    for row in range(np.uintp(begin), np.uintp(end)):
+    for row in range(unsigned(begin), unsigned(end)):
         mean = spread = load8(weights, 0) * 0.0
         for step in range(width // 8):
             s = step * 8
@@ -157,7 +155,7 @@ def reduce_rows(rows: Rows, size: int, rest: int, request: Request, pair: int, s
 def drain_rows(rows: Rows, size: int, request: Request, pair: int, slack: float, sinks: Sinks) -> None:
     """Write the rows' edges, degrees and scores to their cells."""
     excess, variance, level, last = rows.excess, rows.variance, request.level[pair], size - 1
-    shared = np.int64(_is_edge(excess[last], variance[last], level, slack))
+    shared = signed(_is_edge(excess[last], variance[last], level, slack))
     if len(sinks.degree):
         x, y = sinks.degree[request.first[pair]], sinks.degree[request.second[pair]]
         x[-1] += shared

@@ -32,9 +32,9 @@ def permute(bounds: Array, seed: np.uint64, shuffle: int, target: Array) -> None
         for step in range(bounds[stratum + 1] - bounds[stratum]):
             state += _STEP
             other = begin + (((_mix(state) >> np.uint64(32)) * np.uint64(step + 1)) >> np.uint64(32))
-            cell = begin + np.uint64(step)
-            target[cell] = target[other]
-            target[other] = cell
+            latest = begin + np.uint64(step)
+            target[latest] = target[other]
+            target[other] = latest
 
 
 @kernel

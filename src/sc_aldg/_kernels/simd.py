@@ -119,18 +119,14 @@ def splat(typing: Any, scalar: Any) -> Any:
 @intrinsic
 def to_float(typing: Any, vector: Any) -> Any:
     result = Vector(types.float64, vector.lanes)
-    return result(vector), lambda context, builder, _, args: builder.sitofp(
-        args[0], context.get_value_type(result)
-    )
+    return result(vector), lambda context, builder, _, args: builder.sitofp(args[0], context.get_value_type(result))
 
 
 @intrinsic
 def popcount(typing: Any, value: Any) -> Any:
     """Set bits of each int32 lane, or of one 64-bit integer."""
     kind, suffix = (value, "v16i32") if isinstance(value, Vector) else (types.int64, "i64")
-    return kind(kind), lambda context, builder, _, args: _call(
-        builder, f"llvm.ctpop.{suffix}", args[0].type, args[0]
-    )
+    return kind(kind), lambda context, builder, _, args: _call(builder, f"llvm.ctpop.{suffix}", args[0].type, args[0])
 
 
 @intrinsic
@@ -159,9 +155,7 @@ def lanes_of(typing: Any, mask: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = builder.trunc(args[0], ir.IntType(LANES))
-        return builder.zext(
-            builder.bitcast(bits, ir.VectorType(ir.IntType(1), LANES)), ir.VectorType(_I32, LANES)
-        )
+        return builder.zext(builder.bitcast(bits, ir.VectorType(ir.IntType(1), LANES)), ir.VectorType(_I32, LANES))
 
     return Vector(types.int32)(types.int64), emit
 

@@ -31,9 +31,7 @@ def distinct_names(labels: list[str], prefix: str = "", taken: frozenset[str] = 
     """A safe name for each label, distinct even on a file system that ignores letter case."""
     used, names = {name.casefold() for name in taken}, [""] * len(labels)
     # Labels that are safe go first, so that they stand unchanged
-    for index in sorted(
-        range(len(labels)), key=lambda i: safe_name(prefix + labels[i]) != prefix + labels[i]
-    ):
+    for index in sorted(range(len(labels)), key=lambda i: safe_name(prefix + labels[i]) != prefix + labels[i]):
         name = stem = safe_name(prefix + labels[index])
         copy = 1
         while name.casefold() in used:

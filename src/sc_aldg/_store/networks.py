@@ -11,23 +11,14 @@ from .keys import distinct_names
 from .writer import Draft
 
 
-def spread(
-    blocks: list[sparse.csr_matrix], rows: Array, columns: Array, shape: tuple[int, int]
-) -> sparse.csr_matrix:
+def spread(blocks: list[sparse.csr_matrix], rows: Array, columns: Array, shape: tuple[int, int]) -> sparse.csr_matrix:
     """Stack the groups' blocks, and put their rows and columns in place in a larger matrix."""
     stacked = sparse.vstack(blocks, "coo")
-    return sparse.csr_matrix(
-        (stacked.data.astype(np.float32), (rows[stacked.row], columns[stacked.col])), shape=shape
-    )
+    return sparse.csr_matrix((stacked.data.astype(np.float32), (rows[stacked.row], columns[stacked.col])), shape=shape)
 
 
 def put_networks(
-    draft: Draft,
-    selection: Selection,
-    networks: list[Networks],
-    used: Array,
-    anchors: list[str],
-    pairs: list[str],
+    draft: Draft, selection: Selection, networks: list[Networks], used: Array, anchors: list[str], pairs: list[str]
 ) -> None:
     """The networks' edge columns are each anchor against every gene, and then the named pairs."""
     adata, genes = draft.adata, selection.genes
@@ -42,9 +33,7 @@ def put_networks(
         layers[anchor] = spread([part.edges[:, own] for part in networks], cells, genes, adata.shape)
     if anchors:
         keys = draft.put_many("layers", f"{draft.key}_", layers)
-        record["anchor_layers"] = pd.DataFrame(
-            {"anchor": anchors, "layer": list(keys.values())}, dtype=object
-        )
+        record["anchor_layers"] = pd.DataFrame({"anchor": anchors, "layer": list(keys.values())}, dtype=object)
     if pairs:
         table = np.zeros((adata.n_obs, len(pairs)), np.int8)
         table[cells] = sparse.vstack([part.edges[:, -len(pairs) :] for part in networks]).toarray()

@@ -61,9 +61,7 @@ class Record:
     def part(self, name: str, function: str) -> Mapping[str, Any]:
         """What a later `tl` function added to the record."""
         if name not in self.uns:
-            raise KeyError(
-                f"{self.key!r} has no {name}. Run `sc_aldg.tl.{function}(adata, key={self.key!r})` first."
-            )
+            raise KeyError(f"{self.key!r} has no {name}. Run `sc_aldg.tl.{function}(adata, key={self.key!r})` first.")
         return self.uns[name]  # type: ignore[no-any-return]
 
     def by_gene(self, name: str, group: str) -> Array:
@@ -101,10 +99,7 @@ class Record:
         params = self.params | {"gene_symbols": self.symbols(None)}
         selection = Selection.restore(self.adata, params, genes, groups)
         for group in selection.groups:
-            if (
-                fingerprint(self.adata.obs_names[group.cells], ordered=True)
-                != self.groups.at[group.name, "cells"]
-            ):
+            if fingerprint(self.adata.obs_names[group.cells], ordered=True) != self.groups.at[group.name, "cells"]:
                 raise ValueError(
                     f"The cells of group {group.name!r}, or their order, have changed since {self.key!r} was "
                     f"computed. Run `sc_aldg.tl.{self.uns['kind']}` again."

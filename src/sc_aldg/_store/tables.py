@@ -22,9 +22,7 @@ def pair_table(record: Record, group: str, value: str, fields: Iterable[str], st
     order = np.argsort(-strength(upper.data), kind="stable")
     a, b = upper.row[order], upper.col[order]
     swap = ~np.isin(a, record.row_genes(group))
-    table = pd.DataFrame(
-        {"gene_a": np.where(swap, b, a), "gene_b": np.where(swap, a, b), value: upper.data[order]}
-    )
+    table = pd.DataFrame({"gene_a": np.where(swap, b, a), "gene_b": np.where(swap, a, b), value: upper.data[order]})
     for field in fields:
         stored = values_at(record.matrix(group, field), a, b)
         table[field] = np.where(stored == 0, 1.0, stored)  # a p-value of 1 is not stored
@@ -85,9 +83,7 @@ def warn_of_rare_genes(record: Record, tables: dict[str, pd.DataFrame]) -> None:
 def name_edges(tables: dict[str, pd.DataFrame], labels: Array, value: str, strength: Any) -> pd.DataFrame:
     """Stack the groups' tables, largest value first, with names for positions."""
     table = pd.concat(tables.values(), ignore_index=True)
-    table.insert(
-        0, "group", np.repeat(np.array(list(tables), object), [len(part) for part in tables.values()])
-    )
+    table.insert(0, "group", np.repeat(np.array(list(tables), object), [len(part) for part in tables.values()]))
     for column in ("gene_a", "gene_b"):
         table[column] = labels[table[column].to_numpy(int)]
     return table.sort_values(value, key=strength, ascending=False, kind="stable", ignore_index=True)

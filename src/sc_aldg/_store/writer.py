@@ -54,9 +54,7 @@ class Draft:
             )
         old = adata.uns.get(key)
         if old is not None and not is_record(old):
-            raise ValueError(
-                f"`uns[{key!r}]` holds something else, which would be lost. Pass another `key_added`."
-            )
+            raise ValueError(f"`uns[{key!r}]` holds something else, which would be lost. Pass another `key_added`.")
         self.adata, self.key, self.part = adata, key, part or "scores"
         self.record: dict[str, Any] = dict(old) if part else {"written": {}}
         self.entries: dict[str, Any] = {}
@@ -78,9 +76,7 @@ class Draft:
             "skipped": [group.skipped for group in groups],
             "n_strata": [1 if group.strata is None else int(group.strata.max()) + 1 for group in groups],
             "n_in_thin_strata": [cells_in_thin_strata(group) for group in groups],
-            "cells": np.array(
-                [fingerprint(cell_names[group.cells], ordered=True) for group in groups], object
-            ),
+            "cells": np.array([fingerprint(cell_names[group.cells], ordered=True) for group in groups], object),
         }
         self.record |= {
             "format_version": FORMAT_VERSION,

@@ -57,9 +57,7 @@ def cell_network(
         group, sample = next(record.selection(genes, [name]).samples())
         cells = group.cells
         if "neighbors_key" in record.uns:
-            cells = np.sort(
-                sparse.csr_matrix(record.entry("obsp", record.uns["neighbors_key"]))[position].indices
-            )
+            cells = np.sort(sparse.csr_matrix(record.entry("obsp", record.uns["neighbors_key"]))[position].indices)
             sample = sample.of_cells(np.searchsorted(group.cells, cells))
         with open_runner(n_jobs, None, "cell network") as runner:
             network = cell_edges(sample, record.estimator, int(np.searchsorted(cells, position)), runner)

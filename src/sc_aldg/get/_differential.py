@@ -74,12 +74,7 @@ def leverage_table(record: Record, group: str, gene_symbols: str | None) -> pd.D
     genes = record.scored(group)
     leverage = record.by_gene(record.uns["leverage_key"], group)[genes]
     change = record.matrix(group)[genes][:, genes] @ (leverage > 0).astype(float)
-    table = {
-        "group": group,
-        "gene": record.labels(gene_symbols)[genes],
-        "leverage": leverage,
-        "change": change,
-    }
+    table = {"group": group, "gene": record.labels(gene_symbols)[genes], "leverage": leverage, "change": change}
     return pd.DataFrame(table).sort_values("leverage", ascending=False, kind="stable")
 
 

@@ -63,19 +63,12 @@ def graph(
     result = nx.Graph(group=name, method=record.params["method"])
     result.add_nodes_from(zip(labels[nodes], attributes.to_dict("records"), strict=True))
     values = table.drop(columns=["gene_a", "gene_b"]).assign(weight=record.estimator.strength(table["score"]))
-    result.add_edges_from(
-        zip(labels[table["gene_a"]], labels[table["gene_b"]], values.to_dict("records"), strict=True)
-    )
+    result.add_edges_from(zip(labels[table["gene_a"]], labels[table["gene_b"]], values.to_dict("records"), strict=True))
     return result
 
 
 def targets(
-    adata: AnnData,
-    group: Any = None,
-    *,
-    key: str = "aldg",
-    sources: Iterable[str] | None = None,
-    **filters: Any,
+    adata: AnnData, group: Any = None, *, key: str = "aldg", sources: Iterable[str] | None = None, **filters: Any
 ) -> pd.DataFrame:
     """One group's network as the ``net`` table that decoupler takes.
 
@@ -101,7 +94,8 @@ def targets(
     ['LIN1']
     """
     chosen = None if sources is None else as_names(sources, "sources")
-    network = graph(adata, group, key=key, **({"genes": chosen} | filters))
+    filters.setdefault("genes", chosen)
+    network = graph(adata, group, key=key, **filters)
     rows = [
         (source, target, edge["score"])
         for source in network

@@ -6,9 +6,7 @@ from anndata import AnnData
 from .._store import COEXPRESSION, DIFFERENTIAL, read
 
 
-def matrix(
-    adata: AnnData, group: Any = None, *, key: str = "aldg", gene_symbols: str | None = None
-) -> pd.DataFrame:
+def matrix(adata: AnnData, group: Any = None, *, key: str = "aldg", gene_symbols: str | None = None) -> pd.DataFrame:
     """One group's scores, for the genes that were scored.
 
     Parameters

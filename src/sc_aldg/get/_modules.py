@@ -9,9 +9,7 @@ from .._store import Record, module_name, read
 _HUB_SHARE = 0.1
 
 
-def modules(
-    adata: AnnData, group: Any = None, *, key: str = "aldg", gene_symbols: str | None = None
-) -> pd.DataFrame:
+def modules(adata: AnnData, group: Any = None, *, key: str = "aldg", gene_symbols: str | None = None) -> pd.DataFrame:
     """Each scored gene's module, hubs first.
 
     Parameters
@@ -49,9 +47,7 @@ def modules(
 def module_table(record: Record, group: str) -> pd.DataFrame:
     """Indexed by position in `var`."""
     part, genes = record.uns["modules"], record.scored(group)
-    number, connectivity = (
-        record.by_gene(part[name], group)[genes] for name in ("module_key", "connectivity_key")
-    )
+    number, connectivity = (record.by_gene(part[name], group)[genes] for name in ("module_key", "connectivity_key"))
     table = pd.DataFrame(
         {"group": group, "module": [module_name(n) for n in number], "connectivity": connectivity}, genes
     )
@@ -92,9 +88,7 @@ def module_preservation(adata: AnnData, group: Any = None, *, key: str = "aldg")
     """
     record = read(adata, key)
     names = _searched(record, group)
-    table = record.uns["modules"]["preservation"].astype(
-        dict.fromkeys(("group", "module", "obs_key", "in_group"), str)
-    )
+    table = record.uns["modules"]["preservation"].astype(dict.fromkeys(("group", "module", "obs_key", "in_group"), str))
     table = table[table["group"].isin(names)]
     own = table[table["group"] == table["in_group"]][["obs_key", "mean_score"]]
     table = own.merge(table, on="obs_key", suffixes=("_own", ""))
@@ -107,7 +101,5 @@ def _searched(record: Record, group: Any) -> list[str]:
     names = searched if group is None else record.group_names(group)
     for name in names:
         if name not in searched:
-            raise KeyError(
-                f"Group {name!r} was not searched for modules. Run `sc_aldg.tl.modules` without `groups`."
-            )
+            raise KeyError(f"Group {name!r} was not searched for modules. Run `sc_aldg.tl.modules` without `groups`.")
     return names

@@ -83,9 +83,7 @@ def difference(
     records = [read(adata, each, COEXPRESSION, DIFFERENTIAL) for each in keys]
     contrasts = [contrast for record in records for contrast in _contrasts(record, group_a, group_b)]
     _warn_of_sizes(contrasts)
-    chosen = genes_to_draw(
-        [(c.record, group) for c in contrasts for group, _ in c.sides], genes, gene_symbols
-    )
+    chosen = genes_to_draw([(c.record, group) for c in contrasts for group, _ in c.sides], genes, gene_symbols)
     leading = [np.subtract(*c.matrices(chosen)) for c in contrasts if c.record is records[0]]
     change, available = np.sqrt(np.nansum(np.square(leading), axis=0)), len(chosen)
     order = np.arange(available)
@@ -113,9 +111,7 @@ def difference(
             axes[-1].set_xlabel(f"the {len(chosen)} most changed of {available:,} genes")
         if sources:
             scale = Scale.of(terms[index], estimator.is_signed, None, None)
-            for each, matrix, name, cells in zip(
-                axes, terms[index], contrast.names, contrast.sizes, strict=False
-            ):
+            for each, matrix, name, cells in zip(axes, terms[index], contrast.names, contrast.sizes, strict=False):
                 image = layout.draw(each, matrix, scale, f"{name}\n{cells:,} cells", False)
             panels.colour_bar(image, estimator.label, axes[1:2], scale.extend)
     mark_unscored(panels, gaps)
@@ -126,19 +122,11 @@ def _contrasts(record: Record, group_a: Any, group_b: Any) -> list[Contrast]:
     table, label = record.groups, record.estimator.label
     if record.uns["kind"] == COEXPRESSION:
         if group_a is None or group_b is None or str(group_a) == str(group_b):
-            raise ValueError(
-                f"{record.key!r} holds each group's own network. Name two different groups to compare."
-            )
+            raise ValueError(f"{record.key!r} holds each group's own network. Name two different groups to compare.")
         a, b = record.one_group(group_a), record.one_group(group_b)
-        return [
-            Contrast(
-                record, ((a, None), (b, None)), (a, b), (table.at[a, "n_used"], table.at[b, "n_used"]), label
-            )
-        ]
+        return [Contrast(record, ((a, None), (b, None)), (a, b), (table.at[a, "n_used"], table.at[b, "n_used"]), label)]
     if group_b is not None:
-        raise ValueError(
-            f"{record.key!r} compares two conditions inside each group. Name one group, or none."
-        )
+        raise ValueError(f"{record.key!r} compares two conditions inside each group. Name one group, or none.")
     return [
         Contrast(
             record,

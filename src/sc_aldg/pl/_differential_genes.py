@@ -49,16 +49,12 @@ def differential_genes(
     check_count("n_genes", n_genes)
     record = read(adata, key, DIFFERENTIAL)
     names = record.group_names(groups)
-    tables = [
-        leverage_table(record, name, gene_symbols).query("leverage > 0").head(n_genes) for name in names
-    ]
+    tables = [leverage_table(record, name, gene_symbols).query("leverage > 0").head(n_genes) for name in names]
     margin = max((inches(literal(gene), "small") for table in tables for gene in table["gene"]), default=0)
     rows, side, line = max(3, *map(len, tables)), panel_inches(), points("medium") / 72
     panels = Panels.grid(len(names), ncols, (side + margin + 0.5, (1.4 * rows + 9) * line), ax=ax)
     for each, name, table in zip(panels.axes, names, tables, strict=True):
-        each.barh(
-            range(len(table)), table["leverage"], color=np.where(table["change"] > 0, RED, BLUE).tolist()
-        )
+        each.barh(range(len(table)), table["leverage"], color=np.where(table["change"] > 0, RED, BLUE).tolist())
         each.set_yticks(range(len(table)), [literal(gene) for gene in table["gene"]])
         each.set_ylim(rows - 0.4, -0.6)
         each.tick_params(labelsize="small")

@@ -42,15 +42,11 @@ class Panels:
         check_count("ncols", ncols)
         if ax is not None:
             if count > 1:
-                raise ValueError(
-                    f"`ax` holds one panel, and this plot has {count}. Leave it out, or ask for one."
-                )
+                raise ValueError(f"`ax` holds one panel, and this plot has {count}. Leave it out, or ask for one.")
             return cls(ax.figure, [ax], borrowed=True)
         ncols = min(ncols, count)
         nrows = -(-count // ncols)
-        figure = plt.figure(
-            figsize=(ncols * size[0] + extra[0], nrows * size[1] + extra[1]), layout="constrained"
-        )
+        figure = plt.figure(figsize=(ncols * size[0] + extra[0], nrows * size[1] + extra[1]), layout="constrained")
         figure.get_layout_engine().set(w_pad=0.08, h_pad=0.08)  # type: ignore[union-attr, call-arg]
         grid = figure.add_gridspec(nrows, ncols)
         axes = [figure.add_subplot(grid[divmod(index, ncols)]) for index in range(count)]
@@ -90,9 +86,7 @@ class Panels:
             handlelength=2,
         )
 
-    def colour_bar(
-        self, mappable: Any, label: str, axes: list[Axes] | None = None, extend: str = "neither"
-    ) -> None:
+    def colour_bar(self, mappable: Any, label: str, axes: list[Axes] | None = None, extend: str = "neither") -> None:
         axes = axes or self.axes
         rows = len({round(each.get_position().y1, 3) for each in axes})
         bar = self.figure.colorbar(mappable, ax=axes, shrink=0.75 / min(rows, 2.5), pad=0.02, extend=extend)
@@ -122,10 +116,7 @@ def points(size: str | float) -> float:
 
 def inches(text: str, size: str | float = "medium") -> float:
     font = FontProperties(size=size)
-    return (
-        max(text_to_path.get_text_width_height_descent(line, font, False)[0] for line in text.split("\n"))
-        / 72
-    )
+    return max(text_to_path.get_text_width_height_descent(line, font, False)[0] for line in text.split("\n")) / 72
 
 
 def shortened(text: Any, longest: int = LONGEST_NAME) -> str:
@@ -142,9 +133,7 @@ def wrapped(text: str, width: float, size: str = "medium") -> str:
     """Literal text in lines of about `width` inches."""
     lines = []
     for line in text.split("\n"):
-        fitting = (
-            len(line) if inches(line, size) <= width else int(0.9 * len(line) * width / inches(line, size))
-        )
+        fitting = len(line) if inches(line, size) <= width else int(0.9 * len(line) * width / inches(line, size))
         lines += textwrap.wrap(shortened(line, 2 * max(fitting, 8)), max(fitting, 8))
     return "\n".join(lines).replace("$", r"\$")
 

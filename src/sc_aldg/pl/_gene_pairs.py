@@ -106,16 +106,12 @@ def gene_pairs(
         for pair, data in layout
         for control in ((False, True) if shuffled else (False,))
     ]
-    colouring = Colouring.of(
-        adata, color, [(panel.group.cells, panel.result) for panel in drawn], reader.estimator
-    )
+    colouring = Colouring.of(adata, color, [(panel.group.cells, panel.result) for panel in drawn], reader.estimator)
 
     side, line = panel_inches(), points("medium") / 72
     beside = max(inches(panel.printed, "small") for panel in drawn)
     ncols = (across or -(-ncols // (1 + shuffled))) * (1 + shuffled)
-    panels = Panels.grid(
-        len(drawn), ncols, (side + beside + 4.5 * line, side + 9 * line), (colouring.has_bar, 0), ax
-    )
+    panels = Panels.grid(len(drawn), ncols, (side + beside + 4.5 * line, side + 9 * line), (colouring.has_bar, 0), ax)
     for index, (each, panel) in enumerate(zip(panels.axes, drawn, strict=True)):
         # A pair has the same limits in all its panels
         alike = np.concatenate([other.values for other in drawn if other.pair == panel.pair])
@@ -123,9 +119,7 @@ def gene_pairs(
         each.set_xlabel(literal(panel.pair[0], 18))
         each.set_ylabel(literal(panel.pair[1], 18))
         each.set_title(wrapped(panel.title, side), fontsize="medium")
-        each.text(
-            1.04, 1, panel.printed, transform=each.transAxes, va="top", fontsize="small", linespacing=1.4
-        )
+        each.text(1.04, 1, panel.printed, transform=each.transAxes, va="top", fontsize="small", linespacing=1.4)
     colouring.explain(panels, dots)
     return panels.finish(show, save)
 
@@ -143,17 +137,12 @@ def _choose_panels(
         names = record.group_names(groups if groupby in (None, stored_groupby) else None)
         tables = {name: edge_table(record, name, n_top=n_top) for name in names}
         warn_of_rare_genes(record, tables)
-        pairs = name_edges(
-            tables, record.labels(reader.params["gene_symbols"]), "score", record.estimator.strength
-        )
+        pairs = name_edges(tables, record.labels(reader.params["gene_symbols"]), "score", record.estimator.strength)
         pairs = (pairs.drop_duplicates(["gene_a", "gene_b"]) if groupby else pairs).head(n_top)
         if pairs.empty:
             raise ValueError(f"{key!r} has no edge to draw. Pass `pairs`.")
         if groupby is None:
-            found = {
-                data.group.name: data
-                for data in reader.groups(as_pairs(pairs), stored_groupby, pairs["group"])
-            }
+            found = {data.group.name: data for data in reader.groups(as_pairs(pairs), stored_groupby, pairs["group"])}
             return [((row.gene_a, row.gene_b), found[row.group]) for row in pairs.itertuples()], None
     named = as_pairs(pairs)
     columns = reader.groups(named, groupby or (None if groups is None else stored_groupby), groups)
@@ -162,12 +151,7 @@ def _choose_panels(
 
 
 def _score_panel(
-    data: GroupData,
-    pair: tuple[str, str],
-    estimator: Estimator,
-    others: list[str],
-    stored_method: str,
-    control: bool,
+    data: GroupData, pair: tuple[str, str], estimator: Estimator, others: list[str], stored_method: str, control: bool
 ) -> PairPanel:
     sample = data.pair(pair)
     if control:

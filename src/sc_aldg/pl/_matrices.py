@@ -52,9 +52,7 @@ def cluster_order(strength: Array) -> Array:
     upper = np.sqrt(np.maximum(np.nan_to_num(strength[np.triu_indices(len(strength), 1)]), 0))
     if len(strength) < 3:
         return np.arange(len(strength))
-    return np.asarray(
-        leaves_list(linkage(upper.max() - upper, "average", optimal_ordering=len(strength) <= 200))
-    )
+    return np.asarray(leaves_list(linkage(upper.max() - upper, "average", optimal_ordering=len(strength) <= 200)))
 
 
 def strongest_genes(strength: Array, count: int) -> Array:
@@ -70,9 +68,7 @@ class MatrixLayout:
         self.names = [literal(name) for name in names] if self.count <= MOST_LABELS else []
         self.font = points("small" if self.count <= 20 else "x-small")
         self.side = max(panel_inches() * (1 if self.names else 1.3), 1.3 * self.font * len(self.names) / 72)
-        margin = (
-            max((inches(name, self.font) for name in self.names), default=0) + 0.25 + points("medium") / 45
-        )
+        margin = max((inches(name, self.font) for name in self.names), default=0) + 0.25 + points("medium") / 45
         self.panel = self.side + margin, self.side + margin + 6 * points("medium") / 72
 
     def draw(self, ax: Axes, matrix: Array, scale: Scale, title: str, borrowed: bool) -> Any:

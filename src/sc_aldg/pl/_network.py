@@ -6,7 +6,7 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from natsort import natsorted
@@ -18,13 +18,9 @@ from ..get import graph
 from ._figure import BLUE, GREY, Drawn, Panels, default_colours, literal, panel_inches, wrapped
 
 _DEFAULT_EDGES = 100
+_GREYS = LinearSegmentedColormap.from_list("edges", ["0.8", "0.05"])  # the weakest edge still shows on white
 _LARGEST_EXACT_LAYOUT = 300
-_SIDES = [
-    (0, 1, "center", "bottom"),
-    (0, -1, "center", "top"),
-    (1, 0, "left", "center"),
-    (-1, 0, "right", "center"),
-]
+_SIDES = [(0, 1, "center", "bottom"), (0, -1, "center", "top"), (1, 0, "left", "center"), (-1, 0, "right", "center")]
 
 
 def network(
@@ -81,36 +77,29 @@ def network(
     lines = LineCollection(
         [(place[a], place[b]) for a, b, _ in edges],
         array=scores,
-        cmap="coolwarm" if estimator.is_signed else "cividis_r",
+        cmap="coolwarm" if estimator.is_signed else _GREYS,
         norm=Normalize(-top if estimator.is_signed else 0, top),
         linewidths=(0.4 + 1.2 * np.abs(scores) / top) * min(1, 12 / np.sqrt(len(edges))),
-        alpha=0.55,
+        alpha=0.7,
         zorder=1,
     )
     ax.add_collection(lines)
     modules = [data.get("module") for _, data in net.nodes(data=True)]
     present = natsorted(set(modules) - {None, module_name(0)})
-    colours = dict(zip(present, default_colours(len(present)), strict=True)) | {
-        module_name(0): GREY,
-        None: BLUE,
-    }
+    colours = dict(zip(present, default_colours(len(present)), strict=True)) | {module_name(0): GREY, None: BLUE}
     weight = np.array([total for _, total in net.degree(weight="weight")])
     areas = (25 + 110 * weight / weight.max()) * min(1, 120 / len(net))
     xy = np.array([place[gene] for gene in net])
     ax.scatter(
-        *xy.T, areas, [colours[module] for module in modules], edgecolors="white", linewidths=0.5, zorder=2
+        xy[:, 0], xy[:, 1], areas, [colours[module] for module in modules], edgecolors="white", linewidths=0.5, zorder=2
     )
     ax.margins(0.1)
     ax.set_axis_off()
-    ax.set_title(
-        wrapped(f"{net.graph['group']}\n{len(net):,} genes, {len(edges):,} edges", side), fontsize="medium"
-    )
+    ax.set_title(wrapped(f"{net.graph['group']}\n{len(net):,} genes, {len(edges):,} edges", side), fontsize="medium")
     panels.colour_bar(lines, estimator.label)
     if present:
         named = [module for module in colours if module is not None and module in modules]
-        panels.legend(
-            [Line2D([], [], marker="o", ls="", color=colours[name], label=name) for name in named], "module"
-        )
+        panels.legend([Line2D([], [], marker="o", ls="", color=colours[name], label=name) for name in named], "module")
     _name_genes(ax, list(net), xy, areas, np.argsort(-weight, kind="stable")[:n_labels])
     return panels.finish(show, save)
 
@@ -118,11 +107,10 @@ def network(
 def _layout(net: nx.Graph) -> dict[str, Array]:
     """Lay out each component in a square of its own, and pack the squares in rows."""
     rank = {gene: index for index, gene in enumerate(net)}
-    parts = sorted(
-        (sorted(part, key=rank.__getitem__) for part in nx.connected_components(net)), key=len, reverse=True
-    )
+    parts = sorted((sorted(part, key=rank.__getitem__) for part in nx.connected_components(net)), key=len, reverse=True)
     width = max(np.sqrt(len(parts[0])), 1.1 * np.sqrt(len(net)))
-    place, x, y, row_height = {}, 0.0, 0.0, 0.0
+    place: dict[str, Array] = {}
+    x, y, row_height = 0.0, 0.0, 0.0
     for genes in parts:
         part = nx.Graph()  # unlike a subgraph view, it keeps the order, so that the picture repeats
         part.add_nodes_from(genes)
@@ -140,7 +128,8 @@ def _layout(net: nx.Graph) -> dict[str, Array]:
 def _name_genes(ax: Axes, genes: list[str], xy: Array, areas: Array, order: Array) -> None:
     """Put each name on the side of its gene where it hides the fewest genes and no other name."""
     ax.get_figure(root=True).draw_without_rendering()  # type: ignore[union-attr]
-    taken, frame, pixels = [], ax.get_window_extent(), ax.transData.transform(xy)
+    taken: list[Any] = []
+    frame, pixels = ax.get_window_extent(), ax.transData.transform(xy)
     halo = [withStroke(linewidth=2, foreground="white")]
     for node in order:
         gap, options = np.sqrt(areas[node]) / 2 + 1, []

@@ -25,9 +25,7 @@ class PairReader:
     overridden: bool
 
     @classmethod
-    def open(
-        cls, adata: AnnData, key: str, gene_symbols: str | None, settings: dict[str, Any]
-    ) -> "PairReader":
+    def open(cls, adata: AnnData, key: str, gene_symbols: str | None, settings: dict[str, Any]) -> "PairReader":
         """The settings are those of the run under `key`; with no run under the default key, the defaults."""
         if unknown := sorted(set(settings) - set(SETTINGS)):
             raise TypeError(f"Unexpected argument `{unknown[0]}`. The settings are {', '.join(SETTINGS)}.")
@@ -53,20 +51,14 @@ class PairReader:
         as_stored = self.record is not None and groupby == self.record.params["groupby"]
         if names is None and as_stored and groupby is not None:
             names = self.record.group_names()  # type: ignore[union-attr]
-        params = (
-            self.params | {"groupby": groupby} | ({} if as_stored else {"max_cells": None, "min_cells": 3})
-        )
-        genes = find_genes(self.adata, [gene for pair in pairs for gene in pair], params["gene_symbols"])
-        selection = Selection.restore(
-            self.adata, params, genes, None if names is None else as_names(names, "groups")
-        )
+        params = self.params | {"groupby": groupby} | ({} if as_stored else {"max_cells": None, "min_cells": 3})
+        genes = find_genes(self.adata, [gene for pair in pairs for gene in pair], self.params["gene_symbols"])
+        selection = Selection.restore(self.adata, params, genes, None if names is None else as_names(names, "groups"))
         if skipped := [group.name for group in selection.groups if group.skipped]:
             warn(f"Too few cells to score in {', '.join(skipped)}, so there is no panel.")
         record = self.record if as_stored and not self.overridden else None
         position = dict(zip((gene for pair in pairs for gene in pair), genes, strict=True))
-        return [
-            GroupData(group, sample, selection, position, record) for group, sample in selection.samples()
-        ]
+        return [GroupData(group, sample, selection, position, record) for group, sample in selection.samples()]
 
 
 @dataclass
@@ -78,9 +70,7 @@ class GroupData:
     record: Record | None  # a run on these cells with these settings
 
     def pair(self, pair: tuple[str, str]) -> Sample:
-        return self.sample.of_genes(
-            np.searchsorted(self.selection.genes, [self.position[gene] for gene in pair])
-        )
+        return self.sample.of_genes(np.searchsorted(self.selection.genes, [self.position[gene] for gene in pair]))
 
     def check_against_stored(self, pair: tuple[str, str], method: str, score: float) -> None:
         record = self.record

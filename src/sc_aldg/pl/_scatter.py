@@ -38,9 +38,7 @@ class Colouring:
             return cls([np.zeros(len(cells)) for cells, _ in panels], ListedColormap([BLUE]), Normalize(0, 1))
         if color == "edge":
             edges = [result.edges.astype(float) for _, result in panels]
-            return cls(
-                edges, ListedColormap([GREY, RED]), Normalize(0, 1), legend={"edge": RED, "no edge": GREY}
-            )
+            return cls(edges, ListedColormap([GREY, RED]), Normalize(0, 1), legend={"edge": RED, "no edge": GREY})
         if color == "gap":
             gaps = [result.gaps for _, result in panels]
             limit = float(np.quantile(np.abs(np.concatenate(gaps)), 0.995)) or 1.0
@@ -72,43 +70,34 @@ class Colouring:
 
 
 def draw_cells(
-    ax: Axes,
-    values: Array,
-    alike: Array,
-    colouring: Colouring,
-    panel: int,
-    spread_zeros: bool,
-    size: float | None,
+    ax: Axes, values: Array, alike: Array, colouring: Colouring, panel: int, spread_zeros: bool, size: float | None
 ) -> Any:
     """`alike` holds the values of every panel that shares this one's limits."""
     rng, shown, n = np.random.default_rng(0), values.astype(float), len(values)
-    for side, (axis, shade, set_limits) in enumerate(
-        [(ax.xaxis, ax.axvspan, ax.set_xlim), (ax.yaxis, ax.axhspan, ax.set_ylim)]
-    ):
-        low, high = float(alike[:, side].min()), float(alike[:, side].max())
-        pad = 0.04 * ((high - low) or 1.0)
-        ticks = MaxNLocator(4).tick_values(low, high + 1e-9)
-        ticks = ticks[(ticks >= low - pad) & (ticks <= high + pad)]
-        if spread_zeros and low == 0:
-            width, zeros = STRIP * (high or 1.0), shown[:, side] == 0
-            shown[zeros, side] = -width * rng.uniform(0.12, 0.88, zeros.sum())
-            shade(-width, 0, color="0.94", lw=0, zorder=0)
-            low, ticks = pad - width, ticks[ticks > 0]
-            axis.set_ticks([-width / 2, *ticks], ["0", *(f"{tick:g}" for tick in ticks)])
-        else:
-            axis.set_ticks(ticks)
-        set_limits(low - pad, high + pad)
+    for side in range(2):
+        _fit_axis(ax, side, shown[:, side], float(alike[:, side].min()), float(alike[:, side].max()), spread_zeros, rng)
     colours = colouring.values[panel]
     order = np.argsort(colours, kind="stable") if colouring.largest_on_top else rng.permutation(n)
     ax.tick_params(labelsize="small")
     area = float(np.clip(6000 / n, 0.3, 16)) if size is None else size
-    return ax.scatter(
-        *shown[order].T,
-        area,
-        colours[order],
-        cmap=colouring.cmap,
-        norm=colouring.norm,
-        lw=0,
-        rasterized=True,
-        plotnonfinite=True,
-    )
+    x, y = shown[order].T
+    style: dict[str, Any] = {"cmap": colouring.cmap, "norm": colouring.norm, "lw": 0, "plotnonfinite": True}
+    return ax.scatter(x, y, area, colours[order], rasterized=True, **style)
+
+
+def _fit_axis(
+    ax: Axes, side: int, shown: Array, low: float, high: float, spread: bool, rng: np.random.Generator
+) -> None:
+    """Set one axis's limits and ticks, and move the zeros of `shown` into their strip."""
+    pad = 0.04 * ((high - low) or 1.0)
+    ticks = [tick for tick in MaxNLocator(4).tick_values(low, high + 1e-9) if low - pad <= tick <= high + pad]
+    axis = ax.yaxis if side else ax.xaxis
+    if spread and low == 0:
+        width, zeros = STRIP * (high or 1.0), shown == 0
+        shown[zeros] = -width * rng.uniform(0.12, 0.88, zeros.sum())
+        (ax.axhspan if side else ax.axvspan)(-width, 0, color="0.94", lw=0, zorder=0)
+        low, ticks = pad - width, [tick for tick in ticks if tick > 0]
+        axis.set_ticks([-width / 2, *ticks], ["0", *(f"{tick:g}" for tick in ticks)])
+    else:
+        axis.set_ticks(ticks)
+    ax.set(**{"ylim" if side else "xlim": (low - pad, high + pad)})

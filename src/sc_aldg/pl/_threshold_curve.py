@@ -66,9 +66,7 @@ def threshold_curve(
     sample = reader.groups([genes], groupby, None if group is None else [group])[0].pair(genes)
     tile = pair_tile(sample, reader.estimator)
     if not (scale := gap_scale(tile)):
-        raise ValueError(
-            f"{genes[0]}-{genes[1]} has no score here: a gene is constant, or too few cells express both."
-        )
+        raise ValueError(f"{genes[0]}-{genes[1]} has no score here: a gene is constant, or too few cells express both.")
     gaps = [np.sort(cell_scores(tile, shuffle)) / scale for shuffle in range(n_shuffles + 1)]
     results = {rule: local_result(sample, replace(reader.estimator, threshold=rule)) for rule in _RULES}
     highest = max(result.threshold for result in results.values())

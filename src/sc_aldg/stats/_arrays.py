@@ -36,9 +36,7 @@ def check_values(values: sparse.csc_matrix, names: Array, zeros_needed_by: str |
         return listing(names[np.unique(np.searchsorted(values.indptr, np.flatnonzero(flags), "right") - 1)])
 
     if (broken := ~np.isfinite(values.data)).any():
-        raise ValueError(
-            f"NaN or infinite values in {owners(broken)}. Leave those genes out or fill them in."
-        )
+        raise ValueError(f"NaN or infinite values in {owners(broken)}. Leave those genes out or fill them in.")
     if zeros_needed_by and (negative := values.data < 0).any():
         raise ValueError(
             f"{zeros_needed_by} needs true zeros, but there are negative values in {owners(negative)}: "

@@ -45,10 +45,7 @@ def pass_seconds(load: Load, estimator: Estimator) -> dict[str, float]:
     n, strata, genes = load.n_cells, load.n_strata, load.rows + load.columns
     if not estimator.is_local:
         measure = MEASURES[estimator.method]
-        return {
-            "measure": 1e-9
-            * ((load.pairs + measure.gene_cost * genes) * measure.nanoseconds(n) + 20 * genes * n)
-        }
+        return {"measure": 1e-9 * ((load.pairs + measure.gene_cost * genes) * measure.nanoseconds(n) + 20 * genes * n)}
     shared = load.shared_entries / max(load.pairs, 1)
     per_shared = 16 + 12 * (shared > 1024) + 28 * (shared > 16384) + 0.8 * (strata - 1)
     if estimator.min_expression is not None:
@@ -64,9 +61,7 @@ def pass_seconds(load: Load, estimator: Estimator) -> dict[str, float]:
     slowdown = 1 if cpu_has("avx512vpopcntdq") else 3 if cpu_has("avx2") or cpu_has("neon") else 6
     side = bitset_side(n, strata)
     builds = load.rows * -(-load.columns // side) + load.columns * -(-load.rows // side)
-    slots = max(
-        load.pairs + 1.5 * load.columns * -(-load.rows // side), 4 * load.columns
-    )  # pairs go in fours
+    slots = max(load.pairs + 1.5 * load.columns * -(-load.rows // side), 4 * load.columns)  # pairs go in fours
     bitset = slots * n * slowdown * (0.35 + 0.00095 * n * (1 + 0.4 * (n > 5000)) + 0.05 * (strata - 1))
     bitset += builds * n * (5 + slowdown * (0.009 * n + 0.3 * strata))
     return {"bitset": 1e-9 * bitset, "sweep": 1e-9 * sweep}
@@ -92,14 +87,7 @@ def matrix_seconds(
     entries = density * n_cells
     rows = (n_rows + 1) // 2
     load = Load(
-        n_cells,
-        n_strata,
-        pairs,
-        rows,
-        n_genes,
-        n_genes * entries,
-        2 * pairs * entries,
-        pairs * entries * density,
+        n_cells, n_strata, pairs, rows, n_genes, n_genes * entries, 2 * pairs * entries, pairs * entries * density
     )
     counting = min(pass_seconds(load, estimator).values()) * (passes or score_passes(load, estimator))
     return counting + 1e-9 * (100 * pairs + 100 * n_genes * entries)

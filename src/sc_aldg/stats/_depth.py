@@ -30,10 +30,7 @@ class DepthEffect(NamedTuple):
 
 def measure_depth_effect(values: Array, depth: Array, estimator: Estimator) -> DepthEffect:
     rng = generator(estimator.rng, "depth effect")
-    pairs, sample = (
-        np.triu_indices(values.shape[1], 1),
-        Sample(to_columns(values), np.arange(values.shape[1])),
-    )
+    pairs, sample = (np.triu_indices(values.shape[1], 1), Sample(to_columns(values), np.arange(values.shape[1])))
     like_depth = replace(replace(sample, strata=make_strata(depth)).shuffled(rng), strata=None)
     observed, depth_only, shuffled = (
         score_matrix(each, estimator)[pairs] for each in (sample, like_depth, sample.shuffled(rng))

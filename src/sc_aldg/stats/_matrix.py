@@ -15,11 +15,7 @@ INLINE = Runner()
 
 
 def score_matrix(
-    sample: Sample,
-    estimator: Estimator,
-    runner: Runner = INLINE,
-    anchors: Array | None = None,
-    dtype: Any = np.float64,
+    sample: Sample, estimator: Estimator, runner: Runner = INLINE, anchors: Array | None = None, dtype: Any = np.float64
 ) -> Array:
     """Genes x genes, or anchors x genes. A gene against itself or a constant gene scores 0."""
     genes = sort_genes(sample, estimator)

@@ -45,10 +45,7 @@ def find_modules(strength: Array, linked: Array, resolution: float, min_size: in
     module = np.zeros(len(weight), np.int32)
     if weight.any():
         graph = nx.from_scipy_sparse_array(sparse.csr_array(weight.astype(float)))
-        found = [
-            sorted(genes)
-            for genes in nx.community.louvain_communities(graph, resolution=resolution, seed=seed)
-        ]
+        found = [sorted(genes) for genes in nx.community.louvain_communities(graph, resolution=resolution, seed=seed)]
         for number, genes in enumerate(sorted(found, key=lambda genes: (-len(genes), genes[0])), 1):
             module[genes] = number if len(genes) >= min_size else 0
     return module
@@ -78,8 +75,6 @@ def preservation(strength: Array, inside: Array, rng: np.random.Generator) -> tu
     if size < 2:
         return np.nan, np.nan
     sets = [inside, *(rng.choice(len(strength), size, replace=False) for _ in range(_RANDOM_SETS))]
-    observed, *random = (
-        float(strength[np.ix_(genes, genes)].sum(dtype=float)) / (size * (size - 1)) for genes in sets
-    )
+    observed, *random = (float(strength[np.ix_(genes, genes)].sum(dtype=float)) / (size * (size - 1)) for genes in sets)
     spread = float(np.std(random))
     return observed, (observed - float(np.mean(random))) / spread if spread > 1e-12 else np.nan

@@ -21,15 +21,9 @@ class Networks(NamedTuple):
     edges: sparse.csr_matrix  # cells x the pairs asked for
 
 
-def group_networks(
-    sample: Sample, estimator: Estimator, pairs: Array, with_degree: bool, runner: Runner
-) -> Networks:
+def group_networks(sample: Sample, estimator: Estimator, pairs: Array, with_degree: bool, runner: Runner) -> Networks:
     """Every cell's network among all the cells of the sample. `pairs` has two columns of genes."""
-    genes, scored, position = (
-        sort_genes(sample, estimator),
-        sample.scorable(estimator),
-        stratum_order(sample)[0],
-    )
+    genes, scored, position = (sort_genes(sample, estimator), sample.scorable(estimator), stratum_order(sample)[0])
     n, n_genes = sample.values.shape
     every = with_degree * n_genes * (n_genes - 1) / 2
     degree = None
@@ -85,12 +79,7 @@ def _tile_focus(tile: Tile, focus: int) -> Array:
 
 
 def local_networks(
-    sample: Sample,
-    estimator: Estimator,
-    pairs: Array,
-    with_degree: bool,
-    runner: Runner,
-    neighbourhoods: list[Array],
+    sample: Sample, estimator: Estimator, pairs: Array, with_degree: bool, runner: Runner, neighbourhoods: list[Array]
 ) -> Networks:
     """Every cell's network among its own neighbourhood, which is sorted and holds it; none if that is empty."""
     by_cell = sample.values.tocsr()

@@ -176,8 +176,6 @@ def csn(
     >>> sc_aldg.stats.csn(x, x**2, window="quantile").statistic
     1.0
     """
-    estimator = Estimator(
-        "avgcsn", bandwidth=bandwidth, min_expression=min_expression, window=window, alpha=alpha
-    )
+    estimator = Estimator("avgcsn", bandwidth=bandwidth, min_expression=min_expression, window=window, alpha=alpha)
     result = local_result(pair_sample(x, y, estimator, strata, None), estimator)
     return CsnResult(result.statistic, result.gaps, result.edges)

@@ -20,9 +20,7 @@ class Design:
 
     @classmethod
     def of_cells(cls, is_case: Array, strata: Array | None) -> "Design":
-        return cls(
-            np.arange(len(is_case)), is_case, np.zeros(len(is_case), int) if strata is None else strata
-        )
+        return cls(np.arange(len(is_case)), is_case, np.zeros(len(is_case), int) if strata is None else strata)
 
     @classmethod
     def of_samples(cls, is_case: Array, sample: Array, donor: Array | None) -> "Design":

@@ -31,9 +31,7 @@ class Sample:
         return int(self.values.shape[0])
 
     def of_genes(self, genes: Array) -> "Sample":
-        return replace(
-            self, values=self.values[:, genes], names=None if self.names is None else self.names[genes]
-        )
+        return replace(self, values=self.values[:, genes], names=None if self.names is None else self.names[genes])
 
     def of_cells(self, cells: Array, by_cell: sparse.csr_matrix | None = None) -> "Sample":
         """These cells as a group of their own, with strata made afresh. A CSR copy finds them sooner."""
@@ -98,14 +96,8 @@ class SortedGenes:
     def take(self, genes: Array) -> "SortedGenes":
         old, sizes = self.entries, self.sizes[genes]
         start = np.concatenate([[0], np.cumsum(sizes)])
-        spans = [
-            slice(*ends)
-            for ends in zip(old.start[genes].tolist(), old.start[genes + 1].tolist(), strict=True)
-        ]
-        runs = (
-            np.concatenate([array[span] for span in spans])
-            for array in (old.value, old.cell, old.low, old.high)
-        )
+        spans = [slice(*ends) for ends in zip(old.start[genes].tolist(), old.start[genes + 1].tolist(), strict=True)]
+        runs = (np.concatenate([array[span] for span in spans]) for array in (old.value, old.cell, old.low, old.high))
         entries = Entries(start, old.zero[genes], old.seed[genes], *runs)
         return replace(self, entries=entries, widths=self.widths[genes])
 
@@ -126,9 +118,7 @@ def stratum_order(sample: Sample) -> tuple[Array, Array]:
 def sort_genes(sample: Sample, estimator: Estimator) -> SortedGenes:
     values, n = sample.values, sample.n_cells
     if n < estimator.fewest_cells:
-        raise ValueError(
-            f"method={estimator.method!r} needs at least {estimator.fewest_cells} cells, not {n}."
-        )
+        raise ValueError(f"method={estimator.method!r} needs at least {estimator.fewest_cells} cells, not {n}.")
     if estimator.min_expression is not None:
         values = values.copy()
         values.data[values.data.astype(np.float64) <= estimator.min_expression] = 0

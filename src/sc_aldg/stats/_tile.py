@@ -37,9 +37,7 @@ class Tile:
             return np.array([self._measure(shuffle) for shuffle in shuffles])
         return self.count(level, shuffles) / self.genes.n_cells
 
-    def count(
-        self, level: Array, shuffles: Array = UNSHUFFLED, sinks: Sinks = NO_SINKS, focus: int = -1
-    ) -> Array:
+    def count(self, level: Array, shuffles: Array = UNSHUFFLED, sinks: Sinks = NO_SINKS, focus: int = -1) -> Array:
         return self._reduce(COUNT, level, shuffles, sinks, focus)[0]
 
     def extent(self) -> tuple[Array, Array]:
@@ -90,9 +88,7 @@ class Tile:
             high[entries.start[:-1]] = 0
             entries = entries._replace(high=high)
         hypergeometric = estimator.method == "avgcsn"
-        request = Request(
-            genes.bounds, self.first, self.second, level, shuffles, reduction, hypergeometric, int(focus)
-        )
+        request = Request(genes.bounds, self.first, self.second, level, shuffles, reduction, hypergeometric, int(focus))
         out, extent = np.zeros((len(shuffles), len(level))), np.zeros((len(level), 2))
         if self.kernel == "expressed":
             expressed_pass(entries, request, sinks, out, float(estimator.bandwidth), extent)

@@ -6,7 +6,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._input import Selection, as_pairs, find_genes, gene_labels, select
-from .._input.depth import warn_of_depth
+from .._input.depth import depth_checked_samples
 from .._input.neighbours import find_neighbourhoods, neighbour_source
 from .._messages import check_choice, check_count, warn
 from .._store import CELL_NETWORKS, Draft
@@ -105,9 +105,7 @@ def cell_networks(
     (True, (400, 100))
     """
     check_choice("edge rule", method, LOCAL_METHODS)
-    estimator = Estimator(
-        method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng), min_detected
-    )
+    estimator = Estimator(method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng), min_detected)
     named = [] if pairs is None else as_pairs(pairs)
     if not (degree or named or anchors is not None):
         raise ValueError("With `degree=False` there is nothing to compute. Pass `anchors` or `pairs`.")
@@ -142,9 +140,7 @@ def cell_networks(
     with open_runner(n_jobs, client, "cell networks") as runner:
         seconds = [len(g.cells) * selection.seconds(size) for g in selection.kept] if local else None
         shares = selection.plan(runner.workers, allow_large, seconds)
-        for group, sample in selection.samples():
-            if not networks:
-                warn_of_depth(selection)
+        for group, sample in depth_checked_samples(selection):
             task = sample, estimator, wanted, degree, runner.part(shares[group.name])
             scored[group.name], used[group.cells] = sample.scorable(estimator), True
             if local:
@@ -167,9 +163,7 @@ def _wanted_pairs(selection: Selection, named: list[tuple[str, str]]) -> tuple[A
     adata, symbols, n_genes = selection.adata, selection.params["gene_symbols"], len(selection.genes)
     anchors = np.zeros(0, int) if selection.anchors is None else selection.anchors
     anchored = np.column_stack([np.repeat(anchors, n_genes), np.tile(np.arange(n_genes), len(anchors))])
-    listed = np.searchsorted(
-        selection.genes, find_genes(adata, [gene for pair in named for gene in pair], symbols)
-    )
+    listed = np.searchsorted(selection.genes, find_genes(adata, [gene for pair in named for gene in pair], symbols))
     return np.concatenate([anchored, listed.reshape(-1, 2)]), list(
         gene_labels(adata, symbols)[selection.genes[anchors]]
     )

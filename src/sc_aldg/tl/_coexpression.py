@@ -5,7 +5,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._input import select
-from .._input.depth import warn_of_depth
+from .._input.depth import depth_checked_samples
 from .._store import COEXPRESSION, Draft, over_var
 from .._typing import Array, Seed
 from ..stats._estimator import Estimator
@@ -79,9 +79,7 @@ def coexpression(
     >>> sorted(adata.varp)
     ['aldg_A', 'aldg_B']
     """
-    estimator = Estimator(
-        method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng), min_detected
-    )
+    estimator = Estimator(method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng), min_detected)
     selection = select(
         adata,
         estimator,
@@ -102,12 +100,8 @@ def coexpression(
     matrices, scored, detected = {}, {}, {}
     with open_runner(n_jobs, client, method) as runner:
         shares = selection.plan(runner.workers, allow_large)
-        for group, sample in selection.samples():
-            if not matrices:
-                warn_of_depth(selection)  # before the long part, and after the values are checked
-            scores = score_matrix(
-                sample, estimator, runner.part(shares[group.name]), selection.anchors, np.float32
-            )
+        for group, sample in depth_checked_samples(selection):
+            scores = score_matrix(sample, estimator, runner.part(shares[group.name]), selection.anchors, np.float32)
             matrices[group.name] = over_var(scores, selection.genes, adata.n_vars, selection.anchors)
             scored[group.name], detected[group.name] = sample.scorable(estimator), sample.detected
     draft.put_matrices(matrices)

@@ -7,7 +7,7 @@ from anndata import AnnData
 
 from .._input import Selection, select
 from .._input.conditions import Conditions
-from .._input.depth import warn_of_depth
+from .._input.depth import depth_checked_samples
 from .._messages import check_count, check_number, listing, warn
 from .._store import DIFFERENTIAL, Draft, over_var
 from .._typing import Array, Seed
@@ -122,9 +122,7 @@ def differential_coexpression(
         raise ValueError(
             "`groupby` and `condition` are the same column. To compare two cell types, leave out `groupby`."
         )
-    estimator = Estimator(
-        method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng), min_detected
-    )
+    estimator = Estimator(method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng), min_detected)
     conditions = Conditions.read(adata, condition, case, reference, sample_key, pair_key)
     selection = select(
         adata,
@@ -146,9 +144,7 @@ def differential_coexpression(
     smallest = {name: design.smallest_pvalue(n_perms) for name, design in designs.items()}
     if hopeless := [f"{name} (p >= {p:.3g})" for name, p in smallest.items() if p > 0.05]:
         cause = "Too few samples" if sample_key is not None and n_perms >= 19 else "Too few permutations"
-        warn(
-            f"{cause} for a p-value of 0.05, whatever the data. The smallest possible: {listing(hopeless, 50)}."
-        )
+        warn(f"{cause} for a p-value of 0.05, whatever the data. The smallest possible: {listing(hopeless, 50)}.")
     draft = Draft(adata, key_added, copy)
     names = dict(zip(("case", "reference"), conditions.names, strict=True))
     test = {"sample_key": sample_key, "pair_key": pair_key, "n_perms": n_perms, "sparsity": sparsity}
@@ -158,15 +154,11 @@ def differential_coexpression(
     rows, scored, leverage = {}, {}, {}
     with open_runner(n_jobs, client, "differential test") as runner:
         seconds = [
-            2
-            * min(n_perms + 1, designs[group.name].count())
-            * selection.seconds(len(group.cells) // 2, group.strata)
+            2 * min(n_perms + 1, designs[group.name].count()) * selection.seconds(len(group.cells) // 2, group.strata)
             for group in selection.kept
         ]
         shares = selection.plan(runner.workers, allow_large, seconds)
-        for group, sample in selection.samples():
-            if not rows:
-                warn_of_depth(selection)
+        for group, sample in depth_checked_samples(selection):
             name, design, is_case = group.name, designs[group.name], conditions.is_case[group.cells]
             scored[name] = sample.varying()
             used = np.flatnonzero(scored[name])
@@ -197,9 +189,7 @@ def differential_coexpression(
 def _workable(sparsity: float, n_genes: int, group: str) -> float:
     """An L1 bound of 1 admits one gene, and with it no edge: the statistic would always be 0."""
     if n_genes < 2:
-        raise ValueError(
-            f"Fewer than 2 of the chosen genes vary in group {group!r}. Choose other genes or `groups`."
-        )
+        raise ValueError(f"Fewer than 2 of the chosen genes vary in group {group!r}. Choose other genes or `groups`.")
     if sparsity * np.sqrt(n_genes) > 1:
         return sparsity
     least = float(np.sqrt(2 / n_genes))
@@ -218,11 +208,7 @@ def _matrices(result: Comparison) -> dict[str | None, Array]:
 
 
 def _put_tests(
-    draft: Draft,
-    selection: Selection,
-    tests: pd.DataFrame,
-    scored: dict[str, Array],
-    leverage: dict[str, Array],
+    draft: Draft, selection: Selection, tests: pd.DataFrame, scored: dict[str, Array], leverage: dict[str, Array]
 ) -> None:
     tests["pval_adj"] = benjamini_hochberg(tests["pval"].to_numpy())
     for column in tests:

@@ -85,9 +85,7 @@ def edge_significance(
             if tests.undecided > 3 + 2 * len(tests.pval) / (tests.n_perms + 1):
                 undecided.append(group.name)
     if undecided:
-        warn(
-            f"In {listing(undecided)}, `n_perms={n_perms}` is too few for the best pairs to reach `fdr={fdr}`. Raise it."
-        )
+        warn(f"In {listing(undecided)}, `n_perms={n_perms}` is too few for any pair to reach `fdr={fdr}`. Raise it.")
     draft.put_matrices(pvals, "pval")
     draft.put_matrices(adjusted, "pval_adj")
     draft.annotate("n_perms", used, 0)

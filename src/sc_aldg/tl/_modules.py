@@ -102,20 +102,13 @@ def modules(
                 inside = np.flatnonzero(module == number)
                 eigengenes[name, number] = inside, fit_eigengene(sample.values[:, inside])
     if empty := [name for name in names if not assigned[name].any()]:
-        warn(
-            f"No module of {min_size} genes stands out from noise in {listing(empty)}. It may take more cells."
-        )
+        warn(f"No module of {min_size} genes stands out from noise in {listing(empty)}. It may take more cells.")
 
     grouped = record.params["groupby"] is not None
     labels = {found: f"{found[0]}_" * grouped + module_name(found[1]) for found in eigengenes}
     cell_scores = _cell_scores(selection, list(eigengenes.values()))
     columns = draft.put_many("obs", f"{key}_", dict(zip(labels.values(), cell_scores, strict=True)))
-    settings = {
-        "min_score": min_score,
-        "max_pval_adj": max_pval_adj,
-        "resolution": resolution,
-        "min_size": min_size,
-    }
+    settings = {"min_score": min_score, "max_pval_adj": max_pval_adj, "resolution": resolution, "min_size": min_size}
     members = {found: (genes[inside], columns[labels[found]]) for found, (inside, _) in eigengenes.items()}
     draft.record["modules"] = {
         "params": settings | {"rng": seed},
@@ -139,9 +132,7 @@ def _cell_scores(selection: Selection, eigengenes: list[tuple[Array, Eigengene]]
     return scores
 
 
-def _preservation_table(
-    record: Record, members: dict[tuple[str, int], tuple[Array, str]], seed: int
-) -> pd.DataFrame:
+def _preservation_table(record: Record, members: dict[tuple[str, int], tuple[Array, str]], seed: int) -> pd.DataFrame:
     rows = []
     for other in record.group_names():
         scored = record.scored(other)

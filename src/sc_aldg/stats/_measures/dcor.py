@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._kernels.jit import kernel
+from ..._kernels.jit import kernel, signed
 from ..._typing import Array
 from .shared import Ranks, inner_products, rank_rows
 
@@ -30,10 +30,10 @@ def _distance_products(values: Array, ranks: Ranks, first: Array, second: Array)
         gene_x, gene_y = first[pair], second[pair]
         for node in range(n + 1):
             tree[node, 0] = tree[node, 1] = tree[node, 2] = tree[node, 3] = 0
-        concordant = signed = 0.0
+        concordant = net = 0.0
         for cell in ranks.order[gene_x]:
             x, y = values[gene_x, cell], values[gene_y, cell]
-            node = np.int64(ranks.place[gene_y, cell])
+            node = signed(ranks.place[gene_y, cell])
             while node > 0:
                 concordant += tree[node, 0] * x * y - tree[node, 1] * y - tree[node, 2] * x + tree[node, 3]
                 node &= node - 1
@@ -44,6 +44,6 @@ def _distance_products(values: Array, ranks: Ranks, first: Array, second: Array)
                 tree[node, 2] += y
                 tree[node, 3] += x * y
                 node += node & -node
-            signed += n * x * y
-        out[pair] = 2 * (2 * concordant - signed)
+            net += n * x * y
+        out[pair] = 2 * (2 * concordant - net)
     return out

@@ -6,7 +6,7 @@ and in y. The statistic sums the chi-squares of these 2 x 2 tables; one with an 
 
 import numpy as np
 
-from ..._kernels.jit import helper, kernel
+from ..._kernels.jit import helper, kernel, signed
 from ..._kernels.rectangles import count_rectangles, new_plane
 from ..._typing import Array
 from .shared import Ranks, plant_pair, rank_rows
@@ -22,9 +22,7 @@ def _balls(ordered: Array, order: Array, centre: int, box: Array, column: int) -
     """Give each cell the run of places that are no further from `centre` than it is."""
     n, origin, low, high = len(ordered), ordered[centre], centre, centre
     while low > 0 or high < n:
-        radius = min(
-            origin - ordered[low - 1] if low else np.inf, ordered[high] - origin if high < n else np.inf
-        )
+        radius = min(origin - ordered[low - 1] if low else np.inf, ordered[high] - origin if high < n else np.inf)
         old_low, old_high = low, high
         while low and origin - ordered[low - 1] <= radius:
             low -= 1
@@ -45,11 +43,11 @@ def _hhg(ordered: Array, ranks: Ranks, first: Array, second: Array) -> Array:
         x, y = first[pair], second[pair]
         plant_pair(plane, ranks, x, y)
         for i in range(n):
-            _balls(ordered[x], ranks.order[x], np.int64(ranks.place[x, i]), box, np.int64(0))
-            _balls(ordered[y], ranks.order[y], np.int64(ranks.place[y, i]), box, np.int64(2))
+            _balls(ordered[x], ranks.order[x], signed(ranks.place[x, i]), box, signed(0))
+            _balls(ordered[y], ranks.order[y], signed(ranks.place[y, i]), box, signed(2))
             count_rectangles(plane, n, n)
             for j in range(n):
-                a, b, c = box[j, 1] - box[j, 0] - 2.0, box[j, 3] - box[j, 2] - 2.0, plane.count[j] - 2.0
+                a, b, c = box[j, 1] - box[j, 0] - 2.0, box[j, 3] - box[j, 2] - 2.0, plane.inside[j] - 2.0
                 spread = a * (others - a) * (b * (others - b))
                 if j != i and spread > 0:
                     out[pair] += others * (others * c - a * b) ** 2 / spread

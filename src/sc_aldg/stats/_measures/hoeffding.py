@@ -25,7 +25,7 @@ def _hoeffding(ranks: Ranks, first: Array, second: Array) -> Array:
                 y_to = ranks.high[y, i] if corner & 2 else ranks.low[y, i]
                 set_box(plane, 4 * i + corner, 0, x_to, 0, y_to)
         count_rectangles(plane, n, 4 * n)
-        count, d1, d2, d3 = plane.count, 0.0, 0.0, 0.0
+        count, d1, d2, d3 = plane.inside, 0.0, 0.0, 0.0
         for i in range(n):
             # The other cells below this one, in x, in y and in both; a tie counts half
             r, s = (ranks.low[x, i] + ranks.high[x, i] - 1) / 2, (ranks.low[y, i] + ranks.high[y, i] - 1) / 2

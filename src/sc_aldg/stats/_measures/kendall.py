@@ -27,6 +27,6 @@ def _net_concordant(ranks: Ranks, first: Array, second: Array) -> Array:
         count_rectangles(plane, n, 2 * n)
         net = 0
         for i in range(n):
-            net += plane.count[2 * i] - plane.count[2 * i + 1]
+            net += plane.inside[2 * i] - plane.inside[2 * i + 1]
         out[pair] = net
     return out

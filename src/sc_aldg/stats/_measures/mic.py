@@ -6,7 +6,7 @@ clumps: runs of cells that fall in one row.
 
 import numpy as np
 
-from ..._kernels.jit import allocator, helper, kernel
+from ..._kernels.jit import allocator, helper, kernel, unsigned
 from ..._typing import Array
 from .shared import Ranks, rank_rows
 
@@ -71,9 +71,9 @@ def _best_grid(order: Array, ends: Array, row: Array, n_rows: int, n_columns: in
     best = np.zeros((k + 1, n_columns))
     for t in range(1, k + 1):
         for s in range(t):
-            gain = -xlogx[np.uintp(through[t, n_rows] - through[s, n_rows])]
+            gain = -xlogx[unsigned(through[t, n_rows] - through[s, n_rows])]
             for r in range(n_rows):
-                gain += xlogx[np.uintp(through[t, r] - through[s, r])]
+                gain += xlogx[unsigned(through[t, r] - through[s, r])]
             if s == 0:
                 for c in range(n_columns):
                     best[t, c] = gain
@@ -104,8 +104,6 @@ def _mic(ranks: Ranks, first: Array, second: Array, xlogx: Array) -> Array:
                 if len(ends) > CLUMPS * n_columns:
                     ends = parts[: _equipartition(ends, CLUMPS * n_columns, parts)]
                 if n_rows > 1:
-                    out[pair] = max(
-                        out[pair], _best_grid(ranks.order[x], ends, row, n_rows, n_columns, xlogx)
-                    )
+                    out[pair] = max(out[pair], _best_grid(ranks.order[x], ends, row, n_rows, n_columns, xlogx))
         out[pair] = min(out[pair], 1.0)
     return out

@@ -5,7 +5,7 @@ Four cells are concordant if x and y part them into the same two pairs, and disc
 
 import numpy as np
 
-from ..._kernels.jit import kernel
+from ..._kernels.jit import kernel, signed, unsigned
 from ..._typing import Array
 from .shared import Ranks, rank_rows
 
@@ -30,20 +30,20 @@ def _taustar(ranks: Ranks, first: Array, second: Array) -> Array:
         left, concordant, discordant = 0, 0.0, 0.0
         for k in range(n):
             while left < ranks.low[x, ranks.order[x, k]]:
-                at = np.int64(level[left])
+                at = signed(level[left])
                 equals = below[at + 1] - below[at]
-                for j in range(np.uintp(at + 1), np.uintp(n + 1)):
+                for j in range(unsigned(at + 1), unsigned(n + 1)):
                     below[j] += 1
                     tied[j] += equals
                 left += 1
             for other in range(k + 1, n if left > 1 else 0):
                 low, high = min(level[k], level[other]), max(level[k], level[other])
-                under, over = below[low], left - below[high + np.uintp(1)]
+                under, over = below[low], left - below[high + unsigned(1)]
                 concordant += (under * (under - 1) + over * (over - 1)) / 2
                 if low < high:
-                    bottom, top = below[low + np.uintp(1)], left - below[high]
+                    bottom, top = below[low + unsigned(1)], left - below[high]
                     middle = left - bottom - top
-                    distinct = middle * (middle - 1) / 2 - (tied[high] - tied[low + np.uintp(1)])
+                    distinct = middle * (middle - 1) / 2 - (tied[high] - tied[low + unsigned(1)])
                     discordant += bottom * (middle + top) + middle * top + distinct
         out[pair] = (16 * concordant - 8 * discordant) / (size * (size - 1) * (size - 2) * (size - 3))
     return out
