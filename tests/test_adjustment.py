@@ -21,9 +21,13 @@ def test_one_stratum_is_the_unadjusted_estimator(kernel, settings):
 
 def test_bins():
     rng = np.random.default_rng(0)
-    assert np.bincount(stats.make_strata(rng.random(2000))).tolist() == [100] * 20
-    assert np.bincount(stats.make_strata(rng.random(120))).tolist() == [40] * 3
-    assert np.bincount(stats.make_strata(rng.random(1600), rng.random(1600))).tolist() == [100] * 16
+    depth = rng.random(2000)
+    strata = stats.make_strata(depth)
+    sizes = np.bincount(strata)
+    assert (np.diff(strata[np.argsort(depth)]) >= 0).all() and list(sizes) == list(sizes[::-1])
+    assert (len(sizes), sizes[0], sizes[9]) == (20, 21, 140)
+    assert np.bincount(stats.make_strata(rng.random(120))).tolist() == [33, 54, 33]
+    assert len(set(stats.make_strata(rng.random(1600), rng.random(1600)))) == 16
     assert not stats.make_strata(rng.random(30)).any()
     tied = np.r_[1, 1, np.full(300, 2), 3 + np.arange(98) // 2]
     strata = stats.make_strata(tied)

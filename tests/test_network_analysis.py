@@ -78,7 +78,7 @@ def test_no_module_in_noise(tmp_path):
 
 @pytest.fixture
 def named(adata):
-    adata.var_names = ['q"&é', "a<b", "HLA-A/B", *adata.var_names[3:]]
+    adata.var_names = ['q"&é', "a<b", "g2", "g3", "g4", "HLA-A/B", *adata.var_names[6:]]
     tl.coexpression(adata)
     tl.edge_significance(adata, n_perms=400)
     tl.modules(adata, min_size=3, min_score=0.01)
@@ -89,7 +89,7 @@ def weights(table):
     return {frozenset((row.gene_a, row.gene_b)): row.score for row in table.itertuples()}
 
 
-@pytest.mark.parametrize("filters", [{}, {"min_score": 0.2}, {"top_k": 1}, {"max_pval_adj": 0.05}])
+@pytest.mark.parametrize("filters", [{}, {"min_score": 0.05}, {"top_k": 1}, {"max_pval_adj": 0.05}])
 def test_graphml_reads_back(named, tmp_path, filters):
     nx.write_graphml(get.graph(named, **filters), tmp_path / "a.graphml")
     opened, table = nx.read_graphml(tmp_path / "a.graphml"), get.edges(named, **filters)

@@ -1,5 +1,7 @@
 """What is stored, and how it reads back."""
 
+from pathlib import Path
+
 import anndata
 import numpy as np
 import pandas as pd
@@ -103,3 +105,28 @@ def test_anchors_come_first_and_correlations_rank_by_size(adata):
     assert set(table["gene_a"]) == {"g5"} and len(table) == 7
     assert table.loc[0, ["gene_b", "score"]].tolist() == ["g1", -1]
     assert (adata.varp["pearson"] != adata.varp["pearson"].T).nnz == 0
+
+
+def test_results_of_format_version_1_open_whole():
+    """The file holds every kind of result. It is never rewritten: a new format gets a new file."""
+    adata = anndata.read_h5ad(Path(__file__).parent / "data" / "format_1.h5ad")
+    expected = adata.uns["expected"]
+    for name in (
+        "edges",
+        "modules",
+        "module_preservation",
+        "differential_test",
+        "differential_genes",
+        "differential_edges",
+    ):
+        found = getattr(get, name)(adata)
+        assert len(found)
+        pd.testing.assert_frame_equal(
+            found[expected[name].columns].astype(object),
+            expected[name].astype(object),
+            check_index_type=False,
+            check_column_type=False,
+        )
+    assert 2 * len(get.cell_network(adata, 0)) == adata.layers["csn_degree"][0].sum() > 0
+    tl.edge_significance(adata, n_perms=400)  # recomputes the scores, and refuses unless they match
+    np.testing.assert_array_equal(get.edges(adata)["pval"], expected["edges"]["pval"])

@@ -4,21 +4,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from .._typing import Array
 
 MOST_BINS = 20
 CELLS_PER_BIN = 40
 THIN = 5
+# Bins are even in probability for a normal this many times wider than the covariate. Equal counts would
+# leave the two end bins a wide range of depths, and enough dependence to raise the false discovery rate.
+_TAIL_STRETCH = 1.4
 
 
 def make_strata(*covariates: Any) -> Array:
     """Turn covariates into the strata that ``adjust_for=`` uses.
 
-    Categorical, string and boolean covariates are crossed. Inside each of their combinations a
-    numeric covariate is cut into 20 quantile bins, or fewer so that a bin holds 40 cells; several
-    numeric ones share that number. Equal values stay together, and a bin that ties leave with under
-    5 cells joins a neighbour.
+    Categorical, string and boolean covariates are crossed. Inside each of their combinations a numeric covariate
+    is cut at quantiles, more finely towards its extremes, into 20 bins or one for every 40 cells if that is fewer;
+    several numeric ones share that number. Equal values stay together, and a bin of under 5 cells joins a neighbour.
 
     Parameters
     ----------
@@ -95,8 +98,8 @@ def _quantile_bins(values: Array, n_bins: int) -> Array:
     if len(counts) <= n_bins:
         bin_of_level = np.arange(len(counts))
     else:
-        middle = np.cumsum(counts) - counts / 2
-        bin_of_level = np.unique((middle * n_bins // len(values)), return_inverse=True)[1]
+        quantile = (np.cumsum(counts) - counts / 2) / len(values)
+        bin_of_level = np.unique(np.floor(ndtr(ndtri(quantile) / _TAIL_STRETCH) * n_bins), return_inverse=True)[1]
     merged, held, left = [0], 0, len(values)
     for size in np.bincount(bin_of_level, counts)[:-1]:
         held, left = held + size, left - size
