@@ -21,6 +21,7 @@ class Quads(NamedTuple):
     """Pairs in fours that share their second gene."""
 
     second: Array
+    repeats: Array  # whether the first genes are those of the quad before
     first: Array  # four slots a quad, as are the next three
     pair: Array  # -1 in an empty slot
     bar: Array  # the score that a cell must pass
@@ -42,8 +43,14 @@ def _new_quads(request: Request) -> Quads:
                 first[slot], pair[slot] = request.first[index], -1
         first[4 * size - 4 + filled], pair[4 * size - 4 + filled] = request.first[index], index
         filled += 1
+    repeats = np.empty(size, np.bool_)
+    for quad in range(size):
+        repeats[quad] = quad > 0
+        for slot in range(4 * quad, 4 * quad + 4):
+            repeats[quad] &= first[slot] == first[max(slot - 4, 0)]
     return Quads(
         second[:size],
+        repeats,
         first,
         pair[: 4 * size],
         np.empty(4 * size),
@@ -63,35 +70,57 @@ def _offsets(quads: Quads, quad: int, span: int) -> Any:
 
 
 @inlined
-def _add_four_words(bits: Array, x: int, ys: Any, ones: Any, twos: Any) -> Any:
-    """A carry-save adder lets one popcount serve two words."""
-    one = _add_overlap(load(bits, x), ys[0], ones)
-    two = _add_overlap(load(bits, x + LANES), ys[1], one)
-    twos = twos + popcount(_carries(ones, one, two))
-    three = _add_overlap(load(bits, x + 2 * LANES), ys[2], two)
-    four = _add_overlap(load(bits, x + 3 * LANES), ys[3], three)
-    return four, twos + popcount(_carries(two, three, four))
+def _two_words(bits: Array, at: int) -> Any:
+    return load(bits, at), load(bits, at + LANES)
 
 
 @inlined
-def _joint_counts(work: Workspace, quads: Quads, quad: int) -> Any:
-    bits, n_words = work.bits, work.planes.shape[1]
-    x0, x1, x2, x3, y = _offsets(quads, quad, n_words * LANES)
-    ones0 = ones1 = ones2 = ones3 = twos0 = twos1 = twos2 = twos3 = splat(0)
-    for step in range(n_words // 4):
-        at = 4 * step * LANES
-        on = y + at
-        ys = load(bits, on), load(bits, on + LANES), load(bits, on + 2 * LANES), load(bits, on + 3 * LANES)
-        ones0, twos0 = _add_four_words(bits, x0 + at, ys, ones0, twos0)
-        ones1, twos1 = _add_four_words(bits, x1 + at, ys, ones1, twos1)
-        ones2, twos2 = _add_four_words(bits, x2 + at, ys, ones2, twos2)
-        ones3, twos3 = _add_four_words(bits, x3 + at, ys, ones3, twos3)
-    return (
-        twos0 + twos0 + popcount(ones0),
-        twos1 + twos1 + popcount(ones1),
-        twos2 + twos2 + popcount(ones2),
-        twos3 + twos3 + popcount(ones3),
-    )
+def _add_two_words(xs: Any, ys: Any, tally: Any) -> Any:
+    """A carry-save adder lets one popcount serve two words. A tally is (odd bits, carries)."""
+    once = _add_overlap(xs[0], ys[0], tally[0])
+    twice = _add_overlap(xs[1], ys[1], once)
+    return twice, tally[1] + popcount(_carries(tally[0], once, twice))
+
+
+@inlined
+def _store_tallies(joint: Array, quad: int, tallies: Any) -> None:
+    for k in range(4):
+        ones, twos = tallies[k]
+        store(joint, quad * _QUAD + k * LANES, twos + twos + popcount(ones))
+
+
+@helper
+def _count_joint(work: Workspace, quads: Quads, begin: int, size: int) -> None:
+    """Fill a batch's `joint`. Loads slow the adders, so two quads with the same first genes share theirs."""
+    bits, n_words, i = work.bits, work.planes.shape[1], 0
+    while i < size:
+        x0, x1, x2, x3, y = _offsets(quads, begin + i, n_words * LANES)
+        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0), splat(0)
+        if i + 1 < size and quads.repeats[unsigned(begin + i + 1)]:
+            z = quads.second[unsigned(begin + i + 1)] * n_words * LANES
+            for step in range(n_words // 2):
+                at = 2 * step * LANES
+                ys, zs, xs = _two_words(bits, y + at), _two_words(bits, z + at), _two_words(bits, x0 + at)
+                a0, b0 = _add_two_words(xs, ys, a0), _add_two_words(xs, zs, b0)
+                xs = _two_words(bits, x1 + at)
+                a1, b1 = _add_two_words(xs, ys, a1), _add_two_words(xs, zs, b1)
+                xs = _two_words(bits, x2 + at)
+                a2, b2 = _add_two_words(xs, ys, a2), _add_two_words(xs, zs, b2)
+                xs = _two_words(bits, x3 + at)
+                a3, b3 = _add_two_words(xs, ys, a3), _add_two_words(xs, zs, b3)
+            _store_tallies(quads.joint, i, (a0, a1, a2, a3))
+            _store_tallies(quads.joint, i + 1, (b0, b1, b2, b3))
+            i += 2
+            continue
+        for step in range(n_words // 2):
+            at = 2 * step * LANES
+            ys = _two_words(bits, y + at)
+            a0 = _add_two_words(_two_words(bits, x0 + at), ys, a0)
+            a1 = _add_two_words(_two_words(bits, x1 + at), ys, a1)
+            a2 = _add_two_words(_two_words(bits, x2 + at), ys, a2)
+            a3 = _add_two_words(_two_words(bits, x3 + at), ys, a3)
+        _store_tallies(quads.joint, i, (a0, a1, a2, a3))
+        i += 1
 
 
 @inlined
@@ -110,18 +139,16 @@ def _sum_strata(work: Workspace, quads: Quads, quad: int, offset: int) -> Any:
 
 @helper
 def _judge(work: Workspace, quads: Quads, begin: int, size: int, hypergeometric: bool, slack: float) -> None:
-    """Fill a batch's `joint`, `expected` and `hits`."""
+    """Fill a batch's `expected` and `hits`."""
     for i in range(size):
-        joint = _joint_counts(work, quads, begin + i)
         variance = expected = _sum_strata(work, quads, begin + i, signed(0))
         if hypergeometric:
             variance = _sum_strata(work, quads, begin + i, work.stride // 2)
         hits = 0
         for k in range(4):
             at, bar = i * _QUAD + k * LANES, quads.bar[unsigned(4 * (begin + i) + k)]
-            store(quads.joint, at, joint[k])
             store(quads.expected, at, expected[k])
-            excess = positive_part(to_float(joint[k]) - expected[k] - slack)
+            excess = positive_part(to_float(load(quads.joint, at)) - expected[k] - slack)
             hits |= greater(excess * excess, variance[k] * (bar * bar)) << k * LANES
         quads.hits[i] = hits
 
@@ -130,14 +157,12 @@ def _judge(work: Workspace, quads: Quads, begin: int, size: int, hypergeometric:
 def _judge_rooted(work: Workspace, quads: Quads, begin: int, size: int, slack: float) -> None:
     """With sqrt(E) at hand the test is c > sqrt(E) (sqrt(E) + bar), in half the instructions."""
     for i in range(size):
-        joint = _joint_counts(work, quads, begin + i)
         genes = _offsets(quads, begin + i, signed(LANES))
         hits, y = 0, load(work.margins, genes[4])
         for k in range(4):
-            store(quads.joint, i * _QUAD + k * LANES, joint[k])
             root = load(work.margins, genes[k]) * y
             least = root * (root + quads.bar[unsigned(4 * (begin + i) + k)]) + slack
-            hits |= greater(to_float(joint[k]), least) << k * LANES
+            hits |= greater(to_float(load(quads.joint, i * _QUAD + k * LANES)), least) << k * LANES
         quads.hits[i] = hits
 
 
@@ -191,6 +216,7 @@ def _reduce_block(work: Workspace, quads: Quads, request: Request, block: int, s
     wanted = 0xFFFF if request.focus < 0 else 1 << request.focus % LANES
     for begin in range(0, len(quads.second), _BATCH):
         size = min(_BATCH, len(quads.second) - begin)
+        _count_joint(work, quads, begin, size)
         if work.rooted:
             _judge_rooted(work, quads, begin, size, slack)
         else:

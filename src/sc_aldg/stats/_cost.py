@@ -62,7 +62,7 @@ def pass_seconds(load: Load, estimator: Estimator) -> dict[str, float]:
     side = bitset_side(n, strata)
     builds = load.rows * -(-load.columns // side) + load.columns * -(-load.rows // side)
     slots = max(load.pairs + 1.5 * load.columns * -(-load.rows // side), 4 * load.columns)  # pairs go in fours
-    bitset = slots * n * slowdown * (0.35 + 0.00095 * n * (1 + 0.4 * (n > 5000)) + 0.05 * (strata - 1))
+    bitset = slots * n * slowdown * (0.35 + 0.0009 * n * (1 + 0.4 * (n > 5000)) + 0.05 * (strata - 1))
     bitset += builds * n * (5 + slowdown * (0.009 * n + 0.3 * strata))
     return {"bitset": 1e-9 * bitset, "sweep": 1e-9 * sweep}
 
