@@ -58,7 +58,7 @@ def pass_seconds(load: Load, estimator: Estimator) -> dict[str, float]:
         return {"adaptive": 1e-9 * (sweep + 100 * load.shared_entries)}
     if estimator.threshold == "inflection_point":
         return {"sweep": 1e-9 * sweep}
-    slowdown = 1 if cpu_has("avx512vpopcntdq") else 3 if cpu_has("avx2") or cpu_has("neon") else 6
+    slowdown = 1 if cpu_has("avx512vpopcntdq") else 4 if cpu_has("avx2") or cpu_has("neon") else 8
     side = bitset_side(n, strata)
     builds = load.rows * -(-load.columns // side) + load.columns * -(-load.rows // side)
     slots = max(load.pairs + 1.5 * load.columns * -(-load.rows // side), 4 * load.columns)  # pairs go in fours

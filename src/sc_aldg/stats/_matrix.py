@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.pairs import file_scores
 from .._typing import Array
 from ._estimator import Estimator
 from ._runner import Runner
@@ -26,5 +27,5 @@ def score_matrix(
     scores = np.zeros((len(rows) + 1, n_genes), dtype)
     jobs = tile_jobs(genes, Pairs.among(genes, sample.scorable(estimator), anchors), runner.workers)
     for place, values in runner.run(Tile.scores, jobs):
-        scores[row_of[place.first], place.second] = scores[row_of[place.second], place.first] = values
+        file_scores(scores, row_of, place.genes, place.pairs, values)
     return scores[:-1]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.pairs import list_pairs
 from .._typing import Array
 from ._cost import Load, bitset_side, pass_seconds, score_passes
 from ._runner import Job
@@ -25,9 +26,16 @@ class Placement(NamedTuple):
     """Where a tile's genes and pairs stand among all the genes."""
 
     genes: Array
-    first: Array
-    second: Array
+    pairs: Array  # two lines of positions in `genes`
     seconds: float = 0.0  # estimated, for the passes that were planned
+
+    @property
+    def first(self) -> Array:
+        return np.take(self.genes, self.pairs[0])
+
+    @property
+    def second(self) -> Array:
+        return np.take(self.genes, self.pairs[1])
 
 
 @dataclass(frozen=True)
@@ -87,14 +95,10 @@ class Pairs:
         band = 1
         if kernel == "bitset":  # sparse lists need taller bands to fill the kernel's fours
             band = _BAND if self.wanted.mean() > 0.9 or self._is_triangle() else len(self.rows)
-        padded = np.zeros((-(-len(self.rows) // band), band, len(self.columns)), bool)
-        padded.reshape(-1, len(self.columns))[: len(self.rows)] = self.wanted
-        strip, column, within = np.nonzero(padded.transpose(0, 2, 1))
-        first, second = self.rows[strip * band + within], self.columns[column]
-        used = np.union1d(self.rows[self.wanted.any(axis=1)], self.columns[self.wanted.any(axis=0)])
-        local = np.empty(len(genes.sizes), np.int32)
-        local[used] = np.arange(len(used))
-        return Tile(genes.take(used), local[first], local[second], kernel), Placement(used, first, second)
+        used = np.union1d(self.rows[self.wanted.any(axis=1)], self.columns[self.wanted.any(axis=0)]).astype(np.int64)
+        rows, columns = np.searchsorted(used, self.rows), np.searchsorted(used, self.columns)
+        pairs = list_pairs(np.ascontiguousarray(self.wanted), band, rows, columns)
+        return Tile(genes.take(used), pairs[0], pairs[1], kernel), Placement(used, pairs)
 
 
 def tile_jobs(
