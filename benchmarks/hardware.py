@@ -1,0 +1,44 @@
+"""The CPU's popcount limit, and whether the bitset kernel uses its vector instructions."""
+
+import re
+
+import numba
+import numpy as np
+from common import aldg_seconds, kendall_rate, n_pairs, random_cells, seconds, show
+
+from sc_aldg._kernels.bitset import bitset_pass
+from sc_aldg._kernels.simd import greater, popcount, splat
+from sc_aldg.stats import _tile
+from sc_aldg.stats._runner import count_workers
+
+
+@numba.njit
+def popcounts(rounds, start):
+    """Six independent chains of 512-bit popcounts, enough to hide the instruction's latency."""
+    a, b, c, d, e, f = (
+        splat(start),
+        splat(start + 1),
+        splat(start + 2),
+        splat(start + 3),
+        splat(start + 4),
+        splat(start + 5),
+    )
+    for _ in range(rounds):
+        a, b, c, d, e, f = popcount(a), popcount(b), popcount(c), popcount(d), popcount(e), popcount(f)
+    return greater(a + b + c, d + e + f)
+
+
+rounds = 10**8
+bits_a_second = 512 * 6 * rounds / seconds(lambda: popcounts(rounds, np.int32(99))) * count_workers(None)
+limit = bits_a_second / (6 * 1000 * 1024)  # six passes over 1,000 windows of 1,024 bits
+
+_tile._KERNELS["bitset"] = uncached = numba.njit(nogil=True, error_model="numpy")(bitset_pass.py_func)
+adata = random_cells(1000, 1000)
+reached, kendall = n_pairs(1000) / aldg_seconds(adata), kendall_rate(adata)
+show(
+    "1,000 dense cells",
+    [{"limit, x kendalltau": limit / kendall, "reached": reached / kendall, "share": reached / limit}],
+)
+code = uncached.inspect_asm(uncached.signatures[0])
+names = ("vpopcntd", "vpternlogd", "vfmadd", "vpshufb")
+show("Vector instructions in the kernel", [{name: len(re.findall(rf"{name}\w*\s.*[yz]mm", code)) for name in names}])

@@ -1,0 +1,41 @@
+"""`tl.coexpression` against a loop over `scipy.stats.kendalltau`, and how its time scales."""
+
+import numpy as np
+from common import aldg_seconds, kendall_rate, n_pairs, random_cells, show
+
+from sc_aldg._input import select
+from sc_aldg.stats._estimator import Estimator
+from sc_aldg.stats._runner import count_workers
+
+CASES = [(250, 0.5, 2000), (1000, 0.0, 1000), (10_000, 0.9, 400), (100_000, 0.9, 150)]
+
+rows = []
+for n_cells, zeros, n_genes in CASES:
+    adata = random_cells(n_cells, n_genes, zeros)
+    taken = aldg_seconds(adata)
+    rate = n_pairs(n_genes) / taken
+    rows.append(
+        {
+            "cells": n_cells,
+            "zeros": f"{zeros:.0%}",
+            "genes": n_genes,
+            "pairs a second": rate,
+            "x kendalltau": rate / kendall_rate(adata),
+            "all threads / one": aldg_seconds(adata, 2, n_jobs=1) / taken,
+            "adjusted time": aldg_seconds(adata, 2, adjust_for="depth") / taken,
+            "min_expression=0 time": aldg_seconds(adata, 2, min_expression=0) / taken if zeros > 0.5 else np.nan,
+            "estimate / time": select(adata, Estimator()).seconds(n_cells) / count_workers(None) / taken,
+        }
+    )
+show("Default threshold; times are relative to the default run", rows)
+
+rows = []
+for zeros, sizes in [
+    (0.9, [(10_000, 150), (100_000, 150)]),
+    (0.0, [(1000, 100), (10_000, 100)]),
+    (0.0, [(1000, 200), (1000, 2000)]),
+]:
+    before, after = (aldg_seconds(random_cells(*size, zeros), 2) for size in sizes)
+    names = [f"{cells:,} x {genes:,}" for cells, genes in sizes]
+    rows.append({"from": names[0], "to": names[1], "zeros": f"{zeros:.0%}", "time grows": after / before})
+show("Growth, cells x genes", rows)
