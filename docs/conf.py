@@ -1,0 +1,9 @@
+project = "sc_aldg"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+html_theme = "furo"
+html_title = project
+autodoc_typehints = "none"
+myst_heading_anchors = 3
+napoleon_google_docstring = False
+napoleon_use_ivar = True
