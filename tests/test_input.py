@@ -103,6 +103,34 @@ def test_data_on_disk(adata, tmp_path, form, source, small_blocks):
     np.testing.assert_array_equal([opened.varp[f"aldg_{group}"].toarray() for group in "AB"], expected)
 
 
+def test_a_wholly_lazy_anndata(adata, tmp_path):
+    def analyse(each):
+        settings = {"adjust_for": ["batch", "total_counts"], "gene_symbols": "symbol"}
+        tl.coexpression(each, "kind", key_added="plain")
+        tl.coexpression(each, "kind", **settings)
+        tl.edge_significance(each, n_perms=19)
+        tl.differential_coexpression(each, "kind", case="A", reference="B", n_perms=19, sparsity=0.6, **settings)
+        return get.edges(each), get.edges(each, key="plain"), get.differential_edges(each)
+
+    adata.obs["total_counts"] = adata.obs["depth"]
+    adata.var["symbol"], adata.var["highly_variable"] = list("abcdefghi"), np.arange(9) != 2
+    adata.X = sparse.csr_matrix(adata.X)
+    adata.write_zarr(tmp_path / "a.zarr")
+    lazy = anndata.experimental.read_lazy(tmp_path / "a.zarr")
+    for found, expected in zip(analyse(lazy), analyse(adata), strict=True):
+        pd.testing.assert_frame_equal(found, expected)
+    adata.write_zarr(tmp_path / "b.zarr")
+    stored = anndata.experimental.read_lazy(tmp_path / "b.zarr")
+    pd.testing.assert_frame_equal(get.edges(stored), get.edges(adata))
+    tl.edge_significance(stored, n_perms=19)
+    pd.testing.assert_frame_equal(analyse(stored)[0], get.edges(adata))
+    with pytest.raises(ValueError, match="to_memory"):
+        tl.cell_networks(lazy)
+    lazy.obs = lazy.obs.to_memory()
+    tl.cell_networks(lazy)
+    assert (lazy.layers["csn_degree"] != tl.cell_networks(adata, copy=True).layers["csn_degree"]).nnz == 0
+
+
 def test_a_backed_view_needs_a_copy(adata, tmp_path):
     adata.write_h5ad(tmp_path / "a.h5ad")
     view = anndata.read_h5ad(tmp_path / "a.h5ad", backed="r")[10:]

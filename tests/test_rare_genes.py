@@ -17,7 +17,10 @@ def rare():
     return adata
 
 
-def test_the_score_stays_the_papers_and_the_table_warns(rare):
+@pytest.mark.parametrize("scaled", [False, True])
+def test_the_score_stays_the_papers_and_the_table_warns(rare, scaled):
+    if scaled:
+        rare.X[:, 4:] = (rare.X[:, 4:] - rare.X[:, 4:].mean(axis=0)) / rare.X[:, 4:].std(axis=0)
     tl.coexpression(rare)
     assert rare.varm["aldg_detected"]["all"].tolist() == [400] * 4 + [2, 2]
     with pytest.warns(AldgWarning, match='min_detected="auto"'):

@@ -12,7 +12,7 @@ from .._messages import check_count, listing, not_found, warn
 from .._typing import Array
 from ..stats._seeds import generator
 from ..stats._strata import THIN, check_strata, is_missing, is_numeric, make_strata, members
-from .genes import as_names
+from .genes import as_names, column_of
 
 UNGROUPED = "all"
 _MOST_NUMERIC_LABELS = 100
@@ -30,9 +30,7 @@ class Group:
 def obs_column(adata: AnnData, name: str) -> pd.Series:
     if not isinstance(name, str):
         raise TypeError(f"Name a column of `obs` with a string, not a {type(name).__name__}.")
-    if name not in adata.obs.columns:
-        raise KeyError(not_found("`obs` column", name, adata.obs.columns))
-    return adata.obs[name]
+    return column_of(adata.obs, "obs", name)
 
 
 def read_labels(adata: AnnData, name: str) -> tuple[Array, list[str]]:
@@ -127,7 +125,7 @@ def subsample(cells: Array, most: int | None, seed: int, name: str) -> Array:
 def strata_of(adata: AnnData, covariates: list[str], cells: Array) -> Array | None:
     if not covariates or len(cells) < 2:
         return None
-    strata = make_strata(*(adata.obs[name].iloc[cells] for name in covariates))
+    strata = make_strata(*(obs_column(adata, name).iloc[cells] for name in covariates))
     check_strata(strata, f"`adjust_for={covariates}`", "Pass fewer or coarser columns.")
     return strata
 

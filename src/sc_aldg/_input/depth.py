@@ -12,7 +12,7 @@ from ..stats._sample import Sample
 from ..stats._seeds import generator
 from ..stats._strata import is_missing, is_numeric
 from .blocks import read_columns
-from .cells import Group, subsample
+from .cells import Group, obs_column, subsample
 from .selection import Selection
 
 DEPTH_COLUMNS = ("total_counts", "n_counts")
@@ -30,10 +30,12 @@ def depth_checked_samples(selection: Selection) -> Iterator[tuple[Group, Sample]
 
 def _warn_of_depth(selection: Selection) -> None:
     """Check a sample of pairs in the largest groups, and warn once."""
-    estimator, obs = selection.estimator, selection.adata.obs
+    estimator, adata = selection.estimator, selection.adata
     if selection.params["adjust_for"] is not None or not estimator.is_local:
         return
-    column = next((name for name in DEPTH_COLUMNS if name in obs and is_numeric(obs[name])), None)
+    column = next(
+        (name for name in DEPTH_COLUMNS if name in adata.obs.columns and is_numeric(obs_column(adata, name))), None
+    )
     rng = generator(estimator.rng, "depth check")
     n_columns = selection.matrix.shape[1]
     n_probed = _GENES if column else min(_GENES, n_columns // 2)
@@ -47,7 +49,7 @@ def _warn_of_depth(selection: Selection) -> None:
     cells = np.sort(np.concatenate(picks))
     values = read_columns(selection.matrix, cells, np.concatenate([probed, counted]))
     detected = np.asarray((values[:, len(probed) :] > 0).sum(axis=1)).ravel()
-    depth = obs[column].iloc[cells] if column else pd.Series(detected)
+    depth = obs_column(adata, column).iloc[cells] if column else pd.Series(detected)
     effects: list[tuple[DepthEffect, str]] = []
     for group, own in zip(groups, picks, strict=True):
         rows = np.searchsorted(cells, own)

@@ -31,14 +31,19 @@ def as_pairs(pairs: Any) -> list[tuple[str, str]]:
     return list(dict.fromkeys((str(a), str(b)) for a, b in items))
 
 
+def column_of(table: Any, axis: str, name: str) -> pd.Series:
+    """A column of `obs` or `var`, in memory even where the table is lazy."""
+    if name not in table.columns:
+        raise KeyError(not_found(f"`{axis}` column", name, table.columns))
+    return table[name] if isinstance(table, pd.DataFrame) else table[[name]].to_memory()[name]
+
+
 def gene_labels(adata: AnnData, gene_symbols: str | None) -> Array:
     """What the user calls each gene. One with no symbol keeps its `var_names` entry."""
     names = adata.var_names.to_numpy(object)
     if gene_symbols is None:
         return names
-    if gene_symbols not in adata.var.columns:
-        raise KeyError(not_found("`var` column", gene_symbols, adata.var.columns))
-    symbols = adata.var[gene_symbols]
+    symbols = column_of(adata.var, "var", gene_symbols)
     return np.where(symbols.isna(), names, symbols.astype(str).to_numpy(object))
 
 
@@ -73,9 +78,7 @@ def choose_genes(adata: AnnData, genes: Any, mask_var: Any, gene_symbols: str | 
         mask_var = "highly_variable"
     source = f"`var[{mask_var!r}]`" if isinstance(mask_var, str) else "`mask_var`"
     if isinstance(mask_var, str):
-        if mask_var not in adata.var.columns:
-            raise KeyError(not_found("`var` column", mask_var, adata.var.columns))
-        mask_var = adata.var[mask_var]
+        mask_var = column_of(adata.var, "var", mask_var)
     mask = np.asarray(mask_var)
     if mask.shape != (adata.n_vars,) or pd.api.types.infer_dtype(mask, skipna=False) != "boolean":
         raise ValueError(f"{source} must hold True or False for each of the {adata.n_vars} genes.")

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
@@ -17,7 +18,7 @@ from ..stats._estimator import Estimator
 from ..stats._limits import check_size
 from ..stats._sample import Sample
 from .blocks import read_columns
-from .cells import Group, form_groups
+from .cells import Group, form_groups, obs_column
 from .genes import as_names, check_unique, choose_genes, find_genes, gene_labels, source_columns, source_matrix
 
 READ_ENTRIES = 15_000_000  # groups are read together, in one pass, up to this many non-zeros
@@ -100,8 +101,10 @@ class Selection:
             values = values if len(batch) == 1 else values.tocsr()
             for group in batch:
                 own = values if len(batch) == 1 else values[np.searchsorted(cells, group.cells)].tocsc()
-                adjusted = self.params["adjust_for"]
-                covariates = adjusted and self.adata.obs[adjusted].iloc[group.cells].reset_index(drop=True)
+                columns = {
+                    name: obs_column(self.adata, name).array[group.cells] for name in self.params["adjust_for"] or ()
+                }
+                covariates = pd.DataFrame(columns) if columns else None
                 yield group, Sample(own, self.names, group.strata, covariates)
 
     def read(self, cells: Array) -> sparse.csc_matrix:

@@ -56,6 +56,16 @@ def fingerprint(names: pd.Index, *, ordered: bool) -> str:
     return hashlib.blake2b("\0".join(items if ordered else sorted(items)).encode(), digest_size=8).hexdigest()
 
 
+def loaded(entry: Any) -> Any:
+    """A stored entry in memory; `read_lazy` leaves arrays and tables on disk."""
+    if isinstance(entry, pd.DataFrame | pd.Series):
+        return entry
+    for method in ("to_memory", "compute"):
+        if hasattr(entry, method):
+            return getattr(entry, method)()
+    return {name: loaded(value) for name, value in entry.items()} if isinstance(entry, Mapping) else entry
+
+
 def plain(value: Any) -> Any:
     """A stored parameter as Python's own type; a file gives back numpy's."""
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

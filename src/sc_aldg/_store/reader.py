@@ -13,7 +13,7 @@ from .._input import Selection, as_names, gene_labels
 from .._messages import listing, not_found, warn
 from .._typing import Array
 from ..stats._estimator import Estimator
-from .keys import COEXPRESSION, FORMAT_VERSION, SCORES, fingerprint, is_record, plain
+from .keys import COEXPRESSION, FORMAT_VERSION, SCORES, fingerprint, is_record, loaded, plain
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Record:
                 f"`{slot}[{name!r}]` is gone, though `uns[{self.key!r}]` remains (`raw.to_adata()` does that). "
                 f"Run `sc_aldg.tl.{self.uns['kind']}` again."
             )
-        return holder[name]
+        return loaded(holder[name])
 
     def part(self, name: str, function: str) -> Mapping[str, Any]:
         """What a later `tl` function added to the record."""
@@ -120,7 +120,7 @@ def read(adata: AnnData, key: str, *kinds: str, check_cells: bool = True) -> Rec
     if key not in found:
         others = f", or pass one of the keys {listing(found)}" if found else ""
         raise KeyError(f"No results of this kind under {key!r}. Run `sc_aldg.tl.{kinds[0]}` first{others}.")
-    uns = adata.uns[key]
+    uns = loaded(adata.uns[key])
     if uns["format_version"] > FORMAT_VERSION:
         raise ValueError(
             f"{key!r} has format version {uns['format_version']}, and this sc_aldg reads up to "

@@ -75,7 +75,7 @@ def warn_of_rare_genes(record: Record, tables: dict[str, pd.DataFrame]) -> None:
         if 4 * hollow > len(top):
             warn(
                 f"{hollow} of the {len(top)} best edges of {group!r} join rarely detected genes, and score high on "
-                'cells that express neither. Rerun `tl.coexpression` with `min_detected="auto"`.'
+                'cells that express neither. Rerun `tl.coexpression` on unscaled values with `min_detected="auto"`.'
             )
             return
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from .._input import Selection
 from .._input.cells import cells_in_thin_strata
 from .._typing import Array
-from .keys import FORMAT_VERSION, SCORES, distinct_names, fingerprint, is_record, plain, safe_name
+from .keys import FORMAT_VERSION, SCORES, distinct_names, fingerprint, is_record, loaded, plain, safe_name
 
 _ABSENT = object()
 
@@ -56,7 +56,7 @@ class Draft:
         if old is not None and not is_record(old):
             raise ValueError(f"`uns[{key!r}]` holds something else, which would be lost. Pass another `key_added`.")
         self.adata, self.key, self.part = adata, key, part or "scores"
-        self.record: dict[str, Any] = dict(old) if part else {"written": {}}
+        self.record: dict[str, Any] = loaded(old) if part else {"written": {}}
         self.entries: dict[str, Any] = {}
         self._stale = [] if old is None else _written(old, part)
         owned = [name for entry in adata.uns.values() if is_record(entry) for name in _written(entry)]
@@ -86,6 +86,10 @@ class Draft:
             "cells": fingerprint(cell_names, ordered=False),
             "n_vars": self.adata.n_vars,
         }
+
+    def require_writable_obs(self) -> None:
+        if not isinstance(self.adata.obs, pd.DataFrame):
+            raise ValueError("This writes to `obs`, which is lazy. Load it first: `adata.obs = adata.obs.to_memory()`.")
 
     def put(self, slot: str, suffix: str | None, value: Any) -> str:
         """Add `<key>_<suffix>` to a slot, and return the name it got."""
@@ -144,7 +148,7 @@ class Draft:
 
 
 def _written(record: Mapping[str, Any], part: str | None = None) -> list[str]:
-    parts = record.get("written", {})
+    parts = loaded(record.get("written", {}))
     return [str(name) for owner, names in parts.items() if part in (None, owner) for name in names]
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._input import obs_column
 from .._messages import not_found
 from .._store import CELL_NETWORKS, read
 from ..stats._networks import cell_edges
@@ -44,13 +45,13 @@ def cell_network(
     True
     """
     record, position = read(adata, key, CELL_NETWORKS, check_cells=False), _position(adata, cell)
-    if not record.entry("obs", record.uns["cells_key"]).iloc[position]:
+    if not np.asarray(record.entry("obs", record.uns["cells_key"]))[position]:
         raise ValueError(
             f"Cell {cell!r} was left out of {key!r}: its label or a covariate is missing, or its group was "
             "skipped, not chosen or subsampled. Rerun `sc_aldg.tl.cell_networks` so that it is included."
         )
     groupby = record.params["groupby"]
-    name = record.one_group(None if groupby is None else record.entry("obs", groupby).iloc[position])
+    name = record.one_group(None if groupby is None else obs_column(adata, groupby).iloc[position])
     genes = record.scored(name)
     network = np.zeros((len(genes),) * 2, bool)
     if len(genes) > 1:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
+from .._input import obs_column
 from .._messages import check_count
 
 Drawn: TypeAlias = Axes | Figure | None
@@ -148,7 +149,7 @@ def default_colours(count: int) -> list[Any]:
 
 def category_colours(adata: AnnData, column: str, labels: list[str]) -> dict[str, Any]:
     """The colours that scanpy keeps in `uns`, if it has any."""
-    values, stored = adata.obs[column], adata.uns.get(f"{column}_colors", ())
+    values, stored = obs_column(adata, column), adata.uns.get(f"{column}_colors", ())
     if values.dtype == "category" and len(stored) >= len(values.cat.categories):
         return dict(zip(map(str, values.cat.categories), stored, strict=False))
     return dict(zip(labels, default_colours(len(labels)), strict=True))

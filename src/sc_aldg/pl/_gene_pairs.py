@@ -7,7 +7,7 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._input import Group, as_names, as_pairs
+from .._input import Group, as_pairs
 from .._messages import check_count
 from .._store import read
 from .._store.tables import edge_table, name_edges, warn_of_rare_genes
@@ -97,7 +97,7 @@ def gene_pairs(
     >>> ax = sc_aldg.pl.gene_pairs(adata, [("FOLD1", "FOLD8")], color="edge", measures="pearson", show=False)
     """
     reader = PairReader.open(adata, key, gene_symbols, settings)
-    others = as_names(measures, "measures") if measures else []
+    others = [measures] if isinstance(measures, str) else list(measures)
     stored_method = reader.record.params["method"] if reader.record else "aldg"
     others = [name for name in dict.fromkeys([stored_method, *others]) if name != reader.estimator.method]
     layout, across = _choose_panels(reader, key, pairs, groupby, groups, n_top)

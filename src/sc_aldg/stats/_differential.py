@@ -51,7 +51,8 @@ class Contrast:
         matrix[rows] = score_matrix(side, self.estimator, runner, self.anchors)
         matrix[:, rows] = matrix[rows].T
         if self.drop_hollow and self.estimator.method == "aldg":
-            matrix[is_hollow(matrix, side.detected[:, None], side.detected, len(cells))] = 0
+            detected = side.detected
+            matrix[is_hollow(matrix, detected[:, None], detected, len(cells))] = 0
         return matrix
 
 

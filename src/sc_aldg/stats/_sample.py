@@ -55,15 +55,27 @@ class Sample:
 
     @property
     def detected(self) -> Array:
-        """Each gene's number of non-zero cells."""
-        return np.diff(self.values.indptr)
+        """Each gene's number of non-zero cells. A scaled gene has no zeros: count the cells off its mean."""
+        data, n, held = self.values.data, self.n_cells, np.diff(self.values.indptr)
+        if data.min(initial=0) >= 0:
+            return held
+        used = held > 0
+        starts, sizes = self.values.indptr[:-1][used], held[used]
+        mean = np.add.reduceat(data, starts, dtype=float) / n
+        squares = (data - np.repeat(mean, sizes)) ** 2
+        limit = (np.add.reduceat(squares, starts) + (n - sizes) * mean**2) / n * n ** (-1 / 3)  # a bandwidth, squared
+        off = np.add.reduceat(squares > np.repeat(limit, sizes), starts, dtype=int) + (n - sizes) * (mean**2 > limit)
+        held[used] = np.where(np.minimum.reduceat(data, starts) < 0, off, sizes)
+        return held
 
     def scorable(self, estimator: Estimator) -> Array:
+        if not estimator.min_detected:
+            return self.varying()
         return self.varying() & (self.detected >= estimator.fewest_detected(self.n_cells))
 
     def varying(self) -> Array:
         """Which genes are not constant."""
-        values, held = self.values, self.detected
+        values, held = self.values, np.diff(self.values.indptr)
         varying = held > 0
         for gene in np.flatnonzero(held == self.n_cells):
             column = values.data[values.indptr[gene] : values.indptr[gene + 1]]

@@ -131,6 +131,7 @@ def cell_networks(
         check_count("n_neighbors", size, min_cells)
         source = neighbour_source(adata, neighbors_key, use_rep)
     draft = Draft(adata, key_added, copy)
+    draft.require_writable_obs()
     form = {"n_neighbors": size if local else None, "neighbors_key": neighbors_key, "use_rep": use_rep}
     draft.describe(CELL_NETWORKS, selection, degree=bool(degree), **form)
     wanted, anchor_names = _wanted_pairs(selection, named)

@@ -83,6 +83,7 @@ def modules(
     if record.params["anchors"] is not None:
         raise ValueError(f"{key!r} holds only its anchors' edges. Run `tl.coexpression` without `anchors`.")
     draft, names = Draft(adata, key, copy, "modules"), record.group_names(groups)
+    draft.require_writable_obs()
     selection = record.selection(np.concatenate([record.scored(name) for name in names]), names)
     strength_of, genes = record.estimator.strength, selection.genes
     assigned, connectivity, eigengenes = {}, {}, {}
