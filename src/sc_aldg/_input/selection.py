@@ -145,7 +145,6 @@ def select(
     max_cells: int | None = None,
     extra_genes: Iterable[str] = (),
     usable: Array | None = None,
-    quiet: bool = False,
 ) -> Selection:
     """Anchors and `extra_genes` join the chosen genes; cells outside `usable` join no group.
 
@@ -171,6 +170,6 @@ def select(
         "min_cells": min_cells,
         "max_cells": max_cells,
     }
-    formed = _groups(adata, params, np.ones(adata.n_obs, bool) if usable is None else usable, quiet)
+    formed = _groups(adata, params, np.ones(adata.n_obs, bool) if usable is None else usable, quiet=False)
     rows = None if anchors is None else np.searchsorted(chosen, anchored)
-    return Selection(adata, estimator, params, chosen, rows, formed, quiet)
+    return Selection(adata, estimator, params, chosen, rows, formed, quiet=False)

@@ -1,6 +1,7 @@
 """Permutations inside strata that depend on nothing but a gene's seed and the shuffle's number."""
 
 import numpy as np
+from numba.extending import register_jitable
 
 from .._typing import Array
 from .jit import helper, kernel
@@ -50,7 +51,7 @@ def dense_values(genes: Entries, bounds: Array, shuffle: int) -> Array:
     return values
 
 
-@helper
-def threshold_shuffles(n: int) -> int:
+@register_jitable  # Python and the kernels must agree on it
+def threshold_shuffles(n: float) -> int:
     """The paper's number of shuffles behind a threshold."""
-    return max(1000 // n, 5)
+    return max(int(1000 // n), 5)

@@ -47,7 +47,7 @@ def edge_table(
     if max_pval_adj is not None:
         check_number("max_pval_adj", max_pval_adj, 0, 1)
         fdr = record.part("significance", "edge_significance")["fdr"]
-        if max_pval_adj < fdr and max_pval_adj < table["pval_adj"].min() <= fdr:
+        if max_pval_adj < table["pval_adj"].min() <= fdr:
             warn(
                 f"The permutations stopped once they could decide at `fdr={fdr}`. For a stricter filter, "
                 f"run `tl.edge_significance(adata, fdr={max_pval_adj})`."

@@ -7,6 +7,7 @@ only: every kernel gives the same counts.
 from typing import NamedTuple
 
 from .._kernels.expressed import FEWEST_CELLS
+from .._kernels.shuffle import threshold_shuffles
 from .._kernels.simd import cpu_has
 from ._estimator import Estimator
 from ._measures import MEASURES
@@ -31,7 +32,7 @@ class Load(NamedTuple):
 def threshold_passes(estimator: Estimator, n_cells: float) -> int:
     rule = estimator.threshold if estimator.method == "aldg" else None
     if rule in ("uniform_error", "inflection_point") or (rule == "paper" and n_cells <= PAPER_RULE_CELLS):
-        return max(int(1000 // n_cells), 5)
+        return int(threshold_shuffles(n_cells))
     return 0
 
 
@@ -49,8 +50,7 @@ def pass_seconds(load: Load, estimator: Estimator) -> dict[str, float]:
     shared = load.shared_entries / max(load.pairs, 1)
     per_shared = 16 + 12 * (shared > 1024) + 28 * (shared > 16384) + 0.8 * (strata - 1)
     if estimator.min_expression is not None:
-        passes = 1 + threshold_passes(estimator, max(shared, FEWEST_CELLS))
-        gather = (load.pair_entries + 80 * load.shared_entries) / passes
+        gather = (load.pair_entries + 80 * load.shared_entries) / score_passes(load, estimator)
         return {"expressed": 1e-9 * (gather + (per_shared + 4) * load.shared_entries)}
     sweep = 250 * load.pairs + (5.5 + (strata > 1)) * load.pair_entries + per_shared * load.shared_entries
     sweep += 2.5 * genes * n + (3 + strata) * load.gene_entries
