@@ -1,0 +1,218 @@
+"""A program written against the released version, and its results as flat arrays.
+
+`tests/data/released.npz` and `signatures.json` are its output under commit c9a021e. To compare the working tree with a
+commit bit for bit, in one environment: `python tests/released.py COMMIT`.
+"""
+
+import dataclasses
+import inspect
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+
+import anndata
+import networkx as nx
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+import sc_aldg
+from sc_aldg import get, stats, tl
+
+DATA = Path(__file__).parent / "data"
+MEASURES = ["pearson", "spearman", "kendall", "taustar", "dcor", "hsic", "hoeffding", "hhg", "mic", "mrank"]
+RULES = ["uniform_error", "asymptotic_norm", "paper", "inflection_point", "local_test", 0.02]
+DEPTH = {"adjust_for": "total_counts"}
+STIMULATION = {"condition": "condition", "case": "stim", "reference": "ctrl", "n_perms": 19, "sparsity": 0.5}
+
+COEXPRESSION = {
+    "bare": {},
+    "adjusted": {"adjust_for": ["total_counts", "condition"], "min_detected": "auto", "bandwidth": 1.5, "rng": 3},
+    "anchors": {"anchors": ["lin1", "fold4"], "gene_symbols": "symbol", "max_cells": 150, **DEPTH},
+    "expressed": {"min_expression": 0, "groups": "B"},
+    "layer": {"layer": "counts", "threshold": "local_test", "genes": ["LIN1", "LIN2", "SUB1", "FOLD1"]},
+    "avgcsn": {"method": "avgcsn", "alpha": "1/n", **DEPTH},
+    "pearson": {"method": "pearson", **DEPTH},
+}
+CELL_NETWORKS = {
+    "bare": {},
+    "edges": {"anchors": "LIN1", "pairs": [("FOLD1", "FOLD4")], **DEPTH},
+    "quantile": {"method": "avgcsn", "window": "quantile"},
+    "adaptive": {"method": "avgcsn", "window": "adaptive", "alpha": 0.05},
+    "local": {"method": "avgcsn", "n_neighbors": 40, "use_rep": "X_plane", "groups": "A"},
+}
+DIFFERENTIAL = {
+    "cells": {"groupby": "cell_type", **DEPTH},
+    "paired": {"sample_key": "sample", "pair_key": "donor"},
+    "anchors": {"anchors": ["COND1", "LIN1"], "max_cells": 100},
+    "spearman": {"method": "spearman"},
+}
+
+
+def simulate():
+    """The input is stored, since numpy does not promise to keep its random streams."""
+    stored = np.load(DATA / "released_input.npz")
+    counts, total = stored["counts"], stored["total_counts"]
+    labels = {name: pd.Categorical(stored[name]) for name in ("cell_type", "condition", "donor", "sample")}
+    return anndata.AnnData(
+        sparse.csr_matrix(stored["X"]),
+        obs=pd.DataFrame(labels | {"total_counts": total}, [f"cell{i}" for i in range(len(counts))]),
+        var=pd.DataFrame({"symbol": np.char.lower(stored["genes"]).tolist()}, stored["genes"].tolist()),
+        layers={"counts": sparse.csr_matrix(counts)},
+        obsm={"X_plane": stored["plane"]},
+    )
+
+
+def coexpression(**settings):
+    adata = tl.coexpression(simulate(), "cell_type", key_added="aldg", copy=True, **settings)
+    tl.edge_significance(adata, n_perms=200)
+    return {
+        "stored": adata,
+        "matrix": get.matrix(adata, "B"),
+        "edges": get.edges(adata),
+        "filtered": get.edges(adata, "B", min_score=0.01, max_pval_adj=0.5, top_k=2, n_top=9),
+        "graph": get.graph(adata, "B", n_top=12),
+        "targets": get.targets(adata, "B", n_top=12),
+    }
+
+
+def modules(**settings):
+    adata = tl.coexpression(simulate(), "cell_type", copy=True, **DEPTH)
+    tl.modules(adata, min_size=4, **settings)
+    return {
+        "stored": adata,
+        "modules": get.modules(adata),
+        "preservation": get.module_preservation(adata),
+        "graph": get.graph(adata, "A", n_top=12),
+    }
+
+
+def cell_networks(**settings):
+    adata = tl.cell_networks(simulate(), "cell_type", copy=True, **settings)
+    return {"stored": adata, "cell": get.cell_network(adata, "cell3")}
+
+
+def differential(**settings):
+    adata = tl.differential_coexpression(simulate(), copy=True, **STIMULATION, **settings)
+    return {
+        "stored": adata,
+        "test": get.differential_test(adata),
+        "genes": get.differential_genes(adata),
+        "edges": get.differential_edges(adata),
+    }
+
+
+def on_arrays():
+    adata = simulate()[:180]
+    frame = adata.to_df().iloc[:, ::3]
+    x, y = frame["LIN1"], frame["LIN4"]
+    strata = stats.make_strata(adata.obs["total_counts"], adata.obs["condition"])
+    calls = {
+        "make_strata": lambda: strata,
+        "aldg": lambda: [stats.aldg(x, y, threshold=rule, strata=strata) for rule in RULES],
+        "aldg_expressed": lambda: stats.aldg(x.to_numpy(), y.to_numpy(), min_expression=0.5, rng=2),
+        "csn": lambda: [stats.csn(x, y, window=window) for window in ("bandwidth", "quantile", "adaptive")],
+        "sled": lambda: stats.sled(stats.pairwise(frame[:90]) - stats.pairwise(frame[90:]), sparsity=0.7),
+    }
+    for method in ["aldg", "avgcsn", *MEASURES]:
+        calls[method if method in MEASURES else f"all_{method}"] = lambda method=method: {
+            "pairwise": stats.pairwise(frame[:60], method),
+            "dependence": stats.dependence(x, y, method),
+            "test": stats.independence_test(x[:40], frame["SUB3"][:40], method, n_perms=30),
+        }
+    return calls
+
+
+def programs():
+    """Each case's name and the function that computes it."""
+    families = {
+        coexpression: COEXPRESSION,
+        modules: {"bare": {}, "min_score": {"min_score": 0.02, "resolution": 0.8}},
+        cell_networks: CELL_NETWORKS,
+        differential: DIFFERENTIAL,
+    }
+    cases = {
+        f"{run.__name__}.{name}": lambda run=run, settings=settings: run(**settings)
+        for run, family in families.items()
+        for name, settings in family.items()
+    }
+    return cases | {f"stats.{name}": call for name, call in on_arrays().items()}
+
+
+def flatten(value, path):
+    """Yield a path and an array for everything in a result."""
+    if isinstance(value, anndata.AnnData):
+        given = simulate()
+        slots = ("obs", "obsm", "obsp", "varm", "varp", "layers", "uns")
+        value = {
+            slot: {key: item for key, item in getattr(value, slot).items() if key not in getattr(given, slot)}
+            for slot in slots
+        }
+    elif isinstance(value, nx.Graph):
+        nodes = pd.DataFrame([data for _, data in value.nodes(data=True)])
+        edges = pd.DataFrame([{"a": a, "b": b, **data} for a, b, data in value.edges(data=True)])
+        value = {"nodes": nodes, "edges": edges, **value.graph}
+    elif isinstance(value, pd.DataFrame):
+        value = {"index": value.index, **value}
+    elif dataclasses.is_dataclass(value):
+        value = dataclasses.asdict(value)
+    elif isinstance(value, list) and value and dataclasses.is_dataclass(value[0]):
+        value = dict(enumerate(value))
+    if isinstance(value, Mapping):
+        for name, item in value.items():
+            if name not in ("format_version", "written"):  # these two grow with the format
+                yield from flatten(item, f"{path}/{name}")
+        return
+    array = np.asarray(value.toarray() if sparse.issparse(value) else value)
+    yield path, array if array.dtype.kind in "biuf" else np.array(array.tolist(), str)
+
+
+def compute(name, program):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sc_aldg.AldgWarning)
+        return dict(flatten(program(), name))
+
+
+def signatures():
+    """Each public function's and class's parameters, as [name, kind, default]."""
+    found = {}
+    for module in (sc_aldg.tl, sc_aldg.get, sc_aldg.pl, sc_aldg.stats, sc_aldg.datasets):
+        for name in module.__all__:
+            if callable(item := getattr(module, name)):
+                parameters = inspect.signature(item).parameters.values()
+                found[f"{module.__name__}.{name}"] = [
+                    [each.name, each.kind.name, "required" if each.default is each.empty else repr(each.default)]
+                    for each in parameters
+                ]
+    return found
+
+
+def write(folder):
+    results = {path: array for name, run in programs().items() for path, array in compute(name, run).items()}
+    np.savez_compressed(Path(folder) / "released.npz", **results)
+    lines = [f"{json.dumps(name)}: {json.dumps(parameters)}" for name, parameters in signatures().items()]
+    (Path(folder) / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def compare_with(commit):
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(
+            ["git", "archive", commit, "src"], cwd=DATA.parents[1], capture_output=True, check=True
+        )
+        subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)
+        environment = os.environ | {"PYTHONPATH": f"{folder}/src"}
+        subprocess.run([sys.executable, __file__, "--write", folder], env=environment, check=True)
+        old = dict(np.load(f"{folder}/released.npz"))
+    new = {path: array for name, run in programs().items() for path, array in compute(name, run).items()}
+    changed = [path for path in old if path not in new or old[path].tobytes() != new[path].tobytes()]
+    print(*changed, f"{len(changed)} of {len(old)} arrays differ from those of {commit}.", sep="\n")
+    return bool(changed)
+
+
+if __name__ == "__main__":
+    sys.exit(write(sys.argv[2]) if sys.argv[1] == "--write" else compare_with(sys.argv[1]))
