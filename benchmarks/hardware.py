@@ -6,10 +6,10 @@ import numba
 import numpy as np
 from common import aldg_seconds, kendall_rate, n_pairs, random_cells, seconds, show
 
+from sc_aldg._engine.runner import count_workers
 from sc_aldg._kernels.bitset import bitset_pass
 from sc_aldg._kernels.simd import greater, popcount, splat
-from sc_aldg.stats import _tile
-from sc_aldg.stats._runner import count_workers
+from sc_aldg._methods import counters
 
 
 @numba.njit
@@ -32,7 +32,7 @@ rounds = 10**8
 bits_a_second = 512 * 6 * rounds / seconds(lambda: popcounts(rounds, np.int32(99))) * count_workers(None)
 limit = bits_a_second / (6 * 1000 * 1024)  # six passes over 1,000 windows of 1,024 bits
 
-_tile._KERNELS["bitset"] = uncached = numba.njit(nogil=True, error_model="numpy")(bitset_pass.py_func)
+counters.bitset_pass = uncached = numba.njit(nogil=True, error_model="numpy")(bitset_pass.py_func)
 adata = random_cells(1000, 1000)
 reached, kendall = n_pairs(1000) / aldg_seconds(adata), kendall_rate(adata)
 show(

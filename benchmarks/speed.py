@@ -3,9 +3,10 @@
 import numpy as np
 from common import aldg_seconds, kendall_rate, n_pairs, random_cells, show
 
+from sc_aldg._engine.runner import count_workers
 from sc_aldg._input import select
-from sc_aldg.stats._estimator import Estimator
-from sc_aldg.stats._runner import count_workers
+from sc_aldg._input.budget import workload_of
+from sc_aldg._methods import Aldg
 
 CASES = [(250, 0.5, 2000), (1000, 0.0, 1000), (10_000, 0.9, 400), (100_000, 0.9, 150)]
 
@@ -24,7 +25,7 @@ for n_cells, zeros, n_genes in CASES:
             "all threads / one": aldg_seconds(adata, 2, n_jobs=1) / taken,
             "adjusted time": aldg_seconds(adata, 2, adjust_for="depth") / taken,
             "min_expression=0 time": aldg_seconds(adata, 2, min_expression=0) / taken if zeros > 0.5 else np.nan,
-            "estimate / time": select(adata, Estimator()).seconds(n_cells) / count_workers(None) / taken,
+            "estimate / time": workload_of(select(adata, Aldg())).seconds(n_cells) / count_workers(None) / taken,
         }
     )
 show("Default threshold; times are relative to the default run", rows)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from generated import awkward_genes, gene_names
 
-from sc_aldg.stats import _cost, _tiling
+from sc_aldg._engine import tiling
 
 matplotlib.use("Agg")
 SHARED = Path(__file__).parents[2] / "shared"
@@ -36,17 +36,16 @@ def kernel(request, monkeypatch):
     """Force one kernel wherever there is a choice."""
 
     def choose(load, genes):
-        options = _cost.pass_seconds(load, genes.estimator)
-        name = request.param if request.param in options else next(iter(options))
-        return name, options[name]
+        options = genes.method.pass_seconds(load)
+        return min(options.items(), key=lambda option: option[0].name != request.param)
 
-    monkeypatch.setattr(_tiling, "choose_kernel", choose)
+    monkeypatch.setattr(tiling, "choose_kernel", choose)
     return request.param
 
 
 @pytest.fixture
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(_tiling, "TILE_PAIRS", 5)
+    monkeypatch.setattr(tiling, "TILE_PAIRS", 5)
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import binom, false_discovery_control
+from scipy.stats import binom
 
 from sc_aldg import AldgWarning, datasets, get, stats, tl
 
@@ -89,20 +89,37 @@ def test_a_changed_module_gets_the_top_leverages():
     )
     tests = get.differential_test(adata)
     assert tests["group"].tolist() == ["A", "B"] and tests["pval"].tolist() == [0.025] * 2
-    np.testing.assert_allclose(tests["pval_adj"], false_discovery_control(tests["pval"]))
     for group in "AB":
         top = get.differential_genes(adata, group).head(8)
         assert top["gene"].str.startswith("COND").all() and (top["change"] > 0).all()
         assert get.differential_edges(adata, group, max_pval_adj=0.05)["gene_a"].str.startswith("COND").mean() > 0.9
 
 
-def rejections(runs, prepare, **settings):
-    count = 0
+def test_pvalues_are_adjusted_across_groups():
+    adata = datasets.planted_modules(800, n_genes=32, mean_count=10)
+    adata.obs.loc[adata.obs["cell_type"] == "B", "condition"] = ["stim"] * 400 + [
+        "ctrl"
+    ] * 400  # unrelated to the truth
+    tl.differential_coexpression(
+        adata, **STIMULATION, groupby="cell_type", adjust_for="total_counts", n_perms=39, sparsity=0.5
+    )
+    tests = get.differential_test(adata)
+    assert tests["pval"][0] == 0.025 and tests["pval"][1] > 0.05
+    assert tests["pval_adj"].tolist() == [0.05, tests["pval"][1]]
+
+
+def null_pvalues(runs, prepare, **settings):
+    pvalues = []
     for seed in range(runs):
         adata = prepare(seed)
-        tl.differential_coexpression(adata, **STIMULATION, n_perms=19, sparsity=0.4, rng=seed, **settings)
-        count += get.differential_test(adata)["pval"][0] <= 0.05
-    return count
+        tl.differential_coexpression(adata, **STIMULATION, n_perms=19, sparsity=0.4, rng=seed, n_jobs=1, **settings)
+        pvalues.append(get.differential_test(adata)["pval"][0])
+    return np.array(pvalues)
+
+
+def holds_its_level(pvalues):
+    """Of 200 runs, at most 9% may reject at 5%; the other levels notice a lean that this one would miss."""
+    return all((pvalues <= level).sum() <= binom.ppf(0.99, len(pvalues), level) for level in (0.05, 0.2, 0.5))
 
 
 def null_data(seed, **settings):
@@ -116,15 +133,15 @@ def test_level_with_unequal_groups():
         adata.obs["condition"] = ["stim"] * 45 + ["ctrl"] * 195
         return adata
 
-    assert rejections(40, unequal, adjust_for="total_counts") <= binom.ppf(0.99, 40, 0.05)
+    assert holds_its_level(null_pvalues(200, unequal, adjust_for="total_counts"))
 
 
 def test_level_with_donor_effects_needs_sample_key():
     def donors(seed):
         return null_data(seed, n_donors=12, paired=False, donor_sd=1.0, depth_sd=0)
 
-    limit = binom.ppf(0.99, 40, 0.05)
-    assert rejections(40, donors, sample_key="sample") <= limit < rejections(40, donors)
+    assert holds_its_level(null_pvalues(200, donors, sample_key="sample"))
+    assert not holds_its_level(null_pvalues(20, donors))
 
 
 @pytest.mark.parametrize("design", [{"sample_key": "donor"}, {"sample_key": "sample", "pair_key": "donor"}])

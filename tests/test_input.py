@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 from sc_aldg import AldgWarning, get, stats, tl
-from sc_aldg._input import blocks, selection
+from sc_aldg._input import blocks, reading
 
 
 def scores(adata, **settings):
@@ -26,7 +26,7 @@ def untidy(X):
 @pytest.fixture
 def small_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_VALUES", 100)
-    monkeypatch.setattr(selection, "READ_ENTRIES", 100)
+    monkeypatch.setattr(reading, "READ_ENTRIES", 100)
 
 
 FORMS = {
@@ -308,7 +308,7 @@ def test_a_whole_transcriptome_is_refused_with_an_estimate():
 
 def test_the_limit_can_be_lifted(adata, monkeypatch):
     expected = scores(adata)
-    monkeypatch.setattr("sc_aldg.stats._limits.MOST_SECONDS", 0)
+    monkeypatch.setattr("sc_aldg._engine.limits.MOST_SECONDS", 0)
     with pytest.raises(ValueError, match="allow_large"):
         scores(adata)
     np.testing.assert_array_equal(scores(adata, allow_large=True), expected)

@@ -9,7 +9,9 @@ from generated import awkward_genes
 from scipy.spatial.distance import pdist
 
 from sc_aldg import datasets, get, stats, tl
-from sc_aldg.stats._measures import MEASURES
+from sc_aldg._methods import METHODS, Measure
+
+MEASURES = [name for name, kind in METHODS.items() if issubclass(kind, Measure)]
 
 
 def taustar(x, y):

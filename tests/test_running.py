@@ -15,7 +15,8 @@ from generated import awkward_genes
 
 import sc_aldg
 from sc_aldg import get, stats, tl
-from sc_aldg.stats import _runner, _tile
+from sc_aldg._engine import runner
+from sc_aldg._engine.tile import Tile
 
 
 def python(code, **environment):
@@ -40,7 +41,7 @@ def test_a_call_from_a_forked_worker():
         np.testing.assert_array_equal(pool.apply_async(stats.pairwise, [X]).get(120), expected)
 
 
-def test_importing_compiles_nothing_and_stats_stands_alone():
+def test_importing_compiles_nothing():
     code = """
 import sys
 from numba.core import event
@@ -49,10 +50,6 @@ with event.install_recorder("numba:compile") as recorder:
 print(len(recorder.buffer), "scanpy" in sys.modules, "matplotlib.pyplot" in sys.modules)
 """
     assert python(code) == "0 False False"
-    package = Path(sc_aldg.__file__).parent
-    for path in [*package.glob("stats/**/*.py"), *package.glob("_kernels/*.py")]:
-        imports = [line for line in path.read_text().splitlines() if line.lstrip().startswith(("import ", "from "))]
-        assert not any(name in line for line in imports for name in ("anndata", "scanpy", "matplotlib", "_input"))
 
 
 def test_an_install_with_no_writable_cache(tmp_path):
@@ -67,14 +64,42 @@ def test_an_install_with_no_writable_cache(tmp_path):
     assert printed == f"{copy / '__init__.py'} {stats.dependence(np.arange(99.0), np.arange(99.0))}"
 
 
+def test_the_cache_follows_a_helpers_source(tmp_path):
+    copy = tmp_path / "sc_aldg"
+    shutil.copytree(Path(sc_aldg.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    code = """
+import numpy, sc_aldg
+from sc_aldg._methods.kendall import _net_concordant
+x = numpy.arange(9.0)
+print(sc_aldg.stats.dependence(x, x, "kendall"), len(_net_concordant.stats.cache_hits))
+"""
+    where = {"PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert [python(code, **where) for _ in range(2)] == ["1.0 0", "1.0 1"]
+    helper = copy / "_kernels" / "ranks.py"
+    helper.write_text(helper.read_text().replace("= y_from, y_to", "= y_from, y_from"))
+    assert python(code, **where) == "0.0 0"
+
+
+def test_running_without_the_compiler_is_refused_in_plain_words():
+    code = """
+import pytest, sc_aldg
+adata = sc_aldg.datasets.planted_modules(50)
+with pytest.raises(RuntimeError, match="does not support NUMBA_DISABLE_JIT"):
+    sc_aldg.tl.coexpression(adata)
+print(list(adata.varp))
+"""
+    assert python(code, NUMBA_DISABLE_JIT="1") == "[]"
+
+
 @pytest.mark.skipif(os.uname().machine != "x86_64" if hasattr(os, "uname") else True, reason="x86-64 CPU names")
 @pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx,+avx2,+fma,+bmi2,+popcnt"), ("x86-64", "")])
 def test_cpus_without_avx512_count_alike(tmp_path, cpu, features):
     code = """
 import hashlib, sc_aldg
 from generated import awkward_genes, uneven_strata
-for name in ("bitset", "sweep"):
-    sc_aldg.stats._tiling.choose_kernel = lambda *_: (name, 1.0)
+from sc_aldg._methods.counters import BITSET, SWEEP
+for kernel in (BITSET, SWEEP):
+    sc_aldg._engine.tiling.choose_kernel = lambda *_: (kernel, 1.0)
     for strata in (None, uneven_strata(300)):
         print(hashlib.sha1(sc_aldg.stats.pairwise(awkward_genes(300), strata=strata)).hexdigest())
 """
@@ -84,7 +109,7 @@ for name in ("bitset", "sweep"):
 
 
 def test_an_interrupt_returns_without_waiting_and_stops_the_workers(adata, monkeypatch):
-    entered, release, ended, real = threading.Event(), threading.Event(), threading.Event(), _tile.Tile.scores
+    entered, release, ended, real = threading.Event(), threading.Event(), threading.Event(), Tile.scores
 
     def stuck(tile):
         entered.set()
@@ -98,8 +123,8 @@ def test_an_interrupt_returns_without_waiting_and_stops_the_workers(adata, monke
         entered.wait(60)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_tile.Tile, "scores", stuck)
-    monkeypatch.setattr(_runner, "wait", interrupt)
+    monkeypatch.setattr(Tile, "scores", stuck)
+    monkeypatch.setattr(runner, "wait", interrupt)
     with pytest.raises(KeyboardInterrupt):
         tl.coexpression(adata)
     assert not adata.varp and not adata.uns and not ended.is_set()
@@ -111,7 +136,7 @@ def test_an_interrupt_returns_without_waiting_and_stops_the_workers(adata, monke
 def test_progress_shows_only_on_long_watched_runs(adata, monkeypatch, capsys, watched, delay, shown):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: watched)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    monkeypatch.setattr(_runner, "PROGRESS_DELAY", delay)
+    monkeypatch.setattr(runner, "PROGRESS_DELAY", delay)
     tl.coexpression(adata, "kind")
     printed = capsys.readouterr().err
     assert "left" in printed if shown else not printed
@@ -151,27 +176,27 @@ def test_a_worker_killed_midway_changes_nothing(adata, client, small_tiles, monk
     import psutil
 
     expected = tl.coexpression(adata, "kind", copy=True)
-    victim, real, calls = (psutil.Process(min(client.run(os.getpid).values())), _runner.wait, iter(range(10**6)))
+    victim, real, calls = (psutil.Process(min(client.run(os.getpid).values())), runner.wait, iter(range(10**6)))
 
     def wait_and_kill(*args, **kwargs):
         if next(calls) == 1:
             victim.kill()
         return real(*args, **kwargs)
 
-    monkeypatch.setattr(_runner, "wait", wait_and_kill)
+    monkeypatch.setattr(runner, "wait", wait_and_kill)
     assert_same_results(tl.coexpression(adata, "kind", client=client, copy=True), expected)
     assert next(calls) > 2
     victim.wait(30)
 
 
 def test_a_tile_carries_only_its_own_genes(adata, small_tiles, monkeypatch):
-    sizes, real = [], _tile.Tile.scores
+    sizes, real = [], Tile.scores
 
     def spy(tile):
         sizes.append(len(tile.genes.sizes))
         assert set(tile.first) | set(tile.second) == set(range(sizes[-1]))
         return real(tile)
 
-    monkeypatch.setattr(_tile.Tile, "scores", spy)
+    monkeypatch.setattr(Tile, "scores", spy)
     tl.coexpression(adata)
     assert 2 <= max(sizes) <= 6

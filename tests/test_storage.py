@@ -42,6 +42,12 @@ def test_a_rerun_replaces_its_own_results_whole(adata, tmp_path):
     assert "pval" not in get.edges(adata)
 
 
+def test_results_read_from_zarr_can_be_copied(adata, tmp_path):
+    tl.coexpression(adata, "kind", adjust_for=["batch", "depth"], anchors=["g0", "g1"])
+    adata.write_zarr(tmp_path / "a.zarr")
+    pd.testing.assert_frame_equal(get.edges(anndata.read_zarr(tmp_path / "a.zarr").copy()), get.edges(adata))
+
+
 def test_runs_do_not_overwrite_each_other(adata):
     tl.coexpression(adata, key_added="aldg_A")
     before = get.matrix(adata, key="aldg_A")

@@ -1,8 +1,11 @@
 """The input gate: the one place that selects and checks cells, genes and values."""
 
+from .budget import plan_run
 from .cells import Group, obs_column, read_labels
 from .genes import as_names, as_pairs, find_genes, gene_labels
-from .selection import Selection, select
+from .reading import read_samples, read_values
+from .selection import Selection, restore, select
+from .vetting import vetted_samples
 
 __all__ = [
     "Group",
@@ -12,6 +15,11 @@ __all__ = [
     "find_genes",
     "gene_labels",
     "obs_column",
+    "plan_run",
     "read_labels",
+    "read_samples",
+    "read_values",
+    "restore",
     "select",
+    "vetted_samples",
 ]

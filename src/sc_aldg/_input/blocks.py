@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._engine.values import to_columns
 from .._typing import Array
-from ..stats._arrays import to_columns
 
 BLOCK_VALUES = 2**23  # of a block, were it dense
 _SPARSE_GAIN = 4

@@ -1,5 +1,6 @@
 """Which cells form each group, and their covariates."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +9,10 @@ import pandas as pd
 from anndata import AnnData
 from natsort import natsorted
 
+from .._engine.seeds import generator
+from .._engine.strata import THIN, check_strata, is_missing, is_numeric, make_strata, members
 from .._messages import check_count, listing, not_found, warn
 from .._typing import Array
-from ..stats._seeds import generator
-from ..stats._strata import THIN, check_strata, is_missing, is_numeric, make_strata, members
 from .genes import as_names, column_of
 
 UNGROUPED = "all"
@@ -54,18 +55,43 @@ def read_labels(adata: AnnData, name: str) -> tuple[Array, list[str]]:
 
 
 def form_groups(
-    adata: AnnData,
-    groupby: str | None,
-    groups: Any,
-    covariates: list[str],
-    usable: Array,
-    min_cells: int | None,
-    max_cells: int | None,
-    seed: int,
-    quiet: bool,
+    adata: AnnData, params: Mapping[str, Any], usable: Array | None = None, quiet: bool = False
 ) -> list[Group]:
+    """The groups that a run's `params` ask for, among the `usable` cells."""
+    min_cells, max_cells = params["min_cells"], params["max_cells"]
     if min_cells is not None:
         check_sizes(min_cells, max_cells)
+    covariates = list(params["adjust_for"] or ())
+    usable = np.ones(adata.n_obs, bool) if usable is None else usable
+    labelled, notes = _cells_by_label(adata, params["groupby"], params["groups"], covariates, usable)
+    formed = []
+    for name, cells in labelled.items():
+        skipped = len(cells) < (min_cells or 0)
+        chosen = subsample(cells, max_cells, params["rng"], name)
+        strata = None if skipped else strata_of(adata, covariates, chosen)
+        formed.append(Group(name, len(cells), chosen, skipped, strata))
+
+    small = [f"{group.name} ({group.n_cells})" for group in formed if group.skipped]
+    if len(small) == len(formed):
+        notes.append(f"No group has `min_cells={min_cells}` cells: {listing(small) or 'none has any'}.")
+        raise ValueError(" ".join(notes) + " Lower `min_cells`, or merge groups.")
+    if small:
+        notes.append(f"Skipped, with fewer than `min_cells={min_cells}` cells: {listing(small, 50)}.")
+    if thin := [group.name for group in formed if 5 * cells_in_thin_strata(group) > len(group.cells)]:
+        notes.append(
+            f"In {listing(thin)}, over a fifth of the cells are in strata of under {THIN} cells, which say "
+            "little about dependence. Pass fewer or coarser `adjust_for` columns."
+        )
+    if not quiet:
+        for note in notes:
+            warn(note)
+    return formed
+
+
+def _cells_by_label(
+    adata: AnnData, groupby: str | None, groups: Any, covariates: list[str], usable: Array
+) -> tuple[dict[str, Array], list[str]]:
+    """Each wanted label's cells, and a note for each reason why some were left out."""
     if groupby is None and groups is not None:
         raise ValueError("`groups` picks labels of `groupby`. Pass `groupby` too.")
     codes, names = (np.zeros(adata.n_obs, int), [UNGROUPED]) if groupby is None else read_labels(adata, groupby)
@@ -81,33 +107,9 @@ def form_groups(
         if (missing := is_missing(obs_column(adata, name)) & usable).any():
             notes.append(f"{missing.sum()} cells have no value of {name!r} and are left out.")
             usable = usable & ~missing
-
     by_code = dict(enumerate(members(np.where(usable, codes + 1, 0))[1:]))
-    formed = []
-    for code, name in enumerate(names):
-        if name in wanted:
-            cells = by_code.get(code, np.zeros(0, np.int64))
-            n_cells, skipped = len(cells), len(cells) < (min_cells or 0)
-            cells = subsample(cells, max_cells, seed, name)
-            formed.append(
-                Group(name, n_cells, cells, skipped, None if skipped else strata_of(adata, covariates, cells))
-            )
-    small = [f"{group.name} ({group.n_cells})" for group in formed if group.skipped]
-    if len(small) == len(formed):
-        raise ValueError(
-            " ".join([*notes, f"No group has `min_cells={min_cells}` cells: {listing(small) or 'none has any'}."])
-            + " Lower `min_cells`, or merge groups."
-        )
-    if small:
-        notes.append(f"Skipped, with fewer than `min_cells={min_cells}` cells: {listing(small, 50)}.")
-    if thin := [group.name for group in formed if 5 * cells_in_thin_strata(group) > len(group.cells)]:
-        notes.append(
-            f"In {listing(thin)}, over a fifth of the cells are in strata of under {THIN} cells, which say "
-            "little about dependence. Pass fewer or coarser `adjust_for` columns."
-        )
-    for note in [] if quiet else notes:
-        warn(note)
-    return formed
+    nobody = np.zeros(0, np.int64)
+    return {name: by_code.get(code, nobody) for code, name in enumerate(names) if name in wanted}, notes
 
 
 def check_sizes(min_cells: int, max_cells: int | None) -> None:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from .._analysis.relabel import Design
 from .._messages import listing, not_found, warn
 from .._typing import Array
-from ..stats._relabel import Design
 from .cells import Group, check_sizes, read_labels, strata_of, subsample
 from .selection import Selection
 
@@ -58,29 +58,30 @@ class Conditions:
                 )
         return cls(names, codes == labels.index(names[0]), usable, sample, donor)
 
-    def apply_sizes(self, selection: Selection, min_cells: int, max_cells: int | None) -> None:
-        """Make `min_cells` and `max_cells` hold for each condition in each group."""
+    def with_sizes(self, selection: Selection, min_cells: int, max_cells: int | None) -> Selection:
+        """The selection in which `min_cells` and `max_cells` hold for each condition in each group."""
         check_sizes(min_cells, max_cells)
-        groups, small = [], []
+        groups = []
+        small = []
         for group in selection.groups:
             sides = group.cells[self.is_case[group.cells]], group.cells[~self.is_case[group.cells]]
             if min(map(len, sides)) < min_cells:
                 small.append(f"{group.name} ({len(sides[0])} and {len(sides[1])})")
                 groups.append(replace(group, skipped=True))
                 continue
-            seed = selection.estimator.rng
+            seed = selection.method.rng
             cells = np.union1d(
                 *(subsample(side, max_cells, seed, name) for side, name in zip(sides, self.names, strict=True))
             )
-            strata = strata_of(selection.adata, selection.params["adjust_for"] or [], cells)
+            strata = strata_of(selection.adata, selection.covariates, cells)
             groups.append(replace(group, cells=cells, strata=strata))
         limit = f"`min_cells={min_cells}` cells in each of {listing(self.names)}: {listing(small, 50)}."
         if len(small) == len(groups):
             raise ValueError(f"No group has {limit} Lower `min_cells`, or merge groups.")
         if small:
             warn(f"Skipped, without {limit}")
-        selection.groups = groups
-        selection.params |= {"min_cells": min_cells, "max_cells": max_cells}
+        params = {**selection.params, "min_cells": min_cells, "max_cells": max_cells}
+        return replace(selection, groups=tuple(groups), params=params)
 
     def design(self, group: Group) -> Design:
         is_case = self.is_case[group.cells]

@@ -1,6 +1,9 @@
 """The decorators and casts that every compiled function uses."""
 
+import hashlib
 from collections.abc import Callable
+from functools import cache, wraps
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -21,10 +24,34 @@ def kernel(function: Function) -> Function:
     Kernels release the GIL and run under Python threads: numba's own pool aborts the
     process when two threads enter it.
     """
+    if numba.config.DISABLE_JIT:
+        return _refusal(function)
     try:
-        return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
-    except RuntimeError:  # no writable cache folder
-        return numba.njit(nogil=True, error_model="numpy")(function)
+        compiled = numba.njit(nogil=True, error_model="numpy", cache=True)(function)
+        # numba stamps a cache with the kernel's own file alone, and would miss a change in a helper's
+        index = compiled._cache._cache_file
+        index._source_stamp = index._source_stamp, _sources_digest()
+    except (RuntimeError, AttributeError):  # no writable cache folder, or a numba whose cache we cannot stamp
+        compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    return compiled
+
+
+@cache
+def _sources_digest() -> str:
+    """Of this folder, which holds all compiled code that is shared between files."""
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+def _refusal(function: Function) -> Any:
+    @wraps(function)
+    def refuse(*arguments: Any) -> None:
+        raise RuntimeError(
+            "sc_aldg does not support NUMBA_DISABLE_JIT=1: its kernels use vector instructions that exist only in "
+            "compiled code. Unset the variable and start Python again."
+        )
+
+    return refuse
 
 
 def allocator(function: Function) -> Function:

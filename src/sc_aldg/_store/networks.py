@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._analysis.cell_networks import Networks
 from .._input import Selection
 from .._typing import Array
-from ..stats._networks import Networks
 from .keys import distinct_names
 from .writer import Draft
 

@@ -9,10 +9,11 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._input import Selection, as_names, gene_labels
+from .._engine.method import Method
+from .._input import Selection, as_names, gene_labels, restore
 from .._messages import listing, not_found, warn
+from .._methods import from_params
 from .._typing import Array
-from ..stats._estimator import Estimator
 from .keys import COEXPRESSION, FORMAT_VERSION, SCORES, fingerprint, is_record, loaded, plain
 
 
@@ -25,8 +26,8 @@ class Record:
     groups: pd.DataFrame  # indexed by name
 
     @property
-    def estimator(self) -> Estimator:
-        return Estimator.from_params(self.params)
+    def method(self) -> Method:
+        return from_params(self.params)
 
     def group_names(self, groups: Any = None) -> list[str]:
         """The groups asked for, checked; by default all that have results."""
@@ -71,10 +72,19 @@ class Record:
         """Positions in `var` of the genes that were scored."""
         return np.flatnonzero(self.by_gene(self.uns["scored_key"], group))
 
+    def scored_in_any(self, groups: Iterable[str]) -> Array:
+        return np.unique(np.concatenate([self.scored(group) for group in groups]))
+
+    def anchors(self, among: Array) -> Array | None:
+        """Those of some positions in `var` that are anchors, if the run had any."""
+        names = self.params["anchors"]
+        return None if names is None else among[self.adata.var_names[among].isin(names)]
+
     def row_genes(self, group: str) -> Array:
-        """Those of them that were scored against all the others."""
-        scored, anchors = self.scored(group), self.params["anchors"]
-        return scored if anchors is None else scored[self.adata.var_names[scored].isin(anchors)]
+        """The scored genes that were scored against all the others."""
+        scored = self.scored(group)
+        anchors = self.anchors(scored)
+        return scored if anchors is None else anchors
 
     def matrix(self, group: str, field: str | None = None) -> sparse.csr_matrix:
         column = SCORES if field is None else f"{field}_key"
@@ -94,10 +104,10 @@ class Record:
     def labels(self, gene_symbols: str | None) -> Array:
         return gene_labels(self.adata, self.symbols(gene_symbols))
 
-    def selection(self, genes: Array, groups: Iterable[str]) -> Selection:
+    def selection(self, genes: Array, groups: Iterable[str], anchors: Array | None = None) -> Selection:
         """The run's own cells and settings again, for work that must agree with it."""
         params = self.params | {"gene_symbols": self.symbols(None)}
-        selection = Selection.restore(self.adata, params, genes, groups)
+        selection = restore(self.adata, params, genes, groups, anchors)
         for group in selection.groups:
             if fingerprint(self.adata.obs_names[group.cells], ordered=True) != self.groups.at[group.name, "cells"]:
                 raise ValueError(

@@ -10,7 +10,6 @@ from scipy import sparse
 from .._input import as_names, find_genes
 from .._messages import check_count, check_number, warn
 from .._typing import Array
-from ..stats._estimator import is_hollow
 from .reader import Record, values_at
 
 _TOP = 20
@@ -39,7 +38,8 @@ def edge_table(
     n_top: int | None = None,
     gene_symbols: str | None = None,
 ) -> pd.DataFrame:
-    fields, strength = ("pval", "pval_adj") if "significance" in record.uns else (), record.estimator.strength
+    fields = ("pval", "pval_adj") if "significance" in record.uns else ()
+    strength = record.method.strength
     table = pair_table(record, group, "score", fields, strength)
     if min_score is not None:
         check_number("min_score", min_score, 0)
@@ -68,10 +68,11 @@ def edge_table(
 
 def warn_of_rare_genes(record: Record, tables: dict[str, pd.DataFrame]) -> None:
     """Warn if the best edges of a group are mostly the cells that express neither of two rare genes."""
-    for group, table in tables.items() if record.estimator.method == "aldg" else ():
-        top, n = table.head(_TOP), record.groups.at[group, "n_used"]
+    for group, table in tables.items():
+        top = table.head(_TOP)
+        n = record.groups.at[group, "n_used"]
         a, b = (record.by_gene(record.uns["detected_key"], group)[top[end]] for end in ("gene_a", "gene_b"))
-        hollow = int(is_hollow(top["score"], a, b, n).sum())
+        hollow = int(record.method.is_hollow(top["score"], a, b, n).sum())
         if 4 * hollow > len(top):
             warn(
                 f"{hollow} of the {len(top)} best edges of {group!r} join rarely detected genes, and score high on "
@@ -87,3 +88,11 @@ def name_edges(tables: dict[str, pd.DataFrame], labels: Array, value: str, stren
     for column in ("gene_a", "gene_b"):
         table[column] = labels[table[column].to_numpy(int)]
     return table.sort_values(value, key=strength, ascending=False, kind="stable", ignore_index=True)
+
+
+def leverage_table(record: Record, group: str, gene_symbols: str | None) -> pd.DataFrame:
+    genes = record.scored(group)
+    leverage = record.by_gene(record.uns["leverage_key"], group)[genes]
+    change = record.matrix(group)[genes][:, genes] @ (leverage > 0).astype(float)
+    table = {"group": group, "gene": record.labels(gene_symbols)[genes], "leverage": leverage, "change": change}
+    return pd.DataFrame(table).sort_values("leverage", ascending=False, kind="stable")

@@ -81,7 +81,7 @@ class Draft:
         self.record |= {
             "format_version": FORMAT_VERSION,
             "kind": kind,
-            "params": {name: plain(value) for name, value in (selection.params | params).items()},
+            "params": {name: plain(value) for name, value in {**selection.params, **params}.items()},
             "groups": pd.DataFrame(table),
             "cells": fingerprint(cell_names, ordered=False),
             "n_vars": self.adata.n_vars,

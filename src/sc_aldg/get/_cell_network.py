@@ -1,20 +1,21 @@
 import numbers
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._input import obs_column
+from .._analysis.cell_networks import cell_edges
+from .._engine.runner import open_runner
+from .._input import obs_column, read_samples
 from .._messages import not_found
+from .._methods import LocalMethod
 from .._store import CELL_NETWORKS, read
-from ..stats._networks import cell_edges
-from ..stats._runner import open_runner
 
 
 def cell_network(
-    adata: AnnData, cell: Any, *, key: str = "csn", gene_symbols: str | None = None, n_jobs: int | None = None
+    adata: AnnData, cell: str | int, *, key: str = "csn", gene_symbols: str | None = None, n_jobs: int | None = None
 ) -> pd.DataFrame:
     """One cell's whole network, computed now with the stored parameters.
 
@@ -55,13 +56,15 @@ def cell_network(
     genes = record.scored(name)
     network = np.zeros((len(genes),) * 2, bool)
     if len(genes) > 1:
-        group, sample = next(record.selection(genes, [name]).samples())
+        group, sample = next(read_samples(record.selection(genes, [name])))
         cells = group.cells
         if "neighbors_key" in record.uns:
             cells = np.sort(sparse.csr_matrix(record.entry("obsp", record.uns["neighbors_key"]))[position].indices)
             sample = sample.of_cells(np.searchsorted(group.cells, cells))
         with open_runner(n_jobs, None, "cell network") as runner:
-            network = cell_edges(sample, record.estimator, int(np.searchsorted(cells, position)), runner)
+            network = cell_edges(
+                sample, cast(LocalMethod, record.method), int(np.searchsorted(cells, position)), runner
+            )
     if "degree_key" in record.uns:
         stored = sparse.csr_matrix(record.entry("layers", record.uns["degree_key"])[[position]])[:, genes]
         found, stored = network.sum(axis=1), stored.toarray()[0]
@@ -76,7 +79,7 @@ def cell_network(
     return pd.DataFrame({"gene_a": labels[first], "gene_b": labels[second]})
 
 
-def _position(adata: AnnData, cell: Any) -> int:
+def _position(adata: AnnData, cell: str | int) -> int:
     if isinstance(cell, numbers.Integral):
         if not -adata.n_obs <= int(cell) < adata.n_obs:
             raise KeyError(f"There is no cell {cell}: positions run from 0 to {adata.n_obs - 1}.")

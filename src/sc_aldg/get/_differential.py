@@ -1,12 +1,11 @@
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._messages import check_count, check_number
-from .._store import DIFFERENTIAL, Record, read, values_at
-from .._store.tables import name_edges, pair_table
+from .._store import DIFFERENTIAL, read, values_at
+from .._store.tables import leverage_table, name_edges, pair_table
+from .._typing import Labels
 
 
 def differential_test(adata: AnnData, *, key: str = "aldg_diff") -> pd.DataFrame:
@@ -38,7 +37,7 @@ def differential_test(adata: AnnData, *, key: str = "aldg_diff") -> pd.DataFrame
 
 
 def differential_genes(
-    adata: AnnData, group: Any = None, *, key: str = "aldg_diff", gene_symbols: str | None = None
+    adata: AnnData, group: Labels | None = None, *, key: str = "aldg_diff", gene_symbols: str | None = None
 ) -> pd.DataFrame:
     """The genes that carry the difference, by leverage.
 
@@ -70,17 +69,9 @@ def differential_genes(
     )
 
 
-def leverage_table(record: Record, group: str, gene_symbols: str | None) -> pd.DataFrame:
-    genes = record.scored(group)
-    leverage = record.by_gene(record.uns["leverage_key"], group)[genes]
-    change = record.matrix(group)[genes][:, genes] @ (leverage > 0).astype(float)
-    table = {"group": group, "gene": record.labels(gene_symbols)[genes], "leverage": leverage, "change": change}
-    return pd.DataFrame(table).sort_values("leverage", ascending=False, kind="stable")
-
-
 def differential_edges(
     adata: AnnData,
-    group: Any = None,
+    group: Labels | None = None,
     *,
     key: str = "aldg_diff",
     max_pval_adj: float | None = None,

@@ -1,16 +1,16 @@
 from collections.abc import Iterable
-from typing import Any
 
 import pandas as pd
 from anndata import AnnData
 
 from .._store import read
 from .._store.tables import edge_table, name_edges, warn_of_rare_genes
+from .._typing import Labels
 
 
 def edges(
     adata: AnnData,
-    group: Any = None,
+    group: Labels | None = None,
     *,
     key: str = "aldg",
     min_score: float | None = None,
@@ -60,4 +60,4 @@ def edges(
     filters = min_score, max_pval_adj, genes, top_k, n_top, gene_symbols
     tables = {name: edge_table(record, name, *filters) for name in record.group_names(group)}
     warn_of_rare_genes(record, tables)
-    return name_edges(tables, record.labels(gene_symbols), "score", record.estimator.strength)
+    return name_edges(tables, record.labels(gene_symbols), "score", record.method.strength)

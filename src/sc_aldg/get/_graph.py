@@ -7,6 +7,7 @@ from anndata import AnnData
 from .._input import as_names, find_genes
 from .._store import read
 from .._store.tables import edge_table, warn_of_rare_genes
+from .._typing import Labels
 from ._modules import has_modules, module_table
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 def graph(
     adata: AnnData,
-    group: Any = None,
+    group: Labels | None = None,
     *,
     key: str = "aldg",
     min_score: float | None = None,
@@ -62,13 +63,18 @@ def graph(
         attributes = attributes.join(module_table(record, name).drop(columns="group"))
     result = nx.Graph(group=name, method=record.params["method"])
     result.add_nodes_from(zip(labels[nodes], attributes.to_dict("records"), strict=True))
-    values = table.drop(columns=["gene_a", "gene_b"]).assign(weight=record.estimator.strength(table["score"]))
+    values = table.drop(columns=["gene_a", "gene_b"]).assign(weight=record.method.strength(table["score"]))
     result.add_edges_from(zip(labels[table["gene_a"]], labels[table["gene_b"]], values.to_dict("records"), strict=True))
     return result
 
 
 def targets(
-    adata: AnnData, group: Any = None, *, key: str = "aldg", sources: Iterable[str] | None = None, **filters: Any
+    adata: AnnData,
+    group: Labels | None = None,
+    *,
+    key: str = "aldg",
+    sources: Iterable[str] | None = None,
+    **filters: Any,
 ) -> pd.DataFrame:
     """One group's network as the ``net`` table that decoupler takes.
 

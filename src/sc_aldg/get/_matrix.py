@@ -1,12 +1,13 @@
-from typing import Any
-
 import pandas as pd
 from anndata import AnnData
 
 from .._store import COEXPRESSION, DIFFERENTIAL, read
+from .._typing import Labels
 
 
-def matrix(adata: AnnData, group: Any = None, *, key: str = "aldg", gene_symbols: str | None = None) -> pd.DataFrame:
+def matrix(
+    adata: AnnData, group: Labels | None = None, *, key: str = "aldg", gene_symbols: str | None = None
+) -> pd.DataFrame:
     """One group's scores, for the genes that were scored.
 
     Parameters

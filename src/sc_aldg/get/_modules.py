@@ -5,11 +5,14 @@ import pandas as pd
 from anndata import AnnData
 
 from .._store import Record, module_name, read
+from .._typing import Labels
 
 _HUB_SHARE = 0.1
 
 
-def modules(adata: AnnData, group: Any = None, *, key: str = "aldg", gene_symbols: str | None = None) -> pd.DataFrame:
+def modules(
+    adata: AnnData, group: Labels | None = None, *, key: str = "aldg", gene_symbols: str | None = None
+) -> pd.DataFrame:
     """Each scored gene's module, hubs first.
 
     Parameters
@@ -61,7 +64,7 @@ def has_modules(record: Record, group: str) -> bool:
     return "modules" in record.uns and group in list(record.uns["modules"]["groups"])
 
 
-def module_preservation(adata: AnnData, group: Any = None, *, key: str = "aldg") -> pd.DataFrame:
+def module_preservation(adata: AnnData, group: Labels | None = None, *, key: str = "aldg") -> pd.DataFrame:
     """How tightly each module's genes are co-expressed in every group.
 
     Parameters

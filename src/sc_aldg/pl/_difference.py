@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from .._input import as_names
 from .._messages import check_count, warn
 from .._store import COEXPRESSION, DIFFERENTIAL, Record, read
-from .._typing import Array
+from .._typing import Array, Label
 from ._figure import Drawn, Panels, shortened
 from ._matrices import MatrixLayout, Scale, cluster_order, genes_to_draw, mark_unscored, strongest_genes
 
@@ -29,8 +29,8 @@ class Contrast(NamedTuple):
 
 def difference(
     adata: AnnData,
-    group_a: Any = None,
-    group_b: Any = None,
+    group_a: Label | None = None,
+    group_b: Label | None = None,
     *,
     key: str | Iterable[str] | None = None,
     absolute: bool = False,
@@ -99,27 +99,27 @@ def difference(
     terms = [contrast.matrices(chosen) for contrast in contrasts]
     gaps = [np.abs(a - b) if absolute else a - b for a, b in terms]
     for index, contrast in enumerate(contrasts):
-        axes, estimator = panels.axes[per_row * index :][:per_row], contrast.record.estimator
+        axes, method = panels.axes[per_row * index :][:per_row], contrast.record.method
         alike = [gap for gap, other in zip(gaps, contrasts, strict=True) if other.record is contrast.record]
         scale = Scale.of(alike, not absolute, cmap, vmax)
         sides = " \N{MINUS SIGN} ".join(shortened(name, 20) for name in contrast.names)
         title = f"{contrast.heading}\n{sides}"
         image = layout.draw(axes[-1], gaps[index], scale, title, panels.borrowed)
-        label = f"{'absolute ' * absolute}difference in {estimator.label}"
+        label = f"{'absolute ' * absolute}difference in {method.label}"
         panels.colour_bar(image, label, axes[-1:], scale.extend)
         if len(chosen) < available:
             axes[-1].set_xlabel(f"the {len(chosen)} most changed of {available:,} genes")
         if sources:
-            scale = Scale.of(terms[index], estimator.is_signed, None, None)
+            scale = Scale.of(terms[index], method.signed, None, None)
             for each, matrix, name, cells in zip(axes, terms[index], contrast.names, contrast.sizes, strict=False):
                 image = layout.draw(each, matrix, scale, f"{name}\n{cells:,} cells", False)
-            panels.colour_bar(image, estimator.label, axes[1:2], scale.extend)
+            panels.colour_bar(image, method.label, axes[1:2], scale.extend)
     mark_unscored(panels, gaps)
     return panels.finish(show, save)
 
 
 def _contrasts(record: Record, group_a: Any, group_b: Any) -> list[Contrast]:
-    table, label = record.groups, record.estimator.label
+    table, label = record.groups, record.method.label
     if record.uns["kind"] == COEXPRESSION:
         if group_a is None or group_b is None or str(group_a) == str(group_b):
             raise ValueError(f"{record.key!r} holds each group's own network. Name two different groups to compare.")
@@ -142,9 +142,9 @@ def _contrasts(record: Record, group_a: Any, group_b: Any) -> list[Contrast]:
 def _warn_of_sizes(contrasts: list[Contrast]) -> None:
     for contrast in contrasts:
         (a, b), (n_a, n_b) = contrast.names, contrast.sizes
-        if max(n_a, n_b) > _MISLEADING_RATIO * min(n_a, n_b) and not contrast.record.estimator.is_signed:
+        if max(n_a, n_b) > _MISLEADING_RATIO * min(n_a, n_b) and not contrast.record.method.signed:
             warn(
-                f"{a!r} has {n_a} cells and {b!r} has {n_b}. {contrast.record.estimator.label} depends on the "
+                f"{a!r} has {n_a} cells and {b!r} has {n_b}. {contrast.record.method.label} depends on the "
                 f"number of cells, so part of this difference is size. Rerun with `max_cells={min(n_a, n_b)}`."
             )
             return

@@ -1,5 +1,4 @@
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from anndata import AnnData
@@ -8,13 +7,14 @@ from matplotlib.patches import Patch
 
 from .._messages import check_count
 from .._store import DIFFERENTIAL, read
-from ..get._differential import leverage_table
+from .._store.tables import leverage_table
+from .._typing import Labels
 from ._figure import BLUE, RED, Drawn, Panels, inches, literal, panel_inches, points, wrapped
 
 
 def differential_genes(
     adata: AnnData,
-    groups: Any = None,
+    groups: Labels | None = None,
     *,
     key: str = "aldg_diff",
     n_genes: int = 15,

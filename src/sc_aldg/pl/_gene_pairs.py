@@ -7,17 +7,18 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
+from .._analysis.pair import CellResult, cell_result
+from .._engine.limits import check_sample_size
+from .._engine.matrix import score_matrix
+from .._engine.method import Method
+from .._engine.sample import Sample
+from .._engine.seeds import generator
 from .._input import Group, as_pairs
 from .._messages import check_count
+from .._methods import LocalMethod, make_method
 from .._store import read
 from .._store.tables import edge_table, name_edges, warn_of_rare_genes
-from .._typing import Array
-from ..stats._estimator import Estimator
-from ..stats._matrix import score_matrix
-from ..stats._pair import AldgResult, local_result
-from ..stats._pairwise import check_sample_size
-from ..stats._sample import Sample
-from ..stats._seeds import generator
+from .._typing import Array, Labels
 from ._figure import Drawn, Panels, inches, literal, panel_inches, points, wrapped
 from ._pair_data import GroupData, PairReader
 from ._scatter import Colouring, draw_cells
@@ -28,7 +29,7 @@ class PairPanel(NamedTuple):
     title: str
     group: Group
     values: Array  # cells x 2
-    result: AldgResult
+    result: CellResult
     printed: str
 
 
@@ -37,7 +38,7 @@ def gene_pairs(
     pairs: Iterable[Sequence[str]] | None = None,
     *,
     groupby: str | None = None,
-    groups: Any = None,
+    groups: Labels | None = None,
     key: str = "aldg",
     n_top: int = 6,
     color: str | None = None,
@@ -54,7 +55,7 @@ def gene_pairs(
 ) -> Drawn:
     """Scatter plots of gene pairs, each with its scores beside it.
 
-    The matrix, estimator, strata and seed are those of the run under ``key``, so a panel of a stored group prints
+    The matrix, settings, strata and seed are those of the run under ``key``, so a panel of a stored group prints
     the stored score. With no run, the defaults are used.
 
     Parameters
@@ -99,14 +100,14 @@ def gene_pairs(
     reader = PairReader.open(adata, key, gene_symbols, settings)
     others = [measures] if isinstance(measures, str) else list(measures)
     stored_method = reader.record.params["method"] if reader.record else "aldg"
-    others = [name for name in dict.fromkeys([stored_method, *others]) if name != reader.estimator.method]
+    others = [name for name in dict.fromkeys([stored_method, *others]) if name != reader.method.name]
     layout, across = _choose_panels(reader, key, pairs, groupby, groups, n_top)
     drawn = [
-        _score_panel(data, pair, reader.estimator, others, stored_method, control)
+        _score_panel(data, pair, reader.method, others, stored_method, control)
         for pair, data in layout
         for control in ((False, True) if shuffled else (False,))
     ]
-    colouring = Colouring.of(adata, color, [(panel.group.cells, panel.result) for panel in drawn], reader.estimator)
+    colouring = Colouring.of(adata, color, [(panel.group.cells, panel.result) for panel in drawn], reader.method)
 
     side, line = panel_inches(), points("medium") / 72
     beside = max(inches(panel.printed, "small") for panel in drawn)
@@ -137,7 +138,7 @@ def _choose_panels(
         names = record.group_names(groups if groupby in (None, stored_groupby) else None)
         tables = {name: edge_table(record, name, n_top=n_top) for name in names}
         warn_of_rare_genes(record, tables)
-        pairs = name_edges(tables, record.labels(reader.params["gene_symbols"]), "score", record.estimator.strength)
+        pairs = name_edges(tables, record.labels(reader.params["gene_symbols"]), "score", record.method.strength)
         pairs = (pairs.drop_duplicates(["gene_a", "gene_b"]) if groupby else pairs).head(n_top)
         if pairs.empty:
             raise ValueError(f"{key!r} has no edge to draw. Pass `pairs`.")
@@ -151,24 +152,24 @@ def _choose_panels(
 
 
 def _score_panel(
-    data: GroupData, pair: tuple[str, str], estimator: Estimator, others: list[str], stored_method: str, control: bool
+    data: GroupData, pair: tuple[str, str], method: LocalMethod, others: list[str], stored_method: str, control: bool
 ) -> PairPanel:
     sample = data.pair(pair)
     if control:
-        sample = sample.shuffled(generator(estimator.rng, "control"), first_gene=1)
-    result = local_result(sample, estimator)
-    scores = [(estimator, sample, result.statistic)]
-    for method in others:
-        other = Estimator(method, rng=estimator.rng)
-        own: Sample = sample if method == stored_method and other.adjustable else replace(sample, strata=None)
+        sample = sample.shuffled(generator(method.rng, "control"), first_gene=1)
+    result = cell_result(sample, method)
+    scores: list[tuple[Method, Sample, float]] = [(method, sample, result.statistic)]
+    for name in others:
+        other = make_method(name, rng=method.rng)
+        own: Sample = sample if name == stored_method and other.adjustable else replace(sample, strata=None)
         check_sample_size(own, other, 1)
         scores.append((other, own, float(score_matrix(own, other)[0, 1])))
     lines = []
     for measure, own, score in scores:
-        if not control and (measure is estimator or measure.method == stored_method):
-            data.check_against_stored(pair, measure.method, score)
+        if not control and (measure is method or measure.name == stored_method):
+            data.check_against_stored(pair, measure.name, score)
         number = f"{score:z.3f}" if abs(score) < 10 else f"{score:.3g}"
         lines.append(f"{measure.label}{'' if own.strata is None else ' (adj.)'} {number}")
-    cells = f"{sample.n_cells:,} cells{', shuffled' * control}"
+    cells = f"{sample.n_cells:,} cells, shuffled" if control else f"{sample.n_cells:,} cells"
     title = cells if data.selection.params["groupby"] is None else f"{data.group.name}\n{cells}"
     return PairPanel(pair, title, data.group, sample.values.toarray(), result, "\n".join(lines))

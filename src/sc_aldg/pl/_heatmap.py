@@ -8,13 +8,14 @@ from matplotlib.axes import Axes
 
 from .._messages import check_count
 from .._store import read
+from .._typing import Labels
 from ._figure import Drawn, Panels
 from ._matrices import MatrixLayout, Scale, cluster_order, genes_to_draw, mark_unscored, strongest_genes
 
 
 def heatmap(
     adata: AnnData,
-    groups: Any = None,
+    groups: Labels | None = None,
     *,
     key: str = "aldg",
     genes: Iterable[str] | None = None,
@@ -69,10 +70,10 @@ def heatmap(
     >>> figure = sc_aldg.pl.heatmap(adata, n_genes=20, show=False)
     """
     record = read(adata, key)
-    names, estimator = record.group_names(groups), record.estimator
+    names, method = record.group_names(groups), record.method
     chosen = genes_to_draw([(record, name) for name in names], genes, gene_symbols)
     matrices = [record.block(name, chosen) for name in names]
-    mean = np.nan_to_num(estimator.strength(np.array(matrices))).mean(axis=0)
+    mean = np.nan_to_num(method.strength(np.array(matrices))).mean(axis=0)
     order = np.arange(len(chosen))
     if n_genes is not None:
         check_count("n_genes", n_genes, 2)
@@ -82,11 +83,11 @@ def heatmap(
     matrices = [matrix[np.ix_(order, order)] for matrix in matrices]
 
     layout = MatrixLayout(record.labels(gene_symbols)[chosen[order]])
-    scale = Scale.of(matrices, estimator.is_signed, cmap, vmax)
+    scale = Scale.of(matrices, method.signed, cmap, vmax)
     panels = Panels.grid(len(names), ncols, layout.panel, (1.1, 0), ax)
     for each, name, matrix in zip(panels.axes, names, matrices, strict=True):
         title = f"{name}\n{record.groups.at[name, 'n_used']:,} cells"
         image = layout.draw(each, matrix, scale, title, panels.borrowed)
-    panels.colour_bar(image, estimator.label, extend=scale.extend)
+    panels.colour_bar(image, method.label, extend=scale.extend)
     mark_unscored(panels, matrices)
     return panels.finish(show, save)

@@ -13,7 +13,7 @@ from natsort import natsorted
 
 from .._messages import check_count
 from .._store import module_name, read
-from .._typing import Array
+from .._typing import Array, Labels
 from ..get import graph
 from ._figure import BLUE, GREY, Drawn, Panels, default_colours, literal, panel_inches, wrapped
 
@@ -25,7 +25,7 @@ _SIDES = [(0, 1, "center", "bottom"), (0, -1, "center", "top"), (1, 0, "left", "
 
 def network(
     adata: AnnData,
-    group: Any = None,
+    group: Labels | None = None,
     *,
     key: str = "aldg",
     n_labels: int = 60,
@@ -66,7 +66,7 @@ def network(
     net = graph(adata, group, key=key, gene_symbols=gene_symbols, **(filters or {"n_top": _DEFAULT_EDGES}))
     if not net.number_of_edges():
         raise ValueError("No edge passes the filters, so there is nothing to draw. Loosen them.")
-    estimator, place = read(adata, key, check_cells=False).estimator, _layout(net)
+    method, place = read(adata, key, check_cells=False).method, _layout(net)
     side = panel_inches() * float(np.clip(1.2 + len(net) / 50, 1.5, 3))
     panels = Panels.grid(1, 1, (side, side), (1.1, 0.4), ax)
     (ax,) = panels.axes
@@ -77,8 +77,8 @@ def network(
     lines = LineCollection(
         [(place[a], place[b]) for a, b, _ in edges],
         array=scores,
-        cmap="coolwarm" if estimator.is_signed else _GREYS,
-        norm=Normalize(-top if estimator.is_signed else 0, top),
+        cmap="coolwarm" if method.signed else _GREYS,
+        norm=Normalize(-top if method.signed else 0, top),
         linewidths=(0.4 + 1.2 * np.abs(scores) / top) * min(1, 12 / np.sqrt(len(edges))),
         alpha=0.7,
         zorder=1,
@@ -96,7 +96,7 @@ def network(
     ax.margins(0.1)
     ax.set_axis_off()
     ax.set_title(wrapped(f"{net.graph['group']}\n{len(net):,} genes, {len(edges):,} edges", side), fontsize="medium")
-    panels.colour_bar(lines, estimator.label)
+    panels.colour_bar(lines, method.label)
     if present:
         named = [module for module in colours if module is not None and module in modules]
         panels.legend([Line2D([], [], marker="o", ls="", color=colours[name], label=name) for name in named], "module")

@@ -1,17 +1,17 @@
 """Read a pair of genes as a stored run would, so that what is printed equals what is stored."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from anndata import AnnData
 
-from .._input import Group, Selection, as_names, find_genes
+from .._engine.sample import Sample
+from .._engine.seeds import base_seed
+from .._input import Group, Selection, as_names, find_genes, read_samples, restore
 from .._messages import warn
+from .._methods import Aldg, LocalMethod, from_params
 from .._store import Record, read
-from ..stats._estimator import Estimator
-from ..stats._sample import Sample
-from ..stats._seeds import base_seed
 
 SETTINGS = ("layer", "use_raw", "adjust_for", "threshold", "bandwidth", "min_expression", "rng")
 _DEFAULTS = {"layer": None, "use_raw": False, "adjust_for": None}
@@ -32,8 +32,8 @@ class PairReader:
         record = read(adata, key) if key != "aldg" or key in adata.uns else None
         params = dict(record.params if record else _DEFAULTS)
         params["gene_symbols"] = record.symbols(gene_symbols) if record else gene_symbols
-        if not Estimator.from_params(params).is_local:
-            params["method"] = "aldg"
+        if not isinstance(from_params(params), LocalMethod):
+            params["method"] = Aldg.name
         if "layer" in settings or "use_raw" in settings:
             params |= {"layer": None, "use_raw": False}
         params |= settings | {"min_detected": 0}  # a pair that is asked for is scored
@@ -43,8 +43,8 @@ class PairReader:
         return cls(adata, record, params, bool(settings))
 
     @property
-    def estimator(self) -> Estimator:
-        return Estimator.from_params(self.params)
+    def method(self) -> LocalMethod:
+        return cast(LocalMethod, from_params(self.params))
 
     def groups(self, pairs: list[tuple[str, str]], groupby: str | None, names: Any) -> list["GroupData"]:
         """The cells of each group that is large enough, with the pairs' genes."""
@@ -53,12 +53,12 @@ class PairReader:
             names = self.record.group_names()  # type: ignore[union-attr]
         params = self.params | {"groupby": groupby} | ({} if as_stored else {"max_cells": None, "min_cells": 3})
         genes = find_genes(self.adata, [gene for pair in pairs for gene in pair], self.params["gene_symbols"])
-        selection = Selection.restore(self.adata, params, genes, None if names is None else as_names(names, "groups"))
+        selection = restore(self.adata, params, genes, None if names is None else as_names(names, "groups"))
         if skipped := [group.name for group in selection.groups if group.skipped]:
             warn(f"Too few cells to score in {', '.join(skipped)}, so there is no panel.")
         record = self.record if as_stored and not self.overridden else None
         position = dict(zip((gene for pair in pairs for gene in pair), genes, strict=True))
-        return [GroupData(group, sample, selection, position, record) for group, sample in selection.samples()]
+        return [GroupData(group, sample, selection, position, record) for group, sample in read_samples(selection)]
 
 
 @dataclass

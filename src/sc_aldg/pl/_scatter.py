@@ -10,11 +10,11 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from .._analysis.pair import CellResult
+from .._engine.strata import is_numeric
 from .._input import obs_column, read_labels
+from .._methods import LocalMethod
 from .._typing import Array
-from ..stats._estimator import Estimator
-from ..stats._pair import AldgResult
-from ..stats._strata import is_numeric
 from ._figure import BLUE, GREY, RED, Panels, category_colours, literal
 
 STRIP = 0.14  # the width of the zeros' strip, as a share of the gene's largest value
@@ -32,7 +32,7 @@ class Colouring:
 
     @classmethod
     def of(
-        cls, adata: AnnData, color: str | None, panels: list[tuple[Array, AldgResult]], estimator: Estimator
+        cls, adata: AnnData, color: str | None, panels: list[tuple[Array, CellResult]], method: LocalMethod
     ) -> "Colouring":
         if color is None:
             return cls([np.zeros(len(cells)) for cells, _ in panels], ListedColormap([BLUE]), Normalize(0, 1))
@@ -40,10 +40,9 @@ class Colouring:
             edges = [result.edges.astype(float) for _, result in panels]
             return cls(edges, ListedColormap([GREY, RED]), Normalize(0, 1), legend={"edge": RED, "no edge": GREY})
         if color == "gap":
-            gaps = [result.gaps for _, result in panels]
+            gaps = [result.values for _, result in panels]
             limit = float(np.quantile(np.abs(np.concatenate(gaps)), 0.995)) or 1.0
-            label = "local density gap" if estimator.method == "aldg" else "local statistic S"
-            return cls(gaps, "coolwarm", Normalize(-limit, limit), label, has_bar=True)
+            return cls(gaps, "coolwarm", Normalize(-limit, limit), method.cell_label, has_bar=True)
         column = obs_column(adata, color)
         if is_numeric(column):
             values = [column.to_numpy(float, na_value=np.nan)[cells] for cells, _ in panels]

@@ -7,9 +7,11 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
+from .._analysis.pair import cell_result, cell_values, pair_tile
 from .._input import as_pairs
 from .._messages import check_count
-from ..stats._pair import cell_scores, gap_scale, local_result, pair_tile
+from .._methods import Aldg
+from .._typing import Labels
 from ._figure import GREY, PALETTE, Drawn, Panels, panel_inches, shortened, wrapped
 from ._pair_data import PairReader
 
@@ -19,7 +21,7 @@ _RULES = {"uniform_error": "-", "inflection_point": ":", "local_test": "--", "as
 def threshold_curve(
     adata: AnnData,
     pair: Sequence[str],
-    group: Any = None,
+    group: Labels | None = None,
     *,
     groupby: str | None = None,
     key: str = "aldg",
@@ -61,14 +63,15 @@ def threshold_curve(
         groupby = reader.record.params["groupby"]
     if (group is None) != (groupby is None):
         raise ValueError("Pass `group` together with `groupby`, or neither.")
-    if reader.estimator.method != "aldg":
-        raise ValueError(f"{key!r} holds avgCSN, which has no threshold t. Pass the key of an aLDG run.")
+    method = reader.method
+    if not isinstance(method, Aldg):
+        raise ValueError(f"{key!r} holds {method.label}, which has no threshold t. Pass the key of an aLDG run.")
     sample = reader.groups([genes], groupby, None if group is None else [group])[0].pair(genes)
-    tile = pair_tile(sample, reader.estimator)
-    if not (scale := gap_scale(tile)):
+    tile = pair_tile(sample, method)
+    if not (scale := method.cell_scale(tile)):
         raise ValueError(f"{genes[0]}-{genes[1]} has no score here: a gene is constant, or too few cells express both.")
-    gaps = [np.sort(cell_scores(tile, shuffle)) / scale for shuffle in range(n_shuffles + 1)]
-    results = {rule: local_result(sample, replace(reader.estimator, threshold=rule)) for rule in _RULES}
+    gaps = [np.sort(cell_values(tile, method, shuffle)) / scale for shuffle in range(n_shuffles + 1)]
+    results = {rule: cell_result(sample, replace(method, threshold=rule)) for rule in _RULES}
     highest = max(result.threshold for result in results.values())
     t = np.linspace(0, 1.1 * max(highest, float(np.quantile(gaps[0], 0.99))), 300)
     curves = [1 - np.searchsorted(each, t, "right") / sample.n_cells for each in gaps]

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from .._analysis.significance import count_reaching, observe
+from .._engine.limits import check_sample_size
+from .._engine.sorted_genes import sort_genes
+from .._engine.tiling import Pairs, choose_kernel
 from .._messages import check_count
+from .._methods import make_method
 from .._typing import Seed
 from ._arrays import pair_sample
-from ._estimator import Estimator
-from ._pair import pair_tile
-from ._pairwise import check_sample_size
-from ._seeds import base_seed
-from ._significance import count_reaching, observe
 
 
 @dataclass(frozen=True)
@@ -69,13 +69,16 @@ def independence_test(
     0.01
     """
     check_count("n_perms", n_perms)
-    estimator = Estimator(method, rng=base_seed(rng), **settings)
-    sample = pair_sample(x, y, estimator, strata, names)
+    scorer = make_method(method, rng=rng, **settings)
+    sample = pair_sample(x, y, scorer, strata, names)
     if not allow_large:
-        check_sample_size(sample, estimator, 1, n_perms)
+        check_sample_size(sample, scorer, 1, n_perms)
     if not sample.varying().all():
         return IndependenceResult(0.0, 1.0)
-    tile = pair_tile(sample, estimator)
+    genes = sort_genes(sample, scorer)
+    pair = Pairs.first_two()
+    kernel, _ = choose_kernel(pair.load(genes), genes)
+    tile, _ = pair.tile(genes, kernel)
     level, score = observe(tile)
     reached = int(count_reaching(tile, level, score, 0, n_perms)[0])
     return IndependenceResult(float(score[0]), (1 + reached) / (1 + n_perms))

@@ -4,16 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from .._kernels.layout import NO_SINKS
+from .._analysis.pair import cell_result
+from .._engine.seeds import base_seed
+from .._methods import Aldg, AvgCsn
 from .._typing import Array, Seed
 from ._arrays import pair_sample
-from ._estimator import Estimator
-from ._sample import Sample, sort_genes, stratum_order
-from ._seeds import base_seed
-from ._tile import Tile
-from ._tiling import Pairs
 
 
 @dataclass(frozen=True)
@@ -55,41 +50,6 @@ class CsnResult:
     statistic: float
     scores: Array
     edges: Array
-
-
-def pair_tile(sample: Sample, estimator: Estimator) -> Tile:
-    """The first two genes, on the kernel that can report each cell's score."""
-    kernel = "adaptive" if estimator.window == "adaptive" else "sweep"
-    kernel = kernel if estimator.min_expression is None else "expressed"
-    pairs = Pairs.listed(np.array([0]), np.array([1]))
-    return pairs.tile(sort_genes(sample, estimator), kernel if estimator.is_local else "measure")[0]
-
-
-def cell_scores(tile: Tile, shuffle: int = 0) -> Array:
-    """r or S for the cells of a one-pair tile, in the tile's order."""
-    scores = np.zeros((1, tile.genes.n_cells))
-    tile.count(np.zeros(1), np.array([shuffle]), NO_SINKS._replace(scores=scores))
-    return scores[0]
-
-
-def gap_scale(tile: Tile) -> float:
-    """r / T, or 0 for a pair with no bandwidth."""
-    n, area = tile.extent()
-    return float(2 * np.sqrt(n[0] * area[0]))
-
-
-def local_result(sample: Sample, estimator: Estimator) -> AldgResult:
-    """For avgCSN, `gaps` holds S and `threshold` the limit on S."""
-    tile, position = pair_tile(sample, estimator), stratum_order(sample)[0]
-    level, edges = tile.levels(), np.zeros((1, sample.n_cells), np.uint8)
-    tile.count(level, sinks=NO_SINKS._replace(edges=edges))
-    scale = gap_scale(tile) if estimator.method == "aldg" else 1.0
-    if isinstance(estimator.threshold, str):
-        threshold = float(level[0] / scale) if scale else np.nan
-    else:
-        threshold = float(estimator.threshold)
-    gaps = cell_scores(tile)[position] / (scale or 1.0)
-    return AldgResult(float(edges.mean()), threshold, gaps, edges[0, position].astype(bool))
 
 
 def aldg(
@@ -135,8 +95,9 @@ def aldg(
     >>> sc_aldg.stats.aldg(x, x**2).statistic > 0.9
     True
     """
-    estimator = Estimator("aldg", threshold, bandwidth, min_expression, rng=base_seed(rng))
-    return local_result(pair_sample(x, y, estimator, strata, names), estimator)
+    method = Aldg(threshold=threshold, bandwidth=bandwidth, min_expression=min_expression, rng=base_seed(rng))
+    result = cell_result(pair_sample(x, y, method, strata, names), method)
+    return AldgResult(result.statistic, result.threshold, result.values, result.edges)
 
 
 def csn(
@@ -176,6 +137,6 @@ def csn(
     >>> sc_aldg.stats.csn(x, x**2, window="quantile").statistic
     1.0
     """
-    estimator = Estimator("avgcsn", bandwidth=bandwidth, min_expression=min_expression, window=window, alpha=alpha)
-    result = local_result(pair_sample(x, y, estimator, strata, None), estimator)
-    return CsnResult(result.statistic, result.gaps, result.edges)
+    method = AvgCsn(bandwidth=bandwidth, min_expression=min_expression, window=window, alpha=alpha)
+    result = cell_result(pair_sample(x, y, method, strata, None), method)
+    return CsnResult(result.statistic, result.values, result.edges)

@@ -1,28 +1,17 @@
 """Any measure, for one pair or for all pairs of a plain matrix."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from .._engine.limits import check_sample_size
+from .._engine.matrix import score_matrix
+from .._engine.runner import count_workers, open_runner
+from .._methods import make_method
 from .._typing import Array, Seed
 from ._arrays import matrix_sample, pair_sample
-from ._cost import matrix_bytes, matrix_seconds
-from ._estimator import Estimator
-from ._limits import check_size
-from ._matrix import score_matrix
-from ._runner import count_workers, open_runner
-from ._sample import Sample
-from ._seeds import base_seed
 
-
-def check_sample_size(sample: Sample, estimator: Estimator, workers: int, repeats: int = 1) -> None:
-    n_cells, n_genes = sample.values.shape
-    density = sample.values.nnz / max(n_cells * n_genes, 1)
-    check_size(
-        f"{estimator.method} on {n_genes:,} genes x {n_cells:,} cells",
-        repeats * matrix_seconds(estimator, n_cells, n_genes, n_genes, density) / workers,
-        matrix_bytes(n_cells, n_genes, n_genes, density, 0),
-        "Pass fewer genes or cells",
-    )
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def pairwise(
@@ -38,7 +27,7 @@ def pairwise(
     names: Sequence[str] | None = None,
     rng: Seed = 0,
     n_jobs: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     allow_large: bool = False,
 ) -> Array:
     """Score all pairs of columns.
@@ -68,12 +57,20 @@ def pairwise(
     >>> sc_aldg.stats.pairwise(X).shape
     (3, 3)
     """
-    estimator = Estimator(method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng))
-    sample = matrix_sample(X, estimator, strata, names)
+    scorer = make_method(
+        method,
+        threshold=threshold,
+        bandwidth=bandwidth,
+        min_expression=min_expression,
+        window=window,
+        alpha=alpha,
+        rng=rng,
+    )
+    sample = matrix_sample(X, scorer, strata, names)
     if not allow_large:
-        check_sample_size(sample, estimator, count_workers(n_jobs, client))
+        check_sample_size(sample, scorer, count_workers(n_jobs, client))
     with open_runner(n_jobs, client, method) as runner:
-        return score_matrix(sample, estimator, runner)
+        return score_matrix(sample, scorer, runner)
 
 
 def dependence(
@@ -108,8 +105,8 @@ def dependence(
     >>> round(sc_aldg.stats.dependence([1, 2, 3, 4], [1, 3, 2, 4], "spearman"), 3)
     0.8
     """
-    estimator = Estimator(method, rng=base_seed(rng), **settings)
-    sample = pair_sample(x, y, estimator, strata, names)
+    scorer = make_method(method, rng=rng, **settings)
+    sample = pair_sample(x, y, scorer, strata, names)
     if not allow_large:
-        check_sample_size(sample, estimator, 1)
-    return float(score_matrix(sample, estimator)[0, 1])
+        check_sample_size(sample, scorer, 1)
+    return float(score_matrix(sample, scorer)[0, 1])

@@ -1,19 +1,7 @@
-"""Split cells into strata, inside which genes are independent under the null."""
-
 from typing import Any
 
-import numpy as np
-import pandas as pd
-from scipy.special import ndtr, ndtri
-
+from .._engine import strata
 from .._typing import Array
-
-MOST_BINS = 20
-CELLS_PER_BIN = 40
-THIN = 5
-# Bins are even in probability for a normal this many times wider than the covariate. Equal counts would
-# leave the two end bins a wide range of depths, and enough dependence to raise the false discovery rate.
-_TAIL_STRETCH = 1.4
 
 
 def make_strata(*covariates: Any) -> Array:
@@ -39,71 +27,4 @@ def make_strata(*covariates: Any) -> Array:
     >>> np.bincount(strata).tolist()
     [40, 40, 40, 40]
     """
-    columns = [pd.Series(covariate).reset_index(drop=True) for covariate in covariates]
-    if not columns or len({len(column) for column in columns}) > 1:
-        raise ValueError("Pass one or more covariates of equal length, one value per cell.")
-    if any(is_missing(column).any() for column in columns):
-        raise ValueError("The strata or covariates have missing values. Drop those cells or fill them in.")
-    numeric = [column.to_numpy(float) for column in columns if is_numeric(column)]
-    strata = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
-        if not is_numeric(column):
-            strata = _cross(strata, pd.factorize(column)[0])
-    if numeric:
-        bins = np.zeros_like(strata)
-        for cells in members(strata):
-            budget = min(MOST_BINS, len(cells) // CELLS_PER_BIN)
-            each = max(round(budget ** (1 / len(numeric))), 1)
-            inner = np.zeros(len(cells), np.int64)
-            for values in numeric:
-                finer = np.zeros_like(inner)
-                for part in members(inner):
-                    finer[part] = _quantile_bins(values[cells[part]], each)
-                inner = _cross(inner, finer)
-            bins[cells] = inner
-        strata = _cross(strata, bins)
-    return strata
-
-
-def is_numeric(column: pd.Series) -> bool:
-    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
-
-
-def is_missing(column: pd.Series) -> Array:
-    if is_numeric(column):
-        return ~np.isfinite(column.to_numpy(float, na_value=np.nan))
-    return column.isna().to_numpy()
-
-
-def members(codes: Array) -> list[Array]:
-    """The positions of each code from 0 up, in increasing order."""
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-
-
-def check_strata(strata: Array, source: str, fix: str) -> None:
-    alone = int((np.bincount(strata) == 1).sum())
-    if 2 * alone > len(strata):
-        raise ValueError(
-            f"{source} leaves {alone} of {len(strata)} cells alone in their stratum, "
-            f"where nothing can be compared. {fix}"
-        )
-
-
-def _cross(first: Array, second: Array) -> Array:
-    return np.unique(first * (second.max(initial=0) + 1) + second, return_inverse=True)[1]
-
-
-def _quantile_bins(values: Array, n_bins: int) -> Array:
-    _, level, counts = np.unique(values, return_inverse=True, return_counts=True)
-    if len(counts) <= n_bins:
-        bin_of_level = np.arange(len(counts))
-    else:
-        quantile = (np.cumsum(counts) - counts / 2) / len(values)
-        bin_of_level = np.unique(np.floor(ndtr(ndtri(quantile) / _TAIL_STRETCH) * n_bins), return_inverse=True)[1]
-    merged, held, left = [0], 0, len(values)
-    for size in np.bincount(bin_of_level, counts)[:-1]:
-        held, left = held + size, left - size
-        closes = held >= THIN and left >= THIN
-        merged.append(merged[-1] + int(closes))
-        held = 0 if closes else held
-    return np.array(merged)[bin_of_level[level]]
+    return strata.make_strata(*covariates)

@@ -1,22 +1,24 @@
 from collections.abc import Iterable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._input import Selection, as_pairs, find_genes, gene_labels, select
-from .._input.depth import depth_checked_samples
+from .._analysis.cell_networks import group_networks, local_networks
+from .._engine.runner import open_runner
+from .._input import Selection, as_pairs, find_genes, gene_labels, plan_run, select, vetted_samples
 from .._input.neighbours import find_neighbourhoods, neighbour_source
-from .._messages import check_choice, check_count, warn
+from .._messages import check_count, warn
+from .._methods import make_local_method
 from .._store import CELL_NETWORKS, Draft
 from .._store.networks import put_networks
-from .._typing import Array, Seed
-from ..stats._estimator import LOCAL_METHODS, Estimator
-from ..stats._networks import group_networks, local_networks
-from ..stats._runner import open_runner
-from ..stats._seeds import base_seed
+from .._typing import Array, Labels, Seed
 from ._docs import shared_parameters
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _NEIGHBOURS = 100
 
@@ -26,7 +28,7 @@ def cell_networks(
     adata: AnnData,
     groupby: str | None = None,
     *,
-    groups: Any = None,
+    groups: Labels | None = None,
     genes: Iterable[str] | None = None,
     mask_var: str | Array | None = None,
     anchors: Iterable[str] | None = None,
@@ -51,7 +53,7 @@ def cell_networks(
     key_added: str = "csn",
     rng: Seed = 0,
     n_jobs: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     allow_large: bool = False,
     copy: bool = False,
 ) -> AnnData | None:
@@ -104,14 +106,22 @@ def cell_networks(
     >>> "csn_LIN1" in adata.layers, adata.layers["csn_degree"].shape
     (True, (400, 100))
     """
-    check_choice("edge rule", method, LOCAL_METHODS)
-    estimator = Estimator(method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng), min_detected)
+    scorer = make_local_method(
+        method,
+        threshold=threshold,
+        bandwidth=bandwidth,
+        min_expression=min_expression,
+        window=window,
+        alpha=alpha,
+        min_detected=min_detected,
+        rng=rng,
+    )
     named = [] if pairs is None else as_pairs(pairs)
     if not (degree or named or anchors is not None):
         raise ValueError("With `degree=False` there is nothing to compute. Pass `anchors` or `pairs`.")
     selection = select(
         adata,
-        estimator,
+        scorer,
         groupby=groupby,
         groups=groups,
         genes=genes,
@@ -135,15 +145,20 @@ def cell_networks(
     form = {"n_neighbors": size if local else None, "neighbors_key": neighbors_key, "use_rep": use_rep}
     draft.describe(CELL_NETWORKS, selection, degree=bool(degree), **form)
     wanted, anchor_names = _wanted_pairs(selection, named)
-    selection.anchors = None if degree else np.unique(wanted[:, 0])  # the genes whose pairs make up the cost
+    costed = replace(selection, anchors=None if degree else np.unique(wanted[:, 0]))
 
-    networks, scored, used, links = [], {}, np.zeros(adata.n_obs, bool), []
+    networks, links = [], []
+    scored = {}
+    used = np.zeros(adata.n_obs, bool)
     with open_runner(n_jobs, client, "cell networks") as runner:
-        seconds = [len(g.cells) * selection.seconds(size) for g in selection.kept] if local else None
-        shares = selection.plan(runner.workers, allow_large, seconds)
-        for group, sample in depth_checked_samples(selection):
-            task = sample, estimator, wanted, degree, runner.part(shares[group.name])
-            scored[group.name], used[group.cells] = sample.scorable(estimator), True
+        if local:
+            shares = plan_run(costed, runner.workers, allow_large, lambda work, g: len(g.cells) * work.seconds(size))
+        else:
+            shares = plan_run(costed, runner.workers, allow_large)
+        for group, sample in vetted_samples(selection):
+            task = sample, scorer, wanted, degree, runner.part(shares[group.name])
+            scored[group.name] = sample.scorable(scorer)
+            used[group.cells] = True
             if local:
                 found = find_neighbourhoods(source, group.cells, size)
                 found = [near if len(near) >= min_cells else near[:0] for near in found]
@@ -161,13 +176,14 @@ def cell_networks(
 
 def _wanted_pairs(selection: Selection, named: list[tuple[str, str]]) -> tuple[Array, list[str]]:
     """Each anchor against every gene and then the named pairs, by position among the chosen genes."""
-    adata, symbols, n_genes = selection.adata, selection.params["gene_symbols"], len(selection.genes)
+    adata = selection.adata
+    symbols = selection.params["gene_symbols"]
+    n_genes = len(selection.genes)
     anchors = np.zeros(0, int) if selection.anchors is None else selection.anchors
     anchored = np.column_stack([np.repeat(anchors, n_genes), np.tile(np.arange(n_genes), len(anchors))])
     listed = np.searchsorted(selection.genes, find_genes(adata, [gene for pair in named for gene in pair], symbols))
-    return np.concatenate([anchored, listed.reshape(-1, 2)]), list(
-        gene_labels(adata, symbols)[selection.genes[anchors]]
-    )
+    anchor_names = list(gene_labels(adata, symbols)[selection.genes[anchors]])
+    return np.concatenate([anchored, listed.reshape(-1, 2)]), anchor_names
 
 
 def _put_neighbourhoods(draft: Draft, links: list[tuple[int, Array]], min_cells: int) -> None:

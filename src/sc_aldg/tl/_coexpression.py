@@ -1,18 +1,19 @@
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from anndata import AnnData
 
-from .._input import select
-from .._input.depth import depth_checked_samples
+from .._engine.matrix import score_matrix
+from .._engine.runner import open_runner
+from .._input import plan_run, select, vetted_samples
+from .._methods import make_method
 from .._store import COEXPRESSION, Draft, over_var
-from .._typing import Array, Seed
-from ..stats._estimator import Estimator
-from ..stats._matrix import score_matrix
-from ..stats._runner import open_runner
-from ..stats._seeds import base_seed
+from .._typing import Array, Labels, Seed
 from ._docs import shared_parameters
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @shared_parameters
@@ -20,7 +21,7 @@ def coexpression(
     adata: AnnData,
     groupby: str | None = None,
     *,
-    groups: Any = None,
+    groups: Labels | None = None,
     genes: Iterable[str] | None = None,
     mask_var: str | Array | None = None,
     anchors: Iterable[str] | None = None,
@@ -40,7 +41,7 @@ def coexpression(
     key_added: str | None = None,
     rng: Seed = 0,
     n_jobs: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     allow_large: bool = False,
     copy: bool = False,
 ) -> AnnData | None:
@@ -79,10 +80,19 @@ def coexpression(
     >>> sorted(adata.varp)
     ['aldg_A', 'aldg_B']
     """
-    estimator = Estimator(method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng), min_detected)
+    scorer = make_method(
+        method,
+        threshold=threshold,
+        bandwidth=bandwidth,
+        min_expression=min_expression,
+        window=window,
+        alpha=alpha,
+        min_detected=min_detected,
+        rng=rng,
+    )
     selection = select(
         adata,
-        estimator,
+        scorer,
         groupby=groupby,
         groups=groups,
         genes=genes,
@@ -99,11 +109,12 @@ def coexpression(
     draft.describe(COEXPRESSION, selection)
     matrices, scored, detected = {}, {}, {}
     with open_runner(n_jobs, client, method) as runner:
-        shares = selection.plan(runner.workers, allow_large)
-        for group, sample in depth_checked_samples(selection):
-            scores = score_matrix(sample, estimator, runner.part(shares[group.name]), selection.anchors, np.float32)
+        shares = plan_run(selection, runner.workers, allow_large)
+        for group, sample in vetted_samples(selection):
+            scores = score_matrix(sample, scorer, runner.part(shares[group.name]), selection.anchors, np.float32)
             matrices[group.name] = over_var(scores, selection.genes, adata.n_vars, selection.anchors)
-            scored[group.name], detected[group.name] = sample.scorable(estimator), sample.detected
+            scored[group.name] = sample.scorable(scorer)
+            detected[group.name] = sample.detected
     draft.put_matrices(matrices)
     draft.put_scored(selection.genes, scored)
     draft.record["detected_key"] = draft.put_by_gene("detected", selection.genes, detected, np.int32(0))

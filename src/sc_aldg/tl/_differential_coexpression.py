@@ -1,22 +1,25 @@
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._input import Selection, select
+from .._analysis.differential import Comparison, Contrast, compare
+from .._analysis.significance import benjamini_hochberg
+from .._engine.cost import Workload
+from .._engine.runner import open_runner
+from .._engine.seeds import generator
+from .._input import Group, Selection, plan_run, select, vetted_samples
 from .._input.conditions import Conditions
-from .._input.depth import depth_checked_samples
 from .._messages import check_count, check_number, listing, warn
+from .._methods import make_method
 from .._store import DIFFERENTIAL, Draft, over_var
-from .._typing import Array, Seed
-from ..stats._differential import Comparison, Contrast, compare
-from ..stats._estimator import Estimator
-from ..stats._runner import open_runner
-from ..stats._seeds import base_seed, generator
-from ..stats._significance import benjamini_hochberg
+from .._typing import Array, Label, Labels, Seed
 from ._docs import shared_parameters
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @shared_parameters
@@ -24,15 +27,15 @@ def differential_coexpression(
     adata: AnnData,
     condition: str,
     *,
-    case: Any,
-    reference: Any,
+    case: Label,
+    reference: Label,
     groupby: str | None = None,
     sample_key: str | None = None,
     pair_key: str | None = None,
     n_perms: int = 200,
     sparsity: float = 0.2,
     drop_hollow: bool = True,
-    groups: Any = None,
+    groups: Labels | None = None,
     genes: Iterable[str] | None = None,
     mask_var: str | Array | None = None,
     anchors: Iterable[str] | None = None,
@@ -52,7 +55,7 @@ def differential_coexpression(
     key_added: str = "aldg_diff",
     rng: Seed = 0,
     n_jobs: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     allow_large: bool = False,
     copy: bool = False,
 ) -> AnnData | None:
@@ -122,11 +125,20 @@ def differential_coexpression(
         raise ValueError(
             "`groupby` and `condition` are the same column. To compare two cell types, leave out `groupby`."
         )
-    estimator = Estimator(method, threshold, bandwidth, min_expression, window, alpha, base_seed(rng), min_detected)
+    scorer = make_method(
+        method,
+        threshold=threshold,
+        bandwidth=bandwidth,
+        min_expression=min_expression,
+        window=window,
+        alpha=alpha,
+        min_detected=min_detected,
+        rng=rng,
+    )
     conditions = Conditions.read(adata, condition, case, reference, sample_key, pair_key)
     selection = select(
         adata,
-        estimator,
+        scorer,
         groupby=groupby,
         groups=groups,
         genes=genes,
@@ -139,7 +151,7 @@ def differential_coexpression(
         min_cells=None,
         usable=conditions.usable,
     )
-    conditions.apply_sizes(selection, min_cells, max_cells)
+    selection = conditions.with_sizes(selection, min_cells, max_cells)
     designs = {group.name: conditions.design(group) for group in selection.kept}
     smallest = {name: design.smallest_pvalue(n_perms) for name, design in designs.items()}
     if hopeless := [f"{name} (p >= {p:.3g})" for name, p in smallest.items() if p > 0.05]:
@@ -150,22 +162,24 @@ def differential_coexpression(
     test = {"sample_key": sample_key, "pair_key": pair_key, "n_perms": n_perms, "sparsity": sparsity}
     draft.describe(DIFFERENTIAL, selection, condition=condition, drop_hollow=drop_hollow, **names, **test)
 
+    def seconds_of(work: Workload, group: Group) -> float:
+        labellings = min(n_perms + 1, designs[group.name].count())
+        return 2 * labellings * work.seconds(len(group.cells) // 2, group.strata)
+
     matrices: dict[str | None, dict[str, Any]] = {}
     rows, scored, leverage = {}, {}, {}
     with open_runner(n_jobs, client, "differential test") as runner:
-        seconds = [
-            2 * min(n_perms + 1, designs[group.name].count()) * selection.seconds(len(group.cells) // 2, group.strata)
-            for group in selection.kept
-        ]
-        shares = selection.plan(runner.workers, allow_large, seconds)
-        for group, sample in depth_checked_samples(selection):
-            name, design, is_case = group.name, designs[group.name], conditions.is_case[group.cells]
+        shares = plan_run(selection, runner.workers, allow_large, seconds_of)
+        for group, sample in vetted_samples(selection):
+            name = group.name
+            design = designs[name]
+            is_case = conditions.is_case[group.cells]
             scored[name] = sample.varying()
             used = np.flatnonzero(scored[name])
             anchored = None if selection.anchors is None else np.flatnonzero(np.isin(used, selection.anchors))
-            others = design.others(n_perms, generator(estimator.rng, f"labels of {name}"))
+            others = design.others(n_perms, generator(scorer.rng, f"labels of {name}"))
             contrast = Contrast(
-                sample.of_genes(used), estimator, anchored, _workable(sparsity, len(used), name), drop_hollow
+                sample.of_genes(used), scorer, anchored, _workable(sparsity, len(used), name), drop_hollow
             )
             result = compare(contrast, is_case, others, design.unit_of_cell, runner.part(shares[name]))
             for field, matrix in _matrices(result).items():

@@ -1,15 +1,20 @@
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
+from .._analysis.significance import EdgeTests, assess_edges
+from .._engine.cost import Workload
+from .._engine.runner import open_runner
+from .._input import Group, plan_run, read_samples
 from .._messages import check_count, check_number, listing, warn
 from .._store import Draft, read, values_at
 from .._typing import Array
-from ..stats._runner import open_runner
-from ..stats._significance import EdgeTests, assess_edges
 from ._docs import shared_parameters
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _PASSES = 120  # about what a pair costs in all, in passes of the scores' kernel
 
@@ -22,13 +27,13 @@ def edge_significance(
     fdr: float = 0.05,
     n_perms: int = 100_000,
     n_jobs: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     allow_large: bool = False,
     copy: bool = False,
 ) -> AnnData | None:
     """Give every scored pair a p-value, and a Benjamini-Hochberg value within its group.
 
-    The cells, genes, estimator, strata and seed are those of the stored scores, and shuffles stay inside the
+    The cells, genes, settings, strata and seed are those of the stored scores, and shuffles stay inside the
     strata. A pair drops out as soon as a few shuffles reach its score, so large p-values are valid but rough.
 
     Parameters
@@ -65,18 +70,17 @@ def edge_significance(
     check_number("fdr", fdr, 0, 1, above=True)
     check_count("n_perms", n_perms)
     record = read(adata, key, check_cells=False)
-    draft, names = Draft(adata, key, copy, "significance"), record.group_names()
-    selection = record.selection(np.concatenate([record.scored(name) for name in names]), names)
-    genes, anchors = selection.genes, record.params["anchors"]
-    if anchors is not None:
-        selection.anchors = np.flatnonzero(np.isin(selection.names, anchors))
-    pvals, adjusted, used, undecided = {}, {}, {}, []
+    draft = Draft(adata, key, copy, "significance")
+    names = record.group_names()
+    genes = record.scored_in_any(names)
+    selection = record.selection(genes, names, record.anchors(genes))
+    pvals, adjusted, used = {}, {}, {}
+    undecided = []
     with open_runner(n_jobs, client, "significance") as runner:
-        seconds = [selection.seconds(len(g.cells), g.strata, passes=_PASSES) for g in selection.kept]
-        shares = selection.plan(runner.workers, allow_large, seconds)
-        for group, sample in selection.samples():
+        shares = plan_run(selection, runner.workers, allow_large, _seconds)
+        for group, sample in read_samples(selection):
             part = runner.part(shares[group.name])
-            tests = assess_edges(sample, selection.estimator, part, selection.anchors, n_perms, fdr)
+            tests = assess_edges(sample, selection.method, part, selection.anchors, n_perms, fdr)
             _check_same_scores(record.matrix(group.name)[genes][:, genes], tests, key)
             pvals[group.name] = _below_one(tests, tests.pval, genes, adata.n_vars)
             adjusted[group.name] = _below_one(tests, tests.pval_adj, genes, adata.n_vars)
@@ -91,6 +95,10 @@ def edge_significance(
     draft.annotate("n_perms", used, 0)
     draft.record["significance"] = {"fdr": float(fdr), "n_perms": int(n_perms)}
     return draft.commit(copy)
+
+
+def _seconds(work: Workload, group: Group) -> float:
+    return work.seconds(len(group.cells), group.strata, _PASSES)
 
 
 def _check_same_scores(stored: sparse.csr_matrix, tests: EdgeTests, key: str) -> None:

@@ -1,26 +1,34 @@
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._input import Selection
+from .._analysis.modules import Eigengene, find_modules, fit_eigengene, noise_floors, preservation
+from .._engine.runner import open_runner
+from .._engine.sample import Sample
+from .._engine.seeds import base_seed, generator
+from .._input import Selection, read_samples, read_values
 from .._messages import check_count, check_number, listing, warn
 from .._store import Draft, Record, module_name, read
 from .._store.tables import edge_table
-from .._typing import Array, Seed
-from ..stats._modules import Eigengene, find_modules, fit_eigengene, noise_floors, preservation
-from ..stats._runner import open_runner
-from ..stats._seeds import base_seed, generator
+from .._typing import Array, Labels, Seed
 
 _CELLS_A_READ = 100_000
+
+
+class _Module(NamedTuple):
+    group: str
+    number: int
+    genes: Array  # positions among the selection's genes
+    eigengene: Eigengene
 
 
 def modules(
     adata: AnnData,
     *,
     key: str = "aldg",
-    groups: Any = None,
+    groups: Labels | None = None,
     min_score: float | None = None,
     max_pval_adj: float | None = None,
     resolution: float = 1.0,
@@ -79,69 +87,81 @@ def modules(
     """
     check_number("resolution", resolution, 0, above=True)
     check_count("min_size", min_size, 2)
-    record, seed = read(adata, key, check_cells=False), base_seed(rng)
+    record = read(adata, key, check_cells=False)
     if record.params["anchors"] is not None:
         raise ValueError(f"{key!r} holds only its anchors' edges. Run `tl.coexpression` without `anchors`.")
-    draft, names = Draft(adata, key, copy, "modules"), record.group_names(groups)
+    seed = base_seed(rng)
+    names = record.group_names(groups)
+    draft = Draft(adata, key, copy, "modules")
     draft.require_writable_obs()
-    selection = record.selection(np.concatenate([record.scored(name) for name in names]), names)
-    strength_of, genes = record.estimator.strength, selection.genes
-    assigned, connectivity, eigengenes = {}, {}, {}
+    genes = record.scored_in_any(names)
+    selection = record.selection(genes, names)
+
+    assigned, connectivity = {}, {}
+    found = []
     with open_runner(n_jobs, None, "modules") as runner:
-        for group, sample in selection.samples():
-            name, linked = group.name, np.zeros((len(genes),) * 2, bool)
-            edges = edge_table(record, name, min_score, max_pval_adj)
-            a, b = (np.searchsorted(genes, edges[column]) for column in ("gene_a", "gene_b"))
-            linked[a, b] = linked[b, a] = True
-            strength = np.maximum(strength_of(record.matrix(name)[genes][:, genes].toarray()), 0)
+        for group, sample in read_samples(selection):
+            strength = np.maximum(record.method.strength(record.matrix(group.name)[genes][:, genes].toarray()), 0)
+            linked = _linked(edge_table(record, group.name, min_score, max_pval_adj), genes)
             if min_score is None and max_pval_adj is None:
-                floors = noise_floors(sample, record.estimator, runner.part(1 / len(names)))
+                floors = noise_floors(sample, record.method, runner.part(1 / len(names)))
                 linked &= strength > np.maximum(floors[:, None], floors)
-            module = assigned[name] = find_modules(strength, linked, resolution, min_size, seed)
-            connectivity[name] = (strength * (module[:, None] == module)).sum(axis=1) * (module > 0)
-            for number in range(1, module.max(initial=0) + 1):
-                inside = np.flatnonzero(module == number)
-                eigengenes[name, number] = inside, fit_eigengene(sample.values[:, inside])
+            number = assigned[group.name] = find_modules(strength, linked, resolution, min_size, seed)
+            connectivity[group.name] = (strength * (number[:, None] == number)).sum(axis=1) * (number > 0)
+            found += _fit_modules(group.name, sample, number)
     if empty := [name for name in names if not assigned[name].any()]:
         warn(f"No module of {min_size} genes stands out from noise in {listing(empty)}. It may take more cells.")
 
-    grouped = record.params["groupby"] is not None
-    labels = {found: f"{found[0]}_" * grouped + module_name(found[1]) for found in eigengenes}
-    cell_scores = _cell_scores(selection, list(eigengenes.values()))
-    columns = draft.put_many("obs", f"{key}_", dict(zip(labels.values(), cell_scores, strict=True)))
+    columns = _put_cell_scores(draft, selection, found)
     settings = {"min_score": min_score, "max_pval_adj": max_pval_adj, "resolution": resolution, "min_size": min_size}
-    members = {found: (genes[inside], columns[labels[found]]) for found, (inside, _) in eigengenes.items()}
     draft.record["modules"] = {
         "params": settings | {"rng": seed},
         "groups": names,
         "module_key": draft.put_by_gene("module", genes, assigned, np.int32(0)),
         "connectivity_key": draft.put_by_gene("connectivity", genes, connectivity, np.float32(0)),
-        "preservation": _preservation_table(record, members, seed),
+        "preservation": _preservation_table(record, genes, found, columns, seed),
     }
     return draft.commit(copy)
 
 
-def _cell_scores(selection: Selection, eigengenes: list[tuple[Array, Eigengene]]) -> Array:
-    """Modules x all cells."""
+def _linked(edges: pd.DataFrame, genes: Array) -> Array:
+    a, b = (np.searchsorted(genes, edges[column]) for column in ("gene_a", "gene_b"))
+    linked = np.zeros((len(genes),) * 2, bool)
+    linked[a, b] = linked[b, a] = True
+    return linked
+
+
+def _fit_modules(group: str, sample: Sample, assigned: Array) -> list[_Module]:
+    members = {number: np.flatnonzero(assigned == number) for number in range(1, assigned.max(initial=0) + 1)}
+    return [_Module(group, number, genes, fit_eigengene(sample.values[:, genes])) for number, genes in members.items()]
+
+
+def _put_cell_scores(draft: Draft, selection: Selection, found: list[_Module]) -> list[str]:
+    """Score each module in all cells, and return the names of the new columns of `obs`."""
     n_cells = selection.adata.n_obs
-    scores = np.zeros((len(eigengenes), n_cells), np.float32)
-    for begin in range(0, n_cells if eigengenes else 0, _CELLS_A_READ):
+    scores = np.zeros((len(found), n_cells), np.float32)
+    for begin in range(0, n_cells if found else 0, _CELLS_A_READ):
         cells = np.arange(begin, min(begin + _CELLS_A_READ, n_cells))
-        values = selection.read(cells)
-        for row, (inside, eigengene) in enumerate(eigengenes):
-            scores[row, cells] = values[:, inside] @ eigengene.weights - eigengene.offset
-    return scores
+        values = read_values(selection, cells)
+        for row, module in enumerate(found):
+            scores[row, cells] = values[:, module.genes] @ module.eigengene.weights - module.eigengene.offset
+    labels = [module_name(module.number) for module in found]
+    if selection.params["groupby"] is not None:
+        labels = [f"{module.group}_{label}" for module, label in zip(found, labels, strict=True)]
+    return list(draft.put_many("obs", f"{draft.key}_", dict(zip(labels, scores, strict=True))).values())
 
 
-def _preservation_table(record: Record, members: dict[tuple[str, int], tuple[Array, str]], seed: int) -> pd.DataFrame:
+def _preservation_table(
+    record: Record, genes: Array, found: list[_Module], columns: list[str], seed: int
+) -> pd.DataFrame:
     rows = []
     for other in record.group_names():
         scored = record.scored(other)
-        strength = record.estimator.strength(record.block(other, scored))
-        for (group, number), (genes, column) in members.items():
-            inside = np.flatnonzero(np.isin(scored, genes))
-            mean, z = preservation(strength, inside, generator(seed, f"{group} {number} in {other}"))
-            rows.append((group, module_name(number), column, other, len(inside), mean, z))
+        strength = record.method.strength(record.block(other, scored))
+        for module, column in zip(found, columns, strict=True):
+            inside = np.flatnonzero(np.isin(scored, genes[module.genes]))
+            mean, z = preservation(strength, inside, generator(seed, f"{module.group} {module.number} in {other}"))
+            rows.append((module.group, module_name(module.number), column, other, len(inside), mean, z))
     kinds = {
         "group": object,
         "module": object,

@@ -1,0 +1,112 @@
+"""Each cell's edges, reduced as they are found: no cells x genes x genes array exists."""
+
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from scipy import sparse
+
+from .._engine.runner import INLINE, Job, Runner
+from .._engine.sample import Sample
+from .._engine.sorted_genes import sort_genes, stratum_order
+from .._engine.tile import Tile
+from .._engine.tiling import Pairs, tile_jobs
+from .._kernels.layout import NO_SINKS
+from .._kernels.simd import LANES
+from .._methods import LocalMethod
+from .._typing import Array
+
+
+class Networks(NamedTuple):
+    degree: sparse.csr_matrix | None  # cells x genes
+    edges: sparse.csr_matrix  # cells x the pairs asked for
+
+
+def group_networks(sample: Sample, method: LocalMethod, pairs: Array, with_degree: bool, runner: Runner) -> Networks:
+    """Every cell's network among all the cells of the sample. `pairs` has two columns of genes."""
+    genes = sort_genes(sample, method)
+    scored = sample.scorable(method)
+    position, _ = stratum_order(sample)
+    n, n_genes = sample.values.shape
+    every = n_genes * (n_genes - 1) / 2 if with_degree else 0
+    degree = None
+    if with_degree:
+        counts = np.zeros((n_genes, n), np.min_scalar_type(n_genes))
+        jobs = tile_jobs(genes, Pairs.among(genes, scored), runner.workers, bytes_per_pair=1)
+        for place, part in runner.part(every / (every + len(pairs))).run(_tile_degrees, jobs):
+            counts[place.genes] += part.astype(counts.dtype)
+        degree = sparse.csr_matrix(counts).T.tocsr()[position]
+
+    # A pair may be asked for twice, as two anchors ask for each other
+    codes, column = np.unique(pairs[:, 0] * n_genes + pairs[:, 1], return_inverse=True)
+    first, second = np.divmod(codes, n_genes)
+    usable = scored[first] & scored[second] & (first != second)
+    jobs = tile_jobs(genes, Pairs.listed(first[usable], second[usable]), runner.workers, bytes_per_pair=n)
+    cells, found = [np.zeros(0, int)], [np.zeros(0, int)]
+    for place, (pair, cell) in runner.part(len(pairs) / max(every + len(pairs), 1)).run(_tile_edges, jobs):
+        found.append(np.searchsorted(codes, place.first * n_genes + place.second)[pair])
+        cells.append(cell)
+    places = np.concatenate(cells), np.concatenate(found)
+    edges = sparse.csr_matrix((np.ones(len(places[0]), np.int8), places), shape=(n, len(codes)))
+    return Networks(degree, edges[position][:, column])
+
+
+def _count(tile: Tile, **outputs: Any) -> Array:
+    return cast(LocalMethod, tile.genes.method).count(tile, tile.levels(), **outputs)
+
+
+def _tile_degrees(tile: Tile) -> Array:
+    n = tile.genes.n_cells
+    degree = np.zeros((len(tile.genes.sizes), n + LANES), np.int32)
+    _count(tile, sinks=NO_SINKS._replace(degree=degree))
+    return degree[:, :n] + degree[:, -1:]
+
+
+def _tile_edges(tile: Tile) -> tuple[Array, ...]:
+    edges = np.zeros((len(tile.first), tile.genes.n_cells), np.uint8)
+    _count(tile, sinks=NO_SINKS._replace(edges=edges))
+    return np.nonzero(edges)
+
+
+def cell_edges(
+    sample: Sample, method: LocalMethod, cell: int, runner: Runner = INLINE, rows: Array | None = None
+) -> Array:
+    """One cell's network as a symmetric boolean matrix; with `rows`, only the edges of those genes."""
+    genes = sort_genes(sample, method)
+    focus = int(stratum_order(sample)[0][cell])
+    network = np.zeros((len(genes.sizes),) * 2, bool)
+    tiles = tile_jobs(genes, Pairs.among(genes, sample.scorable(method), rows), runner.workers)
+    jobs = (job._replace(arguments=(*job.arguments, focus)) for job in tiles)
+    for place, present in runner.run(_tile_focus, jobs):
+        network[place.first, place.second] = network[place.second, place.first] = present
+    return network
+
+
+def _tile_focus(tile: Tile, focus: int) -> Array:
+    return _count(tile, focus=focus)[0] > 0
+
+
+def local_networks(
+    sample: Sample, method: LocalMethod, pairs: Array, with_degree: bool, runner: Runner, neighbourhoods: list[Array]
+) -> Networks:
+    """Every cell's network among its own neighbourhood, which is sorted and holds it; none if that is empty."""
+    by_cell = sample.values.tocsr()
+    jobs = (
+        Job(
+            (sample.of_cells(near, by_cell), method, int(np.searchsorted(near, cell)), pairs, with_degree),
+            cell,
+            1 / len(neighbourhoods),
+        )
+        for cell, near in enumerate(neighbourhoods)
+        if len(near)
+    )
+    n, n_genes = sample.values.shape
+    degree = np.zeros((n, n_genes), np.min_scalar_type(n_genes))
+    edges = np.zeros((n, len(pairs)), np.int8)
+    for cell, reduced in runner.run(_local_cell, jobs):
+        degree[cell], edges[cell] = reduced
+    return Networks(sparse.csr_matrix(degree) if with_degree else None, sparse.csr_matrix(edges))
+
+
+def _local_cell(sample: Sample, method: LocalMethod, cell: int, pairs: Array, with_degree: bool) -> tuple[Array, Array]:
+    network = cell_edges(sample, method, cell, rows=None if with_degree else pairs[:, 0])
+    return network.sum(axis=1), network[pairs[:, 0], pairs[:, 1]]

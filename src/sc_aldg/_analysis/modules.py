@@ -1,0 +1,80 @@
+"""Gene modules of a score matrix, their eigengenes, and their preservation elsewhere."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._engine.matrix import score_matrix
+from .._engine.method import Method
+from .._engine.runner import Runner
+from .._engine.sample import Sample
+from .._engine.seeds import generator
+from .._typing import Array
+
+NULL_RATE = 0.01  # of shuffled pairs that pass the noise floor
+_NULL_PARTNERS = 300
+_NEIGHBOURS = 30  # a gene's best edges, which are all that Louvain sees
+_RANDOM_SETS = 200
+
+
+def noise_floors(sample: Sample, method: Method, runner: Runner) -> Array:
+    """For each gene, the strength that 1% of its pairs exceed once genes are shuffled inside the strata."""
+    rng = generator(method.rng, "noise floor")
+    partners = rng.permutation(np.flatnonzero(sample.scorable(method)))[:_NULL_PARTNERS]
+    if not len(partners):
+        return np.zeros(sample.values.shape[1], np.float32)
+    null = method.strength(score_matrix(sample.shuffled(rng), method, runner, partners, np.float32))
+    pooled = np.quantile(null[:, partners], 1 - NULL_RATE, method="higher")
+    return np.maximum(np.quantile(null, 1 - NULL_RATE, axis=0, method="lower"), max(pooled, 0))
+
+
+def find_modules(strength: Array, linked: Array, resolution: float, min_size: int, seed: int) -> Array:
+    """Each gene's module, numbered from 1 by size; 0 for none. `linked` marks the edges above noise."""
+    import networkx as nx
+
+    # An edge inside a module has common neighbours; one that passed by chance has hardly any
+    for _ in range(2):
+        links = linked.astype(np.float32)
+        degree = links.sum(axis=1)
+        linked = linked & (links @ links > min(2, min_size - 3) + 3 * NULL_RATE * (degree[:, None] + degree))
+    weight = strength * linked
+    if len(weight) > _NEIGHBOURS:
+        best = weight >= np.partition(weight, -_NEIGHBOURS, axis=1)[:, [-_NEIGHBOURS]]
+        weight = weight * (best | best.T)
+    module = np.zeros(len(weight), np.int32)
+    if weight.any():
+        graph = nx.from_scipy_sparse_array(sparse.csr_array(weight.astype(float)))
+        found = [sorted(genes) for genes in nx.community.louvain_communities(graph, resolution=resolution, seed=seed)]
+        for number, genes in enumerate(sorted(found, key=lambda genes: (-len(genes), genes[0])), 1):
+            module[genes] = number if len(genes) >= min_size else 0
+    return module
+
+
+class Eigengene(NamedTuple):
+    """values @ weights - offset has mean 0 and variance 1 in the cells that it was fitted to."""
+
+    weights: Array
+    offset: float
+
+
+def fit_eigengene(values: sparse.csc_matrix) -> Eigengene:
+    """The first principal component of the standardised genes, signed to rise with most of them."""
+    values = values.astype(float)
+    mean = np.asarray(values.mean(axis=0)).ravel()
+    covariance = (values.T @ values).toarray() / values.shape[0] - np.outer(mean, mean)
+    sd = np.sqrt(np.maximum(np.diag(covariance), 1e-24))
+    variances, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    weights = vectors[:, -1] * np.copysign(1, vectors[:, -1].sum()) / sd / np.sqrt(variances[-1])
+    return Eigengene(weights, float(weights @ mean))
+
+
+def preservation(strength: Array, inside: Array, rng: np.random.Generator) -> tuple[float, float]:
+    """The mean strength among the genes `inside`, and its z-score among random sets of as many genes."""
+    size = len(inside)
+    if size < 2:
+        return np.nan, np.nan
+    sets = [inside, *(rng.choice(len(strength), size, replace=False) for _ in range(_RANDOM_SETS))]
+    observed, *random = (float(strength[np.ix_(genes, genes)].sum(dtype=float)) / (size * (size - 1)) for genes in sets)
+    spread = float(np.std(random))
+    return observed, (observed - float(np.mean(random))) / spread if spread > 1e-12 else np.nan

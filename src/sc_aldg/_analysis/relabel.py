@@ -1,0 +1,63 @@
+"""The labellings that a differential test compares with the real one."""
+
+import math
+from dataclasses import dataclass
+from itertools import combinations, product
+
+import numpy as np
+
+from .._engine.strata import members
+from .._typing import Array
+
+
+@dataclass(frozen=True)
+class Design:
+    """Units, which are cells or samples, may swap conditions inside their block."""
+
+    unit_of_cell: Array
+    is_case: Array  # by unit
+    block: Array  # by unit
+
+    @classmethod
+    def of_cells(cls, is_case: Array, strata: Array | None) -> "Design":
+        return cls(np.arange(len(is_case)), is_case, np.zeros(len(is_case), int) if strata is None else strata)
+
+    @classmethod
+    def of_samples(cls, is_case: Array, sample: Array, donor: Array | None) -> "Design":
+        """A sample that has cells in both conditions is taken for a donor with one sample in each."""
+        _, cell, unit = np.unique(2 * sample + is_case, return_index=True, return_inverse=True)
+        owner = np.unique((sample if donor is None else donor)[cell], return_inverse=True)[1]
+        # Donors with a single sample can swap only with each other
+        block = np.where(np.bincount(owner)[owner] > 1, owner + 1, 0)
+        return cls(unit, is_case[cell], np.unique(block, return_inverse=True)[1])
+
+    def _sizes(self) -> list[tuple[int, int]]:
+        return [(len(units), int(self.is_case[units].sum())) for units in members(self.block)]
+
+    def count(self) -> float:
+        """Distinct labellings, the real one included; infinite if far too many to list."""
+        logs = sum(math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1) for n, k in self._sizes())
+        return round(math.exp(logs)) if logs < 25 else math.inf
+
+    def freedom(self) -> float:
+        """How many labels a permutation changes, relative to one without blocks."""
+        n, k = len(self.is_case), int(self.is_case.sum())
+        return sum(cases * (size - cases) / size for size, cases in self._sizes()) / (k * (n - k) / n)
+
+    def smallest_pvalue(self, n_perms: int) -> float:
+        # The test is two-sided, so swapping every label ties with the real labelling
+        ties = 2 if all(2 * k == n for n, k in self._sizes()) else 1
+        return ties / self.count() if self.count() <= n_perms + 1 else 1 / (n_perms + 1)
+
+    def others(self, n_perms: int, rng: np.random.Generator) -> list[Array]:
+        """Which units are cases: in every other labelling if there are few, else in random ones."""
+        blocks = members(self.block)
+        if self.count() <= n_perms + 1:
+            choices = product(*(combinations(units, int(self.is_case[units].sum())) for units in blocks))
+            every = (np.isin(np.arange(len(self.block)), sum(choice, ())) for choice in choices)
+            return [labels for labels in every if (labels != self.is_case).any()]
+        drawn = [self.is_case.copy() for _ in range(n_perms)]
+        for labels in drawn:
+            for units in blocks:
+                labels[units] = rng.permutation(labels[units])
+        return drawn

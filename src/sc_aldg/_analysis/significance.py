@@ -1,0 +1,121 @@
+"""Permutation p-values for many pairs: the shuffles that the stopping rule asks for, spread over the workers."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._engine.method import Method
+from .._engine.runner import Job, Runner
+from .._engine.sample import Sample
+from .._engine.sorted_genes import sort_genes
+from .._engine.tile import UNSHUFFLED, Tile
+from .._engine.tiling import LONGEST_TILE_SECONDS, Pairs, Placement, tile_jobs
+from .._typing import Array
+from .stopping import sequential_pvalues
+
+FIRST_NULL_SHUFFLE = 2**20  # past those that set the thresholds
+_CHEAP_CELL_PASSES = 2e8  # a stage this small is worth running for the precision alone
+_CORE_DEGREE = 8
+_PLANNED_PASSES = 2
+_SHUFFLES_A_CALL = 64
+
+
+class EdgeTests(NamedTuple):
+    """One item for each tested pair."""
+
+    first: Array
+    second: Array
+    scores: Array
+    pval: Array
+    pval_adj: Array
+    n_perms: int
+    undecided: int  # pairs that no shuffle reached and that still miss the FDR
+
+
+def benjamini_hochberg(pvalues: Array) -> Array:
+    from scipy.stats import false_discovery_control
+
+    return np.asarray(false_discovery_control(pvalues)) if len(pvalues) else pvalues
+
+
+def observe(tile: Tile) -> tuple[Array, Array]:
+    level = tile.levels()
+    return level, tile.shuffled_scores(level, UNSHUFFLED)[0]
+
+
+def count_reaching(tile: Tile, level: Array, scores: Array, begin: int, end: int) -> Array:
+    """How many of null shuffles `begin`..`end` - 1 reach each pair's score; signed measures two-sided."""
+    strength = tile.genes.method.strength
+    bar = strength(scores)
+    reached = np.zeros(len(level), np.int64)
+    for start in range(begin, end, _SHUFFLES_A_CALL):
+        shuffles = FIRST_NULL_SHUFFLE + np.arange(start, min(start + _SHUFFLES_A_CALL, end))
+        null = strength(tile.shuffled_scores(level, shuffles))
+        reached += (null >= bar - 1e-10 * np.abs(bar) - 1e-14).sum(axis=0)  # ties count, despite rounding
+    return reached
+
+
+def assess_edges(
+    sample: Sample, method: Method, runner: Runner, anchors: Array | None, n_perms: int, fdr: float
+) -> EdgeTests:
+    pairs = _ObservedPairs(sample, method, runner, anchors)
+    # No shuffle can fall short of a share of 0
+    candidates = pairs.scores > 0 if method.counts_cells else np.ones(len(pairs.scores), bool)
+    cheap = _CHEAP_CELL_PASSES / sample.n_cells if method.counts_cells else 0
+    stopped = sequential_pvalues(candidates, pairs.count_reaching, n_perms=n_perms, fdr=fdr, cheap_shuffles=cheap)
+    adjusted = benjamini_hochberg(stopped.pval)
+    undecided = int((adjusted[stopped.going] > fdr).sum())
+    return EdgeTests(pairs.first, pairs.second, pairs.scores, stopped.pval, adjusted, stopped.n_perms, undecided)
+
+
+class _ObservedPairs:
+    """A sample's pairs with their thresholds and scores, ready to be shuffled."""
+
+    def __init__(self, sample: Sample, method: Method, runner: Runner, anchors: Array | None) -> None:
+        self._genes = genes = sort_genes(sample, method)
+        pairs = Pairs.among(genes, sample.scorable(method), anchors)
+        row, column = np.nonzero(pairs.wanted)
+        self.first, self.second = pairs.rows[row], pairs.columns[column]
+        self._row_of = np.zeros(len(genes.sizes), np.int64)
+        self._row_of[pairs.rows] = np.arange(len(pairs.rows))
+        self._index = np.zeros((len(pairs.rows), len(genes.sizes)), np.min_scalar_type(len(row)))
+        self._index[row, self.second] = np.arange(len(row))
+
+        self._level = np.zeros(len(row))
+        self.scores = np.zeros(len(row))
+        for place, result in runner.part(0.05).run(observe, tile_jobs(genes, pairs, runner.workers)):
+            own = self._positions(place)
+            self._level[own], self.scores[own] = result
+        self._runner = runner.part(0.95)
+
+    def count_reaching(self, going: Array, begin: int, end: int) -> Array:
+        # The number of stages is unknown, so each takes a quarter of the progress bar that is left
+        stage, self._runner = self._runner.part(1 / 4), self._runner.part(3 / 4)
+        reached = np.zeros(len(self.scores), np.int64)
+        for own, counts in stage.run(count_reaching, self._jobs(going, begin, end)):
+            reached[own] += counts
+        return reached[going]
+
+    def _positions(self, place: Placement) -> Array:
+        return np.asarray(self._index[self._row_of[place.first], place.second])
+
+    def _jobs(self, going: Array, begin: int, end: int) -> Iterator[Job]:
+        for part in self._core_and_rest(going):
+            listed = Pairs.listed(self.first[part], self.second[part])
+            # Workers share out the shuffles, since a small tile spends its time on shuffling
+            for job in tile_jobs(self._genes, listed, 1, _PLANNED_PASSES):
+                own = self._positions(job.label)
+                step = int(LONGEST_TILE_SECONDS / 2 / job.label.seconds * _PLANNED_PASSES)
+                step = max(min(step, -(-(end - begin) // self._runner.workers)), 1)
+                for start in range(begin, end, step):
+                    stop = min(start + step, end)
+                    fraction = job.fraction * len(part) / len(going) * (stop - start) / (end - begin)
+                    yield Job((*job.arguments, self._level[own], self.scores[own], start, stop), own, fraction)
+
+    def _core_and_rest(self, going: Array) -> list[Array]:
+        """Set the pairs inside modules apart: together they fill tiles, which bitsets count fastest."""
+        first, second = self.first[going], self.second[going]
+        core = np.bincount(np.concatenate([first, second]), minlength=len(self._genes.sizes)) >= _CORE_DEGREE
+        inside = core[first] & core[second]
+        return [part for part in (going[inside], going[~inside]) if len(part)]

@@ -1,0 +1,27 @@
+"""Refuse a run that is larger than its author probably meant."""
+
+from .cost import Workload
+from .method import Method
+from .sample import Sample
+
+MOST_SECONDS = 30 * 60
+MOST_BYTES = 8e9
+
+
+def check_size(work: str, seconds: float, n_bytes: float, fix: str) -> None:
+    if seconds <= MOST_SECONDS and n_bytes <= MOST_BYTES:
+        return
+    time = f"{seconds / 3600:,.1f} hours" if seconds > 7200 else f"{max(seconds / 60, 1):.0f} minutes"
+    raise ValueError(
+        f"{work} would take an estimated {time} and {n_bytes / 1e9:,.1f} GB of memory; the limits are "
+        f"{MOST_SECONDS // 60} minutes and {MOST_BYTES / 1e9:.0f} GB. {fix}, or lift the limits with "
+        "`allow_large=True`."
+    )
+
+
+def check_sample_size(sample: Sample, method: Method, workers: int, repeats: int = 1) -> None:
+    """For all pairs of a sample, scored `repeats` times."""
+    n_cells, n_genes = sample.values.shape
+    work = Workload(method, n_genes, n_genes, sample.values.nnz / max(n_cells * n_genes, 1))
+    seconds = repeats * work.seconds(n_cells) / workers
+    check_size(work.describe(n_cells), seconds, work.peak_bytes(n_cells, 0), "Pass fewer genes or cells")

@@ -1,0 +1,124 @@
+"""Run jobs on threads or on a Dask cluster, with a progress bar and prompt interruption."""
+
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, NamedTuple
+
+from tqdm import tqdm
+
+from .._messages import check_count
+
+PROGRESS_DELAY = 2.0
+_thread = threading.local()
+
+
+class Job(NamedTuple):
+    arguments: tuple[Any, ...]  # all that a worker receives
+    label: Any  # stays behind, and comes back with the result
+    fraction: float  # of the work of its batch
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Without an executor, jobs run in the calling thread."""
+
+    executor: Executor | None = None
+    workers: int = 1
+    progress: Any = None
+    share: float = 1.0
+
+    def part(self, share: float) -> "Runner":
+        """The same runner, for a batch that is this share of its work."""
+        return replace(self, share=self.share * share)
+
+    def run(self, function: Callable[..., Any], jobs: Iterable[Job]) -> Iterator[tuple[Any, Any]]:
+        """Yield labels and results as they finish. Only a few jobs exist at a time."""
+        if self.executor is None:
+            for job in jobs:
+                checkpoint()
+                yield job.label, function(*job.arguments)
+            return
+        waiting = iter(jobs)
+        running: dict[Future[Any], Job] = {}
+        try:
+            while True:
+                for job in islice(waiting, 2 * self.workers - len(running)):
+                    running[self.executor.submit(function, *job.arguments)] = job
+                if not running:
+                    return
+                # The timeout lets Ctrl-C through on Windows
+                for future in wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done:
+                    job = running.pop(future)
+                    self.progress.update(min(self.share * job.fraction, 1 - self.progress.n))
+                    yield job.label, future.result()
+        finally:
+            for future in running:
+                future.cancel()
+
+
+INLINE = Runner()
+
+
+def checkpoint() -> None:
+    """End a worker thread's job early if its run was interrupted."""
+    if hasattr(_thread, "stop") and _thread.stop.is_set():
+        raise CancelledError
+
+
+def count_workers(n_jobs: int | None, client: Any = None) -> int:
+    if client is not None:
+        if not hasattr(client, "get_executor"):
+            raise TypeError(f"`client` must be a dask.distributed.Client, not {type(client).__name__}.")
+        if n_jobs is not None:
+            raise ValueError("Pass `n_jobs` or `client`, not both: a cluster uses all its workers' threads.")
+        return max(sum(client.nthreads().values()), 1)
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if n_jobs is None or n_jobs == -1:
+        return allowed
+    check_count("n_jobs", n_jobs)
+    return int(n_jobs)
+
+
+def _is_watched() -> bool:
+    """True in a terminal or a notebook, false in a log."""
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+@contextmanager
+def open_runner(n_jobs: int | None, client: Any = None, title: str = "aLDG") -> Iterator[Runner]:
+    workers = count_workers(n_jobs, client)
+    with ExitStack() as stack:
+        layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
+        progress = stack.enter_context(
+            tqdm(
+                total=1.0,
+                desc=title,
+                bar_format=layout,
+                delay=PROGRESS_DELAY,
+                smoothing=0,
+                leave=False,
+                disable=not _is_watched(),
+            )
+        )
+        if client is not None:
+            # Jobs carry their genes, so the scheduler can rerun those of a worker that dies
+            stack.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", "Sending large graph")
+            executor = client.get_executor(pure=False)
+        else:
+            stop = threading.Event()
+            executor = ThreadPoolExecutor(workers, "sc_aldg", setattr, (_thread, "stop", stop))
+            stack.callback(stop.set)
+        try:
+            yield Runner(executor, workers, progress)
+        except BaseException:
+            executor.shutdown(wait=False)
+            raise
+        executor.shutdown()

@@ -1,0 +1,39 @@
+"""Expression values in the one form that the engine takes: finite, sparse, by gene."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._messages import listing
+from .._typing import Array
+
+
+def to_columns(block: Any) -> sparse.csc_matrix:
+    """A private CSC copy of a 2-D block, in floats, with no stored zeros or duplicates."""
+    if block.dtype.kind not in "biuf":
+        raise TypeError(f"Expression values must be real numbers, not {block.dtype}. Convert them to float.")
+    dtype = np.float32 if block.dtype == np.float32 else np.float64
+    if not sparse.issparse(block):
+        by_gene = np.ascontiguousarray(np.asarray(block).T, dtype)
+        held = by_gene != 0
+        cells = np.broadcast_to(np.arange(block.shape[0], dtype=np.int32), held.shape)[held]
+        starts = np.concatenate([[0], np.cumsum(held.sum(axis=1))])
+        return sparse.csc_matrix((by_gene[held], cells, starts), shape=block.shape)
+    columns = sparse.csc_matrix(block, dtype=dtype, copy=True)
+    columns.sum_duplicates()
+    columns.eliminate_zeros()
+    return columns
+
+
+def check_values(values: sparse.csc_matrix, names: Array, zeros_needed_by: str | None, fix: str) -> None:
+    def owners(flags: Array) -> str:
+        return listing(names[np.unique(np.searchsorted(values.indptr, np.flatnonzero(flags), "right") - 1)])
+
+    if (broken := ~np.isfinite(values.data)).any():
+        raise ValueError(f"NaN or infinite values in {owners(broken)}. Leave those genes out or fill them in.")
+    if zeros_needed_by and (negative := values.data < 0).any():
+        raise ValueError(
+            f"{zeros_needed_by} needs true zeros, but there are negative values in {owners(negative)}: "
+            f"the data look scaled. {fix}"
+        )

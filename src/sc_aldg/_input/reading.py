@@ -1,0 +1,54 @@
+"""Read a selection's values, group by group."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._engine.sample import Sample
+from .._engine.values import check_values
+from .._typing import Array
+from .blocks import read_columns
+from .cells import Group, obs_column
+from .genes import gene_labels
+from .selection import Selection
+
+READ_ENTRIES = 15_000_000  # groups are read together, in one pass, up to this many non-zeros
+
+
+def read_values(selection: Selection, cells: Array) -> sparse.csc_matrix:
+    """The chosen genes in increasing `cells`, refused if the method cannot take them."""
+    values = read_columns(selection.matrix, cells, selection.columns)
+    labels = gene_labels(selection.adata, selection.params["gene_symbols"])[selection.genes]
+    fix = "Point `layer=` or `use_raw=` at log-normalised values."
+    check_values(values, labels, selection.method.needs_true_zeros, fix)
+    return values
+
+
+def read_samples(selection: Selection) -> Iterator[tuple[Group, Sample]]:
+    for batch in _batches(selection):
+        cells = np.sort(np.concatenate([group.cells for group in batch]))
+        values = read_values(selection, cells)
+        values = values if len(batch) == 1 else values.tocsr()
+        for group in batch:
+            own = values if len(batch) == 1 else values[np.searchsorted(cells, group.cells)].tocsc()
+            yield group, Sample(own, selection.names, group.strata, _covariates(selection, group))
+
+
+def _batches(selection: Selection) -> list[list[Group]]:
+    batches: list[list[Group]] = []
+    held = np.inf
+    for group in selection.kept:
+        entries = len(group.cells) * len(selection.genes) * max(selection.density, 0.02)
+        if held + entries > READ_ENTRIES:
+            batches.append([])
+            held = 0
+        batches[-1].append(group)
+        held += entries
+    return batches
+
+
+def _covariates(selection: Selection, group: Group) -> pd.DataFrame | None:
+    columns = {name: obs_column(selection.adata, name).array[group.cells] for name in selection.covariates}
+    return pd.DataFrame(columns) if columns else None

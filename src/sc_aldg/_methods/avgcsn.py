@@ -1,0 +1,68 @@
+"""The share of cells that have an edge in their cell-specific network."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._engine.tile import Tile
+from .._kernels.layout import Entries, Sinks
+from .._kernels.windows import quantile_windows
+from .._messages import check_choice, check_number
+from .._typing import Array
+from .counters import ADAPTIVE, Counter
+from .local import LocalMethod
+
+WINDOWS = ("bandwidth", "quantile", "adaptive")
+
+
+@dataclass(frozen=True, kw_only=True)
+class AvgCsn(LocalMethod):
+    name = "avgcsn"
+    label = "avgCSN"
+    cell_label = "local statistic S"
+    hypergeometric = True
+
+    window: str = "bandwidth"
+    alpha: float | str = 0.01
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("window", self.window, WINDOWS)
+        if self.alpha != "1/n":
+            check_number("alpha", self.alpha, 0, 0.5, above=True)
+        for setting in ("bandwidth", "min_expression"):
+            if self.window != "bandwidth" and getattr(self, setting) != getattr(LocalMethod, setting):
+                raise ValueError(
+                    f"`{setting}` has no meaning for method={self.name!r} with window={self.window!r}. Leave it out."
+                )
+
+    @property
+    def reads_values(self) -> bool:
+        return self.window == "adaptive" or super().reads_values
+
+    @property
+    def cannot_take_negatives(self) -> str | None:
+        return None if self.window == "bandwidth" else f"window={self.window!r}"
+
+    def fill_windows(self, genes: Entries, n_cells: int, widths: Array) -> None:
+        if self.window == "bandwidth":
+            super().fill_windows(genes, n_cells, widths)
+        else:
+            quantile_windows(genes, n_cells, self.window == "adaptive")
+
+    def counters(self, passes: int = 1) -> list[Counter]:
+        return [ADAPTIVE] if self.window == "adaptive" else super().counters(passes)
+
+    def levels(self, tile: Tile) -> Array:
+        """Each pair's limit on S."""
+        return self.one_in_n_level(tile) if self.alpha == "1/n" else np.full(len(tile.first), -ndtri(self.alpha))
+
+    def windows(self, tile: Tile, sinks: Sinks) -> Entries:
+        entries = tile.genes.entries
+        if self.window != "quantile" or len(sinks.scores):
+            return entries
+        # Dai's rule: an empty window gives no edge to a gene that the cell does not express
+        high = entries.high.copy()
+        high[entries.start[:-1]] = 0
+        return entries._replace(high=high)

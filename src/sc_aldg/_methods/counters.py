@@ -1,0 +1,110 @@
+"""The kernels that count cells in windows, and what each costs.
+
+The constants are nanoseconds on one core, fitted by `benchmarks/crossover.py`. They steer speed only: kernels that
+can do the same tile give the same counts.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from .._engine.method import Kernel, Load
+from .._kernels.adaptive import adaptive_pass
+from .._kernels.bitset import bitset_pass
+from .._kernels.expressed import expressed_pass
+from .._kernels.layout import COUNT, NO_SINKS, Entries, Request, Sinks
+from .._kernels.simd import cpu_has
+from .._kernels.sweep import sweep_pass
+from .._typing import Array
+
+_CACHE_BYTES = 2_400_000
+
+
+class Counter(Kernel, ABC):
+    @abstractmethod
+    def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
+        """Fill `out`, shuffles x pairs."""
+
+    @abstractmethod
+    def seconds(self, load: Load) -> float:
+        """One pass over a block."""
+
+
+class Bitset(Counter):
+    name = "bitset"
+    holds_every_cell = True
+    band = 4  # genes whose windows stay in the first-level cache while their partners stream past
+
+    def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
+        bitset_pass(genes, request, sinks, out)
+
+    def widest(self, n_cells: int, n_strata: int) -> int:
+        """As many genes as keep their windows in the second-level cache."""
+        return min(max(_CACHE_BYTES // (2 * n_cells + 128 * n_strata) // 2, 64), 360)
+
+    def seconds(self, load: Load) -> float:
+        n, strata = load.n_cells, load.n_strata
+        slowdown = 1 if cpu_has("avx512vpopcntdq") else 4 if cpu_has("avx2") or cpu_has("neon") else 8
+        side = self.widest(n, strata)
+        row_tiles = -(-load.rows // side)
+        column_tiles = -(-load.columns // side)
+        slots = max(load.pairs + 1.5 * load.columns * row_tiles, 4 * load.columns)  # pairs go in fours
+        counting = slots * n * slowdown * (0.35 + 0.0009 * n * (1 + 0.4 * (n > 5000)) + 0.05 * (strata - 1))
+        builds = load.rows * column_tiles + load.columns * row_tiles
+        return 1e-9 * (counting + builds * n * (5 + slowdown * (0.009 * n + 0.3 * strata)))
+
+
+class Sweep(Counter):
+    name = "sweep"
+
+    def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
+        sweep_pass(genes, request, sinks, out)
+
+    def seconds(self, load: Load) -> float:
+        by_pair = 250 * load.pairs + (5.5 + (load.n_strata > 1)) * load.pair_entries
+        by_gene = 2.5 * (load.rows + load.columns) * load.n_cells + (3 + load.n_strata) * load.gene_entries
+        return 1e-9 * (by_pair + _per_shared_cell(load) * load.shared_entries + by_gene)
+
+
+class Adaptive(Sweep):
+    """locCSN's windows, which depend on the pair."""
+
+    name = "adaptive"
+
+    def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
+        adaptive_pass(genes, request, sinks, out)
+
+    def seconds(self, load: Load) -> float:
+        return super().seconds(load) + 1e-9 * 100 * load.shared_entries
+
+
+class Expressed(Counter):
+    """Among the cells that express both genes, so that each pair has its own cells and bandwidths."""
+
+    name = "expressed"
+
+    def __init__(self, bandwidth: float, passes: int = 1) -> None:
+        self.bandwidth = float(bandwidth)
+        self.passes = passes  # that share one gathering of a pair's cells
+
+    def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
+        expressed_pass(genes, request, sinks, out, self.bandwidth, np.zeros((len(request.level), 2)))
+
+    def extent(self, genes: Entries, request: Request) -> tuple[Array, Array]:
+        """Each pair's number of cells and h_x * h_y."""
+        extent = np.zeros((len(request.level), 2))
+        no_pass = request._replace(shuffles=request.shuffles[:0], reduction=COUNT)
+        expressed_pass(genes, no_pass, NO_SINKS, np.zeros((0, len(extent))), self.bandwidth, extent)
+        return extent[:, 0], extent[:, 1]
+
+    def seconds(self, load: Load) -> float:
+        gathering = (load.pair_entries + 80 * load.shared_entries) / self.passes
+        return 1e-9 * (gathering + (_per_shared_cell(load) + 4) * load.shared_entries)
+
+
+def _per_shared_cell(load: Load) -> float:
+    shared = load.shared_per_pair
+    return 16 + 12 * (shared > 1024) + 28 * (shared > 16384) + 0.8 * (load.n_strata - 1)
+
+
+BITSET, SWEEP, ADAPTIVE = Bitset(), Sweep(), Adaptive()

@@ -1,0 +1,70 @@
+"""Imports go one way, as docs/contributing.md describes."""
+
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import sc_aldg
+from sc_aldg._methods import METHODS
+
+ROOT = Path(sc_aldg.__file__).parent
+# Each may import those before it
+ON_ARRAYS = ["_typing", "_messages", "_kernels", "_engine", "_methods", "_analysis", "stats"]
+ORDER = [*ON_ARRAYS, "datasets", "_input", "_store", "tl", "get", "pl"]
+FILES = [path for path in sorted(ROOT.rglob("*.py")) if path != ROOT / "__init__.py"]
+
+
+def room(path):
+    return path.relative_to(ROOT).parts[0].removesuffix(".py")
+
+
+def nodes(path):
+    return ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+
+
+def imports(path):
+    """The dotted name of everything that a file imports, split."""
+    package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
+    for node in nodes(path):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from ([*module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("name", sorted({room(path) for path in FILES}))
+def test_imports_go_one_way(name):
+    for path in (path for path in FILES if room(path) == name):
+        for top, *inner in imports(path):
+            if top == "sc_aldg" and inner[0] != name:
+                assert ORDER.index(inner[0]) < ORDER.index(name), (path, inner)
+                assert not any(part.startswith("_") for part in inner[1:]), (path, inner)
+            assert name not in ON_ARRAYS or top not in ("anndata", "scanpy", "matplotlib"), (path, top)
+            assert name == "_kernels" or top not in ("numba", "llvmlite"), (path, top)
+
+
+def test_only_the_methods_compare_a_methods_or_kernels_name():
+    names = {*METHODS, "bitset", "sweep", "adaptive", "expressed"} - {"aldg"}  # that is also the default key
+    for path in (path for path in FILES if room(path) != "_methods"):
+        for node in nodes(path):
+            if isinstance(node, ast.Compare):
+                words = {each.value for each in ast.walk(node) if isinstance(each, ast.Constant)}
+                about_key = ast.unparse(node.left) in ("key", "'aldg'")
+                assert not words & (names if about_key else names | {"aldg"}), (path, node.lineno)
+
+
+def test_compiled_code_outside_the_kernels_folder_is_private_to_its_file():
+    """A kernel's cache follows its own file and that folder, and nothing else."""
+    for path in (path for path in FILES if room(path) != "_kernels"):
+        for node in nodes(path):
+            if isinstance(node, ast.FunctionDef):
+                compiled = {ast.unparse(each) for each in node.decorator_list} & {
+                    "kernel",
+                    "helper",
+                    "inlined",
+                    "allocator",
+                }
+                assert not compiled or node.name.startswith("_"), (path, node.name)
