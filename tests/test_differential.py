@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import binom
 
 from sc_aldg import AldgWarning, datasets, get, stats, tl
+from sc_aldg._analysis.relabel import Design
 
 STIMULATION = {"condition": "condition", "case": "stim", "reference": "ctrl"}
 KINDS = {"condition": "kind", "case": "A", "reference": "B", "sparsity": 0.6}
@@ -80,6 +81,14 @@ def test_every_labelling_of_samples_against_a_plain_test(adata):
         own = np.abs(draws[:, int(row.gene_a[1]), int(row.gene_b[1])])
         assert row.pval == (own >= own[0] - 1e-12).mean()
         assert row.pval_adj == (np.abs(draws).max(axis=(1, 2)) >= own[0] - 1e-12).mean()
+
+
+def test_random_labellings_stay_inside_their_blocks():
+    block = np.arange(90) % 3
+    is_case = np.arange(90) < 30 * block
+    drawn = np.array(Design.of_cells(is_case, block).others(50, np.random.default_rng(0)))
+    assert len(np.unique(drawn, axis=0)) == 50
+    assert {tuple(np.bincount(block, labels)) for labels in drawn} == {(0, 10, 20)}
 
 
 def test_a_changed_module_gets_the_top_leverages():

@@ -49,9 +49,9 @@ def test_a_new_method_with_a_covariate_runs_through_tl_and_get(adata, toy, small
     assert adata.uns["partial"]["groups"]["n_strata"].max() > 1  # so the cells are reordered on their way
     expected = partial_correlations(own.X.astype(float), [own.obs["depth"]]) - np.eye(8)
     np.testing.assert_allclose(get.matrix(adata, "B", key="partial"), expected, atol=1e-6)
-    tl.edge_significance(adata, key="partial", n_perms=39, fdr=1)
+    tl.edge_significance(adata, key="partial")
     best = get.edges(adata, "B", key="partial").iloc[0]
-    assert abs(best["score"]) == pytest.approx(np.abs(expected).max()) and best["pval"] == 1 / 40
+    assert abs(best["score"]) == pytest.approx(np.abs(expected).max()) and best["pval_adj"] <= 0.05
     assert get.graph(adata, "B", key="partial").number_of_edges() == 28
 
 

@@ -39,6 +39,13 @@ def test_independence_test_equals_plain_permutation(strata):
     assert stats.independence_test(X[:, 0], X[:, 8]).pvalue == 1
 
 
+def test_correlations_are_tested_on_both_sides():
+    x, y = awkward_genes(80)[:, [0, 7]].T
+    rising, falling = (stats.independence_test(x, sign * y, "pearson", names="xy").pvalue for sign in (1, -1))
+    assert 0.05 < rising == falling < 1
+    assert stats.independence_test(x, -x, "pearson", n_perms=99).pvalue == 0.01
+
+
 def test_edge_pvalues_equal_the_plain_sequential_rule(adata, kernel, small_tiles):
     tl.coexpression(adata, adjust_for="batch")
     tl.edge_significance(adata, n_perms=100, fdr=1)
