@@ -34,7 +34,7 @@ limit = bits_a_second / (6 * 1000 * 1024)  # six passes over 1,000 windows of 1,
 
 counters.bitset_pass = uncached = numba.njit(nogil=True, error_model="numpy")(bitset_pass.py_func)
 adata = random_cells(1000, 1000)
-reached, kendall = n_pairs(1000) / aldg_seconds(adata), kendall_rate(adata)
+reached, kendall = n_pairs(1000) / aldg_seconds(adata, fdr=None), kendall_rate(adata)
 show(
     "1,000 dense cells",
     [{"limit, x kendalltau": limit / kendall, "reached": reached / kendall, "share": reached / limit}],

@@ -13,7 +13,7 @@ CASES = [(250, 0.5, 2000), (1000, 0.0, 1000), (10_000, 0.9, 400), (100_000, 0.9,
 rows = []
 for n_cells, zeros, n_genes in CASES:
     adata = random_cells(n_cells, n_genes, zeros)
-    taken = aldg_seconds(adata)
+    taken = aldg_seconds(adata, fdr=None)
     rate = n_pairs(n_genes) / taken
     rows.append(
         {
@@ -22,13 +22,16 @@ for n_cells, zeros, n_genes in CASES:
             "genes": n_genes,
             "pairs a second": rate,
             "x kendalltau": rate / kendall_rate(adata),
-            "all threads / one": aldg_seconds(adata, 2, n_jobs=1) / taken,
-            "adjusted time": aldg_seconds(adata, 2, adjust_for="depth") / taken,
-            "min_expression=0 time": aldg_seconds(adata, 2, min_expression=0) / taken if zeros > 0.5 else np.nan,
+            "all threads / one": aldg_seconds(adata, 2, fdr=None, n_jobs=1) / taken,
+            "time with the network": aldg_seconds(adata, 2) / taken,
+            "adjusted time": aldg_seconds(adata, 2, fdr=None, adjust_for="depth") / taken,
+            "min_expression=0 time": aldg_seconds(adata, 2, fdr=None, min_expression=0) / taken
+            if zeros > 0.5
+            else np.nan,
             "estimate / time": workload_of(select(adata, Aldg())).seconds(n_cells) / count_workers(None) / taken,
         }
     )
-show("Default threshold; times are relative to the default run", rows)
+show("The scores alone, with the default threshold; times are relative to that", rows)
 
 rows = []
 for zeros, sizes in [
@@ -36,7 +39,7 @@ for zeros, sizes in [
     (0.0, [(1000, 100), (10_000, 100)]),
     (0.0, [(1000, 200), (1000, 2000)]),
 ]:
-    before, after = (aldg_seconds(random_cells(*size, zeros), 2) for size in sizes)
+    before, after = (aldg_seconds(random_cells(*size, zeros), 2, fdr=None) for size in sizes)
     names = [f"{cells:,} x {genes:,}" for cells, genes in sizes]
     rows.append({"from": names[0], "to": names[1], "zeros": f"{zeros:.0%}", "time grows": after / before})
 show("Growth, cells x genes", rows)

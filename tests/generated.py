@@ -1,6 +1,9 @@
 """Seeded input that is hard on the kernels."""
 
+import anndata
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 
 def awkward_genes(n, seed=0, negative=True):
@@ -37,3 +40,28 @@ def uneven_strata(n, seed=0, count=5):
 
 def gene_names(count):
     return [f"g{j}" for j in range(count)]
+
+
+def independent_counts(n_cells, n_genes=250, seed=0, depth_sd=0.5, donors=None):
+    """Poisson counts of unrelated genes, from rare ones to one that takes a large share of the cell."""
+    rng = np.random.default_rng(seed)
+    means = np.exp(rng.uniform(np.log(0.02), np.log(4), n_genes))
+    means[:2] = 60, 30
+    rate = rng.lognormal(0, depth_sd, (n_cells, 1)) * means
+    if donors is not None:
+        rate *= rng.lognormal(0, 0.4, (donors.max() + 1, n_genes))[donors]
+    return rng.poisson(rate)
+
+
+def log_normalised(counts, target=1e4):
+    """An AnnData as scanpy's steps leave it, with `total_counts`."""
+    total = counts.sum(axis=1)
+    obs = pd.DataFrame({"total_counts": total}, [f"c{i}" for i in range(len(counts))])
+    X = sparse.csr_matrix(np.log1p(counts / total[:, None] * target), dtype=np.float32)
+    return anndata.AnnData(X, obs=obs, var=pd.DataFrame(index=gene_names(counts.shape[1])))
+
+
+def matrix_keys(key, *groups):
+    """What a default run writes to `varp`."""
+    fields = "", "_network", "_edge_shape", "_edge_trend", "_edge_pval", "_edge_pval_adj"
+    return {f"{key}{field}{group}" for field in fields for group in groups}

@@ -5,6 +5,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+from generated import matrix_keys
 from scipy import sparse
 
 from sc_aldg import AldgWarning, get, stats, tl
@@ -184,14 +185,14 @@ def test_missing_labels_are_left_out(adata):
     adata.obs.iloc[:9, 0] = np.nan
     with pytest.warns(AldgWarning, match="9 cells have no 'kind'"):
         tl.coexpression(adata, "kind")
-    assert sorted(adata.varp) == ["aldg_A", "aldg_B"]
+    assert set(adata.varp) == matrix_keys("aldg", "_A", "_B")
     np.testing.assert_array_equal(adata.varp["aldg_A"].toarray(), scores(adata[9:])[0])
 
 
 def test_small_groups_are_skipped(adata):
     with pytest.warns(AldgWarning, match=r"A \(50\)"):
         tl.coexpression(adata, "kind", min_cells=60)
-    assert list(adata.varp) == ["aldg_B"]
+    assert set(adata.varp) == matrix_keys("aldg", "_B")
     assert adata.uns["aldg"]["groups"]["skipped"].tolist() == [True, False]
     with pytest.raises(KeyError, match="skipped"):
         get.matrix(adata, "A")

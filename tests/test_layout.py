@@ -11,7 +11,7 @@ from sc_aldg._methods import METHODS
 
 ROOT = Path(sc_aldg.__file__).parent
 # Each may import those before it
-ON_ARRAYS = ["_typing", "_messages", "_kernels", "_engine", "_methods", "_analysis", "stats"]
+ON_ARRAYS = ["_typing", "_messages", "_kernels", "_engine", "_methods", "_analysis", "_network", "stats"]
 ORDER = [*ON_ARRAYS, "datasets", "_input", "_store", "tl", "get", "pl"]
 FILES = [path for path in sorted(ROOT.rglob("*.py")) if path != ROOT / "__init__.py"]
 

@@ -6,6 +6,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
+from generated import matrix_keys
 from scipy import sparse
 
 from sc_aldg import AldgWarning, get, tl
@@ -38,7 +39,7 @@ def test_a_rerun_replaces_its_own_results_whole(adata, tmp_path):
     adata.write_h5ad(tmp_path / "a.h5ad")
     adata = anndata.read_h5ad(tmp_path / "a.h5ad")
     tl.coexpression(adata, "batch")
-    assert sorted(adata.varp) == ["aldg_other", "aldg_p", "aldg_q"]
+    assert set(adata.varp) == matrix_keys("aldg_other", "") | matrix_keys("aldg", "_p", "_q")
     assert "pval" not in get.edges(adata)
 
 
@@ -69,7 +70,7 @@ def test_an_interrupt_while_writing_leaves_the_old_results(adata, monkeypatch, f
     monkeypatch.setattr(writer, "_set", interrupted)
     with pytest.raises(KeyboardInterrupt):
         tl.coexpression(adata, "batch")
-    assert sorted(adata.varp) == ["aldg_A", "aldg_B"]
+    assert set(adata.varp) == matrix_keys("aldg", "_A", "_B")
     pd.testing.assert_frame_equal(get.edges(adata), before)
 
 

@@ -1,23 +1,16 @@
-"""The best edges in each cell type of scanpy's bundled PBMC data."""
+"""Which genes work together in two cell types of scanpy's bundled PBMC data."""
 
 import scanpy as sc
 
 import sc_aldg
 
-adata = sc.datasets.pbmc68k_reduced()
-sizes = adata.obs["bulk_labels"].value_counts()
+adata = sc.datasets.pbmc68k_reduced().raw.to_adata()  # log-normalised; `X` is scaled in this data set
+cell_types = ["CD14+ Monocyte", "Dendritic"]
 
-print("Scoring gene pairs. The first run compiles the kernels, which takes a few seconds.")
-sc_aldg.tl.coexpression(
-    adata,
-    groupby="bulk_labels",
-    groups=sizes.index[sizes >= 50],
-    use_raw=True,  # log-normalised; `X` is scaled in this data set
-    adjust_for="n_counts",
-    min_detected="auto",
-)
-sc_aldg.tl.edge_significance(adata)
+print("Testing and scoring gene pairs. The first run compiles the kernels, which takes half a minute.")
+sc_aldg.tl.coexpression(adata, groupby="bulk_labels", groups=cell_types)
 
-for cell_type, edges in sc_aldg.get.edges(adata, max_pval_adj=0.05, n_top=5).groupby("group"):
-    print(f"\n{cell_type} ({sizes[cell_type]} cells)")
-    print(edges.drop(columns="group").to_string(index=False, float_format="{:.3g}".format))
+for cell_type in cell_types:
+    edges = sc_aldg.get.network(adata, cell_type)
+    print(f"\n{cell_type}: {len(edges):,} edges, of which the strongest are")
+    print(edges.head(6).drop(columns="group").to_string(index=False, float_format="{:.3g}".format))

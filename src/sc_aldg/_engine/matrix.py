@@ -1,5 +1,6 @@
 """Score every pair of a sample's genes."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,14 @@ import numpy as np
 from .._kernels.pairs import file_scores
 from .._typing import Array
 from .method import Method
-from .runner import INLINE, Runner
+from .runner import INLINE, Job, Runner
 from .sample import Sample
 from .sorted_genes import sort_genes
+from .strata import members
 from .tile import Tile
 from .tiling import Pairs, tile_jobs
+
+_LISTED_SIDE = 1024  # genes on a side of the blocks in which listed pairs are tiled
 
 
 def score_matrix(
@@ -28,3 +32,28 @@ def score_matrix(
     for place, values in runner.run(Tile.scores, jobs):
         file_scores(scores, row_of, place.genes, place.pairs, values)
     return scores[:-1]
+
+
+def score_pairs(sample: Sample, method: Method, runner: Runner, first: Array, second: Array) -> Array:
+    """The scores of these distinct pairs of genes that vary, as `score_matrix` gives them."""
+    if not len(first):
+        return np.zeros(0)
+    if sample.names is not None:  # unnamed twins are seeded by their order among all the genes
+        used, ends = np.unique([first, second], return_inverse=True)
+        sample = sample.of_genes(used)
+        first, second = ends.reshape(2, -1)
+    genes = sort_genes(sample, method)
+    n_genes = len(genes.sizes)
+    codes = first.astype(np.int64) * n_genes + second
+    order = np.argsort(codes)
+    block = np.unique(first // _LISTED_SIDE * n_genes + second // _LISTED_SIDE, return_inverse=True)[1]
+
+    def jobs() -> Iterator[Job]:
+        for part in members(block):
+            for job in tile_jobs(genes, Pairs.listed(first[part], second[part]), runner.workers):
+                yield job._replace(fraction=job.fraction * len(part) / len(first))
+
+    scores = np.zeros(len(first))
+    for place, values in runner.run(Tile.scores, jobs()):
+        scores[order[np.searchsorted(codes, place.first * n_genes + place.second, sorter=order)]] = values
+    return scores

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from tqdm import tqdm
 
 from .._messages import check_count
+from .blas import one_blas_thread
 
 PROGRESS_DELAY = 2.0
 _thread = threading.local()
@@ -95,6 +96,7 @@ def _is_watched() -> bool:
 def open_runner(n_jobs: int | None, client: Any = None, title: str = "aLDG") -> Iterator[Runner]:
     workers = count_workers(n_jobs, client)
     with ExitStack() as stack:
+        stack.enter_context(one_blas_thread())
         layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
         progress = stack.enter_context(
             tqdm(

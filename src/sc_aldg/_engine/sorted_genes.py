@@ -66,8 +66,22 @@ def sort_genes(sample: Sample, method: Method) -> SortedGenes:
     n = sample.n_cells
     if n < method.fewest_cells:
         raise ValueError(f"method={method.name!r} needs at least {method.fewest_cells} cells, not {n}.")
-    values = method.counted(sample.values)
     position, bounds = stratum_order(sample)
+    entries = sort_entries(method.counted(sample.values), position)
+    widths = np.zeros(len(entries.zero))
+    method.fill_windows(entries, n, widths)
+    names = _fingerprints(entries, n) if sample.names is None else sample.names
+    entries.seed[:] = gene_seeds(method.rng, names)
+    if not method.reads_values:
+        entries = entries._replace(value=np.zeros(0))
+    covariates = None
+    if method.uses_covariates and sample.covariates is not None:
+        covariates = sample.covariates.iloc[np.argsort(position)].reset_index(drop=True)
+    return SortedGenes(entries, widths, bounds, method, covariates)
+
+
+def sort_entries(values: sparse.csc_matrix, position: Array) -> Entries:
+    """With the cells renumbered by `position`. The windows and seeds are left to be filled."""
     n_genes = values.shape[1]
     start = values.indptr.astype(np.int64) + np.arange(n_genes + 1)
     entries = Entries(
@@ -77,21 +91,13 @@ def sort_genes(sample: Sample, method: Method) -> SortedGenes:
         np.empty(start[-1]),
         *(np.empty(start[-1], np.int32) for _ in range(3)),
     )
-    widths = np.zeros(n_genes)
     step = max(_CHUNK_ENTRIES // int(np.diff(start).max(initial=1)), 1)
     for begin in range(0, n_genes, step):
         end = min(begin + step, n_genes)
-        chunk = entries._replace(start=start[begin : end + 1], zero=entries.zero[begin:end])
-        _sort_chunk(values, begin, position, chunk)
-        method.fill_windows(chunk, n, widths[begin:end])
-    names = _fingerprints(entries, n) if sample.names is None else sample.names
-    entries.seed[:] = gene_seeds(method.rng, names)
-    if not method.reads_values:
-        entries = entries._replace(value=np.zeros(0))
-    covariates = None
-    if method.uses_covariates and sample.covariates is not None:
-        covariates = sample.covariates.iloc[np.argsort(position)].reset_index(drop=True)
-    return SortedGenes(entries, widths, bounds, method, covariates)
+        _sort_chunk(
+            values, begin, position, entries._replace(start=start[begin : end + 1], zero=entries.zero[begin:end])
+        )
+    return entries
 
 
 def _sort_chunk(values: sparse.csc_matrix, first_gene: int, position: Array, chunk: Entries) -> None:

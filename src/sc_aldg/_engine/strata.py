@@ -11,6 +11,7 @@ from .._typing import Array
 MOST_BINS = 20
 CELLS_PER_BIN = 40
 THIN = 5
+MOST_NUMERIC_LABELS = 100
 # Bins are even in probability for a normal this many times wider than the covariate. Equal counts would
 # leave the two end bins a wide range of depths, and enough dependence to raise the false discovery rate.
 _TAIL_STRETCH = 1.4
@@ -42,6 +43,18 @@ def make_strata(*covariates: Any) -> Array:
             bins[cells] = inner
         strata = _cross(strata, bins)
     return strata
+
+
+def as_covariate(column: pd.Series) -> pd.Series:
+    """Whole numbers with few distinct values, such as donor codes, are labels and not amounts."""
+    if not is_numeric(column):
+        return column
+    missing = is_missing(column)
+    levels = np.unique(column[~missing].to_numpy(float))
+    if not len(levels) or (levels % 1).any() or 4 * len(levels) > len(column):
+        return column
+    numbered = levels[0] in (0, 1) and levels[-1] - levels[0] == len(levels) - 1
+    return column.mask(missing).astype("category") if numbered or len(levels) <= MOST_NUMERIC_LABELS else column
 
 
 def is_numeric(column: pd.Series) -> bool:

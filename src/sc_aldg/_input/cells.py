@@ -10,13 +10,22 @@ from anndata import AnnData
 from natsort import natsorted
 
 from .._engine.seeds import generator
-from .._engine.strata import THIN, check_strata, is_missing, is_numeric, make_strata, members
+from .._engine.strata import (
+    MOST_NUMERIC_LABELS,
+    THIN,
+    as_covariate,
+    check_strata,
+    is_missing,
+    is_numeric,
+    make_strata,
+    members,
+)
 from .._messages import check_count, listing, not_found, warn
 from .._typing import Array
 from .genes import as_names, column_of
 
 UNGROUPED = "all"
-_MOST_NUMERIC_LABELS = 100
+DEPTH_COLUMNS = ("total_counts", "n_counts", "ncount_rna", "n_umi", "n_umis", "numi", "umis", "total_umis", "lib_size")
 
 
 @dataclass(frozen=True)
@@ -34,12 +43,17 @@ def obs_column(adata: AnnData, name: str) -> pd.Series:
     return column_of(adata.obs, "obs", name)
 
 
+def covariate(adata: AnnData, name: str) -> pd.Series:
+    column = obs_column(adata, name)
+    return column if name.lower() in DEPTH_COLUMNS else as_covariate(column)
+
+
 def read_labels(adata: AnnData, name: str) -> tuple[Array, list[str]]:
     """Each cell's code, -1 where it has no label, and the labels in use, as strings."""
     column = obs_column(adata, name)
     if is_numeric(column):
         values = column[~is_missing(column)].to_numpy(float)
-        if (values % 1).any() or len(np.unique(values)) > min(_MOST_NUMERIC_LABELS, max(len(values) // 2, 2)):
+        if (values % 1).any() or len(np.unique(values)) > min(MOST_NUMERIC_LABELS, max(len(values) // 2, 2)):
             raise ValueError(
                 f"`obs[{name!r}]` looks continuous, and groups need labels. Bin it with `pd.qcut`, "
                 'or convert it with `.astype("category")` if its values are labels.'
@@ -127,7 +141,7 @@ def subsample(cells: Array, most: int | None, seed: int, name: str) -> Array:
 def strata_of(adata: AnnData, covariates: list[str], cells: Array) -> Array | None:
     if not covariates or len(cells) < 2:
         return None
-    strata = make_strata(*(obs_column(adata, name).iloc[cells] for name in covariates))
+    strata = make_strata(*(covariate(adata, name).iloc[cells] for name in covariates))
     check_strata(strata, f"`adjust_for={covariates}`", "Pass fewer or coarser columns.")
     return strata
 

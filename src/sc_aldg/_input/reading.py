@@ -10,7 +10,7 @@ from .._engine.sample import Sample
 from .._engine.values import check_values
 from .._typing import Array
 from .blocks import read_columns
-from .cells import Group, obs_column
+from .cells import Group, covariate
 from .genes import gene_labels
 from .selection import Selection
 
@@ -50,5 +50,5 @@ def _batches(selection: Selection) -> list[list[Group]]:
 
 
 def _covariates(selection: Selection, group: Group) -> pd.DataFrame | None:
-    columns = {name: obs_column(selection.adata, name).array[group.cells] for name in selection.covariates}
+    columns = {name: covariate(selection.adata, name).array[group.cells] for name in selection.covariates}
     return pd.DataFrame(columns) if columns else None

@@ -123,6 +123,13 @@ def to_float(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def widen(typing: Any, vector: Any) -> Any:
+    """float32 lanes as float64."""
+    result = Vector(types.float64, vector.lanes)
+    return result(vector), lambda context, builder, _, args: builder.fpext(args[0], context.get_value_type(result))
+
+
+@intrinsic
 def popcount(typing: Any, value: Any) -> Any:
     """Set bits of each int32 lane, or of one 64-bit integer."""
     kind, suffix = (value, "v16i32") if isinstance(value, Vector) else (types.int64, "i64")

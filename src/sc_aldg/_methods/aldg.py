@@ -26,6 +26,7 @@ class Aldg(LocalMethod):
     label = "aLDG"
     cell_label = "local density gap"
     hypergeometric = False
+    has_network = True
 
     threshold: str | float = "uniform_error"
 

@@ -2,7 +2,7 @@
 
 from .keys import CELL_NETWORKS, COEXPRESSION, DIFFERENTIAL, module_name
 from .reader import Record, read, values_at
-from .writer import Draft, over_var
+from .writer import Draft, of_pairs, over_var
 
 __all__ = [
     "CELL_NETWORKS",
@@ -11,6 +11,7 @@ __all__ = [
     "Draft",
     "Record",
     "module_name",
+    "of_pairs",
     "over_var",
     "read",
     "values_at",

@@ -1,6 +1,7 @@
 """A stored matrix as a table of pairs."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ import pandas as pd
 from scipy import sparse
 
 from .._input import as_names, find_genes
-from .._messages import check_count, check_number, warn
+from .._messages import check_choice, check_count, check_number, warn
+from .._network import SHAPES
 from .._typing import Array
+from .edges import network_pairs, warn_of_no_edges
 from .reader import Record, values_at
 
 _TOP = 20
@@ -28,42 +31,78 @@ def pair_table(record: Record, group: str, value: str, fields: Iterable[str], st
     return table
 
 
-def edge_table(
-    record: Record,
-    group: str,
-    min_score: float | None = None,
-    max_pval_adj: float | None = None,
-    genes: Iterable[str] | None = None,
-    top_k: int | None = None,
-    n_top: int | None = None,
-    gene_symbols: str | None = None,
-) -> pd.DataFrame:
+@dataclass(frozen=True, kw_only=True)
+class Filters:
+    """Which rows of a table of edges to keep, as `get.edges` and `get.network` describe them."""
+
+    shape: str | Iterable[str] | None = None
+    min_strength: float | None = None
+    min_score: float | None = None
+    max_pval_adj: float | None = None
+    genes: Iterable[str] | None = None
+    top_k: int | None = None
+    n_top: int | None = None
+    gene_symbols: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, most in (("min_strength", 1), ("min_score", np.inf), ("max_pval_adj", 1)):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), 0, most)
+        for name in ("top_k", "n_top"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        for name in ("shape", "genes"):  # an iterator would serve only the first group
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, as_names(getattr(self, name), name))
+        for shape in self.shape or ():
+            check_choice("shape", shape, SHAPES)
+
+    def apply(self, record: Record, table: pd.DataFrame) -> pd.DataFrame:
+        """`table` is sorted, best first."""
+        if self.shape is not None:
+            table = table[table["shape"].isin(self.shape)]
+        if self.min_strength is not None:
+            table = table[table["strength"] >= np.float32(self.min_strength)]
+        if self.min_score is not None:
+            table = table[record.method.strength(table["score"]) >= np.float32(self.min_score)]
+        if self.max_pval_adj is not None:
+            table = table[table["pval_adj"] <= self.max_pval_adj]
+        if self.genes is not None:
+            touching = find_genes(record.adata, self.genes, record.symbols(self.gene_symbols))
+            table = table[table["gene_a"].isin(touching) | table["gene_b"].isin(touching)]
+        if self.top_k is not None:
+            ends = pd.Series(table[["gene_a", "gene_b"]].to_numpy().ravel())
+            table = table[(ends.groupby(ends).cumcount().to_numpy() < self.top_k).reshape(-1, 2).any(axis=1)]
+        return table if self.n_top is None else table.head(self.n_top)
+
+
+def edge_table(record: Record, group: str, filters: Filters) -> pd.DataFrame:
+    """The pairs with a score, by position in `var`."""
+    if filters.shape is not None or filters.min_strength is not None:
+        raise ValueError("`shape` and `min_strength` filter the network. Pass `network=True`.")
     fields = ("pval", "pval_adj") if "significance" in record.uns else ()
-    strength = record.method.strength
-    table = pair_table(record, group, "score", fields, strength)
-    if min_score is not None:
-        check_number("min_score", min_score, 0)
-        table = table[strength(table["score"]) >= np.float32(min_score)]
-    if max_pval_adj is not None:
-        check_number("max_pval_adj", max_pval_adj, 0, 1)
+    table = pair_table(record, group, "score", fields, record.method.strength)
+    if filters.max_pval_adj is not None:
         fdr = record.part("significance", "edge_significance")["fdr"]
-        if max_pval_adj < table["pval_adj"].min() <= fdr:
+        if filters.max_pval_adj < table["pval_adj"].min() <= fdr:
             warn(
                 f"The permutations stopped once they could decide at `fdr={fdr}`. For a stricter filter, "
-                f"run `tl.edge_significance(adata, fdr={max_pval_adj})`."
+                f"run `tl.edge_significance(adata, fdr={filters.max_pval_adj})`."
             )
-        table = table[table["pval_adj"] <= max_pval_adj]
-    if genes is not None:
-        touching = find_genes(record.adata, as_names(genes, "genes"), record.symbols(gene_symbols))
-        table = table[table["gene_a"].isin(touching) | table["gene_b"].isin(touching)]
-    if top_k is not None:
-        check_count("top_k", top_k)
-        ends = pd.Series(table[["gene_a", "gene_b"]].to_numpy().ravel())
-        table = table[(ends.groupby(ends).cumcount().to_numpy() < top_k).reshape(-1, 2).any(axis=1)]
-    if n_top is not None:
-        check_count("n_top", n_top)
-        table = table.head(n_top)
-    return table
+    return filters.apply(record, table)
+
+
+def network_tables(record: Record, groups: list[str], filters: Filters) -> dict[str, pd.DataFrame]:
+    """Each group's supported edges, by position in `var`."""
+    tables = {name: filters.apply(record, network_pairs(record, name)) for name in groups}
+    if filters.max_pval_adj is not None and filters.max_pval_adj > record.params["fdr"]:
+        warn(
+            f"Only the edges that pass `fdr={record.params['fdr']}` were stored. For more, run `tl.coexpression` with "
+            f"`fdr={filters.max_pval_adj}`."
+        )
+    else:
+        warn_of_no_edges(record, groups)
+    return tables
 
 
 def warn_of_rare_genes(record: Record, tables: dict[str, pd.DataFrame]) -> None:
@@ -76,7 +115,8 @@ def warn_of_rare_genes(record: Record, tables: dict[str, pd.DataFrame]) -> None:
         if 4 * hollow > len(top):
             warn(
                 f"{hollow} of the {len(top)} best edges of {group!r} join rarely detected genes, and score high on "
-                'cells that express neither. Rerun `tl.coexpression` on unscaled values with `min_detected="auto"`.'
+                "cells that express neither. `get.network` lists the edges to trust. To leave such genes unscored, run "
+                '`tl.coexpression` on unscaled values with `min_detected="auto"`.'
             )
             return
 

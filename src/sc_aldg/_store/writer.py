@@ -37,6 +37,12 @@ def over_var(scores: Array, genes: Array, n_vars: int, anchors: Array | None = N
     return sparse.csr_matrix((np.concatenate([values, values[mirrored]]), places), shape=(n_vars, n_vars))
 
 
+def of_pairs(values: Array, first: Array, second: Array, n_vars: int) -> sparse.csr_matrix:
+    """A symmetric matrix over all of `var`, from the values of distinct pairs of positions in it."""
+    one_side = sparse.csr_matrix((values, (first, second)), shape=(n_vars, n_vars))
+    return one_side + one_side.T
+
+
 class Draft:
     """What one `tl` call will write under a key.
 

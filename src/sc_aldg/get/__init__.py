@@ -6,6 +6,7 @@ from ._edges import edges
 from ._graph import graph, targets
 from ._matrix import matrix
 from ._modules import module_preservation, modules
+from ._network import network
 
 __all__ = [
     "cell_network",
@@ -17,5 +18,6 @@ __all__ = [
     "matrix",
     "module_preservation",
     "modules",
+    "network",
     "targets",
 ]

@@ -4,7 +4,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._store import read
-from .._store.tables import edge_table, name_edges, warn_of_rare_genes
+from .._store.tables import Filters, edge_table, name_edges, warn_of_rare_genes
 from .._typing import Labels
 
 
@@ -21,6 +21,8 @@ def edges(
     gene_symbols: str | None = None,
 ) -> pd.DataFrame:
     """The pairs with a non-zero score, best first.
+
+    On droplet data the best scores are mostly noise: :func:`network` lists the edges to trust.
 
     Parameters
     ----------
@@ -57,7 +59,9 @@ def edges(
     ['group', 'gene_a', 'gene_b', 'score']
     """
     record = read(adata, key)
-    filters = min_score, max_pval_adj, genes, top_k, n_top, gene_symbols
-    tables = {name: edge_table(record, name, *filters) for name in record.group_names(group)}
+    filters = Filters(
+        min_score=min_score, max_pval_adj=max_pval_adj, genes=genes, top_k=top_k, n_top=n_top, gene_symbols=gene_symbols
+    )
+    tables = {name: edge_table(record, name, filters) for name in record.group_names(group)}
     warn_of_rare_genes(record, tables)
     return name_edges(tables, record.labels(gene_symbols), "score", record.method.strength)

@@ -6,7 +6,7 @@ from anndata import AnnData
 
 from .._input import as_names, find_genes
 from .._store import read
-from .._store.tables import edge_table, warn_of_rare_genes
+from .._store.tables import Filters, edge_table, network_tables, warn_of_rare_genes
 from .._typing import Labels
 from ._modules import has_modules, module_table
 
@@ -19,6 +19,9 @@ def graph(
     group: Labels | None = None,
     *,
     key: str = "aldg",
+    network: bool = False,
+    shape: str | Iterable[str] | None = None,
+    min_strength: float | None = None,
     min_score: float | None = None,
     max_pval_adj: float | None = None,
     genes: Iterable[str] | None = None,
@@ -34,11 +37,16 @@ def graph(
         As in :func:`edges`.
     group
         May be left out where there is only one.
+    network
+        Use the supported edges of :func:`network`, and not every pair with a score.
+    shape, min_strength
+        As in :func:`network`.
 
     Returns
     -------
     The genes that have an edge. Edges carry ``score``, ``weight`` (the same, but a correlation's absolute
-    value) and any p-values. Nodes carry ``name``, and after :func:`sc_aldg.tl.modules` also ``module``,
+    value) and any p-values. With ``network``, they carry the columns of :func:`network`, and ``weight``
+    is the strength. Nodes carry ``name``, and after :func:`sc_aldg.tl.modules` also ``module``,
     ``connectivity`` and ``hub``.
 
     Examples
@@ -53,8 +61,23 @@ def graph(
 
     record = read(adata, key)
     name, labels = record.one_group(group), record.labels(gene_symbols)
-    table = edge_table(record, name, min_score, max_pval_adj, genes, top_k, n_top, gene_symbols)
-    warn_of_rare_genes(record, {name: table})
+    filters = Filters(
+        shape=shape,
+        min_strength=min_strength,
+        min_score=min_score,
+        max_pval_adj=max_pval_adj,
+        genes=genes,
+        top_k=top_k,
+        n_top=n_top,
+        gene_symbols=gene_symbols,
+    )
+    if network:
+        table = network_tables(record, [name], filters)[name]
+        weight = table["strength"]
+    else:
+        table = edge_table(record, name, filters)
+        weight = record.method.strength(table["score"])
+        warn_of_rare_genes(record, {name: table})
     nodes = pd.unique(table[["gene_a", "gene_b"]].to_numpy().ravel())
     if len(set(labels[nodes])) < len(nodes):
         find_genes(adata, labels[nodes], record.symbols(gene_symbols))  # refuses, and names the twins
@@ -63,7 +86,7 @@ def graph(
         attributes = attributes.join(module_table(record, name).drop(columns="group"))
     result = nx.Graph(group=name, method=record.params["method"])
     result.add_nodes_from(zip(labels[nodes], attributes.to_dict("records"), strict=True))
-    values = table.drop(columns=["gene_a", "gene_b"]).assign(weight=record.method.strength(table["score"]))
+    values = table.drop(columns=["gene_a", "gene_b"]).assign(weight=weight)
     result.add_edges_from(zip(labels[table["gene_a"]], labels[table["gene_b"]], values.to_dict("records"), strict=True))
     return result
 
@@ -73,6 +96,7 @@ def targets(
     group: Labels | None = None,
     *,
     key: str = "aldg",
+    network: bool = False,
     sources: Iterable[str] | None = None,
     **filters: Any,
 ) -> pd.DataFrame:
@@ -80,7 +104,7 @@ def targets(
 
     Parameters
     ----------
-    adata, group, key
+    adata, group, key, network
         As in :func:`graph`.
     sources
         The genes to list as sources, such as transcription factors. By default every edge stands both ways.
@@ -89,7 +113,9 @@ def targets(
 
     Returns
     -------
-    Columns ``source``, ``target`` and ``weight``, the score. aLDG has no sign, so it cannot mark repression.
+    Columns ``source``, ``target`` and ``weight``. With ``network`` the weight is the strength, negative for a
+    falling edge; non-monotone edges have no sign, and are left out unless ``shape`` asks for them. Without it the
+    weight is the score, and aLDG has no sign.
 
     Examples
     --------
@@ -101,11 +127,17 @@ def targets(
     """
     chosen = None if sources is None else as_names(sources, "sources")
     filters.setdefault("genes", chosen)
-    network = graph(adata, group, key=key, **filters)
+    if network:
+        filters.setdefault("shape", ("rising", "falling"))
+    found = graph(adata, group, key=key, network=network, **filters)
     rows = [
-        (source, target, edge["score"])
-        for source in network
+        (source, target, _signed_strength(edge) if network else edge["score"])
+        for source in found
         if chosen is None or source in chosen
-        for target, edge in network[source].items()
+        for target, edge in found[source].items()
     ]
     return pd.DataFrame(rows, columns=["source", "target", "weight"])
+
+
+def _signed_strength(edge: dict[str, Any]) -> float:
+    return float(-edge["strength"] if edge["shape"] == "falling" else edge["strength"])

@@ -17,7 +17,7 @@ from .._input import Group, as_pairs
 from .._messages import check_count
 from .._methods import LocalMethod, make_method
 from .._store import read
-from .._store.tables import edge_table, name_edges, warn_of_rare_genes
+from .._store.tables import Filters, edge_table, name_edges, warn_of_rare_genes
 from .._typing import Array, Labels
 from ._figure import Drawn, Panels, inches, literal, panel_inches, points, wrapped
 from ._pair_data import GroupData, PairReader
@@ -136,7 +136,7 @@ def _choose_panels(
         check_count("n_top", n_top)
         record = reader.record or read(reader.adata, key)
         names = record.group_names(groups if groupby in (None, stored_groupby) else None)
-        tables = {name: edge_table(record, name, n_top=n_top) for name in names}
+        tables = {name: edge_table(record, name, Filters(n_top=n_top)) for name in names}
         warn_of_rare_genes(record, tables)
         pairs = name_edges(tables, record.labels(reader.params["gene_symbols"]), "score", record.method.strength)
         pairs = (pairs.drop_duplicates(["gene_a", "gene_b"]) if groupby else pairs).head(n_top)

@@ -1,6 +1,7 @@
 """The methods on plain arrays."""
 
 from ._independence import IndependenceResult, independence_test
+from ._network import network
 from ._pair import AldgResult, CsnResult, aldg, csn
 from ._pairwise import dependence, pairwise
 from ._sled import SledResult, sled
@@ -16,6 +17,7 @@ __all__ = [
     "dependence",
     "independence_test",
     "make_strata",
+    "network",
     "pairwise",
     "sled",
 ]

@@ -33,7 +33,7 @@ alpha
     For avgCSN: the level of each cell's test, or ``"1/n"``.
 adjust_for
     Columns of ``obs``, such as depth and batch, whose effect should not count as co-expression.
-    Use it on droplet data. Cells with a missing value are left out.
+    Integer codes are labels. Cells with a missing value are left out.
 min_detected
     Score a gene only where it is non-zero in this many of the group's n cells; ``"auto"`` is 1.5 sqrt(n). Use it
     on sparse data, where two rare genes that meet in a single cell can score near 1.
@@ -43,6 +43,12 @@ max_cells
     Larger groups are subsampled. Scores grow with the number of cells, so set it to compare groups.
 rng
     Seed of the shuffles and of subsampling.""",
+    "network": """\
+depth
+    What the network adjusts for besides ``adjust_for``: a column of ``obs`` with each cell's total count, None for
+    nothing, or ``"auto"`` to find it in a column, the counts or the log-normalised values themselves.
+trust_values
+    Build the network even from values that look regressed or imputed.""",
     "running": """\
 n_jobs
     Threads; by default the cores that the process is allowed. Results do not depend on it.

@@ -9,7 +9,7 @@ from .._engine.cost import Workload
 from .._engine.runner import open_runner
 from .._input import Group, plan_run, read_samples
 from .._messages import check_count, check_number, listing, warn
-from .._store import Draft, read, values_at
+from .._store import Draft, of_pairs, read, values_at
 from .._typing import Array
 from ._docs import shared_parameters
 
@@ -112,6 +112,4 @@ def _check_same_scores(stored: sparse.csr_matrix, tests: EdgeTests, key: str) ->
 
 def _below_one(tests: EdgeTests, values: Array, genes: Array, n_vars: int) -> sparse.csr_matrix:
     held = values < 1
-    places = genes[tests.first[held]], genes[tests.second[held]]
-    one_side = sparse.csr_matrix((values[held], places), shape=(n_vars, n_vars))
-    return one_side + one_side.T
+    return of_pairs(values[held], genes[tests.first[held]], genes[tests.second[held]], n_vars)

@@ -11,7 +11,7 @@ from .._engine.seeds import base_seed, generator
 from .._input import Selection, read_samples, read_values
 from .._messages import check_count, check_number, listing, warn
 from .._store import Draft, Record, module_name, read
-from .._store.tables import edge_table
+from .._store.tables import Filters, edge_table
 from .._typing import Array, Labels, Seed
 
 _CELLS_A_READ = 100_000
@@ -102,7 +102,9 @@ def modules(
     with open_runner(n_jobs, None, "modules") as runner:
         for group, sample in read_samples(selection):
             strength = np.maximum(record.method.strength(record.matrix(group.name)[genes][:, genes].toarray()), 0)
-            linked = _linked(edge_table(record, group.name, min_score, max_pval_adj), genes)
+            linked = _linked(
+                edge_table(record, group.name, Filters(min_score=min_score, max_pval_adj=max_pval_adj)), genes
+            )
             if min_score is None and max_pval_adj is None:
                 floors = noise_floors(sample, record.method, runner.part(1 / len(names)))
                 linked &= strength > np.maximum(floors[:, None], floors)

@@ -1,0 +1,150 @@
+"""The rank features of the network's test, in a form that stays as sparse as the genes.
+
+A feature is `values` in the listed cells and 0 elsewhere, minus `coefficients @ basis`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from .jit import helper, kernel, unsigned
+from .layout import Entries
+
+N_FEATURES = 4
+CELLS_A_FEATURE = 25  # away from a gene's commonest value; with fewer, a higher feature describes single cells
+NOTHING_LEFT = 1e-9  # of a feature's sum of squares
+
+
+class Features(NamedTuple):
+    start: Array  # int64, genes + 1: where each gene's listed cells begin
+    cell: Array  # int32, entries
+    values: Array  # float32, entries x 4
+    coefficients: Array  # float32, genes x 4 x columns of the basis
+    used: Array  # bool, genes x 4
+
+
+@helper
+def _run_end(genes: Entries, gene: int, begin: int) -> int:
+    end = begin + 1
+    while end < genes.start[gene + 1] and genes.value[end] == genes.value[begin]:
+        end += 1
+    return end
+
+
+@helper
+def _raw_features(genes: Entries, gene: int, normal: Array, cell: Array, raw: Array) -> tuple[int, int]:
+    """List the features outside one tie, less their values in it. Returns how many cells, and the largest tie."""
+    n = len(normal) // 2
+    first, last = genes.start[gene], genes.start[gene + 1]
+    zero, n_zeros = first + genes.zero[gene], n - (last - first - 1)
+    below = largest = base = base_rank = 0
+    spread, begin = 0.0, first
+    while begin < last:
+        end = _run_end(genes, gene, begin)
+        size = n_zeros if begin == zero else end - begin
+        rank = 2 * below + size  # twice the midrank, less 1
+        spread += size * float(rank - n) ** 2
+        # The zeros are not stored, so they must be the tie that is left out
+        if begin == zero if n_zeros else size > largest:
+            base, base_rank = begin, rank
+        largest = max(largest, size)
+        below, begin = below + size, end
+    scale = np.sqrt(n / spread) if spread else 0.0
+    r0 = (base_rank - n) * scale
+    below, listed, begin = 0, 0, first
+    while begin < last:
+        end = _run_end(genes, gene, begin)
+        size = n_zeros if begin == zero else end - begin
+        rank = 2 * below + size
+        r = (rank - n) * scale
+        for k in range(begin, begin if begin in (base, zero) else end):
+            cell[listed] = genes.cell[k]
+            raw[listed, 0] = normal[rank] - normal[base_rank]
+            raw[listed, 1] = r * r - r0 * r0
+            raw[listed, 2] = r * r * r - r0 * r0 * r0
+            raw[listed, 3] = r * r * r * r - r0 * r0 * r0 * r0
+            listed += 1
+        below, begin = below + size, end
+    return listed, largest
+
+
+@helper
+def _orthonormalise(gram: Array, floor: Array, wanted: int, mix: Array, used: Array) -> None:
+    """Gram-Schmidt on inner products: row k of `mix` makes feature k, of length 1, from the raw ones."""
+    for k in range(N_FEATURES):
+        for j in range(N_FEATURES):
+            mix[k, j] = j == k
+        left = gram[k, k]
+        for earlier in range(k):
+            overlap = 0.0
+            for j in range(k):
+                overlap += mix[earlier, j] * gram[j, k]
+            for j in range(k):
+                mix[k, j] -= overlap * mix[earlier, j]
+            left -= overlap * overlap
+        used[k] = k < wanted and left > floor[k] and (k == 0 or used[0])
+        for j in range(N_FEATURES):
+            mix[k, j] = mix[k, j] / np.sqrt(left) if used[k] else 0.0
+
+
+@kernel
+def fit_features(genes: Entries, normal: Array, weights: Array, basis: Array, out: Features) -> None:
+    """`normal[k]` is the normal quantile at k / 2n, and `basis` is cells x orthonormal columns."""
+    n, d = basis.shape
+    raw, fit = np.empty((n, N_FEATURES)), np.empty((N_FEATURES, d))
+    gram, mix, floor = np.empty((N_FEATURES, N_FEATURES)), np.empty((N_FEATURES, N_FEATURES)), np.empty(N_FEATURES)
+    out.start[0] = 0
+    for gene in range(len(genes.zero)):
+        at = out.start[gene]
+        listed, largest = _raw_features(genes, gene, normal, out.cell[at:], raw)
+        out.start[gene + 1] = at + listed
+        fit.fill(0)
+        gram.fill(0)
+        for entry in range(listed):
+            cell = unsigned(out.cell[at + entry])
+            for k in range(N_FEATURES):
+                raw[entry, k] *= weights[cell]
+                value = raw[entry, k]
+                for j in range(k + 1):
+                    gram[j, k] += value * raw[entry, j]
+                for column in range(d):
+                    fit[k, column] += value * basis[cell, column]
+        for k in range(N_FEATURES):
+            floor[k] = NOTHING_LEFT * gram[k, k]
+            for j in range(k + 1):
+                for column in range(d):
+                    gram[j, k] -= fit[j, column] * fit[k, column]
+        _orthonormalise(gram, floor, 1 + int((n - largest) / min(CELLS_A_FEATURE, n / 8)), mix, out.used[gene])
+        _combine(mix, np.sqrt(n), raw[:listed], fit, out.values[at:], out.coefficients[gene])
+
+
+@helper
+def _combine(mix: Array, scale: float, raw: Array, fit: Array, values: Array, coefficients: Array) -> None:
+    for k in range(N_FEATURES):
+        a, b, c, d = scale * mix[k, 0], scale * mix[k, 1], scale * mix[k, 2], scale * mix[k, 3]
+        for entry in range(len(raw)):
+            values[entry, k] = a * raw[entry, 0] + b * raw[entry, 1] + c * raw[entry, 2] + d * raw[entry, 3]
+        for column in range(fit.shape[1]):
+            coefficients[k, column] = a * fit[0, column] + b * fit[1, column] + c * fit[2, column] + d * fit[3, column]
+
+
+@kernel
+def expand_features(features: Features, basis: Array, begin: int, out: Array) -> None:
+    """Fill a row of `out` for each feature in use, over the cells from `begin`. `basis` is columns x those cells."""
+    size, row = out.shape[1], 0
+    for gene in range(len(features.used)):
+        for k in range(N_FEATURES):
+            if not features.used[gene, k]:
+                continue
+            line = out[row]
+            line.fill(0)
+            for entry in range(features.start[gene], features.start[gene + 1]):
+                place = unsigned(features.cell[entry] - begin)
+                if place < unsigned(size):
+                    line[place] = features.values[entry, k]
+            for column in range(len(basis)):
+                coefficient, along = features.coefficients[gene, k, column], basis[column]
+                for cell in range(size):
+                    line[cell] -= coefficient * along[cell]
+            row += 1

@@ -1,0 +1,90 @@
+"""Blocks of genes, each gene as up to four orthonormal functions of its ranks with the covariates taken out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
+
+from .._engine.runner import Job, Runner, checkpoint
+from .._engine.sorted_genes import sort_entries
+from .._kernels.features import N_FEATURES, Features, expand_features, fit_features
+from .._kernels.products import add_products
+from .._typing import Array
+from .adjustment import Adjustment
+
+BLOCK_GENES = 320
+CHUNK_CELLS = 4096  # features are made dense for this many cells at a time
+
+
+@dataclass(frozen=True)
+class Block:
+    """Its rows are the features in use, gene by gene."""
+
+    genes: Array
+    features: Features
+    spread: Array  # rows x columns of the basis: how each feature's square follows the covariates
+
+    @property
+    def rows(self) -> tuple[Array, Array]:
+        """Each row's position in `genes`, and its degree from 0."""
+        gene, degree = np.nonzero(self.features.used)
+        return gene, degree
+
+    def dense(self, basis: Array, cells: slice) -> Array:
+        """Rows x those cells, in float32."""
+        return _expanded(self.features, _transposed(basis, cells), cells)
+
+
+def cell_chunks(n_cells: int) -> list[slice]:
+    return [slice(begin, begin + CHUNK_CELLS) for begin in range(0, n_cells, CHUNK_CELLS)]
+
+
+def fit_block(values: sparse.csc_matrix, genes: Array, adjustment: Adjustment) -> Block:
+    """`values` holds just these genes."""
+    n_cells, n_genes = values.shape
+    features = Features(
+        start=np.empty(n_genes + 1, np.int64),
+        cell=np.empty(values.nnz, np.int32),
+        values=np.empty((values.nnz, N_FEATURES), np.float32),
+        coefficients=np.empty((n_genes, N_FEATURES, adjustment.basis.shape[1]), np.float32),
+        used=np.empty((n_genes, N_FEATURES), bool),
+    )
+    entries = sort_entries(values, np.arange(n_cells, dtype=np.int32))
+    normal = ndtri(np.linspace(0, 1, 2 * n_cells + 1))
+    fit_features(entries, normal, adjustment.weights, adjustment.basis, features)
+    size = features.start[-1]
+    if size < values.nnz:  # scaled genes are stored dense, and their features need not be
+        features = features._replace(cell=features.cell[:size].copy(), values=features.values[:size].copy())
+    return Block(genes, features, _spread(features, adjustment.basis))
+
+
+def fit_blocks(values: sparse.csc_matrix, genes: Array, adjustment: Adjustment, runner: Runner) -> list[Block]:
+    def jobs() -> Iterator[Job]:
+        for number, part in enumerate(np.array_split(genes, -(-len(genes) // BLOCK_GENES))):
+            yield Job((values[:, part], part, adjustment), number, len(part) / len(genes))
+
+    blocks = dict(runner.run(fit_block, jobs())) if len(genes) else {}
+    return [blocks[number] for number in sorted(blocks)]
+
+
+def _transposed(basis: Array, cells: slice) -> Array:
+    return np.ascontiguousarray(basis[cells].T, np.float32)
+
+
+def _expanded(features: Features, basis: Array, cells: slice) -> Array:
+    checkpoint()
+    out = np.empty((np.count_nonzero(features.used), basis.shape[1]), np.float32)
+    expand_features(features, basis, cells.start, out)
+    return out
+
+
+def _spread(features: Features, basis: Array) -> Array:
+    shape = int(features.used.sum()), int(basis.shape[1])
+    rows, columns = np.indices(shape, np.int32).reshape(2, -1)
+    sums, unused = np.zeros((2, len(rows)))
+    for cells in cell_chunks(len(basis)):
+        part = _transposed(basis, cells)
+        add_products(np.square(_expanded(features, part, cells)), part, rows, columns, sums, unused)
+    return sums.reshape(shape).astype(np.float32)
