@@ -1,7 +1,8 @@
 """The sLED permutation test of one group."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from .._engine.sample import Sample
 from .._typing import Array
 from .sled import Leader, sparse_leader
 
-_TIE = 1 - 1e-9  # rounding must not break a tie with the observed value
+TIE = 1 - 1e-9  # rounding must not break a tie with the observed value
+Sides: TypeAlias = tuple[Array, Array]  # the cells of the case and of the reference
 
 
 class Comparison(NamedTuple):
@@ -24,9 +26,10 @@ class Comparison(NamedTuple):
     pvalue: float
     edge_pvalues: Array
     edge_pvalues_adjusted: Array
+    labels: dict[str, Array] | None = None  # codes from 1, by the name of the column
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Contrast:
     """All that it takes to compute the statistic for any labelling of a sample's cells."""
 
@@ -36,11 +39,11 @@ class Contrast:
     sparsity: float
     drop_hollow: bool
 
-    def matrices(self, is_case: Array, runner: Runner = INLINE) -> list[Array]:
-        return [self._matrix(np.flatnonzero(side), runner) for side in (is_case, ~is_case)]
+    def matrices(self, sides: Sides, runner: Runner = INLINE) -> list[Array]:
+        return [self._matrix(cells, runner) for cells in sides]
 
-    def null_draw(self, is_case: Array) -> tuple[float, Array]:
-        difference = np.subtract(*self.matrices(is_case))
+    def null_draw(self, sides: Sides) -> tuple[float, Array]:
+        difference = np.subtract(*self.matrices(sides))
         return sparse_leader(difference, self.sparsity).statistic, np.abs(difference)
 
     def _matrix(self, cells: Array, runner: Runner) -> Array:
@@ -57,20 +60,17 @@ class Contrast:
         return matrix
 
 
-def compare(
-    contrast: Contrast, is_case: Array, relabellings: list[Array], unit_of_cell: Array, runner: Runner
-) -> Comparison:
-    """`relabellings` say which units are cases."""
-    total = len(relabellings) + 1
-    case, reference = contrast.matrices(is_case, runner.part(0.5 / total))
+def compare(contrast: Contrast, real: Sides, relabelled: Iterable[Sides], n_perms: int, runner: Runner) -> Comparison:
+    total = n_perms + 1
+    case, reference = contrast.matrices(real, runner.part(0.5 / total))
     observed = sparse_leader(case - reference, contrast.sparsity)
-    size = np.abs(case - reference) * _TIE
-    jobs = (Job((contrast, labels[unit_of_cell]), None, 1 / total) for labels in relabellings)
+    size = np.abs(case - reference) * TIE
+    jobs = (Job((contrast, sides), None, 1 / total) for sides in relabelled)
     reached = 1
     edges_reached = np.ones(size.shape, np.int32)
     largest = []
     for _, (statistic, null_size) in runner.run(Contrast.null_draw, jobs):
-        reached += statistic >= observed.statistic * _TIE
+        reached += statistic >= observed.statistic * TIE
         edges_reached += null_size >= size
         largest.append(null_size.max())
     # Single-step maximum (Westfall and Young): how often any edge changed as much

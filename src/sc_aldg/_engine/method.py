@@ -61,6 +61,7 @@ class Method(ABC):
     uses_covariates: ClassVar[bool] = False  # its tiles carry the columns of `adjust_for`
     counts_cells: ClassVar[bool] = False  # the score is the share of cells that have an edge
     has_network: ClassVar[bool] = False  # a run also tests every pair, and stores the supported edges
+    compares_terms: ClassVar[bool] = False  # it serves the differential test alone, and scores no tile
     fewest_cells: ClassVar[int] = 2
 
     rng: int = 0

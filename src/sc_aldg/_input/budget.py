@@ -18,6 +18,7 @@ def plan_run(
     workers: int,
     allow_large: bool,
     seconds_of: Callable[[Workload, Group], float] = lambda work, group: work.seconds(len(group.cells), group.strata),
+    more_bytes: float = 0,
 ) -> dict[str, float]:
     """Each kept group's share of the work. By default the work is to score it once."""
     work = workload_of(selection)
@@ -28,7 +29,7 @@ def plan_run(
         check_size(
             work.describe(sum(sizes)),
             total / workers,
-            work.peak_bytes(max(sizes), len(sizes)),
+            work.peak_bytes(max(sizes), len(sizes)) + more_bytes,
             "Select genes with `sc.pp.highly_variable_genes`, `genes=` or `mask_var=`, use `max_cells=`",
         )
     return {name: part / total for name, part in seconds.items()}

@@ -35,6 +35,7 @@ class Group:
     cells: Array  # increasing positions in `obs`
     skipped: bool
     strata: Array | None = None
+    reason: str = ""  # why it is skipped, if not for its size
 
 
 def obs_column(adata: AnnData, name: str) -> pd.Series:
@@ -83,6 +84,8 @@ def form_groups(
         skipped = len(cells) < (min_cells or 0)
         chosen = subsample(cells, max_cells, params["rng"], name)
         strata = None if skipped else strata_of(adata, covariates, chosen)
+        if min_cells is not None:  # else the groups are not final
+            check_comparable(strata, covariates)
         formed.append(Group(name, len(cells), chosen, skipped, strata))
 
     small = [f"{group.name} ({group.n_cells})" for group in formed if group.skipped]
@@ -141,9 +144,12 @@ def subsample(cells: Array, most: int | None, seed: int, name: str) -> Array:
 def strata_of(adata: AnnData, covariates: list[str], cells: Array) -> Array | None:
     if not covariates or len(cells) < 2:
         return None
-    strata = make_strata(*(covariate(adata, name).iloc[cells] for name in covariates))
-    check_strata(strata, f"`adjust_for={covariates}`", "Pass fewer or coarser columns.")
-    return strata
+    return make_strata(*(covariate(adata, name).iloc[cells] for name in covariates))
+
+
+def check_comparable(strata: Array | None, covariates: list[str]) -> None:
+    if strata is not None:
+        check_strata(strata, f"`adjust_for={covariates}`", "Pass fewer or coarser columns.")
 
 
 def cells_in_thin_strata(group: Group) -> int:

@@ -1,5 +1,6 @@
 """The two conditions of a differential test, and how their labels may be permuted."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,10 @@ from .._messages import listing, not_found, warn
 from .._typing import Array
 from .cells import Group, check_sizes, read_labels, strata_of, subsample
 from .selection import Selection
+
+
+class Untestable(Exception):
+    """One group cannot be tested. The message says why, and what to do."""
 
 
 @dataclass(frozen=True)
@@ -90,9 +95,9 @@ class Conditions:
             return Design.of_samples(is_case, self.sample[group.cells], donor)
         design = Design.of_cells(is_case, group.strata)
         if design.count() == 1:
-            raise ValueError(
-                f"In group {group.name!r} no stratum of `adjust_for` holds both conditions, so no label can be "
-                "permuted. Pass `sample_key` to permute whole samples, or drop the column that parts them."
+            raise Untestable(
+                "no stratum of `adjust_for` holds both conditions, so no label can be permuted; pass `sample_key` to "
+                "permute whole samples, or drop the column that parts them"
             )
         if design.freedom() < 0.25:
             warn(
@@ -100,3 +105,21 @@ class Conditions:
                 "little power. Pass `sample_key`, or fewer columns."
             )
         return design
+
+
+def without_untestable(selection: Selection, reasons: Mapping[str, str]) -> Selection:
+    """Skip the groups that have a reason, with one warning; an error if none is left."""
+    if not reasons:
+        return selection
+    groups = tuple(
+        replace(group, skipped=True, reason=reasons[group.name]) if group.name in reasons else group
+        for group in selection.groups
+    )
+    causes = " ".join(
+        f"{listing((name for name in reasons if reasons[name] == reason), 50)}: {reason}."
+        for reason in dict.fromkeys(reasons.values())
+    )
+    if all(group.skipped for group in groups):
+        raise ValueError(f"No group can be tested. {causes}")
+    warn(f"Skipped, since they cannot be tested. {causes}")
+    return replace(selection, groups=groups)

@@ -67,6 +67,17 @@ def detected_genes(probe: Probe) -> Depth | None:
     return Depth(_for_all_cells(probe, count), f"the number of genes detected in {probe.name}")
 
 
+def counts_source(probe: Probe) -> tuple[Probe, Array] | None:
+    """The matrix that gives the counts behind the values, and by cell how many a linear value of 1 stands for."""
+    if probe.is_counts:
+        return probe, np.ones(probe.selection.adata.n_obs)
+    way = _from_values(probe) or _from_counts(probe)
+    if way is None or np.isnan(way[1](probe.cells)).all():
+        return None
+    holder = probe if probe.coding else next(other for other in probe.relatives if other.is_counts)
+    return holder, _for_all_cells(probe, way[1])
+
+
 def is_stale(probe: Probe, name: str) -> bool:
     """Whether a column that is named like depth, or passed as it, holds totals made after normalising."""
     if not _is_usable(probe, name):

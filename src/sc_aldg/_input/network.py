@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import pandas as pd
 from scipy import sparse
 
 from .._engine.runner import Runner
@@ -32,29 +33,38 @@ class NetworkSource:
     def depth_of(self, group: Group) -> Array | None:
         return None if self.depth is None else self.depth.values[group.cells]
 
-    def adjustment(self, group: Group, sample: Sample) -> Adjustment:
-        covariates = sample.covariates
+    def adjustment(self, n_cells: int, depth: Array | None, covariates: pd.DataFrame | None) -> Adjustment:
         if covariates is not None and self.depth is not None:
             covariates = covariates.drop(columns=[self.depth.column], errors="ignore")
-        return Adjustment.of(sample.n_cells, self.depth_of(group), covariates)
+        return Adjustment.of(n_cells, depth, covariates)
 
-    def values_and_shares(self, group: Group, sample: Sample) -> tuple[sparse.csc_matrix, Array | None]:
-        """Normalised values, and each gene's share of a cell's counts where that can be told."""
-        depth, columns = self.depth_of(group), self.probe.selection.columns
-        if self.probe.is_unnormalised and depth is not None:
-            values = per_count(self.probe.linear(sample.values, columns), depth)
-            return values, gene_shares(values, 1)
-        if self.total is None:
-            return sample.values, None
-        return sample.values, gene_shares(self.probe.linear(sample.values, columns), self.total)
+    def normalised(self, sample: Sample, depth: Array | None) -> sparse.csc_matrix:
+        return (
+            per_count(self._linear(sample), depth)
+            if self.probe.is_unnormalised and depth is not None
+            else sample.values
+        )
 
     def edges(self, group: Group, sample: Sample, runner: Runner, *, fdr: float, tested: Array) -> Edges:
-        values, shares = self.values_and_shares(group, sample)
-        anchors = self.probe.selection.anchors
-        adjustment = self.adjustment(group, sample)
+        depth = self.depth_of(group)
+        values = self.normalised(sample, depth)
+        shares: Array | None
+        if values is not sample.values:
+            shares = gene_shares(values, 1)
+        else:
+            shares = None if self.total is None else gene_shares(self._linear(sample), self.total)
         return find_edges(
-            values, adjustment, runner, fdr=fdr, tested=tested & sample.varying(), anchors=anchors, shares=shares
+            values,
+            self.adjustment(sample.n_cells, depth, sample.covariates),
+            runner,
+            fdr=fdr,
+            tested=tested & sample.varying(),
+            anchors=self.probe.selection.anchors,
+            shares=shares,
         )
+
+    def _linear(self, sample: Sample) -> sparse.csc_matrix:
+        return self.probe.linear(sample.values, self.probe.selection.columns)
 
 
 def find_source(probe: Probe, depth: str | None, trust_values: bool) -> tuple[NetworkSource | None, str | None]:
@@ -64,9 +74,7 @@ def find_source(probe: Probe, depth: str | None, trust_values: bool) -> tuple[Ne
         sound = [other for other in probe.relatives if not other.is_counts and not other.is_derived]
         if not sound or sound[0].name != "raw":
             return None, _refusal(probe, sound)
-        note = (
-            f"The values of `{probe.name}` {DERIVED}. The network is built from `.raw` instead, and the scores are not."
-        )
+        note = f"The values of `{probe.name}` {DERIVED}. The network is built from `.raw` instead."
         probe = sound[0]
     found = find_depth(probe, depth)
     if found is None and depth is not None and varies_in_depth(probe.typical):

@@ -83,8 +83,17 @@ class Probe:
 
     def linear(self, values: sparse.csc_matrix, columns: Array | None = None) -> sparse.csc_matrix:
         """Undo the logarithm and any scaling, of these columns or of all. Unreadable values are taken for log1p."""
-        coding = Coding(base=None) if self.is_counts else self.coding or Coding()
-        return coding.linear(values, np.arange(values.shape[1]) if columns is None else columns)
+        if columns is None:
+            return self._best_coding.linear(values, np.arange(values.shape[1]))
+        # Clipped values would mislead a search for the unit, but here they are better than nothing
+        return replace(self._best_coding, ceiling=np.inf).linear(values, columns)
+
+    def encoded(self, linear: sparse.csc_matrix) -> sparse.csc_matrix:
+        return self._best_coding.encoded(linear)
+
+    @property
+    def _best_coding(self) -> Coding:
+        return Coding(base=None) if self.is_counts else self.coding or Coding()
 
     @cached_property
     def relatives(self) -> list["Probe"]:

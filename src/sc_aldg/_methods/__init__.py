@@ -4,7 +4,15 @@ from .aldg import Aldg
 from .avgcsn import AvgCsn
 from .local import LocalMethod
 from .measure import Measure
-from .registry import METHODS, as_params, check_adjustable, from_params, make_local_method, make_method
+from .registry import (
+    METHODS,
+    as_params,
+    check_adjustable,
+    from_params,
+    make_comparing_method,
+    make_local_method,
+    make_method,
+)
 
 __all__ = [
     "METHODS",
@@ -15,6 +23,7 @@ __all__ = [
     "as_params",
     "check_adjustable",
     "from_params",
+    "make_comparing_method",
     "make_local_method",
     "make_method",
 ]

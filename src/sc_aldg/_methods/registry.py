@@ -19,6 +19,7 @@ from .kendall import Kendall
 from .local import LocalMethod
 from .mic import Mic
 from .mrank import Mrank
+from .network import ONLY_COMPARES, NetworkTerms
 from .taustar import TauStar
 
 METHODS: dict[str, type[Method]] = {
@@ -27,11 +28,22 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
-def make_method(name: str, *, rng: Seed = 0, **settings: Any) -> Method:
+def make_method(name: str, **settings: Any) -> Method:
+    if name == NetworkTerms.name:
+        raise ValueError(ONLY_COMPARES)
+    return _make(METHODS, name, **settings)
+
+
+def make_comparing_method(name: str, **settings: Any) -> Method:
+    """The same, for the differential test."""
+    return _make(METHODS | {NetworkTerms.name: NetworkTerms}, name, **settings)
+
+
+def _make(kinds: dict[str, type[Method]], name: str, *, rng: Seed = 0, **settings: Any) -> Method:
     """A setting of another method is accepted at its default, since the public functions pass them all."""
-    check_choice("method", name, METHODS)
+    check_choice("method", name, kinds)
     defaults = _defaults()
-    own = _settings_of(METHODS[name])
+    own = _settings_of(kinds[name])
     for setting, value in settings.items():
         if setting not in defaults:
             raise TypeError(f"Unexpected argument `{setting}`. The settings are {', '.join(defaults)}.")
@@ -42,7 +54,7 @@ def make_method(name: str, *, rng: Seed = 0, **settings: Any) -> Method:
             )
     if settings.get("min_detected", "auto") != "auto":
         check_count("min_detected", settings["min_detected"], 0)
-    return METHODS[name](rng=base_seed(rng), **{key: value for key, value in settings.items() if key in own})
+    return kinds[name](rng=base_seed(rng), **{key: value for key, value in settings.items() if key in own})
 
 
 def make_local_method(name: str, **settings: Any) -> LocalMethod:
@@ -57,7 +69,9 @@ def as_params(method: Method) -> dict[str, Any]:
 
 
 def from_params(params: Mapping[str, Any]) -> Method:
-    return make_method(params.get("method", Aldg.name), **{key: params[key] for key in _defaults() if key in params})
+    return make_comparing_method(
+        params.get("method", Aldg.name), **{key: params[key] for key in _defaults() if key in params}
+    )
 
 
 def check_adjustable(method: Method, argument: str) -> None:

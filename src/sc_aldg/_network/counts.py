@@ -34,6 +34,10 @@ class Coding:
             values.data = np.expm1(np.minimum(values.data * np.log(self.base), 300))
         return values
 
+    def encoded(self, linear: sparse.csc_matrix) -> sparse.csc_matrix:
+        """The way back, but for the scaling."""
+        return linear if self.base is None else linear.log1p() / np.log(self.base)
+
 
 def read_coding(probe: sparse.csc_matrix, mean: Array | None = None, sd: Array | None = None) -> Coding | None:
     """The coding under which each cell's values are whole multiples of one count, if there is one.

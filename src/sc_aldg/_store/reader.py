@@ -37,6 +37,8 @@ class Record:
         for name in names:
             if name not in self.groups.index:
                 raise KeyError(not_found("group", name, self.groups.index))
+            if "reason" in self.groups and self.groups.at[name, "reason"]:
+                raise KeyError(f"Group {name!r} was skipped: {self.groups.at[name, 'reason']}.")
             if self.groups.at[name, "skipped"]:
                 raise KeyError(
                     f"Group {name!r} was skipped: it had too few cells for "

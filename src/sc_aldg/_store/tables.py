@@ -133,6 +133,9 @@ def name_edges(tables: dict[str, pd.DataFrame], labels: Array, value: str, stren
 def leverage_table(record: Record, group: str, gene_symbols: str | None) -> pd.DataFrame:
     genes = record.scored(group)
     leverage = record.by_gene(record.uns["leverage_key"], group)[genes]
-    change = record.matrix(group)[genes][:, genes] @ (leverage > 0).astype(float)
+    difference = record.matrix(group)
+    if record.method.compares_terms:  # a falling edge that is gained counts as a gain
+        difference = abs(record.matrix(group, "case")) - abs(record.matrix(group, "reference"))
+    change = difference[genes][:, genes] @ (leverage > 0).astype(float)
     table = {"group": group, "gene": record.labels(gene_symbols)[genes], "leverage": leverage, "change": change}
     return pd.DataFrame(table).sort_values("leverage", ascending=False, kind="stable")

@@ -84,6 +84,8 @@ class Draft:
             "n_in_thin_strata": [cells_in_thin_strata(group) for group in groups],
             "cells": np.array([fingerprint(cell_names[group.cells], ordered=True) for group in groups], object),
         }
+        if any(group.reason for group in groups):
+            table["reason"] = np.array([group.reason for group in groups], object)
         self.record |= {
             "format_version": FORMAT_VERSION,
             "kind": kind,

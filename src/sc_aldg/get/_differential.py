@@ -3,9 +3,13 @@ import pandas as pd
 from anndata import AnnData
 
 from .._messages import check_count, check_number
+from .._network import SHAPES
+from .._network.changes import CHANGES
 from .._store import DIFFERENTIAL, read, values_at
 from .._store.tables import leverage_table, name_edges, pair_table
 from .._typing import Labels
+
+_LABELS = {"change": CHANGES, "shape": SHAPES}
 
 
 def differential_test(adata: AnnData, *, key: str = "aldg_diff") -> pd.DataFrame:
@@ -95,6 +99,10 @@ def differential_edges(
     ``reference``. ``pval_adj`` is the share of permutations in which any edge of the group changed as much,
     which controls the family-wise error rate.
 
+    After ``method="network"`` the clearest change stands first, and ``pval_adj`` is a false discovery rate. ``case``
+    and ``reference`` are the trends, or for a non-monotone change the term that carries it. ``change`` says whether
+    the edge was ``gained``, ``lost`` or ``reversed`` in the case, and ``shape`` what it is like where it is stronger.
+
     Examples
     --------
     >>> import sc_aldg
@@ -106,6 +114,8 @@ def differential_edges(
     record, tables = read(adata, key, DIFFERENTIAL), {}
     for name in record.group_names(group):
         table = pair_table(record, name, "difference", ("pval", "pval_adj"), np.abs)
+        if record.method.compares_terms:
+            table = table.sort_values("pval", kind="stable")
         if max_pval_adj is not None:
             check_number("max_pval_adj", max_pval_adj, 0, 1)
             table = table[table["pval_adj"] <= max_pval_adj]
@@ -116,4 +126,8 @@ def differential_edges(
         tables[name] = table.assign(
             **{side: values_at(record.matrix(name, side), a, b) for side in ("case", "reference")}
         )
+        for column, words in _LABELS.items() if record.method.compares_terms else ():
+            tables[name][column] = np.array(words, object)[values_at(record.matrix(name, column), a, b).astype(int) - 1]
+    if record.method.compares_terms:
+        return name_edges(tables, record.labels(gene_symbols), "pval", np.negative)
     return name_edges(tables, record.labels(gene_symbols), "difference", np.abs)

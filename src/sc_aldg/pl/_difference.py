@@ -105,7 +105,7 @@ def difference(
         sides = " \N{MINUS SIGN} ".join(shortened(name, 20) for name in contrast.names)
         title = f"{contrast.heading}\n{sides}"
         image = layout.draw(axes[-1], gaps[index], scale, title, panels.borrowed)
-        label = f"{'absolute ' * absolute}difference in {method.label}"
+        label = f"absolute difference in {method.label}" if absolute else f"difference in {method.label}"
         panels.colour_bar(image, label, axes[-1:], scale.extend)
         if len(chosen) < available:
             axes[-1].set_xlabel(f"the {len(chosen)} most changed of {available:,} genes")

@@ -1,21 +1,24 @@
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
-from .._analysis.differential import Comparison, Contrast, compare
-from .._analysis.significance import benjamini_hochberg
-from .._engine.cost import Workload
+from .._analysis.relabel import Design
 from .._engine.runner import open_runner
-from .._engine.seeds import generator
-from .._input import Group, Selection, plan_run, select, vetted_samples
-from .._input.conditions import Conditions
+from .._input import Selection, plan_run, select, vetted_samples
+from .._input.budget import workload_of
+from .._input.conditions import Conditions, Untestable, without_untestable
+from .._input.matching import DepthMatch
+from .._input.network import NetworkSource, find_source
+from .._input.probe import Probe
 from .._messages import check_count, check_number, listing, warn
-from .._methods import make_method
-from .._store import DIFFERENTIAL, Draft, over_var
+from .._methods import make_comparing_method
+from .._store import DIFFERENTIAL, Draft
+from .._store.differences import put_differences
 from .._typing import Array, Label, Labels, Seed
+from ._comparing import ScoreTest, TermTest
 from ._docs import shared_parameters
 
 if TYPE_CHECKING:
@@ -35,6 +38,9 @@ def differential_coexpression(
     n_perms: int = 200,
     sparsity: float = 0.2,
     drop_hollow: bool = True,
+    match_depth: bool = True,
+    depth: str | None = "auto",
+    trust_values: bool = False,
     groups: Labels | None = None,
     genes: Iterable[str] | None = None,
     mask_var: str | Array | None = None,
@@ -63,7 +69,8 @@ def differential_coexpression(
 
     Without ``sample_key`` cells are permuted, inside the strata of ``adjust_for``. That tells whether these two
     sets of cells differ, which donors alone can cause. ``min_cells``, ``max_cells`` and ``min_detected``
-    apply to each condition; a gene too rare in one has no edges there.
+    apply to each condition; a gene too rare in one has no edges there. A group that cannot be tested is skipped,
+    with a warning.
 
     Parameters
     ----------
@@ -85,11 +92,15 @@ def differential_coexpression(
     drop_hollow
         For aLDG, count as 0 a pair of rarely detected genes that owes its score to the cells expressing neither.
         Such scores jump between 0 and 1 by chance, and drown real changes.
+    match_depth
+        Where the conditions differ in sequencing depth, drop counts at random from the deeper cells until they do not.
+    {network}
     {selection}
     anchors
         Compare only the edges of these genes.
     method
-        ``"aldg"``, or another measure of :func:`sc_aldg.stats.pairwise`.
+        ``"network"`` compares the terms of the network's test, and is the choice for droplet data. ``"aldg"`` is the
+        paper's test, which also takes the other measures of :func:`sc_aldg.stats.pairwise`.
     {estimator}
     key_added
         The key of the results. A rerun replaces them whole.
@@ -107,7 +118,7 @@ def differential_coexpression(
     ``varm["<key>"]``, ``varm["<key>_leverage"]``
         Which genes were scored, and their leverage.
     ``uns["<key>"]``
-        The parameters, and the table of groups with each one's test.
+        The parameters, and the table of groups with each one's test, ``depth_ratio`` and ``depth_matched``.
 
     Examples
     --------
@@ -125,7 +136,7 @@ def differential_coexpression(
         raise ValueError(
             "`groupby` and `condition` are the same column. To compare two cell types, leave out `groupby`."
         )
-    scorer = make_method(
+    scorer = make_comparing_method(
         method,
         threshold=threshold,
         bandwidth=bandwidth,
@@ -152,80 +163,85 @@ def differential_coexpression(
         usable=conditions.usable,
     )
     selection = conditions.with_sizes(selection, min_cells, max_cells)
-    designs = {group.name: conditions.design(group) for group in selection.kept}
+    draft = Draft(adata, key_added, copy)
+    source, note = _source_of_values(selection, depth, trust_values)
+    match = DepthMatch.plan(source, selection.kept, conditions.is_case, match_depth)
+    selection = replace(
+        selection, groups=tuple(group if group.skipped else match.regrouped(group) for group in selection.groups)
+    )
+    test = (TermTest if scorer.compares_terms else ScoreTest)(
+        selection=selection,
+        conditions=conditions,
+        match=match,
+        n_perms=n_perms,
+        sparsity=sparsity,
+        drop_hollow=drop_hollow,
+    )
+    designs, reasons = _designs(test)
+    selection = without_untestable(selection, reasons)
+    _warn_of_few_labellings(designs, n_perms, sample_key)
+
+    found, reasons = {}, {}
+    with open_runner(n_jobs, client, "differential test") as runner:
+        shares = plan_run(
+            selection,
+            runner.workers,
+            allow_large,
+            lambda work, group: test.seconds(work, group, designs[group.name]),
+            max(test.bytes(workload_of(selection), design) for design in designs.values()),
+        )
+        measured = replace(source.probe.selection, groups=selection.groups)
+        for group, sample in vetted_samples(measured, match.problem(conditions.names) or note):
+            try:
+                part = runner.part(shares[group.name])
+                found[group.name] = test.run(group, match.thinned(group, sample), designs[group.name], part)
+            except Untestable as reason:
+                reasons[group.name] = str(reason)
+    selection = without_untestable(selection, reasons)
+
+    draft.describe(
+        DIFFERENTIAL,
+        selection,
+        condition=condition,
+        case=conditions.names[0],
+        reference=conditions.names[1],
+        sample_key=sample_key,
+        pair_key=pair_key,
+        n_perms=n_perms,
+        sparsity=sparsity,
+        drop_hollow=drop_hollow,
+        match_depth=bool(match_depth),
+        depth=depth,
+    )
+    put_differences(draft, selection.genes, found)
+    draft.annotate("depth_ratio", match.ratios, np.nan)
+    draft.annotate("depth_matched", dict.fromkeys(match.kept, True), False)
+    draft.record["source"] = source.describe()
+    return draft.commit(copy)
+
+
+def _source_of_values(selection: Selection, depth: str | None, trust_values: bool) -> tuple[NetworkSource, str | None]:
+    """The other methods take the values as they are, and need depth only to match it."""
+    of_network = selection.method.compares_terms
+    source, note = find_source(Probe(selection), depth, trust_values or not of_network)
+    if source is None:
+        raise ValueError(note)
+    return source, note if of_network else None
+
+
+def _designs(test: ScoreTest) -> tuple[dict[str, Design], dict[str, str]]:
+    """Each group's design, or the reason why it has none."""
+    designs, reasons = {}, {}
+    for group in test.selection.kept:
+        try:
+            designs[group.name] = test.design(group)
+        except Untestable as reason:
+            reasons[group.name] = str(reason)
+    return designs, reasons
+
+
+def _warn_of_few_labellings(designs: dict[str, Design], n_perms: int, sample_key: str | None) -> None:
     smallest = {name: design.smallest_pvalue(n_perms) for name, design in designs.items()}
     if hopeless := [f"{name} (p >= {p:.3g})" for name, p in smallest.items() if p > 0.05]:
         cause = "Too few samples" if sample_key is not None and n_perms >= 19 else "Too few permutations"
         warn(f"{cause} for a p-value of 0.05, whatever the data. The smallest possible: {listing(hopeless, 50)}.")
-    draft = Draft(adata, key_added, copy)
-    names = dict(zip(("case", "reference"), conditions.names, strict=True))
-    test = {"sample_key": sample_key, "pair_key": pair_key, "n_perms": n_perms, "sparsity": sparsity}
-    draft.describe(DIFFERENTIAL, selection, condition=condition, drop_hollow=drop_hollow, **names, **test)
-
-    def seconds_of(work: Workload, group: Group) -> float:
-        labellings = min(n_perms + 1, designs[group.name].count())
-        return 2 * labellings * work.seconds(len(group.cells) // 2, group.strata)
-
-    matrices: dict[str | None, dict[str, Any]] = {}
-    rows, scored, leverage = {}, {}, {}
-    with open_runner(n_jobs, client, "differential test") as runner:
-        shares = plan_run(selection, runner.workers, allow_large, seconds_of)
-        for group, sample in vetted_samples(selection):
-            name = group.name
-            design = designs[name]
-            is_case = conditions.is_case[group.cells]
-            scored[name] = sample.varying()
-            used = np.flatnonzero(scored[name])
-            anchored = None if selection.anchors is None else np.flatnonzero(np.isin(used, selection.anchors))
-            others = design.others(n_perms, generator(scorer.rng, f"labels of {name}"))
-            contrast = Contrast(
-                sample.of_genes(used), scorer, anchored, _workable(sparsity, len(used), name), drop_hollow
-            )
-            result = compare(contrast, is_case, others, design.unit_of_cell, runner.part(shares[name]))
-            for field, matrix in _matrices(result).items():
-                matrices.setdefault(field, {})[name] = over_var(matrix, selection.genes[used], adata.n_vars)
-            leverage[name] = np.full(len(selection.genes), np.nan)
-            leverage[name][used] = result.sled.leverage * (result.sled.statistic > 0)
-            rows[name] = {
-                "statistic": result.sled.statistic,
-                "pval": result.pvalue,
-                "smallest_pval": smallest[name],
-                "n_perms": len(others),
-                "n_case": int(is_case.sum()),
-                "n_reference": int((~is_case).sum()),
-            }
-    for field, by_group in matrices.items():
-        draft.put_matrices(by_group, field)
-    _put_tests(draft, selection, pd.DataFrame.from_dict(rows, "index"), scored, leverage)
-    return draft.commit(copy)
-
-
-def _workable(sparsity: float, n_genes: int, group: str) -> float:
-    """An L1 bound of 1 admits one gene, and with it no edge: the statistic would always be 0."""
-    if n_genes < 2:
-        raise ValueError(f"Fewer than 2 of the chosen genes vary in group {group!r}. Choose other genes or `groups`.")
-    if sparsity * np.sqrt(n_genes) > 1:
-        return sparsity
-    least = float(np.sqrt(2 / n_genes))
-    warn(f"`sparsity={sparsity}` admits no edge among {n_genes} genes, so group {group!r} uses {least:.3f}.")
-    return least
-
-
-def _matrices(result: Comparison) -> dict[str | None, Array]:
-    return {
-        None: (result.case - result.reference).astype(np.float32),
-        "case": result.case.astype(np.float32),
-        "reference": result.reference.astype(np.float32),
-        "pval": result.edge_pvalues * (result.edge_pvalues < 1),
-        "pval_adj": result.edge_pvalues_adjusted * (result.edge_pvalues_adjusted < 1),
-    }
-
-
-def _put_tests(
-    draft: Draft, selection: Selection, tests: pd.DataFrame, scored: dict[str, Array], leverage: dict[str, Array]
-) -> None:
-    tests["pval_adj"] = benjamini_hochberg(tests["pval"].to_numpy())
-    for column in tests:
-        draft.annotate(column, tests[column].to_dict(), 0 if column.startswith("n_") else np.nan)
-    draft.put_scored(selection.genes, scored)
-    draft.record["leverage_key"] = draft.put_by_gene("leverage", selection.genes, leverage, np.nan)
