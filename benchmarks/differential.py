@@ -138,14 +138,13 @@ def planted():
 
 def unfolded(adata, rng):
     """In the controls, the genes that peak trade cells together, which cuts only their non-monotone edges."""
-    X, depth = adata.X.toarray(), adata.obs["total_counts"].to_numpy()
+    counts, depth = adata.layers["counts"].toarray(), adata.obs["total_counts"].to_numpy()
     controls = np.flatnonzero(adata.obs["condition"] == "ctrl")
     folded = adata.var_names.get_indexer([f"FOLD{number}" for number in range(5, 9)])
     for alike in np.array_split(controls[np.argsort(depth[controls])], len(controls) // 10):
-        adata.layers["counts"] = counts = adata.layers["counts"].tolil()
-        counts[np.ix_(alike, folded)] = counts[np.ix_(rng.permutation(alike), folded)].toarray()
-    adata.layers["counts"] = counts.tocsr()
-    adata.X = np.log1p(counts.toarray() / depth[:, None] * 1e4).astype(X.dtype)
+        counts[np.ix_(alike, folded)] = counts[np.ix_(rng.permutation(alike), folded)]
+    adata.layers["counts"] = counts
+    adata.X = np.log1p(counts / depth[:, None] * 1e4)
     return adata
 
 

@@ -164,9 +164,9 @@ def flatten(value, path):
     elif isinstance(value, list) and value and dataclasses.is_dataclass(value[0]):
         value = dict(enumerate(value))
     if isinstance(value, Mapping):
-        for name, item in value.items():
+        for name in value:
             if name not in ("format_version", "written"):  # these two grow with the format
-                yield from flatten(item, f"{path}/{name}")
+                yield from flatten(value[name], f"{path}/{name}")
         return
     array = np.asarray(value.toarray() if sparse.issparse(value) else value)
     yield path, array if array.dtype.kind in "biuf" else np.array(array.tolist(), str)

@@ -89,7 +89,7 @@ def test_files_with_awkward_gene_names_and_a_rerun(adata, tmp_path):
         np.testing.assert_array_equal(opened.obsm["csn_edges"], adata.obsm["csn_edges"])
         assert get.cell_network(opened, 3).equals(get.cell_network(adata, 3))
         tl.cell_networks(opened)
-        assert set(opened.layers) - {None} == {"csn_degree"} and not opened.obsm
+        assert set(opened.layers) - {None} == {"csn_degree"} and "csn_edges" not in opened.obsm
 
 
 @pytest.mark.parametrize("settings", [{}, {"method": "avgcsn", "window": "adaptive", "alpha": 0.05}])

@@ -212,7 +212,8 @@ def test_constant_genes_are_not_scored(adata, method):
 
 def test_a_group_with_no_varying_gene_has_no_edges(adata):
     adata.X[adata.obs["kind"] == "A"] = 0
-    tl.coexpression(adata, "kind")
+    with pytest.warns(AldgWarning, match="left to score in 'A'"):
+        tl.coexpression(adata, "kind")
     tl.edge_significance(adata, n_perms=19)
     assert get.matrix(adata, "A").empty and get.edges(adata, "A").empty
 
@@ -296,7 +297,8 @@ def test_raw_and_layers(adata):
     adata.layers["kept"], adata.X = adata.X.copy(), np.ones(adata.shape)
     np.testing.assert_array_equal(scores(adata, use_raw=True), expected)
     np.testing.assert_array_equal(scores(adata, layer="kept"), expected)
-    assert not scores(adata).any()
+    with pytest.warns(AldgWarning, match="No pair of genes is left"):
+        assert not scores(adata).any()
     with pytest.raises(KeyError, match="to_adata"):
         tl.coexpression(adata, genes=["g0", "g2"], use_raw=True)
 

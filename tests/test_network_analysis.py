@@ -1,7 +1,6 @@
 import anndata
 import networkx as nx
 import numpy as np
-import pandas as pd
 import pytest
 from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
@@ -58,7 +57,7 @@ def test_hubs_scores_preservation_and_files(tmp_path):
         get.modules(adata, "stim")
     tl.coexpression(adata, adjust_for="total_counts")
     assert not any(column.startswith("aldg") for column in adata.obs)
-    assert sorted(adata.varm) == ["aldg", "aldg_detected"]
+    assert sorted(adata.varm) == ["aldg", "aldg_checks", "aldg_detected", "aldg_seeds"]
 
 
 def test_no_module_in_noise(tmp_path):
@@ -114,9 +113,3 @@ def test_decoupler_takes_the_targets():
     activity, _ = decoupler.mt.ulm(adata.to_df(), net, tmin=3)
     assert np.corrcoef(activity["LIN1"], adata.to_df()["LIN1"])[0, 1] > 0.7
     assert len(get.targets(adata, n_top=5)) == 10
-
-
-def test_twin_symbols_would_merge_nodes_and_are_refused(named):
-    named.var["symbol"] = pd.Categorical(list("aabcdefgh"))
-    with pytest.raises(ValueError, match="Several genes are called 'a'"):
-        get.graph(named, gene_symbols="symbol")

@@ -277,3 +277,22 @@ def test_ax_and_show(crowded, monkeypatch, plot):
     assert PLOTS[plot](crowded, ax=right) is right and right.has_data() and not left.has_data()
     assert plt.get_fignums() == [figure.number] and not shown
     assert PLOTS[plot](crowded) is None and shown == [1]
+
+
+@pytest.mark.parametrize(
+    ("save", "written"),
+    [
+        (True, ["figures/aldg_heatmap.pdf"]),
+        (False, []),
+        (".png", ["figures/aldg_heatmap.png"]),
+        ("_name.svg", ["figures/aldg_heatmap_name.svg"]),
+        ("_name", ["figures/aldg_heatmap_name.pdf"]),
+        ("plain.png", ["plain.png"]),
+        ("./_here.png", ["_here.png"]),
+    ],
+)
+def test_save_follows_scanpy(adata, tmp_path, monkeypatch, save, written):
+    monkeypatch.chdir(tmp_path)
+    tl.coexpression(adata)
+    pl.heatmap(adata, save=save, show=False)
+    assert [path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("*.*")] == written

@@ -1,11 +1,14 @@
 """What is stored, and how it reads back."""
 
+import pickle
 from pathlib import Path
 
 import anndata
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
+from exchange import analysed
 from generated import matrix_keys
 from scipy import sparse
 
@@ -19,7 +22,7 @@ def test_layout(adata):
     assert sparse.issparse(matrix) and (matrix.format, matrix.dtype, matrix.shape) == ("csr", np.float32, (9, 9))
     assert (matrix != matrix.T).nnz == 0 and not matrix.diagonal().any() and matrix.data.all()
     assert set(matrix.indices) == {0, 1, 5} == set(np.flatnonzero(adata.varm["aldg"]["B"]))
-    assert (record["format_version"], record["params"]["rng"], record["params"]["groupby"]) == (1, 3, "kind")
+    assert (record["format_version"], record["params"]["rng"], record["params"]["groupby"]) == (2, 3, "kind")
     assert record["groups"][["name", "varp_key", "n_cells", "n_used"]].to_numpy().tolist() == [
         ["A", "aldg_A", 50, 50],
         ["B", "aldg_B", 100, 70],
@@ -47,6 +50,24 @@ def test_results_read_from_zarr_can_be_copied(adata, tmp_path):
     tl.coexpression(adata, "kind", adjust_for=["batch", "depth"], anchors=["g0", "g1"])
     adata.write_zarr(tmp_path / "a.zarr")
     pd.testing.assert_frame_equal(get.edges(anndata.read_zarr(tmp_path / "a.zarr").copy()), get.edges(adata))
+
+
+def test_files_hold_nothing_that_older_libraries_cannot_take(tmp_path):
+    adata = analysed()
+    assert adata.copy().uns["aldg"]["params"]["layer"] is None
+    encodings = set()
+    for _ in range(2):
+        adata.write_h5ad(tmp_path / "a.h5ad")
+        with h5py.File(tmp_path / "a.h5ad") as file:
+            file["uns"].visititems(lambda _, item: encodings.add(item.attrs.get("encoding-type")))
+        adata = anndata.read_h5ad(tmp_path / "a.h5ad")
+    assert "dataframe" in encodings and not encodings & {"null", "nullable-string-array"}
+
+
+def test_a_pickle_needs_no_sc_aldg(adata):
+    tl.coexpression(adata)
+    assert b"sc_aldg" not in pickle.dumps(adata)
+    assert get.edges(pickle.loads(pickle.dumps(adata))).equals(get.edges(adata))
 
 
 def test_runs_do_not_overwrite_each_other(adata):
@@ -87,7 +108,7 @@ def test_subsets_and_missing_results(adata):
         get.matrix(adata.raw.to_adata(), "A")
     with pytest.raises(ValueError, match="Name one `group`"):
         get.matrix(adata)
-    adata.uns["aldg"]["format_version"] = 2
+    adata.uns["aldg"]["format_version"] = 3
     with pytest.raises(ValueError, match="Upgrade"):
         get.edges(adata)
 

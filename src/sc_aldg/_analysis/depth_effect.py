@@ -28,13 +28,15 @@ class DepthEffect(NamedTuple):
         return self.z > 4 and excess > 0.5 * self.shuffled and excess > 0.15 * self.observed
 
 
-def measure_depth_effect(values: Array, depth: Array, method: Method) -> DepthEffect:
+def measure_depth_effect(values: Array, depth: Array, method: Method, strata: Array | None) -> DepthEffect:
+    """All three are scored with `strata`."""
     rng = generator(method.rng, "depth effect")
     pairs = np.triu_indices(values.shape[1], 1)
     sample = Sample(to_columns(values), np.arange(values.shape[1]))
-    like_depth = replace(replace(sample, strata=make_strata(depth)).shuffled(rng), strata=None)
+    like_depth = replace(replace(sample, strata=make_strata(depth)).shuffled(rng), strata=strata)
     observed, depth_only, shuffled = (
-        score_matrix(each, method)[pairs] for each in (sample, like_depth, sample.shuffled(rng))
+        score_matrix(each, method)[pairs]
+        for each in (replace(sample, strata=strata), like_depth, replace(sample.shuffled(rng), strata=strata))
     )
     higher, lower = (depth_only > shuffled).sum(), (depth_only < shuffled).sum()
     z = (higher - lower) / np.sqrt(max(higher + lower, 1))

@@ -10,6 +10,7 @@ from .._engine.method import Method
 from .._engine.runner import Runner
 from .._engine.sample import Sample
 from .._engine.seeds import generator
+from .._engine.values import scale_exponents, tamed
 from .._typing import Array
 
 NULL_RATE = 0.01  # of shuffled pairs that pass the noise floor
@@ -60,13 +61,14 @@ class Eigengene(NamedTuple):
 
 def fit_eigengene(values: sparse.csc_matrix) -> Eigengene:
     """The first principal component of the standardised genes, signed to rise with most of them."""
-    values = values.astype(float)
+    exponents = scale_exponents(values)
+    values = tamed(values).astype(float)
     mean = np.asarray(values.mean(axis=0)).ravel()
     covariance = (values.T @ values).toarray() / values.shape[0] - np.outer(mean, mean)
     sd = np.sqrt(np.maximum(np.diag(covariance), 1e-24))
     variances, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
     weights = vectors[:, -1] * np.copysign(1, vectors[:, -1].sum()) / sd / np.sqrt(variances[-1])
-    return Eigengene(weights, float(weights @ mean))
+    return Eigengene(np.ldexp(weights, -exponents), float(weights @ mean))
 
 
 def preservation(strength: Array, inside: Array, rng: np.random.Generator) -> tuple[float, float]:

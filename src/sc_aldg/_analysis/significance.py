@@ -1,6 +1,7 @@
 """Permutation p-values for many pairs: the shuffles that the stopping rule asks for, spread over the workers."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from .._engine.method import Method
 from .._engine.runner import Job, Runner
 from .._engine.sample import Sample
 from .._engine.sorted_genes import sort_genes
+from .._engine.strata import finer_runs
 from .._engine.tile import UNSHUFFLED, Tile
 from .._engine.tiling import LONGEST_TILE_SECONDS, Pairs, Placement, tile_jobs
 from .._typing import Array
@@ -88,6 +90,10 @@ class _ObservedPairs:
             own = self._positions(place)
             self._level[own], self.scores[own] = result
         self._runner = runner.part(0.95)
+        if sample.strata is not None and sample.covariates is not None:
+            runs = finer_runs(sample.strata, sample.covariates)
+            if runs is not None:
+                self._genes = sort_genes(replace(sample, runs=runs), method)
 
     def count_reaching(self, going: Array, begin: int, end: int) -> Array:
         # The number of stages is unknown, so each takes a quarter of the progress bar that is left

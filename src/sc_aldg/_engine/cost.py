@@ -34,7 +34,14 @@ class Workload:
 
     def peak_bytes(self, n_cells: int, n_groups: int) -> float:
         """The largest group's genes and dense scores, and every group's stored scores."""
-        return 40 * self.density * n_cells * self.n_genes + self.n_rows * self.n_genes * (13 + 6 * n_groups)
+        return 40 * self.density * n_cells * self.n_genes + self.n_rows * self.n_genes * (
+            13 + 8 * n_groups * self._mirrored
+        )
+
+    @property
+    def _mirrored(self) -> float:
+        """An anchor's score is stored in its column as well as its row."""
+        return 2 - self.n_rows / self.n_genes
 
     def describe(self, n_cells: int) -> str:
         return f"{self.method.name} on {self.n_genes:,} genes x {n_cells:,} cells"

@@ -97,6 +97,11 @@ class Method(ABC):
         return True
 
     @property
+    def follows_sd(self) -> bool:
+        """Whether a gene's windows widen with its sd, and so with one far outlier."""
+        return False
+
+    @property
     def cannot_take_negatives(self) -> str | None:
         """The setting that is undefined for negative values, if any."""
         return None

@@ -9,6 +9,9 @@ from scipy import sparse
 from .._typing import Array
 from .method import Method
 from .strata import make_strata, members
+from .values import tamed
+
+_SWAMPED = 0.9
 
 
 @dataclass(frozen=True)
@@ -19,21 +22,25 @@ class Sample:
     names: Array | None = None  # seed the shuffles; without them each gene's own windows do
     strata: Array | None = None
     covariates: pd.DataFrame | None = None  # what the strata were made from
+    seeds: Array | None = None  # those of a stored run, which hold even if the genes were renamed
+    runs: Array | None = None  # finer than the strata, if shuffles must keep cells closer than those do
 
     @property
     def n_cells(self) -> int:
         return int(self.values.shape[0])
 
     def of_genes(self, genes: Array) -> "Sample":
-        return replace(self, values=self.values[:, genes], names=None if self.names is None else self.names[genes])
+        names, seeds = (None if each is None else each[genes] for each in (self.names, self.seeds))
+        return replace(self, values=self.values[:, genes], names=names, seeds=seeds)
 
     def of_cells(self, cells: Array, by_cell: sparse.csr_matrix | None = None) -> "Sample":
         """These cells as a group of their own, with strata made afresh. A CSR copy finds them sooner."""
         values = (self.values if by_cell is None else by_cell)[cells].tocsc()
         if self.covariates is None:
-            return Sample(values, self.names)
+            return Sample(values, self.names, seeds=self.seeds)
         covariates = self.covariates.iloc[cells]
-        return Sample(values, self.names, make_strata(*(covariates[name] for name in covariates)), covariates)
+        strata = make_strata(*(covariates[name] for name in covariates))
+        return Sample(values, self.names, strata, covariates, self.seeds)
 
     def shuffled(self, rng: np.random.Generator, first_gene: int = 0) -> "Sample":
         """Each gene from `first_gene` on, permuted apart from the others inside the strata."""
@@ -51,7 +58,7 @@ class Sample:
     @property
     def detected(self) -> Array:
         """Each gene's number of non-zero cells. A scaled gene has no zeros: count the cells off its mean."""
-        data = self.values.data
+        data = tamed(self.values).data
         n = self.n_cells
         held = np.diff(self.values.indptr)
         if data.min(initial=0) >= 0:
@@ -64,6 +71,37 @@ class Sample:
         off = np.add.reduceat(squares > np.repeat(limit, sizes), starts, dtype=int) + (n - sizes) * (mean**2 > limit)
         held[used] = np.where(np.minimum.reduceat(data, starts) < 0, off, sizes)
         return held
+
+    def checks(self) -> Array:
+        """A number for each gene that shifting and rescaling leave alone, and nearly any other change does not."""
+        values = tamed(self.values).astype(float)
+        keys = np.arange(1, self.n_cells + 1) ** 2 * 0.6180339887498949 % 1
+        keys = (keys - keys.mean()) / keys.std()
+        spread = np.sqrt(self._squares(values)[0])
+        return np.asarray(keys @ values / np.where(spread > 0, spread, np.inf), np.float32)
+
+    def swamped(self) -> Array:
+        """Which genes owe nearly all their variance to a hundredth of the cells, and are not merely rare."""
+        values = tamed(self.values).astype(float)
+        total, mean = self._squares(values)
+        few = max(self.n_cells // 100, 1)
+        swamped = np.zeros(len(total), bool)
+        largest = abs(values).max(axis=0).toarray().ravel() + np.abs(mean)
+        suspect = (few * largest**2 > 0.8 * total) & (np.diff(values.indptr) > 20 * few)
+        for gene in np.flatnonzero(suspect):
+            column = values[:, [gene]].toarray().ravel()
+            off = np.sort(np.abs(column - np.median(column)))
+            rest = off[:-few]
+            swamped[gene] = np.count_nonzero(rest) >= 20 * few and rest @ rest < (1 - _SWAMPED) * (off @ off)
+        return swamped
+
+    def _squares(self, values: sparse.csc_matrix) -> tuple[Array, Array]:
+        """Each gene's sum of squares about its mean, and that mean."""
+        held = np.diff(values.indptr)
+        mean = np.asarray(values.sum(axis=0)).ravel() / self.n_cells
+        gene = np.repeat(np.arange(len(held)), held)
+        squares = np.bincount(gene, (values.data - mean[gene]) ** 2, len(held))
+        return squares + (self.n_cells - held) * mean**2, mean
 
     def scorable(self, method: Method) -> Array:
         if not method.min_detected:

@@ -12,6 +12,7 @@ from .._typing import Array
 from .method import Method
 from .sample import Sample
 from .seeds import gene_seeds
+from .values import scale_exponents, tamed
 
 _CHUNK_ENTRIES = 500_000
 
@@ -22,7 +23,9 @@ class SortedGenes:
 
     entries: Entries
     widths: Array
+    exponents: Array  # the values and widths have been divided by 2 to these powers
     bounds: Array
+    runs: Array  # the bounds that shuffles stay inside
     method: Method
     covariates: pd.DataFrame | None  # in that order of the cells, if the method uses them
 
@@ -46,7 +49,7 @@ class SortedGenes:
         spans = [slice(*ends) for ends in zip(old.start[genes].tolist(), old.start[genes + 1].tolist(), strict=True)]
         runs = (np.concatenate([array[span] for span in spans]) for array in (old.value, old.cell, old.low, old.high))
         entries = Entries(start, old.zero[genes], old.seed[genes], *runs)
-        return replace(self, entries=entries, widths=self.widths[genes])
+        return replace(self, entries=entries, widths=self.widths[genes], exponents=self.exponents[genes])
 
 
 def stratum_order(sample: Sample) -> tuple[Array, Array]:
@@ -57,7 +60,8 @@ def stratum_order(sample: Sample) -> tuple[Array, Array]:
     # Strata go by their first cell, so that their labels do not matter
     _, first_cell, code = np.unique(sample.strata, return_index=True, return_inverse=True)
     position = np.empty(n, np.int32)
-    position[np.argsort(first_cell[code], kind="stable")] = np.arange(n)
+    keys = [first_cell[code]] if sample.runs is None else [sample.runs, first_cell[code]]
+    position[np.lexsort(keys)] = np.arange(n)
     sizes = np.bincount(code)[np.argsort(first_cell)]
     return position, np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
@@ -67,17 +71,23 @@ def sort_genes(sample: Sample, method: Method) -> SortedGenes:
     if n < method.fewest_cells:
         raise ValueError(f"method={method.name!r} needs at least {method.fewest_cells} cells, not {n}.")
     position, bounds = stratum_order(sample)
-    entries = sort_entries(method.counted(sample.values), position)
+    values = method.counted(sample.values)
+    entries = sort_entries(tamed(values), position)
     widths = np.zeros(len(entries.zero))
     method.fill_windows(entries, n, widths)
-    names = _fingerprints(entries, n) if sample.names is None else sample.names
-    entries.seed[:] = gene_seeds(method.rng, names)
+    if sample.seeds is not None:
+        entries.seed[:] = sample.seeds
+    else:
+        entries.seed[:] = gene_seeds(method.rng, _fingerprints(entries, n) if sample.names is None else sample.names)
     if not method.reads_values:
         entries = entries._replace(value=np.zeros(0))
     covariates = None
     if method.uses_covariates and sample.covariates is not None:
         covariates = sample.covariates.iloc[np.argsort(position)].reset_index(drop=True)
-    return SortedGenes(entries, widths, bounds, method, covariates)
+    runs = bounds
+    if sample.runs is not None:
+        runs = np.flatnonzero(np.diff(sample.runs[np.argsort(position)], prepend=-1, append=-1))
+    return SortedGenes(entries, widths, scale_exponents(values), bounds, runs, method, covariates)
 
 
 def sort_entries(values: sparse.csc_matrix, position: Array) -> Entries:

@@ -11,6 +11,8 @@ from .._typing import Array
 MOST_BINS = 20
 CELLS_PER_BIN = 40
 THIN = 5
+RUN_CELLS = 4
+_UNEXPLAINED = 0.04  # of a covariate's variance, which its bins may leave
 MOST_NUMERIC_LABELS = 100
 # Bins are even in probability for a normal this many times wider than the covariate. Equal counts would
 # leave the two end bins a wide range of depths, and enough dependence to raise the false discovery rate.
@@ -43,6 +45,30 @@ def make_strata(*covariates: Any) -> Array:
             bins[cells] = inner
         strata = _cross(strata, bins)
     return strata
+
+
+def finer_runs(strata: Array, covariates: pd.DataFrame) -> Array | None:
+    """Runs of a few cells of like depth inside each stratum, where small donors have left its bins too wide.
+
+    Returns None if labels cost the first numeric covariate little of its resolution.
+    """
+    from scipy.stats import rankdata
+
+    amounts = [column for _, column in covariates.items() if is_numeric(column)]
+    if not amounts or len(amounts) == covariates.shape[1]:
+        return None
+    scores = ndtri((rankdata(amounts[0].to_numpy(float)) - 0.5) / len(strata))
+
+    def unexplained(codes: Array) -> float:
+        return float(np.mean((scores - (np.bincount(codes, scores) / np.bincount(codes))[codes]) ** 2))
+
+    if unexplained(strata) < max(_UNEXPLAINED, 4 * unexplained(make_strata(*amounts))):
+        return None
+    runs = np.zeros(len(strata), np.int64)
+    for cells in members(strata):
+        place = np.argsort(np.argsort(scores[cells], kind="stable"))
+        runs[cells] = place * max(len(cells) // RUN_CELLS, 1) // len(cells)
+    return _cross(strata, runs)
 
 
 def as_covariate(column: pd.Series) -> pd.Series:

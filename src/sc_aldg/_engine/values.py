@@ -8,6 +8,8 @@ from scipy import sparse
 from .._messages import listing
 from .._typing import Array
 
+_TAME_EXPONENT = 50
+
 
 def to_columns(block: Any) -> sparse.csc_matrix:
     """A private CSC copy of a 2-D block, in floats, with no stored zeros or duplicates."""
@@ -37,3 +39,22 @@ def check_values(values: sparse.csc_matrix, names: Array, zeros_needed_by: str |
             f"{zeros_needed_by} needs true zeros, but there are negative values in {owners(negative)}: "
             f"the data look scaled. {fix}"
         )
+
+
+def scale_exponents(values: sparse.csc_matrix) -> Array:
+    """For each gene, 0, or if its values are so large or small that their powers would overflow, their power of 2."""
+    largest = np.zeros(values.shape[1])
+    held = np.diff(values.indptr) > 0
+    if values.nnz:
+        largest[held] = np.maximum.reduceat(np.abs(values.data), values.indptr[:-1][held])
+    exponents = np.frexp(largest)[1]
+    return np.where(np.abs(exponents) > _TAME_EXPONENT, exponents, 0)
+
+
+def tamed(values: sparse.csc_matrix) -> sparse.csc_matrix:
+    """With such genes brought near 1. Dividing by a power of 2 changes no digit."""
+    exponents = scale_exponents(values)
+    if not exponents.any():
+        return values
+    data = np.ldexp(values.data, -np.repeat(exponents, np.diff(values.indptr)))
+    return sparse.csc_matrix((data, values.indices, values.indptr), values.shape)

@@ -2,7 +2,7 @@
 
 from .budget import plan_run
 from .cells import Group, obs_column, read_labels
-from .genes import as_names, as_pairs, find_genes, gene_labels
+from .genes import as_names, as_pairs, check_tables, find_genes, gene_labels
 from .reading import read_samples, read_values
 from .selection import Selection, restore, select
 from .vetting import vetted_samples
@@ -12,6 +12,7 @@ __all__ = [
     "Selection",
     "as_names",
     "as_pairs",
+    "check_tables",
     "find_genes",
     "gene_labels",
     "obs_column",

@@ -44,9 +44,9 @@ def obs_column(adata: AnnData, name: str) -> pd.Series:
     return column_of(adata.obs, "obs", name)
 
 
-def covariate(adata: AnnData, name: str) -> pd.Series:
+def covariate(adata: AnnData, name: str, codes_are_labels: bool = True) -> pd.Series:
     column = obs_column(adata, name)
-    return column if name.lower() in DEPTH_COLUMNS else as_covariate(column)
+    return as_covariate(column) if codes_are_labels and name.lower() not in DEPTH_COLUMNS else column
 
 
 def read_labels(adata: AnnData, name: str) -> tuple[Array, list[str]]:
@@ -83,7 +83,7 @@ def form_groups(
     for name, cells in labelled.items():
         skipped = len(cells) < (min_cells or 0)
         chosen = subsample(cells, max_cells, params["rng"], name)
-        strata = None if skipped else strata_of(adata, covariates, chosen)
+        strata = None if skipped else strata_of(adata, covariates, chosen, bool(params["codes_are_labels"]))
         if min_cells is not None:  # else the groups are not final
             check_comparable(strata, covariates)
         formed.append(Group(name, len(cells), chosen, skipped, strata))
@@ -141,10 +141,10 @@ def subsample(cells: Array, most: int | None, seed: int, name: str) -> Array:
     return np.sort(generator(seed, f"cells of {name}").choice(cells, most, replace=False))
 
 
-def strata_of(adata: AnnData, covariates: list[str], cells: Array) -> Array | None:
+def strata_of(adata: AnnData, covariates: list[str], cells: Array, codes_are_labels: bool = True) -> Array | None:
     if not covariates or len(cells) < 2:
         return None
-    return make_strata(*(covariate(adata, name).iloc[cells] for name in covariates))
+    return make_strata(*(covariate(adata, name, codes_are_labels).iloc[cells] for name in covariates))
 
 
 def check_comparable(strata: Array | None, covariates: list[str]) -> None:

@@ -90,6 +90,10 @@ def is_stale(probe: Probe, name: str) -> bool:
     return bool(summed or (not varies(totals) and probe.coding is None))
 
 
+def stale_totals(column: str) -> str:
+    return f"`obs[{column!r}]` is not sequencing depth: it looks like totals computed after normalising."
+
+
 def cell_total(probe: Probe, depth: Depth | None) -> float | None:
     """What a cell's values add up to over all genes once the logarithm is undone, if they are normalised."""
     if probe.is_unnormalised or (probe.coding is None and probe.values.data.min(initial=0) < 0):

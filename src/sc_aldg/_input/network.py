@@ -13,7 +13,7 @@ from .._network.counts import gene_shares, per_count
 from .._network.signatures import varies_in_depth
 from .._typing import Array
 from .cells import Group
-from .depth import Depth, cell_total, detected_genes, find_depth, is_stale
+from .depth import Depth, cell_total, detected_genes, find_depth, is_stale, stale_totals
 from .probe import Probe
 from .reading import read_samples
 from .selection import Selection
@@ -100,10 +100,6 @@ def with_measured(
     if source is None or source.probe.selection is scored:
         return ((group, sample, sample) for group, sample in samples)
     return ((*pair, own) for pair, (_, own) in zip(samples, read_samples(source.probe.selection), strict=True))
-
-
-def stale_totals(column: str) -> str:
-    return f"`obs[{column!r}]` is not sequencing depth: it looks like totals computed after normalising."
 
 
 def _refusal(probe: Probe, sound: list[Probe]) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._engine.strata import is_missing, is_numeric
+from .._engine.values import tamed
 from .._network.counts import Coding, depth_from_values, is_whole, read_coding, varies
 from .._network.signatures import PROBED_CELLS, PROBED_GENES, informative, is_derived, keeps_zeros_of, lost_zeros
 from .._typing import Array
@@ -46,7 +47,7 @@ class Probe:
         values = read_columns(matrix, cells, np.arange(matrix.shape[1]))
         values.data[~np.isfinite(values.data)] = 0  # they are refused where their genes are chosen
         values.eliminate_zeros()
-        return values
+        return tamed(values)
 
     @cached_property
     def chosen(self) -> Array:

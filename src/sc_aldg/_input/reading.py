@@ -33,7 +33,7 @@ def read_samples(selection: Selection) -> Iterator[tuple[Group, Sample]]:
         values = values if len(batch) == 1 else values.tocsr()
         for group in batch:
             own = values if len(batch) == 1 else values[np.searchsorted(cells, group.cells)].tocsc()
-            yield group, Sample(own, selection.names, group.strata, _covariates(selection, group))
+            yield group, Sample(own, selection.names, group.strata, _covariates(selection, group), selection.seeds)
 
 
 def _batches(selection: Selection) -> list[list[Group]]:
@@ -50,5 +50,6 @@ def _batches(selection: Selection) -> list[list[Group]]:
 
 
 def _covariates(selection: Selection, group: Group) -> pd.DataFrame | None:
-    columns = {name: covariate(selection.adata, name).array[group.cells] for name in selection.covariates}
+    labels = bool(selection.params["codes_are_labels"])
+    columns = {name: covariate(selection.adata, name, labels).array[group.cells] for name in selection.covariates}
     return pd.DataFrame(columns) if columns else None

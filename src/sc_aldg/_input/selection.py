@@ -1,7 +1,7 @@
 """A call's genes, groups and source of values, checked."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -14,7 +14,7 @@ from .._methods import as_params, check_adjustable, from_params
 from .._typing import Array, Labels
 from .blocks import read_columns
 from .cells import Group, form_groups
-from .genes import as_names, check_unique, choose_genes, find_genes, source_columns, source_matrix
+from .genes import as_names, check_tables, check_unique, choose_genes, find_genes, source_columns, source_matrix
 
 _PROBE = 256
 
@@ -29,6 +29,7 @@ class Selection:
     groups: tuple[Group, ...]
     matrix: Any  # in memory, on disk or in Dask
     columns: Array  # of the genes, in `matrix`
+    seeds: Array | None = None  # of the genes, as a stored run had them
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "params", MappingProxyType(dict(self.params)))
@@ -79,9 +80,10 @@ def select(
     """
     if not isinstance(adata, AnnData):
         raise TypeError(f"Pass an AnnData, not a {type(adata).__name__}. `sc_aldg.stats` takes plain arrays.")
+    check_tables(adata)
     if adjust_for is not None:
         check_adjustable(method, "adjust_for")
-    anchored = find_genes(adata, [] if anchors is None else as_names(anchors, "anchors"), gene_symbols)
+    anchored = find_genes(adata, [] if anchors is None else as_names(anchors, "anchors"), gene_symbols, "anchors")
     added = np.concatenate([anchored, find_genes(adata, extra_genes, gene_symbols)])
     chosen = np.union1d(choose_genes(adata, genes, mask_var, gene_symbols), added)
     if len(chosen) < 2:
@@ -94,6 +96,7 @@ def select(
         "layer": layer,
         "use_raw": bool(use_raw),
         "adjust_for": None if adjust_for is None else as_names(adjust_for, "adjust_for"),
+        "codes_are_labels": True,  # format 1 binned integer codes like depth
         "min_cells": min_cells,
         "max_cells": max_cells,
     }
@@ -102,12 +105,24 @@ def select(
 
 
 def restore(
-    adata: AnnData, params: Mapping[str, Any], genes: Array, groups: Iterable[str] | None, anchors: Array | None = None
+    adata: AnnData,
+    params: Mapping[str, Any],
+    genes: Array,
+    groups: Sequence[Group] | Sequence[str] | None,
+    *,
+    anchors: Array | None = None,
+    seeds: Array | None = None,
 ) -> Selection:
-    """The selection of a stored run, for some of its groups and any genes and anchors, by position in `var`."""
-    params = dict(params, groups=None if params["groupby"] is None or groups is None else list(groups))
-    formed = form_groups(adata, params, quiet=True)
-    return _assemble(adata, from_params(params), params, np.unique(genes), anchors, formed)
+    """The selection of a stored run, for any genes and anchors by position in `var`; `seeds` is over all of `var`.
+
+    Groups that are only named are formed again from the labels.
+    """
+    formed = [group for group in groups or () if isinstance(group, Group)]
+    if not formed:
+        params = dict(params, groups=None if params["groupby"] is None or groups is None else list(groups))
+        formed = form_groups(adata, params, quiet=True)
+    selection = _assemble(adata, from_params(params), params, np.unique(genes), anchors, formed)
+    return selection if seeds is None else replace(selection, seeds=seeds[selection.genes])
 
 
 def _assemble(

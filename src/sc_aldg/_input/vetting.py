@@ -1,6 +1,6 @@
-"""Warn of values that will mislead: raw counts, and scores that are largely an effect of sequencing depth."""
+"""Warn of values and covariates that will mislead, at most once for each cause."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,14 +9,17 @@ from .._analysis.depth_effect import DepthEffect, measure_depth_effect
 from .._engine.sample import Sample
 from .._engine.seeds import generator
 from .._engine.strata import is_missing, is_numeric
-from .._messages import warn
+from .._messages import listing, warn
+from .._network.counts import is_whole
 from .._typing import Array
 from .blocks import read_columns
-from .cells import Group, obs_column, subsample
+from .cells import DEPTH_COLUMNS, Group, obs_column, subsample
+from .depth import is_stale, stale_totals
+from .genes import gene_labels
+from .probe import Probe
 from .reading import read_samples
 from .selection import Selection
 
-DEPTH_COLUMNS = ("total_counts", "n_counts")
 _RAW_COUNTS = (
     "The values look like raw counts, in which every gene follows sequencing depth. Normalise "
     "first (`sc.pp.normalize_total`, `sc.pp.log1p`), or point `layer=` at normalised values."
@@ -26,71 +29,107 @@ _COUNTED_GENES, _FEWEST_COUNTED = 1000, 20
 
 
 def vetted_samples(
-    selection: Selection, note: str | None = None, has_network: bool = False
+    selection: Selection, note: str | None = None, has_network: bool = False, probe: Probe | None = None
 ) -> Iterator[tuple[Group, Sample]]:
-    """The samples of a new run, with at most one warning: after the values are accepted, before the long work.
+    """The samples of a new run. Their one warning comes after the values are accepted, and before the long work.
 
-    `note` is what is already known to be wrong with the values. The depth check would only repeat it.
+    `note` is what is already known to be wrong with the values. The other checks would only repeat it.
     """
     warned = False
+    swamped = np.zeros(len(selection.genes), bool)
     for index, (group, sample) in enumerate(read_samples(selection)):
         if not warned:
             problem = _RAW_COUNTS if _look_like_counts(sample.values.data) else note
             if problem is None and index == 0:
-                problem = _depth_problem(selection, has_network)
+                problem = _stale_problem(probe or Probe(selection)) or _depth_problem(selection, has_network)
             if problem is not None:
                 warned = True
                 warn(problem)
+        if selection.method.follows_sd and not _look_like_counts(sample.values.data):
+            swamped |= sample.swamped()
         yield group, sample
+    if swamped.any():
+        labels = gene_labels(selection.adata, selection.params["gene_symbols"])[selection.genes[swamped]]
+        warn(
+            f"A few far outliers widen the windows of {listing(labels)}, so their {selection.method.label} scores are "
+            "unreliable. Drop those cells, or clip or log-transform the values. "
+            "The network uses ranks, and is not harmed."
+        )
+
+
+def warn_of_nothing_scored(selection: Selection, scored: Mapping[str, Array]) -> None:
+    if empty := [name for name, mask in scored.items() if mask.sum() < 2]:
+        cause = "are constant there"
+        if selection.method.min_detected:
+            cause += f", or seen in fewer cells than `min_detected={selection.method.min_detected!r}`"
+        warn(f"No pair of genes is left to score in {listing(empty, 20)}: the chosen genes {cause}. Choose others.")
 
 
 def _look_like_counts(non_zeros: Array) -> bool:
     probe = non_zeros[:: len(non_zeros) // 10_000 + 1]
-    return bool(len(probe) and probe.min() > 0 and probe.max() > 1 and not (probe % 1).any())
+    return bool(len(probe) and probe.min() > 0 and probe.max() > 1 and is_whole(probe))
+
+
+def _stale_problem(probe: Probe) -> str | None:
+    for name in probe.selection.covariates:
+        if name.lower() in DEPTH_COLUMNS and is_stale(probe, name):
+            return (
+                f"{stale_totals(name)} `adjust_for` therefore leaves depth in the scores. Compute the totals on the "
+                "counts, before `sc.pp.normalize_total`. The network finds the true depth by itself."
+            )
+    return None
 
 
 def _depth_problem(selection: Selection, has_network: bool) -> str | None:
-    """Check a sample of pairs in the largest groups."""
-    method = selection.method
-    adata = selection.adata
-    if selection.params["adjust_for"] is not None or not method.counts_cells:
+    """Check a sample of pairs in the largest groups, under whatever adjustment the run has."""
+    if not selection.method.counts_cells:
         return None
-    column = next(
-        (name for name in DEPTH_COLUMNS if name in adata.obs.columns and is_numeric(obs_column(adata, name))), None
+    obs = selection.adata.obs
+    named = [name for name in obs.columns if str(name).lower() in DEPTH_COLUMNS]
+    column = next((name for name in named if is_numeric(obs_column(selection.adata, name))), None)
+    large = [item for item in _depth_effects(selection, column) if item[0].is_large]
+    if not large:
+        return None
+    effect, name = max(large, key=lambda item: item[0].depth_only - item[0].shuffled)
+    if column in selection.covariates:
+        fix = (
+            f"`adjust_for={selection.covariates}` leaves too few cells in each stratum to take it out. "
+            "Choose edges with `get.network`, which adjusts for all of them at once"
+        )
+    else:
+        fix = "The edges of `get.network` are free of it. To free the scores too, pass" if has_network else "Pass"
+        fix += f' `adjust_for="{column or "total_counts"}"`' + (" as well" if selection.covariates else "")
+        fix += "" if column else ", after `sc.pp.calculate_qc_metrics(adata, inplace=True)` on the counts"
+    return (
+        f"Sequencing depth inflates the {selection.method.label} scores. In a sample of pairs of group {name!r}, depth "
+        f"alone gives a mean of {effect.depth_only:.3f}, against {effect.observed:.3f} observed and "
+        f"{effect.shuffled:.3f} for shuffled genes. {fix}."
     )
+
+
+def _depth_effects(selection: Selection, column: str | None) -> Iterator[tuple[DepthEffect, str]]:
+    """With no column, the number of other genes that a cell detects stands for its depth."""
+    method = selection.method
     rng = generator(method.rng, "depth check")
     n_columns = selection.matrix.shape[1]
-    n_probed = _GENES if column else min(_GENES, n_columns // 2)
-    probed = rng.permutation(selection.columns)[:n_probed]
+    probed = rng.permutation(selection.columns)[: _GENES if column else min(_GENES, n_columns // 2)]
     # Counting the probed genes themselves would tie them to each other
     counted = rng.permutation(np.setdiff1d(np.arange(n_columns), probed))[: 0 if column else _COUNTED_GENES]
     if not column and len(counted) < _FEWEST_COUNTED:
-        return None
+        return
     groups = sorted(selection.kept, key=lambda group: -len(group.cells))[:_GROUPS]
     picks = [subsample(group.cells, _CELLS, method.rng, "depth check") for group in groups]
     cells = np.sort(np.concatenate(picks))
     values = read_columns(selection.matrix, cells, np.concatenate([probed, counted]))
     detected = np.asarray((values[:, len(probed) :] > 0).sum(axis=1)).ravel()
-    depth = obs_column(adata, column).iloc[cells] if column else pd.Series(detected)
-    effects: list[tuple[DepthEffect, str]] = []
+    depth = obs_column(selection.adata, column).iloc[cells] if column else pd.Series(detected)
     for group, own in zip(groups, picks, strict=True):
         rows = np.searchsorted(cells, own)
         rows = rows[~is_missing(depth)[rows]]
         block, along = values[:, : len(probed)][rows].toarray(), depth.iloc[rows].to_numpy(float)
+        strata = None if group.strata is None else group.strata[np.searchsorted(group.cells, cells[rows])]
         if len(rows) > 1 and (column or _acts_like_depth(block, along)):
-            effects.append((measure_depth_effect(block, along, method), group.name))
-    large = [item for item in effects if item[0].is_large]
-    if not large:
-        return None
-    effect, name = max(large, key=lambda item: item[0].depth_only - item[0].shuffled)
-    fix = "The edges of `get.network` are free of it. To free the scores too, pass" if has_network else "Pass"
-    fix += f' `adjust_for="{column or "total_counts"}"`'
-    fix += "" if column else ", after `sc.pp.calculate_qc_metrics(adata, inplace=True)` on the counts"
-    return (
-        f"Sequencing depth inflates the {method.label} scores. In a sample of pairs of group {name!r}, depth alone "
-        f"gives a mean of {effect.depth_only:.3f}, against {effect.observed:.3f} observed and "
-        f"{effect.shuffled:.3f} for shuffled genes. {fix}."
-    )
+            yield measure_depth_effect(block, along, method, strata), group.name
 
 
 def _acts_like_depth(block: Array, detected: Array) -> bool:

@@ -60,7 +60,7 @@ def adaptive_pass(genes: Entries, request: Request, sinks: Sinks, out: Array) ->
     state, rows = new_overlap(genes, request.bounds), new_rows(longest + 1)
     sums, slack, start = np.empty((longest + 1, 3)), TIE_TOLERANCE * n, signed(0)
     for turn in range(len(request.shuffles)):
-        shuffle_genes(state, genes, request.bounds, request.shuffles[turn])
+        shuffle_genes(state, genes, request.runs, request.shuffles[turn])
         for pair in range(len(request.first)):
             x, y = signed(request.first[pair]), signed(request.second[pair])
             m = match_cells(state, genes, x, y)

@@ -253,7 +253,7 @@ def bitset_pass(genes: Entries, request: Request, sinks: Sinks, out: Array) -> N
         begin, end = request.focus // LANES, request.focus // LANES + 1
     for turn in range(len(request.shuffles)):
         for gene in range(len(genes.zero)):
-            permute(request.bounds, genes.seed[gene], request.shuffles[turn], work.target)
+            permute(request.runs, genes.seed[gene], request.shuffles[turn], work.target)
             place_gene(work, genes, gene)
         for slot, pair in enumerate(quads.pair):
             quads.edges[slot] = 0

@@ -71,6 +71,7 @@ def expressed_pass(genes: Entries, request: Request, sinks: Sinks, out: Array, b
     low, high = np.empty((2, longest), np.int32), np.empty((2, longest), np.int32)
     stratum, target = np.empty((2, longest), np.int32), np.empty((2, longest), np.int32)
     bounds, weights = np.empty(n_strata + 1, np.int64), np.zeros((3, width))
+    run_of_cell, runs = stratum_of_cells(request.runs), np.empty(len(request.runs), np.int64)
     table, draws = np.empty((2 * longest, width), np.int32), np.empty(1000)
     plane, rows = new_plane(longest, longest), new_rows(longest)
     draining = len(sinks.degree) + len(sinks.edges) + len(sinks.scores) > 0
@@ -94,6 +95,8 @@ def expressed_pass(genes: Entries, request: Request, sinks: Sinks, out: Array, b
             continue
         for s in range(n_strata + 1):
             bounds[s] = 0
+        for s in range(len(runs)):
+            runs[s] = 0
         for i in range(m):
             cell[i] = genes.cell[entry[1, i]]
         _rank_distinct(entry[0, :m], longest, words, rank)
@@ -104,9 +107,12 @@ def expressed_pass(genes: Entries, request: Request, sinks: Sinks, out: Array, b
             home[0, rank[i]] = home[1, i] = cell_rank[i]
             stratum[0, rank[i]] = stratum[1, i] = of_cell[cell[i]]
             bounds[of_cell[cell[i]] + 1] += 1
+            runs[run_of_cell[cell[i]] + 1] += 1
             rows.cell[i] = cell[i]
         for s in range(n_strata):
             bounds[s + 1] += bounds[s]
+        for s in range(len(runs) - 1):
+            runs[s + 1] += runs[s]
         weigh_strata(bounds, weights)
         area = 1.0
         for side in range(2):
@@ -122,8 +128,8 @@ def expressed_pass(genes: Entries, request: Request, sinks: Sinks, out: Array, b
         turns = len(request.shuffles) if counting else threshold_shuffles(m)
         for turn in range(turns):
             shuffle = request.shuffles[turn] if counting else turn + 1
-            permute(bounds, genes.seed[x], shuffle, target[0])
-            permute(bounds, genes.seed[y], shuffle, target[1])
+            permute(runs, genes.seed[x], shuffle, target[0])
+            permute(runs, genes.seed[y], shuffle, target[1])
             for i in range(m):
                 rank[unsigned(target[0, unsigned(home[0, i])])] = i
             for i in range(m):

@@ -32,6 +32,7 @@ class Request(NamedTuple):
     """One reduction of some pairs, under some shuffles."""
 
     bounds: Array  # int64, strata + 1: cells are ordered by stratum
+    runs: Array  # int64: the bounds, or finer ones, that shuffles stay inside
     first: Array  # int32, pairs
     second: Array
     level: Array  # float64, pairs: the threshold on r or S

@@ -84,7 +84,7 @@ def sweep_pass(genes: Entries, request: Request, sinks: Sinks, out: Array) -> No
     window, slack, start = rows.window, TIE_TOLERANCE * n, signed(0)
     draining = len(sinks.degree) + len(sinks.edges) + len(sinks.scores) > 0
     for turn in range(len(request.shuffles)):
-        shuffle_genes(state, genes, request.bounds, request.shuffles[turn])
+        shuffle_genes(state, genes, request.runs, request.shuffles[turn])
         for pair in range(len(request.first)):
             x, y = signed(request.first[pair]), signed(request.second[pair])
             m = match_cells(state, genes, x, y)

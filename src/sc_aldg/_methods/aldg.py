@@ -49,8 +49,7 @@ class Aldg(LocalMethod):
     def levels(self, tile: Tile) -> Array:
         """Each pair's threshold, on the scale of r."""
         if not isinstance(self.threshold, str):
-            n_cells, area = self.extent(tile)
-            return 2 * self.threshold * np.sqrt(n_cells * area)
+            return self._r_per_gap(tile, self.threshold)
         if self.threshold in _SHUFFLED_RULES:
             return self._shuffled_level(tile, _SHUFFLED_RULES[self.threshold])
         if self.threshold == "local_test":
@@ -63,8 +62,15 @@ class Aldg(LocalMethod):
 
     def cell_scale(self, tile: Tile) -> float:
         """r / T, or 0 for a pair with no bandwidth."""
+        return float(self._r_per_gap(tile)[0])
+
+    def _r_per_gap(self, tile: Tile, gap: float = 1) -> Array:
         n_cells, area = self.extent(tile)
-        return float(2 * np.sqrt(n_cells[0] * area[0]))
+        exponents = tile.genes.exponents
+        with np.errstate(over="ignore"):
+            return np.asarray(
+                2 * gap * np.sqrt(n_cells * area) * 2 ** (exponents[tile.first] / 2 + exponents[tile.second] / 2)
+            )
 
     def reported_threshold(self, level: float, scale: float) -> float:
         return super().reported_threshold(level, scale) if isinstance(self.threshold, str) else float(self.threshold)

@@ -42,6 +42,10 @@ class AvgCsn(LocalMethod):
         return self.window == "adaptive" or super().reads_values
 
     @property
+    def follows_sd(self) -> bool:
+        return self.window == "bandwidth"
+
+    @property
     def cannot_take_negatives(self) -> str | None:
         return None if self.window == "bandwidth" else f"window={self.window!r}"
 

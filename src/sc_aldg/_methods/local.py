@@ -37,6 +37,10 @@ class LocalMethod(Method):
         return self.min_expression is not None
 
     @property
+    def follows_sd(self) -> bool:
+        return True
+
+    @property
     def needs_true_zeros(self) -> str | None:
         return super().needs_true_zeros if self.min_expression is None else "`min_expression`"
 
@@ -82,7 +86,7 @@ class LocalMethod(Method):
         return tile.genes.entries
 
     def extent(self, tile: Tile) -> tuple[Array, Array]:
-        """Each pair's number of cells and h_x * h_y."""
+        """Each pair's number of cells, and h_x * h_y on the scale of the tile's values."""
         if isinstance(tile.kernel, Expressed):
             return tile.kernel.extent(tile.genes.entries, self._request(tile, np.zeros(len(tile.first))))
         widths = tile.genes.widths
@@ -102,4 +106,7 @@ class LocalMethod(Method):
         return level / scale if scale else np.nan
 
     def _request(self, tile: Tile, level: Array) -> Request:
-        return Request(tile.genes.bounds, tile.first, tile.second, level, UNSHUFFLED, COUNT, self.hypergeometric, -1)
+        genes = tile.genes
+        return Request(
+            genes.bounds, genes.runs, tile.first, tile.second, level, UNSHUFFLED, COUNT, self.hypergeometric, -1
+        )

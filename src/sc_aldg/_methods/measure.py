@@ -38,7 +38,7 @@ class Measure(Method):
         rows = []
         for shuffle in shuffles:
             checkpoint()
-            rows.append(self.measure(dense_values(tile.genes.entries, tile.genes.bounds, int(shuffle)), tile))
+            rows.append(self.measure(dense_values(tile.genes.entries, tile.genes.runs, int(shuffle)), tile))
         return np.array(rows)
 
     def pass_seconds(self, load: Load) -> dict[Kernel, float]:

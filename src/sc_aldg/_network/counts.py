@@ -85,7 +85,7 @@ def varies(depth: Array) -> bool:
 
 
 def is_whole(values: Array) -> bool:
-    return not (values % 1).any()
+    return bool(np.abs(values).max(initial=0) < 2**31 and not (values % 1).any())  # any huge float is whole
 
 
 def completed(depth: Array) -> Array:

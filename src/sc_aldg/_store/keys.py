@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+# Files hold no None, so these are absent from the parameters when they were not set
+OPTIONAL_PARAMS = (
+    *("groupby", "groups", "anchors", "gene_symbols", "layer", "adjust_for", "min_cells", "max_cells"),
+    *("min_expression", "fdr", "depth", "codes_are_labels"),
+)
 
 # A record's `kind` is the `tl` function that wrote it
 COEXPRESSION = "coexpression"

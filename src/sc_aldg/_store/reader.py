@@ -1,6 +1,6 @@
 """Find a stored run, and say what to do where part of it is gone."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +10,12 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._engine.method import Method
-from .._input import Selection, as_names, gene_labels, restore
+from .._input import as_names, check_tables, gene_labels
 from .._messages import listing, not_found, warn
 from .._methods import from_params
 from .._typing import Array
-from .keys import COEXPRESSION, FORMAT_VERSION, SCORES, fingerprint, is_record, loaded, plain
+from .following import cells_by_group, current_names, renamed, stored_cells
+from .keys import COEXPRESSION, FORMAT_VERSION, OPTIONAL_PARAMS, SCORES, fingerprint, is_record, loaded, plain
 
 
 @dataclass(frozen=True)
@@ -23,17 +24,23 @@ class Record:
     key: str
     uns: Mapping[str, Any]
     params: dict[str, Any]
-    groups: pd.DataFrame  # indexed by name
+    groups: pd.DataFrame  # indexed by the names that they have now
+    cells: dict[str, Array]  # those that each group has now
+    former_names: dict[str, str]  # to the present ones
+    membership: Array | None
 
     @property
     def method(self) -> Method:
         return from_params(self.params)
 
     def group_names(self, groups: Any = None) -> list[str]:
-        """The groups asked for, checked; by default all that have results."""
+        """The groups asked for, checked; by default all that have results, unless their cells were dropped."""
         if groups is None:
-            return list(self.groups.index[~self.groups["skipped"]])
-        names = as_names(groups, "group")
+            done = list(self.groups.index[~self.groups["skipped"]])
+            return [name for name in done if len(self.cells[name])] or done
+        names = [
+            name if name in self.cells else self.former_names.get(name, name) for name in as_names(groups, "group")
+        ]
         for name in names:
             if name not in self.groups.index:
                 raise KeyError(not_found("group", name, self.groups.index))
@@ -74,13 +81,24 @@ class Record:
         """Positions in `var` of the genes that were scored."""
         return np.flatnonzero(self.by_gene(self.uns["scored_key"], group))
 
-    def scored_in_any(self, groups: Iterable[str]) -> Array:
-        return np.unique(np.concatenate([self.scored(group) for group in groups]))
+    @property
+    def seeds(self) -> Array | None:
+        """Of each gene's shuffles. Format 1 has none, and seeds by the present names."""
+        return np.asarray(self.entry("varm", self.uns["seeds_key"]))[:, 0] if "seeds_key" in self.uns else None
 
     def anchors(self, among: Array) -> Array | None:
         """Those of some positions in `var` that are anchors, if the run had any."""
         names = self.params["anchors"]
-        return None if names is None else among[self.adata.var_names[among].isin(names)]
+        if names is None:
+            return None
+        if "seeds_key" in self.uns:
+            return np.asarray(among[np.asarray(self.entry("varm", self.uns["seeds_key"]))[among, 1] > 0])
+        if self.adata.n_vars == self.uns["n_vars"] and not pd.Index(names).isin(self.adata.var_names).all():
+            raise ValueError(
+                f"The anchors of {self.key!r} have been renamed, and its format knows them by name alone. Restore "
+                f"{listing(names)}, or run `sc_aldg.tl.{self.uns['kind']}` again."
+            )
+        return np.asarray(among[self.adata.var_names[among].isin(names)])
 
     def row_genes(self, group: str) -> Array:
         """The scored genes that were scored against all the others."""
@@ -106,18 +124,6 @@ class Record:
     def labels(self, gene_symbols: str | None) -> Array:
         return gene_labels(self.adata, self.symbols(gene_symbols))
 
-    def selection(self, genes: Array, groups: Iterable[str], anchors: Array | None = None) -> Selection:
-        """The run's own cells and settings again, for work that must agree with it."""
-        params = self.params | {"gene_symbols": self.symbols(None)}
-        selection = restore(self.adata, params, genes, groups, anchors)
-        for group in selection.groups:
-            if fingerprint(self.adata.obs_names[group.cells], ordered=True) != self.groups.at[group.name, "cells"]:
-                raise ValueError(
-                    f"The cells of group {group.name!r}, or their order, have changed since {self.key!r} was "
-                    f"computed. Run `sc_aldg.tl.{self.uns['kind']}` again."
-                )
-        return selection
-
 
 def values_at(matrix: sparse.csr_matrix, rows: Array, columns: Array) -> Array:
     return np.asarray(matrix[rows, columns]).ravel() if len(rows) else np.zeros(0, matrix.dtype)
@@ -128,6 +134,7 @@ def read(adata: AnnData, key: str, *kinds: str, check_cells: bool = True) -> Rec
     kinds = kinds or (COEXPRESSION,)
     if not isinstance(adata, AnnData):
         raise TypeError(f"Pass an AnnData, not a {type(adata).__name__}.")
+    check_tables(adata)
     found = [name for name, entry in adata.uns.items() if is_record(entry) and entry["kind"] in kinds]
     if key not in found:
         others = f", or pass one of the keys {listing(found)}" if found else ""
@@ -138,11 +145,31 @@ def read(adata: AnnData, key: str, *kinds: str, check_cells: bool = True) -> Rec
             f"{key!r} has format version {uns['format_version']}, and this sc_aldg reads up to "
             f"{FORMAT_VERSION}. Upgrade sc_aldg."
         )
-    if check_cells and uns["cells"] != fingerprint(adata.obs_names, ordered=False):
+    membership = stored_cells(adata, uns)
+    cells = cells_by_group(adata, uns, membership)
+    if check_cells and not _has_same_cells(adata, uns, cells):
         warn(
             f"The cells have changed since {key!r} was computed; its results still describe the cells of "
             f"that time. Run `sc_aldg.tl.{uns['kind']}` again for the present ones."
         )
-    params = {name: plain(value) for name, value in uns["params"].items()}
-    groups = uns["groups"].set_index(pd.Index([str(name) for name in uns["groups"]["name"]], dtype=object))
-    return Record(adata, key, uns, params, groups)
+    names = dict(zip(map(str, uns["groups"]["name"]), current_names(adata, uns, cells), strict=True))
+    uns = renamed(uns, names)
+    uns["params"] = dict.fromkeys(OPTIONAL_PARAMS) | {name: plain(value) for name, value in uns["params"].items()}
+    return Record(
+        adata=adata,
+        key=key,
+        uns=uns,
+        params=dict(uns["params"]),
+        groups=uns["groups"].set_index(pd.Index(list(names.values()), dtype=object)),
+        cells=dict(zip(names.values(), cells, strict=True)),
+        former_names=names,
+        membership=membership,
+    )
+
+
+def _has_same_cells(adata: AnnData, uns: Mapping[str, Any], cells: list[Array]) -> bool:
+    """Dropping whole groups leaves the results of the others as true as they were."""
+    if uns["cells"] == fingerprint(adata.obs_names, ordered=False):
+        return True
+    left = [(own, digest) for own, digest in zip(cells, uns["groups"]["cells"], strict=True) if len(own)]
+    return bool(left) and all(fingerprint(adata.obs_names[own], ordered=True) == digest for own, digest in left)

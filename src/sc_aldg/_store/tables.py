@@ -1,7 +1,8 @@
 """A stored matrix as a table of pairs."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,19 +17,45 @@ from .edges import network_pairs, warn_of_no_edges
 from .reader import Record, values_at
 
 _TOP = 20
+_ENTRIES_A_STEP = 100_000
 
 
-def pair_table(record: Record, group: str, value: str, fields: Iterable[str], strength: Any) -> pd.DataFrame:
-    """A group's non-zero pairs by position in `var`, largest first, with stored p-values."""
-    upper = sparse.triu(record.matrix(group), 1).tocoo()
-    order = np.argsort(-strength(upper.data), kind="stable")
-    a, b = upper.row[order], upper.col[order]
-    swap = ~np.isin(a, record.row_genes(group))
-    table = pd.DataFrame({"gene_a": np.where(swap, b, a), "gene_b": np.where(swap, a, b), value: upper.data[order]})
-    for field in fields:
-        stored = values_at(record.matrix(group, field), a, b)
-        table[field] = np.where(stored == 0, 1.0, stored)  # a p-value of 1 is not stored
-    return table
+def pair_table(
+    record: Record,
+    group: str,
+    value: str,
+    fields: Iterable[str],
+    filters: "Filters",
+    rank: Callable[[pd.DataFrame], Any],
+) -> pd.DataFrame:
+    """A group's non-zero pairs that pass the filters, by position in `var`, least `rank` first, with stored p-values.
+
+    The matrix is gone through a few rows at a time, so that memory follows the table that is returned.
+    """
+    matrix = record.matrix(group)
+    others = {field: record.matrix(group, field) for field in fields}
+    is_row = np.isin(np.arange(matrix.shape[0]), record.row_genes(group))
+    marks = np.searchsorted(matrix.indptr, np.arange(_ENTRIES_A_STEP, matrix.nnz, _ENTRIES_A_STEP))
+    parts: list[pd.DataFrame] = []
+
+    def ranked() -> pd.DataFrame:
+        table = pd.concat(parts, ignore_index=True)
+        return table.iloc[np.argsort(np.asarray(rank(table)), kind="stable")]
+
+    for begin, end in pairwise([0, *marks, matrix.shape[0]]):
+        upper = sparse.triu(matrix[begin:end], begin + 1).tocoo()
+        a, b = upper.row + np.int32(begin), upper.col
+        table = pd.DataFrame(
+            {"gene_a": np.where(is_row[a], a, b), "gene_b": np.where(is_row[a], b, a), value: upper.data}
+        )
+        for field, other in others.items():
+            stored = values_at(other, a, b)
+            table[field] = np.where(stored == 0, 1.0, stored)  # a p-value of 1 is not stored
+        parts.append(filters.passing(record, table))
+        if filters.top_k or filters.n_top:
+            # Which edges `top_k` keeps is not known until the end, so `n_top` must wait for it
+            parts = [replace(filters, n_top=None if filters.top_k else filters.n_top).best(ranked())]
+    return filters.best(ranked())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +70,7 @@ class Filters:
     top_k: int | None = None
     n_top: int | None = None
     gene_symbols: str | None = None
+    touching: Array | None = None  # the positions of `genes` in `var`
 
     def __post_init__(self) -> None:
         for name, most in (("min_strength", 1), ("min_score", np.inf), ("max_pval_adj", 1)):
@@ -57,8 +85,13 @@ class Filters:
         for shape in self.shape or ():
             check_choice("shape", shape, SHAPES)
 
-    def apply(self, record: Record, table: pd.DataFrame) -> pd.DataFrame:
-        """`table` is sorted, best first."""
+    def resolved(self, record: Record) -> "Filters":
+        """With `genes` looked up, once for all groups."""
+        if self.genes is None or self.touching is not None:
+            return self
+        return replace(self, touching=find_genes(record.adata, self.genes, record.symbols(self.gene_symbols), "genes"))
+
+    def passing(self, record: Record, table: pd.DataFrame) -> pd.DataFrame:
         if self.shape is not None:
             table = table[table["shape"].isin(self.shape)]
         if self.min_strength is not None:
@@ -68,8 +101,12 @@ class Filters:
         if self.max_pval_adj is not None:
             table = table[table["pval_adj"] <= self.max_pval_adj]
         if self.genes is not None:
-            touching = find_genes(record.adata, self.genes, record.symbols(self.gene_symbols))
+            touching = self.resolved(record).touching
             table = table[table["gene_a"].isin(touching) | table["gene_b"].isin(touching)]
+        return table
+
+    def best(self, table: pd.DataFrame) -> pd.DataFrame:
+        """`table` is sorted, best first."""
         if self.top_k is not None:
             ends = pd.Series(table[["gene_a", "gene_b"]].to_numpy().ravel())
             table = table[(ends.groupby(ends).cumcount().to_numpy() < self.top_k).reshape(-1, 2).any(axis=1)]
@@ -81,20 +118,21 @@ def edge_table(record: Record, group: str, filters: Filters) -> pd.DataFrame:
     if filters.shape is not None or filters.min_strength is not None:
         raise ValueError("`shape` and `min_strength` filter the network. Pass `network=True`.")
     fields = ("pval", "pval_adj") if "significance" in record.uns else ()
-    table = pair_table(record, group, "score", fields, record.method.strength)
     if filters.max_pval_adj is not None:
         fdr = record.part("significance", "edge_significance")["fdr"]
-        if filters.max_pval_adj < table["pval_adj"].min() <= fdr:
+        if filters.max_pval_adj < record.matrix(group, "pval_adj").data.min(initial=1) <= fdr:
             warn(
                 f"The permutations stopped once they could decide at `fdr={fdr}`. For a stricter filter, "
                 f"run `tl.edge_significance(adata, fdr={filters.max_pval_adj})`."
             )
-    return filters.apply(record, table)
+    strength = record.method.strength
+    return pair_table(record, group, "score", fields, filters.resolved(record), lambda table: -strength(table["score"]))
 
 
 def network_tables(record: Record, groups: list[str], filters: Filters) -> dict[str, pd.DataFrame]:
     """Each group's supported edges, by position in `var`."""
-    tables = {name: filters.apply(record, network_pairs(record, name)) for name in groups}
+    filters = filters.resolved(record)
+    tables = {name: filters.best(filters.passing(record, network_pairs(record, name))) for name in groups}
     if filters.max_pval_adj is not None and filters.max_pval_adj > record.params["fdr"]:
         warn(
             f"Only the edges that pass `fdr={record.params['fdr']}` were stored. For more, run `tl.coexpression` with "

@@ -8,10 +8,12 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._engine.seeds import gene_seeds
 from .._input import Selection
 from .._input.cells import cells_in_thin_strata
 from .._typing import Array
 from .keys import FORMAT_VERSION, SCORES, distinct_names, fingerprint, is_record, loaded, plain, safe_name
+from .portable import for_uns
 
 _ABSENT = object()
 
@@ -50,7 +52,10 @@ class Draft:
     part; a later part, such as significance or modules, replaces only its own.
     """
 
-    def __init__(self, adata: AnnData, key: str, copy: bool, part: str | None = None) -> None:
+    def __init__(
+        self, adata: AnnData, key: str, copy: bool, part: str | None = None, record: Mapping[str, Any] | None = None
+    ) -> None:
+        """A later `part` adds to the `record` that was read."""
         if not isinstance(key, str) or safe_name(key) != key:
             raise ValueError(f"{key!r} cannot be a key in a file. Use a short string with no slash.")
         if adata.isbacked and adata.is_view and not copy:
@@ -62,7 +67,7 @@ class Draft:
         if old is not None and not is_record(old):
             raise ValueError(f"`uns[{key!r}]` holds something else, which would be lost. Pass another `key_added`.")
         self.adata, self.key, self.part = adata, key, part or "scores"
-        self.record: dict[str, Any] = loaded(old) if part else {"written": {}}
+        self.record: dict[str, Any] = dict(record or {"written": {}})
         self.entries: dict[str, Any] = {}
         self._stale = [] if old is None else _written(old, part)
         owned = [name for entry in adata.uns.values() if is_record(entry) for name in _written(entry)]
@@ -87,13 +92,29 @@ class Draft:
         if any(group.reason for group in groups):
             table["reason"] = np.array([group.reason for group in groups], object)
         self.record |= {
-            "format_version": FORMAT_VERSION,
             "kind": kind,
             "params": {name: plain(value) for name, value in {**selection.params, **params}.items()},
             "groups": pd.DataFrame(table),
             "cells": fingerprint(cell_names, ordered=False),
             "n_vars": self.adata.n_vars,
         }
+        self._put_identities(selection)
+
+    def _put_identities(self, selection: Selection) -> None:
+        """What later steps need to know of each cell and gene, in arrays that follow them through any renaming."""
+        cells = np.full((self.adata.n_obs, 2), -1, np.int32)
+        for number, group in enumerate(selection.groups):
+            cells[group.cells, 0] = number
+            cells[group.cells, 1] = 0 if group.strata is None else group.strata
+        self.record["membership_key"] = self.put("obsm", "membership", cells)
+        genes = np.zeros((self.adata.n_vars, 2), np.uint64)
+        genes[:, 0] = gene_seeds(selection.method.rng, self.adata.var_names)
+        if selection.anchors is not None:
+            genes[selection.genes[selection.anchors], 1] = 1
+        self.record["seeds_key"] = self.put("varm", "seeds", genes)
+
+    def put_checks(self, genes: Array, checks: Mapping[str, Array]) -> None:
+        self.record["checks_key"] = self.put("varm", "checks", self._by_gene(genes, checks, np.float32(0)))
 
     def require_writable_obs(self) -> None:
         if not isinstance(self.adata.obs, pd.DataFrame):
@@ -122,12 +143,16 @@ class Draft:
 
     def put_by_gene(self, suffix: str | None, genes: Array, columns: Mapping[str, Array], fill: Any) -> str:
         """Add a `varm` table with a column for each group; other genes and groups get `fill`."""
-        groups = self.record["groups"]
+        names = list(self.record["groups"]["column"])
+        return self.put("varm", suffix, pd.DataFrame(self._by_gene(genes, columns, fill), self.adata.var_names, names))
+
+    def _by_gene(self, genes: Array, columns: Mapping[str, Array], fill: Any) -> Array:
+        groups = self.record["groups"]["name"]
         table = np.full((self.adata.n_vars, len(groups)), fill)
-        for index, name in enumerate(groups["name"]):
+        for index, name in enumerate(groups):
             if name in columns:
                 table[genes, index] = columns[name]
-        return self.put("varm", suffix, pd.DataFrame(table, self.adata.var_names, list(groups["column"])))
+        return table
 
     def put_scored(self, genes: Array, scored: Mapping[str, Array]) -> None:
         self.record["scored_key"] = self.put_by_gene(None, genes, scored, False)
@@ -141,7 +166,8 @@ class Draft:
         """Write everything, or on any error or interrupt nothing."""
         adata = output_of(self.adata, copy)
         self.record["written"] = {**self.record["written"], self.part: list(self.entries)}
-        changes = dict.fromkeys(self._stale, _ABSENT) | self.entries | {f"uns/{self.key}": self.record}
+        self.record["format_version"] = FORMAT_VERSION
+        changes = dict.fromkeys(self._stale, _ABSENT) | self.entries | {f"uns/{self.key}": for_uns(self.record)}
         if adata.is_view:
             adata.uns = dict(adata.uns)  # makes it an object of its own, as any write would
         before = {name: _get(adata, name) for name in changes}

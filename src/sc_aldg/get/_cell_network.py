@@ -8,10 +8,11 @@ from scipy import sparse
 
 from .._analysis.cell_networks import cell_edges
 from .._engine.runner import open_runner
-from .._input import obs_column, read_samples
+from .._input import read_samples
 from .._messages import not_found
 from .._methods import LocalMethod
 from .._store import CELL_NETWORKS, read
+from .._store.revisit import revisit, values_changed
 
 
 def cell_network(
@@ -51,12 +52,11 @@ def cell_network(
             f"Cell {cell!r} was left out of {key!r}: its label or a covariate is missing, or its group was "
             "skipped, not chosen or subsampled. Rerun `sc_aldg.tl.cell_networks` so that it is included."
         )
-    groupby = record.params["groupby"]
-    name = record.one_group(None if groupby is None else obs_column(adata, groupby).iloc[position])
+    name = record.one_group([name for name, cells in record.cells.items() if position in cells] or None)
     genes = record.scored(name)
     network = np.zeros((len(genes),) * 2, bool)
     if len(genes) > 1:
-        group, sample = next(read_samples(record.selection(genes, [name])))
+        group, sample = next(read_samples(revisit(record, genes, [name])))
         cells = group.cells
         if "neighbors_key" in record.uns:
             cells = np.sort(sparse.csr_matrix(record.entry("obsp", record.uns["neighbors_key"]))[position].indices)
@@ -70,10 +70,7 @@ def cell_network(
         found, stored = network.sum(axis=1), stored.toarray()[0]
         # Dropping genes can only lower a degree
         if (found > stored).any() or (adata.n_vars == record.uns["n_vars"] and (found != stored).any()):
-            raise ValueError(
-                f"The values, gene names or covariates have changed since {key!r} was computed. "
-                "Run `sc_aldg.tl.cell_networks` again."
-            )
+            raise values_changed(record)
     labels = record.labels(gene_symbols)[genes]
     first, second = np.nonzero(np.triu(network))
     return pd.DataFrame({"gene_a": labels[first], "gene_b": labels[second]})

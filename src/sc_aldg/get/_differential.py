@@ -2,11 +2,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._messages import check_count, check_number
 from .._network import SHAPES
 from .._network.changes import CHANGES
 from .._store import DIFFERENTIAL, read, values_at
-from .._store.tables import leverage_table, name_edges, pair_table
+from .._store.tables import Filters, leverage_table, name_edges, pair_table
 from .._typing import Labels
 
 _LABELS = {"change": CHANGES, "shape": SHAPES}
@@ -111,17 +110,15 @@ def differential_edges(
     >>> sc_aldg.get.differential_edges(adata, n_top=5).shape
     (5, 8)
     """
-    record, tables = read(adata, key, DIFFERENTIAL), {}
+    record = read(adata, key, DIFFERENTIAL)
+    filters = Filters(max_pval_adj=max_pval_adj, n_top=n_top)
+
+    def rank(table: pd.DataFrame) -> pd.Series:
+        return table["pval"] if record.method.compares_terms else -table["difference"].abs()
+
+    tables = {}
     for name in record.group_names(group):
-        table = pair_table(record, name, "difference", ("pval", "pval_adj"), np.abs)
-        if record.method.compares_terms:
-            table = table.sort_values("pval", kind="stable")
-        if max_pval_adj is not None:
-            check_number("max_pval_adj", max_pval_adj, 0, 1)
-            table = table[table["pval_adj"] <= max_pval_adj]
-        if n_top is not None:
-            check_count("n_top", n_top)
-            table = table.head(n_top)
+        table = pair_table(record, name, "difference", ("pval", "pval_adj"), filters, rank)
         a, b = table["gene_a"].to_numpy(), table["gene_b"].to_numpy()
         tables[name] = table.assign(
             **{side: values_at(record.matrix(name, side), a, b) for side in ("case", "reference")}

@@ -62,6 +62,8 @@ def edges(
     filters = Filters(
         min_score=min_score, max_pval_adj=max_pval_adj, genes=genes, top_k=top_k, n_top=n_top, gene_symbols=gene_symbols
     )
-    tables = {name: edge_table(record, name, filters) for name in record.group_names(group)}
+    names = record.group_names(group)
+    filters = filters.resolved(record)
+    tables = {name: edge_table(record, name, filters) for name in names}
     warn_of_rare_genes(record, tables)
     return name_edges(tables, record.labels(gene_symbols), "score", record.method.strength)

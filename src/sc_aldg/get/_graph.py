@@ -80,7 +80,7 @@ def graph(
         warn_of_rare_genes(record, {name: table})
     nodes = pd.unique(table[["gene_a", "gene_b"]].to_numpy().ravel())
     if len(set(labels[nodes])) < len(nodes):
-        find_genes(adata, labels[nodes], record.symbols(gene_symbols))  # refuses, and names the twins
+        find_genes(adata, labels[nodes], None)  # refuses, and names the twins
     attributes = pd.DataFrame({"name": labels[nodes]}, nodes)
     if has_modules(record, name):
         attributes = attributes.join(module_table(record, name).drop(columns="group"))
@@ -107,7 +107,8 @@ def targets(
     adata, group, key, network
         As in :func:`graph`.
     sources
-        The genes to list as sources, such as transcription factors. By default every edge stands both ways.
+        The genes to list as sources, such as transcription factors; those that were not measured are left out, with
+        a warning. By default every edge stands both ways.
     **filters
         Passed to :func:`graph`.
 
@@ -125,7 +126,13 @@ def targets(
     >>> sc_aldg.get.targets(adata, "A", sources="LIN1")["source"].unique().tolist()
     ['LIN1']
     """
-    chosen = None if sources is None else as_names(sources, "sources")
+    chosen = None
+    if sources is not None:
+        record = read(adata, key, check_cells=False)
+        symbols = filters.get("gene_symbols")
+        chosen = list(
+            record.labels(symbols)[find_genes(adata, as_names(sources, "sources"), record.symbols(symbols), "sources")]
+        )
     filters.setdefault("genes", chosen)
     if network:
         filters.setdefault("shape", ("rising", "falling"))

@@ -1,5 +1,4 @@
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from .._input import as_names
 from .._messages import check_count, warn
 from .._store import COEXPRESSION, DIFFERENTIAL, Record, read
 from .._typing import Array, Label
-from ._figure import Drawn, Panels, shortened
+from ._figure import Drawn, Panels, Save, shortened
 from ._matrices import MatrixLayout, Scale, cluster_order, genes_to_draw, mark_unscored, strongest_genes
 
 _MISLEADING_RATIO = 1.5
@@ -43,7 +42,7 @@ def difference(
     ncols: int = 4,
     ax: Axes | None = None,
     show: bool | None = None,
-    save: str | Path | None = None,
+    save: Save = None,
 ) -> Drawn:
     """One network minus another. Pairs not scored in both are grey.
 
@@ -115,7 +114,7 @@ def difference(
                 image = layout.draw(each, matrix, scale, f"{name}\n{cells:,} cells", False)
             panels.colour_bar(image, method.label, axes[1:2], scale.extend)
     mark_unscored(panels, gaps)
-    return panels.finish(show, save)
+    return panels.finish(show, save, "difference")
 
 
 def _contrasts(record: Record, group_a: Any, group_b: Any) -> list[Contrast]:

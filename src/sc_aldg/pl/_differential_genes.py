@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
@@ -9,7 +7,7 @@ from .._messages import check_count
 from .._store import DIFFERENTIAL, read
 from .._store.tables import leverage_table
 from .._typing import Labels
-from ._figure import BLUE, RED, Drawn, Panels, inches, literal, panel_inches, points, wrapped
+from ._figure import BLUE, RED, Drawn, Panels, Save, inches, literal, panel_inches, points, wrapped
 
 
 def differential_genes(
@@ -22,7 +20,7 @@ def differential_genes(
     ncols: int = 4,
     ax: Axes | None = None,
     show: bool | None = None,
-    save: str | Path | None = None,
+    save: Save = None,
 ) -> Drawn:
     """The genes with the most leverage in each group's differential test.
 
@@ -66,4 +64,4 @@ def differential_genes(
         each.set_title(wrapped(title, side), fontsize="medium")
     sides = zip((RED, BLUE), (record.params["case"], record.params["reference"]), strict=True)
     panels.legend([Patch(color=colour, label=f"stronger in {literal(name, 40)}") for colour, name in sides])
-    return panels.finish(show, save)
+    return panels.finish(show, save, "differential_genes")

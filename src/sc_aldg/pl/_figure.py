@@ -9,6 +9,7 @@ import matplotlib as mpl
 import matplotlib.pyplot as plt
 from anndata import AnnData
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
@@ -17,6 +18,7 @@ from .._input import obs_column
 from .._messages import check_count
 
 Drawn: TypeAlias = Axes | Figure | None
+Save: TypeAlias = bool | str | Path | None
 
 # Okabe and Ito's colour-blind-safe set
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
@@ -95,15 +97,28 @@ class Panels:
         bar.ax.tick_params(labelsize="small")
         bar.ax.grid(False)
 
-    def finish(self, show: bool | None, save: str | Path | None) -> Drawn:
+    def finish(self, show: bool | None, save: Save, name: str) -> Drawn:
         import scanpy as sc
 
-        if save is not None:
-            self.figure.savefig(save, bbox_inches="tight")
+        if save is not None and save is not False:
+            self.figure.savefig(_path(save, name), bbox_inches="tight")
         if (sc.settings.autoshow and not self.borrowed) if show is None else show:
             plt.show()
             return None
         return self.axes[0] if len(self.axes) == 1 else self.figure
+
+
+def _path(save: bool | str | Path, name: str) -> Any:
+    """As in scanpy, True or the end of a name means a file in `sc.settings.figdir`. Anything else is a path."""
+    import scanpy as sc
+
+    ending = "" if save is True else save
+    if not isinstance(ending, str) or ending[:1] not in ("", ".", "_", "-") or Path(ending).name != ending:
+        return save
+    if ending.rpartition(".")[2] not in FigureCanvasBase.get_supported_filetypes():
+        ending += f".{sc.settings.file_format_figs}"
+    sc.settings.figdir.mkdir(parents=True, exist_ok=True)
+    return sc.settings.figdir / f"aldg_{name}{ending}"
 
 
 def panel_inches() -> float:
@@ -121,6 +136,7 @@ def inches(text: str, size: str | float = "medium") -> float:
 
 
 def shortened(text: Any, longest: int = LONGEST_NAME) -> str:
+    """Cut in the middle, since the end is what tells twins apart."""
     name = str(text)
     return name if len(name) <= longest else f"{name[: longest - 7]}…{name[-6:]}"
 

@@ -1,6 +1,5 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from .._methods import LocalMethod, make_method
 from .._store import read
 from .._store.tables import Filters, edge_table, name_edges, warn_of_rare_genes
 from .._typing import Array, Labels
-from ._figure import Drawn, Panels, inches, literal, panel_inches, points, wrapped
+from ._figure import Drawn, Panels, Save, inches, literal, panel_inches, points, wrapped
 from ._pair_data import GroupData, PairReader
 from ._scatter import Colouring, draw_cells
 
@@ -50,7 +49,7 @@ def gene_pairs(
     ncols: int = 3,
     ax: Axes | None = None,
     show: bool | None = None,
-    save: str | Path | None = None,
+    save: Save = None,
     **settings: Any,
 ) -> Drawn:
     """Scatter plots of gene pairs, each with its scores beside it.
@@ -122,7 +121,7 @@ def gene_pairs(
         each.set_title(wrapped(panel.title, side), fontsize="medium")
         each.text(1.04, 1, panel.printed, transform=each.transAxes, va="top", fontsize="small", linespacing=1.4)
     colouring.explain(panels, dots)
-    return panels.finish(show, save)
+    return panels.finish(show, save, "gene_pairs")
 
 
 def _choose_panels(

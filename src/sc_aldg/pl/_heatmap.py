@@ -1,5 +1,4 @@
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from matplotlib.axes import Axes
 from .._messages import check_count
 from .._store import read
 from .._typing import Labels
-from ._figure import Drawn, Panels
+from ._figure import Drawn, Panels, Save
 from ._matrices import MatrixLayout, Scale, cluster_order, genes_to_draw, mark_unscored, strongest_genes
 
 
@@ -27,7 +26,7 @@ def heatmap(
     ncols: int = 4,
     ax: Axes | None = None,
     show: bool | None = None,
-    save: str | Path | None = None,
+    save: Save = None,
 ) -> Drawn:
     """Each group's scores, with one gene order and one colour scale. Pairs not scored are grey.
 
@@ -56,7 +55,8 @@ def heatmap(
     show
         Show the figure, or return it; by default as ``sc.settings.autoshow`` says, unless ``ax`` is given.
     save
-        A file to write the figure to.
+        A file to write the figure to. As in scanpy, True or an ending such as ``".pdf"`` or ``"_name.svg"`` writes to
+        ``sc.settings.figdir``.
 
     Returns
     -------
@@ -90,4 +90,4 @@ def heatmap(
         image = layout.draw(each, matrix, scale, title, panels.borrowed)
     panels.colour_bar(image, method.label, extend=scale.extend)
     mark_unscored(panels, matrices)
-    return panels.finish(show, save)
+    return panels.finish(show, save, "heatmap")

@@ -1,4 +1,3 @@
-from pathlib import Path
 from typing import Any
 
 import networkx as nx
@@ -15,7 +14,7 @@ from .._messages import check_count
 from .._store import module_name, read
 from .._typing import Array, Labels
 from ..get import graph
-from ._figure import BLUE, GREY, Drawn, Panels, default_colours, literal, panel_inches, wrapped
+from ._figure import BLUE, GREY, Drawn, Panels, Save, default_colours, literal, panel_inches, wrapped
 
 _DEFAULT_EDGES = 100
 _GREYS = LinearSegmentedColormap.from_list("edges", ["0.8", "0.05"])  # the weakest edge still shows on white
@@ -32,7 +31,7 @@ def network(
     gene_symbols: str | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
-    save: str | Path | None = None,
+    save: Save = None,
     **filters: Any,
 ) -> Drawn:
     """One group's network. Genes are coloured by module, if any, and sized by their summed scores.
@@ -101,7 +100,7 @@ def network(
         named = [module for module in colours if module is not None and module in modules]
         panels.legend([Line2D([], [], marker="o", ls="", color=colours[name], label=name) for name in named], "module")
     _name_genes(ax, list(net), xy, areas, np.argsort(-weight, kind="stable")[:n_labels])
-    return panels.finish(show, save)
+    return panels.finish(show, save, "network")
 
 
 def _layout(net: nx.Graph) -> dict[str, Array]:

@@ -8,13 +8,15 @@ from anndata import AnnData
 
 from .._engine.sample import Sample
 from .._engine.seeds import base_seed
-from .._input import Group, Selection, as_names, find_genes, read_samples, restore
+from .._input import Group, Selection, as_names, check_tables, find_genes, read_samples, restore
 from .._messages import warn
 from .._methods import Aldg, LocalMethod, from_params
 from .._store import Record, read
+from .._store.keys import fingerprint
+from .._store.revisit import stored_groups
 
 SETTINGS = ("layer", "use_raw", "adjust_for", "threshold", "bandwidth", "min_expression", "rng")
-_DEFAULTS = {"layer": None, "use_raw": False, "adjust_for": None}
+_DEFAULTS = {"layer": None, "use_raw": False, "adjust_for": None, "codes_are_labels": True}
 
 
 @dataclass
@@ -22,13 +24,14 @@ class PairReader:
     adata: AnnData
     record: Record | None
     params: dict[str, Any]
-    overridden: bool
+    overridden: frozenset[str]
 
     @classmethod
     def open(cls, adata: AnnData, key: str, gene_symbols: str | None, settings: dict[str, Any]) -> "PairReader":
         """The settings are those of the run under `key`; with no run under the default key, the defaults."""
         if unknown := sorted(set(settings) - set(SETTINGS)):
             raise TypeError(f"Unexpected argument `{unknown[0]}`. The settings are {', '.join(SETTINGS)}.")
+        check_tables(adata)
         record = read(adata, key) if key != "aldg" or key in adata.uns else None
         params = dict(record.params if record else _DEFAULTS)
         params["gene_symbols"] = record.symbols(gene_symbols) if record else gene_symbols
@@ -40,7 +43,7 @@ class PairReader:
         params["rng"] = base_seed(params.get("rng", 0))
         if params["adjust_for"] is not None:
             params["adjust_for"] = as_names(params["adjust_for"], "adjust_for")
-        return cls(adata, record, params, bool(settings))
+        return cls(adata, record, params, frozenset(settings))
 
     @property
     def method(self) -> LocalMethod:
@@ -53,12 +56,30 @@ class PairReader:
             names = self.record.group_names()  # type: ignore[union-attr]
         params = self.params | {"groupby": groupby} | ({} if as_stored else {"max_cells": None, "min_cells": 3})
         genes = find_genes(self.adata, [gene for pair in pairs for gene in pair], self.params["gene_symbols"])
-        selection = restore(self.adata, params, genes, None if names is None else as_names(names, "groups"))
+        named = None if names is None else as_names(names, "groups")
+        seeds = self.record.seeds if self.record and "rng" not in self.overridden else None
+        stored = self._stored_groups(named) if as_stored else None
+        selection = restore(self.adata, params, genes, stored or named, seeds=seeds)
         if skipped := [group.name for group in selection.groups if group.skipped]:
             warn(f"Too few cells to score in {', '.join(skipped)}, so there is no panel.")
         record = self.record if as_stored and not self.overridden else None
         position = dict(zip((gene for pair in pairs for gene in pair), genes, strict=True))
         return [GroupData(group, sample, selection, position, record) for group, sample in read_samples(selection)]
+
+    def _stored_groups(self, names: list[str] | None) -> list[Group] | None:
+        """The run's own cells and strata, if they are all still here and no setting changes them."""
+        record = self.record
+        if record is None or self.overridden & {"adjust_for", "rng"}:
+            return None
+        names = [
+            name if name in record.cells else record.former_names.get(name, name)
+            for name in names or record.group_names()
+        ]
+        if not set(names) <= set(record.group_names()):
+            return None
+        digests = (fingerprint(self.adata.obs_names[record.cells[name]], ordered=True) for name in names)
+        intact = list(digests) == list(record.groups.loc[names, "cells"])
+        return stored_groups(record, [name for name in record.cells if name in names]) if intact else None
 
 
 @dataclass

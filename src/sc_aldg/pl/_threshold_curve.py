@@ -1,6 +1,5 @@
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from .._input import as_pairs
 from .._messages import check_count
 from .._methods import Aldg
 from .._typing import Labels
-from ._figure import GREY, PALETTE, Drawn, Panels, panel_inches, shortened, wrapped
+from ._figure import GREY, PALETTE, Drawn, Panels, Save, panel_inches, shortened, wrapped
 from ._pair_data import PairReader
 
 _RULES = {"uniform_error": "-", "inflection_point": ":", "local_test": "--", "asymptotic_norm": "-."}
@@ -29,7 +28,7 @@ def threshold_curve(
     gene_symbols: str | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
-    save: str | Path | None = None,
+    save: Save = None,
     **settings: Any,
 ) -> Drawn:
     """A pair's aLDG against the threshold t, with shuffled curves and each rule's choice of t.
@@ -89,4 +88,4 @@ def threshold_curve(
     title = " and ".join(shortened(gene) for gene in genes)
     ax.set_title(wrapped(title if group is None else f"{title}\n{group}", 1.5 * side), fontsize="medium")
     panels.legend(handles)
-    return panels.finish(show, save)
+    return panels.finish(show, save, "threshold_curve")

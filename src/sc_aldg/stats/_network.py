@@ -8,6 +8,7 @@ from scipy import sparse
 from .._engine.matrix import score_pairs
 from .._engine.runner import open_runner
 from .._engine.strata import as_covariate, is_missing
+from .._engine.values import tamed
 from .._messages import check_number, warn
 from .._methods import make_method
 from .._network import SHAPES, Adjustment, find_edges
@@ -99,6 +100,7 @@ def _normalised(
     values: sparse.csc_matrix, depth: Any, trust_values: bool
 ) -> tuple[sparse.csc_matrix, Array | None, Array | None]:
     """The values to rank, the depth, and the genes' shares of a cell's counts."""
+    values = tamed(values)
     n_cells, n_genes = values.shape
     probe = values[:: n_cells // PROBED_CELLS + 1]
     coding = read_coding(probe)

@@ -10,6 +10,7 @@ from .._analysis.cell_networks import group_networks, local_networks
 from .._engine.runner import open_runner
 from .._input import Selection, as_pairs, find_genes, gene_labels, plan_run, select, vetted_samples
 from .._input.neighbours import find_neighbourhoods, neighbour_source
+from .._input.vetting import warn_of_nothing_scored
 from .._messages import check_count, warn
 from .._methods import make_local_method
 from .._store import CELL_NETWORKS, Draft
@@ -148,16 +149,19 @@ def cell_networks(
     costed = replace(selection, anchors=None if degree else np.unique(wanted[:, 0]))
 
     networks, links = [], []
-    scored = {}
+    scored, checks = {}, {}
     used = np.zeros(adata.n_obs, bool)
     with open_runner(n_jobs, client, "cell networks") as runner:
         if local:
-            shares = plan_run(costed, runner.workers, allow_large, lambda work, g: len(g.cells) * work.seconds(size))
+            shares = plan_run(
+                costed, runner.workers, allow_large, lambda work, g: len(g.cells) * work.seconds(size), copy=copy
+            )
         else:
-            shares = plan_run(costed, runner.workers, allow_large)
+            shares = plan_run(costed, runner.workers, allow_large, copy=copy)
         for group, sample in vetted_samples(selection):
             task = sample, scorer, wanted, degree, runner.part(shares[group.name])
             scored[group.name] = sample.scorable(scorer)
+            checks[group.name] = sample.checks()
             used[group.cells] = True
             if local:
                 found = find_neighbourhoods(source, group.cells, size)
@@ -170,6 +174,8 @@ def cell_networks(
     if local:
         _put_neighbourhoods(draft, links, min_cells)
     put_networks(draft, selection, networks, used, anchor_names, ["|".join(pair) for pair in named])
+    warn_of_nothing_scored(selection, scored)
+    draft.put_checks(selection.genes, checks)
     draft.put_scored(selection.genes, scored)
     return draft.commit(copy)
 

@@ -9,8 +9,10 @@ from .._engine.matrix import score_matrix
 from .._engine.method import Method
 from .._engine.runner import open_runner
 from .._input import plan_run, select, vetted_samples
+from .._input.budget import workload_of
 from .._input.network import NetworkSource, find_source, with_measured
 from .._input.probe import Probe
+from .._input.vetting import warn_of_nothing_scored
 from .._messages import check_number
 from .._methods import make_method
 from .._network import Edges
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _DEFAULT_FDR = 0.05
+_EDGE_BYTES = 90  # at the peak, for each of a kept pair's two entries
 _NETWORK_SHARE = 0.1  # of the progress bar
 
 
@@ -30,6 +33,7 @@ class _GroupResult(NamedTuple):
     scores: sparse.csr_matrix
     scored: Array
     detected: Array
+    checks: Array
     edges: Edges | None
 
 
@@ -76,7 +80,7 @@ def coexpression(
         Log-normalised data: in memory, backed, or held in Dask arrays.
     {selection}
     anchors
-        Score only these genes against all the chosen ones.
+        Score only these genes against all the chosen ones. Any that were not measured are left out, with a warning.
     method
         ``"aldg"``, or another measure of :func:`sc_aldg.stats.pairwise`. Only aLDG comes with a network.
     fdr
@@ -136,10 +140,15 @@ def coexpression(
     )
     draft = Draft(adata, method if key_added is None else key_added, copy)
     draft.describe(COEXPRESSION, selection, fdr=fdr, depth=depth, trust_values=bool(trust_values))
+    work = workload_of(selection)
     with open_runner(n_jobs, client, method) as runner:
-        shares = plan_run(selection, runner.workers, allow_large)
-        source, note = (None, None) if fdr is None else find_source(Probe(selection), depth, trust_values)
-        samples = vetted_samples(selection, note, has_network=source is not None and source.depth is not None)
+        kept_edges = 0 if fdr is None else fdr**2 * work.n_rows * work.n_genes * len(selection.kept)
+        shares = plan_run(selection, runner.workers, allow_large, more_bytes=_EDGE_BYTES * kept_edges, copy=copy)
+        probe = Probe(selection)
+        source, note = (None, None) if fdr is None else find_source(probe, depth, trust_values)
+        samples = vetted_samples(
+            selection, note, has_network=source is not None and source.depth is not None, probe=probe
+        )
         found = {}
         for group, sample, measured in with_measured(source, selection, samples):
             part = runner.part(shares[group.name])
@@ -149,7 +158,8 @@ def coexpression(
             if source is not None and fdr is not None:
                 edges = source.edges(group, measured, part.part(_NETWORK_SHARE), fdr=fdr, tested=scored)
             matrix = over_var(scores, selection.genes, adata.n_vars, selection.anchors)
-            found[group.name] = _GroupResult(matrix, scored, sample.detected, edges)
+            found[group.name] = _GroupResult(matrix, scored, sample.detected, sample.checks(), edges)
+    warn_of_nothing_scored(selection, {name: result.scored for name, result in found.items()})
     _put_results(draft, selection.genes, found)
     if fdr is not None:
         draft.record["network"] = _provenance(source, note)
@@ -175,6 +185,7 @@ def _put_results(draft: Draft, genes: Array, found: dict[str, _GroupResult]) -> 
     draft.put_scored(genes, {name: result.scored for name, result in found.items()})
     detected = {name: result.detected for name, result in found.items()}
     draft.record["detected_key"] = draft.put_by_gene("detected", genes, detected, np.int32(0))
+    draft.put_checks(genes, {name: result.checks for name, result in found.items()})
     if networks := {name: result.edges for name, result in found.items() if result.edges is not None}:
         put_edges(draft, genes, networks)
 

@@ -41,8 +41,8 @@ class ScoreTest:
         return self.conditions.design(group)
 
     def bytes(self, work: Workload, design: Design) -> float:
-        """Beyond those of scoring the group."""
-        return 0
+        """Beyond those of scoring the group: its dense matrices, and four more stored ones for every group."""
+        return float(work.n_genes * (80 * work.n_genes + 40 * work.n_rows * len(self.selection.kept)))
 
     def seconds(self, work: Workload, group: Group, design: Design) -> float:
         return 2 * min(self.n_perms + 1, design.count()) * work.seconds(len(group.cells) // 2, group.strata)
@@ -115,7 +115,7 @@ class TermTest(ScoreTest):
         return work.seconds(len(group.cells)) + min(self.n_perms + 1, design.count()) * 4e-7 * work.n_genes**2
 
     def bytes(self, work: Workload, design: Design) -> float:
-        return (4 * len(design.block) + 150) * work.n_rows * work.n_genes + 80 * work.n_genes**2
+        return (4 * len(design.block) + 150) * work.n_rows * work.n_genes + super().bytes(work, design)
 
     def _testable(self, sample: Sample, design: Design) -> Array:
         """A gene that is too rare on one side is left out, or the smaller side would seem to lose its edges."""

@@ -189,9 +189,10 @@ def differential_coexpression(
             allow_large,
             lambda work, group: test.seconds(work, group, designs[group.name]),
             max(test.bytes(workload_of(selection), design) for design in designs.values()),
+            copy,
         )
         measured = replace(source.probe.selection, groups=selection.groups)
-        for group, sample in vetted_samples(measured, match.problem(conditions.names) or note):
+        for group, sample in vetted_samples(measured, match.problem(conditions.names) or note, probe=source.probe):
             try:
                 part = runner.part(shares[group.name])
                 found[group.name] = test.run(group, match.thinned(group, sample), designs[group.name], part)

@@ -10,6 +10,7 @@ from .._engine.runner import open_runner
 from .._input import Group, plan_run, read_samples
 from .._messages import check_count, check_number, listing, warn
 from .._store import Draft, of_pairs, read, values_at
+from .._store.revisit import revisit, scored_genes, values_changed
 from .._typing import Array
 from ._docs import shared_parameters
 
@@ -70,18 +71,20 @@ def edge_significance(
     check_number("fdr", fdr, 0, 1, above=True)
     check_count("n_perms", n_perms)
     record = read(adata, key, check_cells=False)
-    draft = Draft(adata, key, copy, "significance")
+    draft = Draft(adata, key, copy, "significance", record.uns)
     names = record.group_names()
-    genes = record.scored_in_any(names)
-    selection = record.selection(genes, names, record.anchors(genes))
+    genes = scored_genes(record, names)
+    selection = revisit(record, genes, names, record.anchors(genes))
     pvals, adjusted, used = {}, {}, {}
     undecided = []
     with open_runner(n_jobs, client, "significance") as runner:
-        shares = plan_run(selection, runner.workers, allow_large, _seconds)
+        shares = plan_run(selection, runner.workers, allow_large, _seconds, copy=copy)
         for group, sample in read_samples(selection):
             part = runner.part(shares[group.name])
             tests = assess_edges(sample, selection.method, part, selection.anchors, n_perms, fdr)
-            _check_same_scores(record.matrix(group.name)[genes][:, genes], tests, key)
+            stored = values_at(record.matrix(group.name), genes[tests.first], genes[tests.second])
+            if not np.allclose(stored, tests.scores, rtol=1e-6, atol=1e-9):
+                raise values_changed(record)
             pvals[group.name] = _below_one(tests, tests.pval, genes, adata.n_vars)
             adjusted[group.name] = _below_one(tests, tests.pval_adj, genes, adata.n_vars)
             used[group.name] = tests.n_perms
@@ -99,15 +102,6 @@ def edge_significance(
 
 def _seconds(work: Workload, group: Group) -> float:
     return work.seconds(len(group.cells), group.strata, _PASSES)
-
-
-def _check_same_scores(stored: sparse.csr_matrix, tests: EdgeTests, key: str) -> None:
-    found = values_at(stored, tests.first, tests.second)
-    if not np.allclose(found, tests.scores, rtol=1e-6, atol=1e-9):
-        raise ValueError(
-            f"The values, gene names or covariates have changed since {key!r} was computed, so its scores no "
-            "longer follow from them. Run `sc_aldg.tl.coexpression` again."
-        )
 
 
 def _below_one(tests: EdgeTests, values: Array, genes: Array, n_vars: int) -> sparse.csr_matrix:

@@ -11,6 +11,7 @@ from .._engine.seeds import base_seed, generator
 from .._input import Selection, read_samples, read_values
 from .._messages import check_count, check_number, listing, warn
 from .._store import Draft, Record, module_name, read
+from .._store.revisit import revisit, scored_genes
 from .._store.tables import Filters, edge_table
 from .._typing import Array, Labels, Seed
 
@@ -92,10 +93,10 @@ def modules(
         raise ValueError(f"{key!r} holds only its anchors' edges. Run `tl.coexpression` without `anchors`.")
     seed = base_seed(rng)
     names = record.group_names(groups)
-    draft = Draft(adata, key, copy, "modules")
+    draft = Draft(adata, key, copy, "modules", record.uns)
     draft.require_writable_obs()
-    genes = record.scored_in_any(names)
-    selection = record.selection(genes, names)
+    genes = scored_genes(record, names)
+    selection = revisit(record, genes, names)
 
     assigned, connectivity = {}, {}
     found = []

@@ -1,0 +1,89 @@
+"""Go back to the values of a stored run, and refuse if they are no longer those that it saw."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+
+from .._engine.matrix import score_pairs
+from .._engine.runner import INLINE
+from .._engine.sample import Sample
+from .._input import Group, Selection, read_samples, restore
+from .._messages import listing
+from .._typing import Array
+from .keys import COEXPRESSION, fingerprint
+from .reader import Record
+
+_CHECK_TOLERANCE = 2e-4
+_RESCORED_PAIRS = 30
+
+
+def scored_genes(record: Record, groups: list[str]) -> Array:
+    """Those that any of the groups scored."""
+    genes = np.unique(np.concatenate([record.scored(group) for group in groups]))
+    if len(genes) < 2:
+        raise ValueError(
+            f"No pair of genes was scored in {listing(groups)}, so there is nothing to go on with. Run "
+            f"`sc_aldg.tl.{record.uns['kind']}` again with a lower `min_detected`, or with other genes."
+        )
+    return genes
+
+
+def stored_groups(record: Record, names: Iterable[str]) -> list[Group] | None:
+    """With the cells and strata of the run; None if those were not stored."""
+    if record.membership is None:
+        return None
+    groups = []
+    for name in names:
+        cells = record.cells[name]
+        strata = record.membership[cells, 1] if record.params["adjust_for"] else None
+        groups.append(Group(name, int(record.groups.at[name, "n_cells"]), cells, False, strata))
+    return groups
+
+
+def revisit(record: Record, genes: Array, names: list[str], anchors: Array | None = None) -> Selection:
+    """The run's own cells and settings again, for work that must agree with it."""
+    for name in names:
+        if not len(record.cells[name]):
+            raise _cells_changed(record, name)
+    params = record.params | {"gene_symbols": record.symbols(None)}
+    selection = restore(
+        record.adata, params, genes, stored_groups(record, names) or names, anchors=anchors, seeds=record.seeds
+    )
+    for group in selection.groups:
+        if fingerprint(record.adata.obs_names[group.cells], ordered=True) != record.groups.at[group.name, "cells"]:
+            raise _cells_changed(record, group.name)
+    for group, sample in read_samples(selection):
+        if not _has_same_values(record, group.name, selection.genes, sample):
+            raise values_changed(record)
+    return selection
+
+
+def values_changed(record: Record) -> ValueError:
+    return ValueError(
+        f"The values, gene names or covariates have changed since {record.key!r} was computed, so its results no "
+        f"longer follow from them. Restore them, or run `sc_aldg.tl.{record.uns['kind']}` again."
+    )
+
+
+def _cells_changed(record: Record, name: str) -> ValueError:
+    return ValueError(
+        f"The cells of group {name!r}, or their order, have changed since {record.key!r} was computed. Run "
+        f"`sc_aldg.tl.{record.uns['kind']}` again."
+    )
+
+
+def _has_same_values(record: Record, group: str, genes: Array, sample: Sample) -> bool:
+    if "checks_key" in record.uns:
+        stored = np.asarray(record.entry("varm", record.uns["checks_key"]))[genes, record.groups.index.get_loc(group)]
+        scored = np.isin(genes, record.scored(group))
+        return bool(np.allclose(sample.checks()[scored], stored[scored], rtol=0, atol=_CHECK_TOLERANCE))
+    if record.uns["kind"] != COEXPRESSION:
+        return True
+    # Format 1 has no checks, so some of its scores are computed again
+    upper = sparse.triu(record.matrix(group)[genes][:, genes], 1).tocoo()
+    some = slice(None, None, upper.nnz // _RESCORED_PAIRS + 1)
+    first, second = upper.row[some], upper.col[some]
+    if not sample.varying()[np.union1d(first, second)].all():
+        return False
+    return bool(np.allclose(score_pairs(sample, record.method, INLINE, first, second), upper.data[some], 1e-6, 1e-9))
