@@ -83,6 +83,8 @@ def coexpression(**settings):
 
 def modules(**settings):
     adata = tl.coexpression(simulate(), "cell_type", copy=True, **DEPTH)
+    if "aldg_network_A" in adata.varp:  # modules now come from the network by default; see docs/upgrading.md
+        settings["network"] = False
     tl.modules(adata, min_size=4, **settings)
     return {
         "stored": adata,

@@ -153,3 +153,36 @@ def test_avgcsn_scores_are_mean_indicators(adata):
     tl.coexpression(adata, method="avgcsn", window="quantile")
     expected = stats.csn(adata.X[:, 0], adata.X[:, 3], window="quantile").edges.mean()
     assert adata.varp["avgcsn"][0, 3] == np.float32(expected) > 0
+
+
+@pytest.mark.parametrize("settings", [{}, {"adjust_for": "batch"}, {"method": "avgcsn"}, {"min_expression": 0.5}])
+def test_expressed_only_takes_away_the_edges_of_cells_with_a_zero(adata, kernel, settings):
+    anchors = list(adata.var_names)
+    every = tl.cell_networks(adata, anchors=anchors, copy=True, **settings)
+    tl.cell_networks(adata, anchors=anchors, expressed=True, **settings)
+    on = adata.X > 0
+    expected = np.array([every.layers[f"csn_{name}"].toarray() * on * on[:, [j]] for j, name in enumerate(anchors)])
+    np.testing.assert_array_equal([adata.layers[f"csn_{name}"].toarray() for name in anchors], expected)
+    np.testing.assert_array_equal(adata.layers["csn_degree"].toarray(), expected.sum(axis=0))
+    assert expected.sum() > 0 and (expected.sum() < every.layers["csn_degree"].sum()) != ("min_expression" in settings)
+    cell = int(expected.sum(axis=(0, 2)).argmax())
+    assert 2 * len(get.cell_network(adata, cell)) == expected[:, cell].sum()
+    adata.X -= 1
+    with pytest.raises(ValueError, match="needs true zeros"):
+        tl.cell_networks(adata, expressed=True)
+
+
+@pytest.mark.parametrize("groupby", ["kind", None])
+def test_network_keeps_only_the_supported_edges(adata, groupby):
+    tl.coexpression(adata, "kind", genes=adata.var_names[:8], fdr=0.001)
+    anchors = list(adata.var_names[:8])
+    every = tl.cell_networks(adata, groupby, anchors=anchors, copy=True)
+    tl.cell_networks(adata, groupby, anchors=anchors, network="aldg")
+    supported = {name: adata.varp[f"aldg_network_{name}"].toarray() > 0 for name in "AB"}
+    allowed = np.array([supported[kind] if groupby else supported["A"] | supported["B"] for kind in adata.obs["kind"]])
+    expected = np.array([every.layers[f"csn_{name}"].toarray() * allowed[:, j] for j, name in enumerate(anchors)])
+    np.testing.assert_array_equal([adata.layers[f"csn_{name}"].toarray() for name in anchors], expected)
+    np.testing.assert_array_equal(adata.layers["csn_degree"].toarray()[:, :8], expected.sum(axis=2).T)
+    assert 0 < expected.sum() < every.layers["csn_degree"].sum()
+    cell = int(expected.sum(axis=(0, 2)).argmax())
+    assert 2 * len(get.cell_network(adata, cell)) == expected[:, cell].sum()

@@ -1,3 +1,5 @@
+from functools import cache
+
 import anndata
 import networkx as nx
 import numpy as np
@@ -14,10 +16,16 @@ def planted(seed=0, groupby=None, **settings):
     return adata
 
 
+@cache
+def planted_once(seed, n_genes):
+    return planted(seed, n_genes=n_genes)
+
+
+@pytest.mark.parametrize("network", [True, False])
 @pytest.mark.parametrize(("seed", "n_genes"), [(10, 100), (11, 100), (12, 400)])
-def test_planted_modules_are_recovered_and_noise_is_not(seed, n_genes):
-    adata = planted(seed, n_genes=n_genes)
-    tl.modules(adata)
+def test_planted_modules_are_recovered_and_noise_is_not(seed, n_genes, network):
+    adata = planted_once(seed, n_genes).copy()
+    tl.modules(adata, network=network)
     table = get.modules(adata)
     truth = adata.var["module"][table["gene"]].to_numpy()
     assert adjusted_rand_score(truth[truth != "none"], table["module"][truth != "none"]) >= 0.9
@@ -27,7 +35,7 @@ def test_planted_modules_are_recovered_and_noise_is_not(seed, n_genes):
 
 def test_hubs_scores_preservation_and_files(tmp_path):
     adata = planted(groupby="condition")
-    tl.modules(adata)
+    tl.modules(adata, network=False)
     adata.write_h5ad(tmp_path / "a.h5ad")
     adata.write_zarr(tmp_path / "a.zarr")
     assert get.modules(anndata.read_zarr(tmp_path / "a.zarr")).equals(get.modules(adata))
@@ -60,19 +68,58 @@ def test_hubs_scores_preservation_and_files(tmp_path):
     assert sorted(adata.varm) == ["aldg", "aldg_checks", "aldg_detected", "aldg_seeds"]
 
 
-def test_no_module_in_noise(tmp_path):
+@pytest.mark.parametrize("network", [True, False])
+def test_no_module_in_noise(tmp_path, network):
     adata = anndata.AnnData(np.random.default_rng(0).normal(size=(200, 60)))
     tl.coexpression(adata)
     with pytest.raises(KeyError, match=r"tl\.modules"):
         get.modules(adata)
     with pytest.warns(AldgWarning, match="No module"):
-        tl.modules(adata)
+        tl.modules(adata, network=network)
     adata.write_h5ad(tmp_path / "a.h5ad")
     adata = anndata.read_h5ad(tmp_path / "a.h5ad")
     assert set(get.modules(adata)["module"]) == {"unassigned"} and get.module_preservation(adata).empty
     tl.coexpression(adata, anchors="0")
     with pytest.raises(ValueError, match="without `anchors`"):
         tl.modules(adata)
+
+
+def opposed():
+    """Genes 0-5 rise with a state and 6-11 fall with it; 12-16 share a faint state of their own."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(600, 30))
+    X[:, :12] += rng.normal(size=(600, 1)) * np.repeat([1, -1], 6)
+    X[:, 12:17] += 0.47 * rng.normal(size=(600, 1))
+    return tl.coexpression(anndata.AnnData(X), copy=True)
+
+
+def test_genes_that_oppose_each_other_are_kept_apart_and_faint_modules_are_less_stable(tmp_path):
+    adata = opposed()
+    tl.modules(adata, min_size=4)
+    table = get.modules(adata).set_index("gene")
+    found = table.groupby("module").groups
+    assert [sorted(map(int, found[name])) for name in ("M1", "M2")] == [list(range(6)), list(range(6, 12))]
+    assert set(map(int, found["M3"])) <= set(range(12, 17))
+    stability = table.groupby("module")["stability"].first()
+    assert stability["M1"] > 0.95 and 0.1 < stability["M3"] < 0.85 and np.isnan(stability["unassigned"])
+    strength = adata.varp["aldg_network"][:6, :6].toarray()
+    np.testing.assert_allclose(table.loc[list("012345"), "connectivity"], strength.sum(axis=1), rtol=1e-5)
+    assert get.module_preservation(adata)["mean_score"][0] == pytest.approx(strength.sum() / 30)
+    assert np.corrcoef(adata.obs["aldg_M1"], adata.obs["aldg_M2"])[0, 1] < -0.7
+    nx.write_graphml(get.graph(adata, network=True), tmp_path / "a.graphml")
+    assert "nan" not in (tmp_path / "a.graphml").read_text()
+
+
+def test_which_path_modules_take():
+    adata = opposed()
+    for settings, network in (({}, True), ({"min_score": 0.05}, False), ({"network": False}, False)):
+        tl.modules(adata, **settings)
+        assert adata.uns["aldg"]["modules"]["params"]["network"] == network == ("stability" in get.modules(adata))
+    with pytest.raises(ValueError, match="choose among the scores"):
+        tl.modules(adata, network=True, min_score=0.1)
+    tl.coexpression(adata, fdr=None)
+    with pytest.raises(KeyError, match="without a network"):
+        tl.modules(adata, network=True)
 
 
 @pytest.fixture

@@ -59,7 +59,7 @@ def test_gene_pairs_draws_the_cells_and_spreads_only_zeros(adata):
 
 
 def test_printed_scores_are_the_stored_ones(scored):
-    figure = pl.gene_pairs(scored, n_top=5, color="edge", show=False)
+    figure = pl.gene_pairs(scored, n_top=5, network=False, color="edge", show=False)
     for ax, row in zip(panels(figure), get.edges(scored).head(5).itertuples(), strict=True):
         assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()[0]) == (row.gene_a, row.gene_b, row.group)
         assert ax.texts[0].get_text() == f"aLDG (adj.) {row.score:.3f}"
@@ -113,7 +113,7 @@ def test_100000_points_make_a_small_pdf(tmp_path):
 
 
 def test_heatmap_shares_order_and_scale_and_greys_unscored_genes(scored):
-    axes = panels(pl.heatmap(scored, show=False))
+    axes = panels(pl.heatmap(scored, network=False, show=False))
     genes = labels(axes[0].xaxis)
     assert genes == labels(axes[1].yaxis) and len(genes) == 8
     for ax, group in zip(axes, "AB", strict=True):
@@ -128,17 +128,22 @@ def test_heatmap_clusters_modules_together():
     adata = adata[:, np.random.default_rng(0).permutation(100)].copy()
     adata.var["symbol"] = adata.var_names.str.lower()
     tl.coexpression(adata, adjust_for="total_counts")
-    stems = [name[:3] for name in labels(pl.heatmap(adata, n_genes=16, gene_symbols="symbol", show=False).xaxis)]
+    stems = [
+        name[:3]
+        for name in labels(pl.heatmap(adata, n_genes=16, network=False, gene_symbols="symbol", show=False).xaxis)
+    ]
     assert stems in (["lin"] * 8 + ["fol"] * 8, ["fol"] * 8 + ["lin"] * 8)
 
 
 def test_difference_of_two_groups(scored):
     gap = get.matrix(scored, "A") - get.matrix(scored, "B")
-    ax = pl.difference(scored, "A", "B", show=False)
+    ax = pl.difference(scored, "A", "B", network=False, show=False)
     genes = labels(ax.xaxis)
     np.testing.assert_array_equal(drawn(ax), gap.loc[genes, genes])
     assert ax.images[0].get_clim() == (-gap.abs().max().max(), gap.abs().max().max())
-    a, b, last = panels(pl.difference(scored, "A", "B", absolute=True, sources=True, n_genes=3, show=False))
+    a, b, last = panels(
+        pl.difference(scored, "A", "B", network=False, absolute=True, sources=True, n_genes=3, show=False)
+    )
     assert set(labels(last.xaxis)) == set((gap**2).sum().nlargest(3).index)
     np.testing.assert_array_equal(drawn(last), np.abs(drawn(a) - drawn(b)))
     assert last.images[0].get_clim()[0] == 0 and "3 most changed of 8" in last.get_xlabel()
@@ -146,12 +151,12 @@ def test_difference_of_two_groups(scored):
 
 def test_difference_of_measures_and_unequal_sizes(scored):
     tl.coexpression(scored, "kind", method="pearson")
-    first, second = panels(pl.difference(scored, "A", "B", key=["aldg", "pearson"], show=False))
+    first, second = panels(pl.difference(scored, "A", "B", key=["aldg", "pearson"], network=False, show=False))
     assert labels(first.xaxis) == labels(second.xaxis)
     assert second.images[0].colorbar.ax.get_ylabel() == "difference in Pearson"
     tl.coexpression(scored, "kind")
     with pytest.warns(AldgWarning, match="max_cells=50"):
-        pl.difference(scored, "A", "B", show=False)
+        pl.difference(scored, "A", "B", network=False, show=False)
 
 
 def test_plots_of_a_stored_test(adata):
@@ -167,7 +172,7 @@ def test_plots_of_a_stored_test(adata):
 
 
 def test_network_joins_the_right_genes(scored):
-    ax, table = pl.network(scored, "B", n_top=6, show=False), get.edges(scored, "B", n_top=6)
+    ax, table = pl.network(scored, "B", network=False, n_top=6, show=False), get.edges(scored, "B", n_top=6)
     gene_at = {tuple(text.xy): text.get_text() for text in ax.texts}
     lines = ax.collections[0]
     found = {
@@ -212,13 +217,13 @@ def test_refusals(scored, call, error, words):
 
 @pytest.fixture(scope="module")
 def crowded():
-    adata = datasets.planted_modules(80, n_genes=900, n_cell_types=10, mean_count=10, depth_sd=0)
+    adata = datasets.planted_modules(160, n_genes=900, n_cell_types=10, mean_count=10, depth_sd=0)
     adata.var_names = ["A$x^$", "ENSG00000007312_CD79B_long_suffix", *adata.var_names[2:]]
     adata.obs["cell_type"] = adata.obs["cell_type"].cat.rename_categories({"A": LONG})
     with warnings.catch_warnings(action="ignore"):
-        tl.coexpression(adata, "cell_type")
+        tl.coexpression(adata, "cell_type", threshold="local_test")
         tl.modules(adata, groups=LONG)
-        settings = {"groupby": "cell_type", "genes": adata.var_names[:60], "n_perms": 19}
+        settings = {"groupby": "cell_type", "genes": adata.var_names[:60], "n_perms": 19, "max_cells": 40}
         tl.differential_coexpression(adata, "condition", case="stim", reference="ctrl", **settings)
     return adata
 
@@ -228,7 +233,10 @@ PLOTS = {
     "twelve pairs": lambda a, **k: pl.gene_pairs(a, n_top=12, color="gap", **k),
     "pairs by groups": lambda a, **k: pl.gene_pairs(a, [a.var_names[:2], a.var_names[2:4]], groupby="cell_type", **k),
     "ten genes": lambda a, **k: pl.heatmap(a, genes=a.var_names[:10], **k),
-    "900 genes": lambda a, **k: pl.heatmap(a, [LONG, "B"], **k),
+    "900 genes": lambda a, **k: pl.heatmap(a, [LONG, "B"], network=False, **k),
+    "modules": lambda a, **k: pl.heatmap(a, [LONG, "B"], **k),
+    "edges": lambda a, **k: pl.edges(a, **k),
+    "shapes": lambda a, **k: pl.shapes(a, **k),
     "difference": lambda a, **k: pl.difference(a, LONG, "B", genes=a.var_names[:10], **k),
     "with sources": lambda a, **k: pl.difference(a, LONG, "B", sources=True, **k),
     "stored test": lambda a, **k: pl.difference(a, n_genes=10, **k),

@@ -1,5 +1,7 @@
 """Each cell's edges, reduced as they are found: no cells x genes x genes array exists."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -7,7 +9,7 @@ from scipy import sparse
 
 from .._engine.runner import INLINE, Job, Runner
 from .._engine.sample import Sample
-from .._engine.sorted_genes import sort_genes, stratum_order
+from .._engine.sorted_genes import SortedGenes, sort_genes, stratum_order
 from .._engine.tile import Tile
 from .._engine.tiling import Pairs, tile_jobs
 from .._kernels.layout import NO_SINKS
@@ -21,7 +23,22 @@ class Networks(NamedTuple):
     edges: sparse.csr_matrix  # cells x the pairs asked for
 
 
-def group_networks(sample: Sample, method: LocalMethod, pairs: Array, with_degree: bool, runner: Runner) -> Networks:
+class Rule(NamedTuple):
+    """Which edges a cell may have, besides passing the method's test."""
+
+    expressed: bool = False  # only between genes that it expresses
+    allowed: sparse.csr_matrix | None = None  # only these pairs, of genes x genes
+
+    def pairs(self, genes: SortedGenes, scored: Array, rows: Array | None = None) -> Pairs:
+        if self.allowed is None:
+            return Pairs.among(genes, scored, rows)
+        pairs = Pairs.among(genes, scored & (np.diff(self.allowed.indptr) > 0), rows)
+        return replace(pairs, wanted=pairs.wanted & self.allowed[pairs.rows][:, pairs.columns].toarray())
+
+
+def group_networks(
+    sample: Sample, method: LocalMethod, rule: Rule, pairs: Array, with_degree: bool, runner: Runner
+) -> Networks:
     """Every cell's network among all the cells of the sample. `pairs` has two columns of genes."""
     genes = sort_genes(sample, method)
     scored = sample.scorable(method)
@@ -31,8 +48,10 @@ def group_networks(sample: Sample, method: LocalMethod, pairs: Array, with_degre
     degree = None
     if with_degree:
         counts = np.zeros((n_genes, n), np.min_scalar_type(n_genes))
-        jobs = tile_jobs(genes, Pairs.among(genes, scored), runner.workers, bytes_per_pair=1)
-        for place, part in runner.part(every / (every + len(pairs))).run(_tile_degrees, jobs):
+        jobs = tile_jobs(genes, rule.pairs(genes, scored), runner.workers, bytes_per_pair=1)
+        for place, part in runner.part(every / (every + len(pairs))).run(
+            partial(_tile_degrees, expressed=rule.expressed), jobs
+        ):
             counts[place.genes] += part.astype(counts.dtype)
         degree = sparse.csr_matrix(counts).T.tocsr()[position]
 
@@ -40,9 +59,13 @@ def group_networks(sample: Sample, method: LocalMethod, pairs: Array, with_degre
     codes, column = np.unique(pairs[:, 0] * n_genes + pairs[:, 1], return_inverse=True)
     first, second = np.divmod(codes, n_genes)
     usable = scored[first] & scored[second] & (first != second)
+    if rule.allowed is not None and len(codes):
+        usable &= np.asarray(rule.allowed[first, second]).ravel()
     jobs = tile_jobs(genes, Pairs.listed(first[usable], second[usable]), runner.workers, bytes_per_pair=n)
     cells, found = [np.zeros(0, int)], [np.zeros(0, int)]
-    for place, (pair, cell) in runner.part(len(pairs) / max(every + len(pairs), 1)).run(_tile_edges, jobs):
+    for place, (pair, cell) in runner.part(len(pairs) / max(every + len(pairs), 1)).run(
+        partial(_tile_edges, expressed=rule.expressed), jobs
+    ):
         found.append(np.searchsorted(codes, place.first * n_genes + place.second)[pair])
         cells.append(cell)
     places = np.concatenate(cells), np.concatenate(found)
@@ -54,45 +77,51 @@ def _count(tile: Tile, **outputs: Any) -> Array:
     return cast(LocalMethod, tile.genes.method).count(tile, tile.levels(), **outputs)
 
 
-def _tile_degrees(tile: Tile) -> Array:
+def _tile_degrees(tile: Tile, expressed: bool) -> Array:
     n = tile.genes.n_cells
     degree = np.zeros((len(tile.genes.sizes), n + LANES), np.int32)
-    _count(tile, sinks=NO_SINKS._replace(degree=degree))
+    _count(tile, expressed=expressed, sinks=NO_SINKS._replace(degree=degree))
     return degree[:, :n] + degree[:, -1:]
 
 
-def _tile_edges(tile: Tile) -> tuple[Array, ...]:
+def _tile_edges(tile: Tile, expressed: bool) -> tuple[Array, ...]:
     edges = np.zeros((len(tile.first), tile.genes.n_cells), np.uint8)
-    _count(tile, sinks=NO_SINKS._replace(edges=edges))
+    _count(tile, expressed=expressed, sinks=NO_SINKS._replace(edges=edges))
     return np.nonzero(edges)
 
 
 def cell_edges(
-    sample: Sample, method: LocalMethod, cell: int, runner: Runner = INLINE, rows: Array | None = None
+    sample: Sample, method: LocalMethod, rule: Rule, cell: int, runner: Runner = INLINE, rows: Array | None = None
 ) -> Array:
     """One cell's network as a symmetric boolean matrix; with `rows`, only the edges of those genes."""
     genes = sort_genes(sample, method)
     focus = int(stratum_order(sample)[0][cell])
     network = np.zeros((len(genes.sizes),) * 2, bool)
-    tiles = tile_jobs(genes, Pairs.among(genes, sample.scorable(method), rows), runner.workers)
-    jobs = (job._replace(arguments=(*job.arguments, focus)) for job in tiles)
+    tiles = tile_jobs(genes, rule.pairs(genes, sample.scorable(method), rows), runner.workers)
+    jobs = (job._replace(arguments=(*job.arguments, focus, rule.expressed)) for job in tiles)
     for place, present in runner.run(_tile_focus, jobs):
         network[place.first, place.second] = network[place.second, place.first] = present
     return network
 
 
-def _tile_focus(tile: Tile, focus: int) -> Array:
-    return _count(tile, focus=focus)[0] > 0
+def _tile_focus(tile: Tile, focus: int, expressed: bool) -> Array:
+    return _count(tile, focus=focus, expressed=expressed)[0] > 0
 
 
 def local_networks(
-    sample: Sample, method: LocalMethod, pairs: Array, with_degree: bool, runner: Runner, neighbourhoods: list[Array]
+    sample: Sample,
+    method: LocalMethod,
+    rule: Rule,
+    pairs: Array,
+    with_degree: bool,
+    runner: Runner,
+    neighbourhoods: list[Array],
 ) -> Networks:
     """Every cell's network among its own neighbourhood, which is sorted and holds it; none if that is empty."""
     by_cell = sample.values.tocsr()
     jobs = (
         Job(
-            (sample.of_cells(near, by_cell), method, int(np.searchsorted(near, cell)), pairs, with_degree),
+            (sample.of_cells(near, by_cell), method, rule, int(np.searchsorted(near, cell)), pairs, with_degree),
             cell,
             1 / len(neighbourhoods),
         )
@@ -107,6 +136,8 @@ def local_networks(
     return Networks(sparse.csr_matrix(degree) if with_degree else None, sparse.csr_matrix(edges))
 
 
-def _local_cell(sample: Sample, method: LocalMethod, cell: int, pairs: Array, with_degree: bool) -> tuple[Array, Array]:
-    network = cell_edges(sample, method, cell, rows=None if with_degree else pairs[:, 0])
+def _local_cell(
+    sample: Sample, method: LocalMethod, rule: Rule, cell: int, pairs: Array, with_degree: bool
+) -> tuple[Array, Array]:
+    network = cell_edges(sample, method, rule, cell, rows=None if with_degree else pairs[:, 0])
     return network.sum(axis=1), network[pairs[:, 0], pairs[:, 1]]

@@ -1,6 +1,6 @@
 """Gene modules of a score matrix, their eigengenes, and their preservation elsewhere."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -71,12 +71,12 @@ def fit_eigengene(values: sparse.csc_matrix) -> Eigengene:
     return Eigengene(np.ldexp(weights, -exponents), float(weights @ mean))
 
 
-def preservation(strength: Array, inside: Array, rng: np.random.Generator) -> tuple[float, float]:
+def preservation(strength: Any, inside: Array, rng: np.random.Generator) -> tuple[float, float]:
     """The mean strength among the genes `inside`, and its z-score among random sets of as many genes."""
     size = len(inside)
     if size < 2:
         return np.nan, np.nan
-    sets = [inside, *(rng.choice(len(strength), size, replace=False) for _ in range(_RANDOM_SETS))]
+    sets = [inside, *(rng.choice(strength.shape[0], size, replace=False) for _ in range(_RANDOM_SETS))]
     observed, *random = (float(strength[np.ix_(genes, genes)].sum(dtype=float)) / (size * (size - 1)) for genes in sets)
     spread = float(np.std(random))
     return observed, (observed - float(np.mean(random))) / spread if spread > 1e-12 else np.nan

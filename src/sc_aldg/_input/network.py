@@ -76,20 +76,24 @@ def find_source(probe: Probe, depth: str | None, trust_values: bool) -> tuple[Ne
             return None, _refusal(probe, sound)
         note = f"The values of `{probe.name}` {DERIVED}. The network is built from `.raw` instead."
         probe = sound[0]
+    source, problem = source_of(probe, depth)
+    return source, " ".join(filter(None, (note, problem))) or None
+
+
+def source_of(probe: Probe, depth: str | None) -> tuple[NetworkSource, str | None]:
+    """For values that are trusted, with what is wrong with their depth, if anything."""
+    note = None
     found = find_depth(probe, depth)
     if found is None and depth is not None and varies_in_depth(probe.typical):
         found = detected_genes(probe)
-        note = _joined(
-            note,
+        note = (
             "The cells differ in sequencing depth, and no depth was found, so some edges may be depth alone"
             + ("." if found is None else ", though the number of genes detected stands in for it.")
             + " Run `sc.pp.calculate_qc_metrics(adata, inplace=True)` on the counts, before normalising, or name a "
-            "column with `depth=`.",
+            "column with `depth=`."
         )
     elif found is not None and depth not in (None, "auto") and is_stale(probe, str(depth)):
-        note = _joined(
-            note, f'{stale_totals(str(depth))} Leave `depth` at "auto", or compute the totals on the counts.'
-        )
+        note = f'{stale_totals(str(depth))} Leave `depth` at "auto", or compute the totals on the counts.'
     return NetworkSource(probe, found, cell_total(probe, found)), note
 
 
@@ -111,7 +115,3 @@ def _refusal(probe: Probe, sound: list[Probe]) -> str:
         f"The values of `{probe.name}` {DERIVED}, so no network was built. {fix}, and remove unwanted effects with "
         "`adjust_for=`. If they are as measured, pass `trust_values=True`."
     )
-
-
-def _joined(first: str | None, second: str) -> str:
-    return second if first is None else f"{first} {second}"

@@ -22,7 +22,7 @@ def read_values(selection: Selection, cells: Array) -> sparse.csc_matrix:
     values = read_columns(selection.matrix, cells, selection.columns)
     labels = gene_labels(selection.adata, selection.params["gene_symbols"])[selection.genes]
     fix = "Point `layer=` or `use_raw=` at log-normalised values."
-    check_values(values, labels, selection.method.needs_true_zeros, fix)
+    check_values(values, labels, selection.zeros_needed_by or selection.method.needs_true_zeros, fix)
     return values
 
 

@@ -29,6 +29,7 @@ class Selection:
     groups: tuple[Group, ...]
     matrix: Any  # in memory, on disk or in Dask
     columns: Array  # of the genes, in `matrix`
+    zeros_needed_by: str | None = None  # an argument besides the method's that reads 0 as "not expressed"
     seeds: Array | None = None  # of the genes, as a stored run had them
 
     def __post_init__(self) -> None:

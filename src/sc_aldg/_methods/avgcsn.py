@@ -62,11 +62,8 @@ class AvgCsn(LocalMethod):
         """Each pair's limit on S."""
         return self.one_in_n_level(tile) if self.alpha == "1/n" else np.full(len(tile.first), -ndtri(self.alpha))
 
-    def windows(self, tile: Tile, sinks: Sinks) -> Entries:
-        entries = tile.genes.entries
-        if self.window != "quantile" or len(sinks.scores):
-            return entries
-        # Dai's rule: an empty window gives no edge to a gene that the cell does not express
-        high = entries.high.copy()
-        high[entries.start[:-1]] = 0
-        return entries._replace(high=high)
+    def windows(self, tile: Tile, sinks: Sinks, expressed: bool) -> Entries:
+        # Dai's rule asks for both genes, but reports S for every cell. locCSN's kernel sees to the zeros itself.
+        if self.window != "bandwidth":
+            expressed = self.window == "quantile" and not len(sinks.scores)
+        return super().windows(tile, sinks, expressed)

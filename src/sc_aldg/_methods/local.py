@@ -74,16 +74,23 @@ class LocalMethod(Method):
         sinks: Sinks = NO_SINKS,
         focus: int = -1,
         reduction: int = COUNT,
+        expressed: bool = False,
     ) -> Array:
         """Shuffles x pairs: the cells above each pair's level, or another reduction of the cells' values."""
         checkpoint()
         request = self._request(tile, level)._replace(shuffles=shuffles, reduction=reduction, focus=int(focus))
         out = np.zeros((len(shuffles), len(level)))
-        cast(Counter, tile.kernel).run(self.windows(tile, sinks), request, sinks, out)
+        cast(Counter, tile.kernel).run(self.windows(tile, sinks, expressed), request, sinks, out)
         return out
 
-    def windows(self, tile: Tile, sinks: Sinks) -> Entries:
-        return tile.genes.entries
+    def windows(self, tile: Tile, sinks: Sinks, expressed: bool) -> Entries:
+        """With `expressed`, the zeros' window is empty, so a cell gets no edge to a gene that it does not express."""
+        entries = tile.genes.entries
+        if not expressed or self.min_expression is not None:
+            return entries
+        high = entries.high.copy()
+        high[entries.start[:-1]] = 0
+        return entries._replace(high=high)
 
     def extent(self, tile: Tile) -> tuple[Array, Array]:
         """Each pair's number of cells, and h_x * h_y on the scale of the tile's values."""

@@ -7,7 +7,9 @@ from scipy import sparse
 from .._analysis.cell_networks import Networks
 from .._input import Selection
 from .._typing import Array
+from .edges import STRENGTH, require_network
 from .keys import distinct_names
+from .reader import Record
 from .writer import Draft
 
 
@@ -40,3 +42,13 @@ def put_networks(
         frame = pd.DataFrame(table, adata.obs_names, distinct_names(pairs))
         record["edges_key"] = draft.put("obsm", "edges", frame)
     record["cells_key"] = draft.put("obs", "scored", used)
+
+
+def supported_pairs(source: Record, selection: Selection) -> dict[str, sparse.csr_matrix]:
+    """For each group, the supported edges over all of `var`: its own, or with other groups those of any."""
+    require_network(source)
+    names = source.group_names()
+    if selection.params["groupby"] != source.params["groupby"]:
+        any_group = sum(source.matrix(name, STRENGTH) for name in names) > 0
+        return {group.name: sparse.csr_matrix(any_group) for group in selection.kept}
+    return {group.name: source.matrix(source.one_group(group.name), STRENGTH) > 0 for group in selection.kept}

@@ -113,8 +113,12 @@ class Record:
     def block(self, group: str, genes: Array, field: str | None = None) -> Array:
         """Dense genes x genes, with NaN for the pairs that were not scored."""
         values = self.matrix(group, field)[genes][:, genes].toarray()
+        return np.where(self.tested(group, genes), values, np.nan)
+
+    def tested(self, group: str, genes: Array) -> Array:
+        """Which pairs of these genes the run took in."""
         scored, row = np.isin(genes, self.scored(group)), np.isin(genes, self.row_genes(group))
-        return np.where(scored[:, None] & scored & (row[:, None] | row), values, np.nan)
+        return np.asarray(scored[:, None] & scored & (row[:, None] | row))
 
     def symbols(self, gene_symbols: str | None) -> str | None:
         """The `var` column that names genes: the one asked for, else the run's, if it is still there."""

@@ -9,7 +9,10 @@ from .._engine.matrix import score_pairs
 from .._engine.runner import INLINE
 from .._engine.sample import Sample
 from .._input import Group, Selection, read_samples, restore
+from .._input.network import NetworkSource, source_of, with_measured
+from .._input.probe import Probe
 from .._messages import listing
+from .._network.discovery import FALLING
 from .._typing import Array
 from .keys import COEXPRESSION, fingerprint
 from .reader import Record
@@ -57,6 +60,30 @@ def revisit(record: Record, genes: Array, names: list[str], anchors: Array | Non
         if not _has_same_values(record, group.name, selection.genes, sample):
             raise values_changed(record)
     return selection
+
+
+def network_source(record: Record, selection: Selection) -> NetworkSource:
+    """The values and depth that the run's network was built from."""
+    probe = Probe(selection)
+    if record.uns["network"]["values"] != probe.name:
+        stored = record.uns["network"]["values"]
+        probe = next((other for other in probe.relatives if other.name == stored), probe)
+        if probe.name != stored:
+            raise values_changed(record)
+    return source_of(probe, record.params["depth"])[0]
+
+
+def retested(record: Record, groups: list[str], genes: Array) -> list[Array]:
+    """Each group's strength of every pair of these increasing genes, supported or not; negative if it falls."""
+    selection = revisit(record, genes, groups)
+    source = network_source(record, selection)
+    found = {}
+    for group, _, sample in with_measured(source, selection, read_samples(selection)):
+        edges = source.edges(group, sample, INLINE, fdr=1, tested=np.isin(genes, record.scored(group.name)))
+        matrix = found[group.name] = np.zeros((len(genes),) * 2)
+        signed = np.where(edges.shape == FALLING, -edges.strength, edges.strength)
+        matrix[edges.first, edges.second] = matrix[edges.second, edges.first] = signed
+    return [found[name] for name in groups]
 
 
 def values_changed(record: Record) -> ValueError:

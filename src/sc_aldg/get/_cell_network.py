@@ -6,7 +6,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._analysis.cell_networks import cell_edges
+from .._analysis.cell_networks import Rule, cell_edges
 from .._engine.runner import open_runner
 from .._input import read_samples
 from .._messages import not_found
@@ -61,9 +61,11 @@ def cell_network(
         if "neighbors_key" in record.uns:
             cells = np.sort(sparse.csr_matrix(record.entry("obsp", record.uns["neighbors_key"]))[position].indices)
             sample = sample.of_cells(np.searchsorted(group.cells, cells))
+        allowed = record.matrix(name, "allowed")[genes][:, genes] if "allowed_key" in record.groups else None
+        rule = Rule(bool(record.params.get("expressed")), allowed)
         with open_runner(n_jobs, None, "cell network") as runner:
             network = cell_edges(
-                sample, cast(LocalMethod, record.method), int(np.searchsorted(cells, position)), runner
+                sample, cast(LocalMethod, record.method), rule, int(np.searchsorted(cells, position)), runner
             )
     if "degree_key" in record.uns:
         stored = sparse.csr_matrix(record.entry("layers", record.uns["degree_key"])[[position]])[:, genes]

@@ -85,10 +85,15 @@ def graph(
     if has_modules(record, name):
         attributes = attributes.join(module_table(record, name).drop(columns="group"))
     result = nx.Graph(group=name, method=record.params["method"])
-    result.add_nodes_from(zip(labels[nodes], attributes.to_dict("records"), strict=True))
+    result.add_nodes_from(zip(labels[nodes], map(_known, attributes.to_dict("records")), strict=True))
     values = table.drop(columns=["gene_a", "gene_b"]).assign(weight=weight)
     result.add_edges_from(zip(labels[table["gene_a"]], labels[table["gene_b"]], values.to_dict("records"), strict=True))
     return result
+
+
+def _known(attributes: dict[Any, Any]) -> dict[Any, Any]:
+    """Cytoscape cannot read NaN."""
+    return {name: value for name, value in attributes.items() if not pd.isna(value)}
 
 
 def targets(

@@ -29,8 +29,9 @@ def modules(
     Returns
     -------
     Columns ``group``, ``gene``, ``module`` (``"M1"``, ``"M2"``, ... by size, or ``"unassigned"``),
-    ``connectivity`` (the summed score to the rest of the module) and ``hub`` (whether the gene is in its
-    module's best-connected tenth).
+    ``connectivity`` (the summed strength, or score, to the rest of the module) and ``hub`` (whether the gene is in its
+    module's best-connected tenth). Modules of a network also have ``stability``: the mean overlap (Jaccard) with
+    the closest module when the cells are resampled. Under about 0.5, do not rely on who is in it.
 
     Examples
     --------
@@ -39,7 +40,7 @@ def modules(
     >>> sc_aldg.tl.coexpression(adata, "cell_type", adjust_for="total_counts")
     >>> sc_aldg.tl.modules(adata)
     >>> sc_aldg.get.modules(adata, "A").columns.tolist()
-    ['group', 'gene', 'module', 'connectivity', 'hub']
+    ['group', 'gene', 'module', 'connectivity', 'hub', 'stability']
     """
     record = read(adata, key)
     table = pd.concat([module_table(record, name) for name in _searched(record, group)])
@@ -57,7 +58,10 @@ def module_table(record: Record, group: str) -> pd.DataFrame:
     table = table.iloc[np.lexsort((-connectivity, number, number == 0))]
     by_module = table.groupby("module")["module"]
     hub = by_module.cumcount() < _HUB_SHARE * by_module.transform("size")
-    return table.assign(hub=hub & (table["module"] != module_name(0)))
+    table = table.assign(hub=hub & (table["module"] != module_name(0)))
+    if "stability_key" in part:
+        table["stability"] = record.by_gene(part["stability_key"], group)[table.index]
+    return table
 
 
 def has_modules(record: Record, group: str) -> bool:
@@ -74,7 +78,8 @@ def module_preservation(adata: AnnData, group: Labels | None = None, *, key: str
 
     Returns
     -------
-    One row for each ``group``, ``module`` and ``in_group``. ``mean_score`` is among the module's ``n_genes``
+    One row for each ``group``, ``module`` and ``in_group``. ``mean_score``, which for modules of a network
+    is the mean strength with 0 for no edge, is among the module's ``n_genes``
     genes that were scored there, ``ratio`` divides it by that in the module's own group, and ``z`` sets it
     against 200 random gene sets. ``obs_key`` names the module's per-cell score. Scores grow with the number
     of cells, so read ``ratio`` only after a run with ``max_cells``.

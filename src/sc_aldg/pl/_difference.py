@@ -1,5 +1,5 @@
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
@@ -8,22 +8,14 @@ from matplotlib.axes import Axes
 from .._input import as_names
 from .._messages import check_count, warn
 from .._store import COEXPRESSION, DIFFERENTIAL, Record, read
-from .._typing import Array, Label
-from ._figure import Drawn, Panels, Save, shortened
+from .._typing import Label
+from ._choosing import uses_network
+from ._contrast import Contrast
+from ._figure import GREY, Drawn, Panels, Save, shortened
 from ._matrices import MatrixLayout, Scale, cluster_order, genes_to_draw, mark_unscored, strongest_genes
 
 _MISLEADING_RATIO = 1.5
-
-
-class Contrast(NamedTuple):
-    record: Record
-    sides: tuple[tuple[str, str | None], ...]  # the group and field of either matrix
-    names: tuple[str, str]
-    sizes: tuple[int, int]
-    heading: str
-
-    def matrices(self, genes: Array) -> list[Array]:
-        return [self.record.block(group, genes, field) for group, field in self.sides]
+_FAINT = "#E4E4E4"
 
 
 def difference(
@@ -32,6 +24,8 @@ def difference(
     group_b: Label | None = None,
     *,
     key: str | Iterable[str] | None = None,
+    network: bool | None = None,
+    value: str | None = None,
     absolute: bool = False,
     sources: bool = False,
     genes: Iterable[str] | None = None,
@@ -44,7 +38,9 @@ def difference(
     show: bool | None = None,
     save: Save = None,
 ) -> Drawn:
-    """One network minus another. Pairs not scored in both are grey.
+    """One network minus another. Pairs not scored in both, and on a network those that neither side supports, are grey.
+
+    Strengths are computed again for the genes drawn, so that an edge which one side just missed is no difference.
 
     Parameters
     ----------
@@ -56,6 +52,8 @@ def difference(
     key
         The key of the results, by default ``"aldg"`` or ``"aldg_diff"``. Several keys put their measures side
         by side.
+    network, value
+        As in :func:`heatmap`, for two groups.
     absolute
         Draw the size of the difference, as the paper does, instead of a scale centred on 0.
     sources
@@ -80,16 +78,20 @@ def difference(
     """
     keys = as_names(key or ("aldg_diff" if group_b is None else "aldg"), "key")
     records = [read(adata, each, COEXPRESSION, DIFFERENTIAL) for each in keys]
-    contrasts = [contrast for record in records for contrast in _contrasts(record, group_a, group_b)]
+    contrasts = [contrast for record in records for contrast in _contrasts(record, group_a, group_b, network, value)]
     _warn_of_sizes(contrasts)
     chosen = genes_to_draw([(c.record, group) for c in contrasts for group, _ in c.sides], genes, gene_symbols)
-    leading = [np.subtract(*c.matrices(chosen)) for c in contrasts if c.record is records[0]]
-    change, available = np.sqrt(np.nansum(np.square(leading), axis=0)), len(chosen)
-    order = np.arange(available)
+    available = len(chosen)
+    if genes is None and n_genes is not None:
+        chosen = contrasts[0].candidates(chosen)
+    change = np.sqrt(sum(np.nan_to_num(c.change(chosen)) ** 2 for c in contrasts if c.record is records[0]))
+    order = np.arange(len(chosen))
     if genes is None and n_genes is not None:
         check_count("n_genes", n_genes, 2)
         order = strongest_genes(change, n_genes)
-    chosen = chosen[order[cluster_order(change[np.ix_(order, order)])]]
+    chosen = chosen[order]
+    likeness = contrasts[0].likeness(chosen) if contrasts[0].supported_only else change[np.ix_(order, order)]
+    chosen = chosen[cluster_order(likeness)]
 
     layout = MatrixLayout(records[0].labels(gene_symbols)[chosen])
     per_row = 3 if sources else 1
@@ -97,33 +99,37 @@ def difference(
     panels = Panels.grid(per_row * len(contrasts), 3 if sources else ncols, size, ax=ax)
     terms = [contrast.matrices(chosen) for contrast in contrasts]
     gaps = [np.abs(a - b) if absolute else a - b for a, b in terms]
+    blank = _FAINT if contrasts[0].supported_only else GREY
     for index, contrast in enumerate(contrasts):
-        axes, method = panels.axes[per_row * index :][:per_row], contrast.record.method
+        axes = panels.axes[per_row * index :][:per_row]
         alike = [gap for gap, other in zip(gaps, contrasts, strict=True) if other.record is contrast.record]
-        scale = Scale.of(alike, not absolute, cmap, vmax)
+        scale = Scale.of(alike, not absolute, cmap, vmax, blank)
         sides = " \N{MINUS SIGN} ".join(shortened(name, 20) for name in contrast.names)
         title = f"{contrast.heading}\n{sides}"
         image = layout.draw(axes[-1], gaps[index], scale, title, panels.borrowed)
-        label = f"absolute difference in {method.label}" if absolute else f"difference in {method.label}"
+        label = f"absolute difference in {contrast.label}" if absolute else f"difference in {contrast.label}"
         panels.colour_bar(image, label, axes[-1:], scale.extend)
         if len(chosen) < available:
             axes[-1].set_xlabel(f"the {len(chosen)} most changed of {available:,} genes")
         if sources:
-            scale = Scale.of(terms[index], method.signed, None, None)
+            scale = Scale.of(terms[index], contrast.signed, None, None, blank)
             for each, matrix, name, cells in zip(axes, terms[index], contrast.names, contrast.sizes, strict=False):
                 image = layout.draw(each, matrix, scale, f"{name}\n{cells:,} cells", False)
-            panels.colour_bar(image, method.label, axes[1:2], scale.extend)
-    mark_unscored(panels, gaps)
+            panels.colour_bar(image, contrast.label, axes[1:2], scale.extend)
+    mark_unscored(panels, gaps, "no edge on either side" if contrasts[0].supported_only else "not scored", blank)
     return panels.finish(show, save, "difference")
 
 
-def _contrasts(record: Record, group_a: Any, group_b: Any) -> list[Contrast]:
+def _contrasts(record: Record, group_a: Any, group_b: Any, network: bool | None, value: str | None) -> list[Contrast]:
     table, label = record.groups, record.method.label
     if record.uns["kind"] == COEXPRESSION:
         if group_a is None or group_b is None or str(group_a) == str(group_b):
             raise ValueError(f"{record.key!r} holds each group's own network. Name two different groups to compare.")
         a, b = record.one_group(group_a), record.one_group(group_b)
-        return [Contrast(record, ((a, None), (b, None)), (a, b), (table.at[a, "n_used"], table.at[b, "n_used"]), label)]
+        chooses, by_strength = uses_network(record, network, value)
+        sizes = table.at[a, "n_used"], table.at[b, "n_used"]
+        heading = "strength" if by_strength else label
+        return [Contrast(record, ((a, None), (b, None)), (a, b), sizes, heading, chooses, by_strength)]
     if group_b is not None:
         raise ValueError(f"{record.key!r} compares two conditions inside each group. Name one group, or none.")
     return [
@@ -133,6 +139,7 @@ def _contrasts(record: Record, group_a: Any, group_b: Any) -> list[Contrast]:
             (record.params["case"], record.params["reference"]),
             (table.at[name, "n_case"], table.at[name, "n_reference"]),
             f"{label if record.params['groupby'] is None else name}, p = {table.at[name, 'pval']:.2g}",
+            supported_only=record.method.compares_terms and network is not False,
         )
         for name in record.group_names(group_a)
     ]
@@ -141,7 +148,7 @@ def _contrasts(record: Record, group_a: Any, group_b: Any) -> list[Contrast]:
 def _warn_of_sizes(contrasts: list[Contrast]) -> None:
     for contrast in contrasts:
         (a, b), (n_a, n_b) = contrast.names, contrast.sizes
-        if max(n_a, n_b) > _MISLEADING_RATIO * min(n_a, n_b) and not contrast.record.method.signed:
+        if max(n_a, n_b) > _MISLEADING_RATIO * min(n_a, n_b) and not contrast.signed:
             warn(
                 f"{a!r} has {n_a} cells and {b!r} has {n_b}. {contrast.record.method.label} depends on the "
                 f"number of cells, so part of this difference is size. Rerun with `max_cells={min(n_a, n_b)}`."

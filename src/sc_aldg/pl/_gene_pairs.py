@@ -16,11 +16,13 @@ from .._input import Group, as_pairs
 from .._messages import check_count
 from .._methods import LocalMethod, make_method
 from .._store import read
+from .._store.edges import network_pairs
 from .._store.tables import Filters, edge_table, name_edges, warn_of_rare_genes
 from .._typing import Array, Labels
+from ._choosing import uses_network
 from ._figure import Drawn, Panels, Save, inches, literal, panel_inches, points, wrapped
 from ._pair_data import GroupData, PairReader
-from ._scatter import Colouring, draw_cells
+from ._scatter import Colouring, draw_cells, draw_trend
 
 
 class PairPanel(NamedTuple):
@@ -30,6 +32,7 @@ class PairPanel(NamedTuple):
     values: Array  # cells x 2
     result: CellResult
     printed: str
+    edge: str
 
 
 def gene_pairs(
@@ -40,6 +43,8 @@ def gene_pairs(
     groups: Labels | None = None,
     key: str = "aldg",
     n_top: int = 6,
+    network: bool | None = None,
+    trend: bool = False,
     color: str | None = None,
     measures: str | Iterable[str] = (),
     shuffled: bool = False,
@@ -52,7 +57,7 @@ def gene_pairs(
     save: Save = None,
     **settings: Any,
 ) -> Drawn:
-    """Scatter plots of gene pairs, each with its scores beside it.
+    """Scatter plots of gene pairs, each with its scores, and the shape and adjusted p-value of its edge.
 
     The matrix, settings, strata and seed are those of the run under ``key``, so a panel of a stored group prints
     the stored score. With no run, the defaults are used.
@@ -62,7 +67,7 @@ def gene_pairs(
     adata
         Log-normalised data.
     pairs
-        Pairs of genes, or a table from :func:`sc_aldg.get.edges`. By default the ``n_top`` best stored edges,
+        Pairs of genes, or a table from :func:`sc_aldg.get.network`. By default the ``n_top`` best stored edges,
         each in its own group.
     groupby
         A column of ``obs``: draw a row for each pair and a column for each group. Without it, all cells together.
@@ -70,6 +75,10 @@ def gene_pairs(
         Only these groups, of ``groupby`` or else of the stored run.
     key, n_top
         The key of the stored run, and how many of its edges to draw.
+    network
+        Whether those are the network's strongest, and not the best raw scores. By default, if there is a network.
+    trend
+        Draw the mean of the second gene along the first. It is not adjusted for depth.
     color
         A column of ``obs``, ``"gap"`` for the local density gap, or ``"edge"`` for the cell's edge indicator.
     measures
@@ -100,7 +109,7 @@ def gene_pairs(
     others = [measures] if isinstance(measures, str) else list(measures)
     stored_method = reader.record.params["method"] if reader.record else "aldg"
     others = [name for name in dict.fromkeys([stored_method, *others]) if name != reader.method.name]
-    layout, across = _choose_panels(reader, key, pairs, groupby, groups, n_top)
+    layout, across = _choose_panels(reader, key, pairs, groupby, groups, n_top, network)
     drawn = [
         _score_panel(data, pair, reader.method, others, stored_method, control)
         for pair, data in layout
@@ -109,7 +118,7 @@ def gene_pairs(
     colouring = Colouring.of(adata, color, [(panel.group.cells, panel.result) for panel in drawn], reader.method)
 
     side, line = panel_inches(), points("medium") / 72
-    beside = max(inches(panel.printed, "small") for panel in drawn)
+    beside = max(inches(f"{panel.printed}\n{panel.edge}".strip(), "small") for panel in drawn)
     ncols = (across or -(-ncols // (1 + shuffled))) * (1 + shuffled)
     panels = Panels.grid(len(drawn), ncols, (side + beside + 4.5 * line, side + 9 * line), (colouring.has_bar, 0), ax)
     for index, (each, panel) in enumerate(zip(panels.axes, drawn, strict=True)):
@@ -120,12 +129,16 @@ def gene_pairs(
         each.set_ylabel(literal(panel.pair[1], 18))
         each.set_title(wrapped(panel.title, side), fontsize="medium")
         each.text(1.04, 1, panel.printed, transform=each.transAxes, va="top", fontsize="small", linespacing=1.4)
+        if panel.edge:
+            each.text(1.04, 0, panel.edge, transform=each.transAxes, va="bottom", fontsize="small", linespacing=1.4)
+        if trend:
+            draw_trend(each, panel.values, spread_zeros, float(alike[:, 0].max()))
     colouring.explain(panels, dots)
     return panels.finish(show, save, "gene_pairs")
 
 
 def _choose_panels(
-    reader: PairReader, key: str, pairs: Any, groupby: str | None, groups: Any, n_top: int
+    reader: PairReader, key: str, pairs: Any, groupby: str | None, groups: Any, n_top: int, network: bool | None
 ) -> tuple[list[tuple[tuple[str, str], GroupData]], int | None]:
     """Each panel's pair and cells, and the length of a row if the panels form a table."""
     stored_groupby = reader.record.params["groupby"] if reader.record else None
@@ -135,9 +148,15 @@ def _choose_panels(
         check_count("n_top", n_top)
         record = reader.record or read(reader.adata, key)
         names = record.group_names(groups if groupby in (None, stored_groupby) else None)
-        tables = {name: edge_table(record, name, Filters(n_top=n_top)) for name in names}
-        warn_of_rare_genes(record, tables)
-        pairs = name_edges(tables, record.labels(reader.params["gene_symbols"]), "score", record.method.strength)
+        labels = record.labels(reader.params["gene_symbols"])
+        if uses_network(record, network)[0]:
+            pairs = name_edges(
+                {name: network_pairs(record, name).head(n_top) for name in names}, labels, "strength", abs
+            )
+        else:
+            tables = {name: edge_table(record, name, Filters(n_top=n_top)) for name in names}
+            warn_of_rare_genes(record, tables)
+            pairs = name_edges(tables, labels, "score", record.method.strength)
         pairs = (pairs.drop_duplicates(["gene_a", "gene_b"]) if groupby else pairs).head(n_top)
         if pairs.empty:
             raise ValueError(f"{key!r} has no edge to draw. Pass `pairs`.")
@@ -171,4 +190,6 @@ def _score_panel(
         lines.append(f"{measure.label}{'' if own.strata is None else ' (adj.)'} {number}")
     cells = f"{sample.n_cells:,} cells, shuffled" if control else f"{sample.n_cells:,} cells"
     title = cells if data.selection.params["groupby"] is None else f"{data.group.name}\n{cells}"
-    return PairPanel(pair, title, data.group, sample.values.toarray(), result, "\n".join(lines))
+    return PairPanel(
+        pair, title, data.group, sample.values.toarray(), result, "\n".join(lines), "" if control else data.edge(pair)
+    )

@@ -6,10 +6,13 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .._messages import check_count
-from .._store import read
-from .._typing import Labels
+from .._store import Record, read
+from .._typing import Array, Labels
+from ._choosing import gene_sets, module_numbers, share_out, signed_strengths, uses_network, with_edges
 from ._figure import Drawn, Panels, Save
-from ._matrices import MatrixLayout, Scale, cluster_order, genes_to_draw, mark_unscored, strongest_genes
+from ._matrices import MatrixLayout, Scale, cluster_order, genes_to_draw, mark_modules, mark_unscored, strongest_genes
+
+_DEFAULT_GENES = 50
 
 
 def heatmap(
@@ -17,6 +20,8 @@ def heatmap(
     groups: Labels | None = None,
     *,
     key: str = "aldg",
+    network: bool | None = None,
+    value: str | None = None,
     genes: Iterable[str] | None = None,
     n_genes: int | None = None,
     cluster: bool = True,
@@ -28,22 +33,27 @@ def heatmap(
     show: bool | None = None,
     save: Save = None,
 ) -> Drawn:
-    """Each group's scores, with one gene order and one colour scale. Pairs not scored are grey.
+    """Each group's network, with one gene order and one colour scale. Pairs not scored are grey.
 
     Parameters
     ----------
     adata
         Holds the results of :func:`sc_aldg.tl.coexpression`.
     groups
-        One group or several; by default all.
+        One group or several; by default all, or on a network all that have an edge.
     key
         The key of the results.
+    network
+        Whether to choose from the network, and not by the raw scores. By default, if the result has one.
+    value
+        What to draw: ``"strength"``, which is negative for a falling edge and 0 for no edge, or the ``"score"``. By
+        default the strength if the plot chooses from the network.
     genes
-        By default, all that were scored. Up to 60 are named.
+        By default the 50 best connected, shared among the modules; on scores, all. Up to 60 are named.
     n_genes
         Keep only this many of the best connected.
     cluster
-        Order the genes by average linkage on their mean scores.
+        Order the genes by module, or else by average linkage.
     gene_symbols
         A column of ``var`` that names the genes; by default the one that the run used.
     cmap, vmax
@@ -70,24 +80,46 @@ def heatmap(
     >>> figure = sc_aldg.pl.heatmap(adata, n_genes=20, show=False)
     """
     record = read(adata, key)
-    names, method = record.group_names(groups), record.method
-    chosen = genes_to_draw([(record, name) for name in names], genes, gene_symbols)
-    matrices = [record.block(name, chosen) for name in names]
-    mean = np.nan_to_num(method.strength(np.array(matrices))).mean(axis=0)
-    order = np.arange(len(chosen))
+    chooses, by_strength = uses_network(record, network, value)
     if n_genes is not None:
         check_count("n_genes", n_genes, 2)
-        order = strongest_genes(mean, n_genes)
-    if cluster:
-        order = order[cluster_order(mean[np.ix_(order, order)])]
-    matrices = [matrix[np.ix_(order, order)] for matrix in matrices]
+    if chooses and genes is None:
+        names = with_edges(record, groups)
+        chosen = share_out([gene_sets(record, name) for name in names], n_genes or _DEFAULT_GENES)
+        chosen = chosen if cluster else np.sort(chosen)
+    else:
+        names = record.group_names(groups)
+        chosen = genes_to_draw([(record, name) for name in names], genes, gene_symbols)
+        chosen = chosen[
+            _order([_values(record, name, chosen, by_strength) for name in names], record, n_genes, cluster)
+        ]
+    matrices = [_values(record, name, chosen, by_strength) for name in names]
+    numbers = [module_numbers(record, name) if chooses else None for name in names]
 
-    layout = MatrixLayout(record.labels(gene_symbols)[chosen[order]])
-    scale = Scale.of(matrices, method.signed, cmap, vmax)
-    panels = Panels.grid(len(names), ncols, layout.panel, (1.1, 0), ax)
-    for each, name, matrix in zip(panels.axes, names, matrices, strict=True):
+    layout = MatrixLayout(record.labels(gene_symbols)[chosen])
+    scale = Scale.of(matrices, by_strength or record.method.signed, cmap, vmax)
+    marked = any(number is not None for number in numbers)
+    size = layout.panel[0] + (0.5 if marked else 0), layout.panel[1]
+    panels = Panels.grid(len(names), min(ncols, 3) if layout.side > 5 else ncols, size, (1.1, 0), ax)
+    for each, name, matrix, number in zip(panels.axes, names, matrices, numbers, strict=True):
         title = f"{name}\n{record.groups.at[name, 'n_used']:,} cells"
         image = layout.draw(each, matrix, scale, title, panels.borrowed)
-    panels.colour_bar(image, method.label, extend=scale.extend)
+        if number is not None:
+            mark_modules(each, number[chosen])
+    panels.colour_bar(
+        image, "strength (negative if falling)" if by_strength else record.method.label, extend=scale.extend
+    )
     mark_unscored(panels, matrices)
     return panels.finish(show, save, "heatmap")
+
+
+def _values(record: Record, group: str, genes: Array, by_strength: bool) -> Array:
+    if not by_strength:
+        return record.block(group, genes)
+    return np.where(record.tested(group, genes), signed_strengths(record, group)[genes][:, genes].toarray(), np.nan)
+
+
+def _order(matrices: list[Array], record: Record, n_genes: int | None, cluster: bool) -> Array:
+    mean = np.nan_to_num(record.method.strength(np.array(matrices))).mean(axis=0)
+    order = np.arange(len(mean)) if n_genes is None else strongest_genes(mean, n_genes)
+    return order[cluster_order(mean[np.ix_(order, order)])] if cluster else order

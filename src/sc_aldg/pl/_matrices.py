@@ -1,16 +1,18 @@
 """Draw genes x genes matrices, for the heatmap and the difference plot."""
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, Rectangle
 
 from .._input import as_names, find_genes
-from .._store import Record
+from .._store import Record, module_name
 from .._typing import Array
+from ._choosing import module_colours
 from ._figure import GREY, Panels, inches, literal, panel_inches, points, wrapped
 
 MOST_LABELS = 60
@@ -23,13 +25,13 @@ class Scale(NamedTuple):
     extend: str
 
     @classmethod
-    def of(cls, matrices: list[Array], signed: bool, cmap: Any, vmax: float | None) -> "Scale":
+    def of(cls, matrices: list[Array], signed: bool, cmap: Any, vmax: float | None, bad: str = GREY) -> "Scale":
         sizes = np.abs(np.concatenate([matrix[np.isfinite(matrix)] for matrix in matrices]))
         largest = float(sizes.max(initial=0))
         if vmax is None:
             vmax = float(np.quantile(sizes, 0.998)) if len(sizes) > _EXACT_LIMITS else largest
             vmax = vmax or largest or 1.0
-        colours = mpl.colormaps.get_cmap(cmap or ("RdBu_r" if signed else "viridis")).with_extremes(bad=GREY)
+        colours = mpl.colormaps.get_cmap(cmap or ("RdBu_r" if signed else "viridis")).with_extremes(bad=bad)
         clipped = "both" if signed else "max"
         return cls(colours, Normalize(-vmax if signed else 0, vmax), clipped if largest > vmax else "neither")
 
@@ -92,6 +94,19 @@ class MatrixLayout:
         return image
 
 
-def mark_unscored(panels: Panels, matrices: list[Array]) -> None:
+def mark_modules(ax: Axes, number: Array) -> None:
+    """A bar beside the rows, in the modules' colours, and a name for each longer run."""
+    colours = module_colours([module_name(each) for each in set(number.tolist())])
+    width = 0.025 * len(number) + 0.1
+    for begin, end in pairwise(np.flatnonzero(np.diff(number, prepend=-1, append=-1))):
+        if number[begin]:
+            name = module_name(number[begin])
+            corner = len(number) - 0.5 + 0.3 * width, begin - 0.5
+            ax.add_patch(Rectangle(corner, width, float(end - begin), color=colours[name], lw=0, clip_on=False))
+            if end - begin >= max(len(number) / 25, 1):
+                ax.text(corner[0] + 1.4 * width, (begin + end - 1) / 2, name, va="center", fontsize="x-small")
+
+
+def mark_unscored(panels: Panels, matrices: list[Array], label: str = "not scored", colour: str = GREY) -> None:
     if any(np.isnan(matrix).any() for matrix in matrices):
-        panels.legend([Patch(color=GREY, label="not scored")])
+        panels.legend([Patch(color=colour, label=label)])

@@ -2,24 +2,30 @@ from typing import Any
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.lines import Line2D
-from matplotlib.patheffects import withStroke
 from natsort import natsorted
 
 from .._messages import check_count
-from .._store import module_name, read
+from .._store import Record, module_name, read
+from .._store.edges import network_pairs
+from .._store.tables import Filters
 from .._typing import Array, Labels
 from ..get import graph
-from ._figure import BLUE, GREY, Drawn, Panels, Save, default_colours, literal, panel_inches, wrapped
+from ._choosing import SHAPE_COLOURS, gene_sets, module_colours, module_numbers, share_out, uses_network
+from ._figure import BLUE, GREY, Drawn, Panels, Save, panel_inches, wrapped
+from ._graph_layout import components, name_genes, pack
 
 _DEFAULT_EDGES = 100
+_DEFAULT_GENES, _GENES_A_MODULE, _FEWEST_A_MODULE = 90, 13, 4
+_EDGES_A_GENE = 4
+_LINKS = 2  # of each shape, that a module gets to the others
 _GREYS = LinearSegmentedColormap.from_list("edges", ["0.8", "0.05"])  # the weakest edge still shows on white
-_LARGEST_EXACT_LAYOUT = 300
-_SIDES = [(0, 1, "center", "bottom"), (0, -1, "center", "top"), (1, 0, "left", "center"), (-1, 0, "right", "center")]
+_STYLES = {"falling": (0, (4, 2)), "non-monotone": (0, (1, 1.3))}
 
 
 def network(
@@ -27,6 +33,8 @@ def network(
     group: Labels | None = None,
     *,
     key: str = "aldg",
+    network: bool | None = None,
+    value: str | None = None,
     n_labels: int = 60,
     gene_symbols: str | None = None,
     ax: Axes | None = None,
@@ -34,7 +42,7 @@ def network(
     save: Save = None,
     **filters: Any,
 ) -> Drawn:
-    """One group's network. Genes are coloured by module, if any, and sized by their summed scores.
+    """One group's network. Genes are coloured by module, if any, and sized by their edges.
 
     Parameters
     ----------
@@ -43,12 +51,12 @@ def network(
     group
         May be left out where there is only one.
     n_labels
-        The most genes to name, best connected first. A name that finds no free place is left out.
-    key, gene_symbols, ax, show, save
+        The most genes to name, hubs first. A name that finds no free place is left out.
+    key, network, value, gene_symbols, ax, show, save
         As in :func:`heatmap`.
     **filters
-        ``min_score``, ``max_pval_adj``, ``genes``, ``top_k`` or ``n_top`` of :func:`sc_aldg.get.graph`. With none,
-        the 100 best edges are drawn.
+        The filters of :func:`sc_aldg.get.graph`. With none, the best connected genes of every module are drawn, with
+        their strongest edges; without a network, the 100 best edges.
 
     Returns
     -------
@@ -59,96 +67,109 @@ def network(
     >>> import sc_aldg
     >>> adata = sc_aldg.datasets.planted_modules(200)
     >>> sc_aldg.tl.coexpression(adata, "cell_type", adjust_for="total_counts")
-    >>> ax = sc_aldg.pl.network(adata, "A", n_top=30, show=False)
+    >>> ax = sc_aldg.pl.network(adata, "A", show=False)
     """
     check_count("n_labels", n_labels, 0)
-    net = graph(adata, group, key=key, gene_symbols=gene_symbols, **(filters or {"n_top": _DEFAULT_EDGES}))
+    record = read(adata, key, check_cells=bool(not filters))
+    name = record.one_group(group)
+    chooses, by_strength = uses_network(record, network, value)
+    chooses = chooses or by_strength
+    overview = chooses and not filters
+    if overview:
+        net, parts = _overview(record, name, record.labels(gene_symbols))
+    else:
+        net = graph(
+            adata, name, key=key, network=chooses, gene_symbols=gene_symbols, **(filters or {"n_top": _DEFAULT_EDGES})
+        )
+        parts = components(net)
     if not net.number_of_edges():
-        raise ValueError("No edge passes the filters, so there is nothing to draw. Loosen them.")
-    method, place = read(adata, key, check_cells=False).method, _layout(net)
-    side = panel_inches() * float(np.clip(1.2 + len(net) / 50, 1.5, 3))
+        raise ValueError("No edge is supported and passes the filters, so there is nothing to draw. Loosen them.")
+    place = pack(net, parts, as_rings=overview)
+    side = panel_inches() * float(np.clip(1.3 + len(net) / 42, 1.6, 3.6))
     panels = Panels.grid(1, 1, (side, side), (1.1, 0.4), ax)
     (ax,) = panels.axes
 
-    edges = sorted(net.edges(data=True), key=lambda edge: edge[2]["weight"])
-    scores = np.array([data["score"] for *_, data in edges])
-    top = float(np.abs(scores).max())
-    lines = LineCollection(
-        [(place[a], place[b]) for a, b, _ in edges],
-        array=scores,
-        cmap="coolwarm" if method.signed else _GREYS,
-        norm=Normalize(-top if method.signed else 0, top),
-        linewidths=(0.4 + 1.2 * np.abs(scores) / top) * min(1, 12 / np.sqrt(len(edges))),
-        alpha=0.7,
-        zorder=1,
-    )
-    ax.add_collection(lines)
+    lines, handles = _draw_edges(ax, net, place, "strength" if by_strength else "score", record.method.signed)
     modules = [data.get("module") for _, data in net.nodes(data=True)]
-    present = natsorted(set(modules) - {None, module_name(0)})
-    colours = dict(zip(present, default_colours(len(present)), strict=True)) | {module_name(0): GREY, None: BLUE}
-    weight = np.array([total for _, total in net.degree(weight="weight")])
+    present = natsorted(set(modules) - {None})
+    colours = module_colours(present) | {module_name(0): GREY, None: BLUE if not chooses else "0.45"}
+    weight = np.array([net.nodes[gene].get("weight", total) for gene, total in net.degree(weight="weight")])
     areas = (25 + 110 * weight / weight.max()) * min(1, 120 / len(net))
     xy = np.array([place[gene] for gene in net])
     ax.scatter(
-        xy[:, 0], xy[:, 1], areas, [colours[module] for module in modules], edgecolors="white", linewidths=0.5, zorder=2
+        xy[:, 0], xy[:, 1], areas, [colours[each] for each in modules], edgecolors="white", linewidths=0.5, zorder=2
     )
     ax.margins(0.1)
+    if overview:
+        ax.set_aspect("equal", "datalim")
     ax.set_axis_off()
-    ax.set_title(wrapped(f"{net.graph['group']}\n{len(net):,} genes, {len(edges):,} edges", side), fontsize="medium")
-    panels.colour_bar(lines, method.label)
-    if present:
-        named = [module for module in colours if module is not None and module in modules]
-        panels.legend([Line2D([], [], marker="o", ls="", color=colours[name], label=name) for name in named], "module")
-    _name_genes(ax, list(net), xy, areas, np.argsort(-weight, kind="stable")[:n_labels])
+    shown = f"{net.number_of_edges():,}" + (f" of {record.groups.at[name, 'n_edges']:,}" if chooses else "")
+    ax.set_title(wrapped(f"{name}\n{len(net):,} genes, {shown} edges", side), fontsize="medium")
+    panels.colour_bar(lines, "strength" if by_strength else record.method.label)
+    handles = [Line2D([], [], marker="o", ls="", color=colours[each], label=each) for each in present] + handles
+    if handles:
+        panels.legend(handles, "module" if len(handles) == len(present) else None)
+    rank = [net.nodes[gene].get("rank", 0) for gene in net]
+    name_genes(ax, list(net), xy, areas, np.lexsort((-weight, rank))[:n_labels])
     return panels.finish(show, save, "network")
 
 
-def _layout(net: nx.Graph) -> dict[str, Array]:
-    """Lay out each component in a square of its own, and pack the squares in rows."""
-    rank = {gene: index for index, gene in enumerate(net)}
-    parts = sorted((sorted(part, key=rank.__getitem__) for part in nx.connected_components(net)), key=len, reverse=True)
-    width = max(np.sqrt(len(parts[0])), 1.1 * np.sqrt(len(net)))
-    place: dict[str, Array] = {}
-    x, y, row_height = 0.0, 0.0, 0.0
+def _overview(record: Record, group: str, labels: Array) -> tuple[nx.Graph, list[list[str]]]:
+    """Every module's best connected genes, with their best edges inside it and a few of each shape to the others."""
+    sets = gene_sets(record, group)
+    capped = [genes[:_GENES_A_MODULE] for genes in sets]
+    count = max(_DEFAULT_GENES, _FEWEST_A_MODULE * (len(sets) - 1))
+    drawn = share_out([capped], count, _FEWEST_A_MODULE)
+    parts = [genes[np.isin(genes, drawn)] for genes in capped]
+    part_of = np.full(len(labels), -1)
+    for index, genes in enumerate(parts):
+        part_of[genes] = index
+    table = network_pairs(record, group)
+    table = table.assign(a=part_of[table["gene_a"]], b=part_of[table["gene_b"]]).query("a >= 0 and b >= 0")
+    between = table[table["a"] != table["b"]]
+    links = between[
+        (between.groupby(["a", "shape"]).cumcount() < _LINKS) & (between.groupby(["b", "shape"]).cumcount() < _LINKS)
+    ]
+    links = links[~links[["a", "b"]].apply(frozenset, axis=1).duplicated()] if len(links) else links
+    inside = Filters(top_k=_EDGES_A_GENE).best(table[table["a"] == table["b"]])
+    edges = pd.concat([inside, links])
+
+    number = module_numbers(record, group)
+    ends = np.concatenate([edges["gene_a"], edges["gene_b"]])
+    parts[-1] = parts[-1][np.isin(parts[-1], ends)]
+    total = np.bincount(ends, np.tile(edges["strength"], 2), len(labels))
+    net = nx.Graph()
     for genes in parts:
-        part = nx.Graph()  # unlike a subgraph view, it keeps the order, so that the picture repeats
-        part.add_nodes_from(genes)
-        part.add_edges_from(net.edges(genes))
-        exact = len(genes) <= _LARGEST_EXACT_LAYOUT
-        inner = nx.kamada_kawai_layout(part) if exact else nx.spring_layout(part, seed=0)
-        side = np.sqrt(len(genes))
-        if x + side > width and x:
-            x, y, row_height = 0.0, y - row_height, 0.0
-        place |= {gene: inner[gene] * (side - 0.7) / 2 + [x + side / 2, y - side / 2] for gene in genes}
-        x, row_height = x + side, max(row_height, side)
-    return place
+        for rank, gene in enumerate(genes):
+            module = None if number is None else module_name(number[gene])
+            net.add_node(labels[gene], module=module, rank=rank, weight=total[gene])
+    for edge in edges.itertuples():
+        net.add_edge(
+            labels[edge.gene_a], labels[edge.gene_b], strength=edge.strength, score=edge.score, shape=edge.shape
+        )
+    return net, [list(labels[genes]) for genes in parts if len(genes)]
 
 
-def _name_genes(ax: Axes, genes: list[str], xy: Array, areas: Array, order: Array) -> None:
-    """Put each name on the side of its gene where it hides the fewest genes and no other name."""
-    ax.get_figure(root=True).draw_without_rendering()  # type: ignore[union-attr]
-    taken: list[Any] = []
-    frame, pixels = ax.get_window_extent(), ax.transData.transform(xy)
-    halo = [withStroke(linewidth=2, foreground="white")]
-    for node in order:
-        gap, options = np.sqrt(areas[node]) / 2 + 1, []
-        for dx, dy, ha, va in _SIDES:
-            text = ax.annotate(
-                literal(genes[node]),
-                xy[node],
-                (dx * gap, dy * gap),
-                textcoords="offset points",
-                ha=ha,
-                va=va,
-                fontsize="x-small",
-                path_effects=halo,
-                in_layout=False,
-            )
-            box = text.get_window_extent().padded(2)
-            text.remove()
-            if frame.contains(*box.min) and frame.contains(*box.max) and not box.count_overlaps(taken):
-                options.append((box.count_contains(pixels), text, box))
-        if options:
-            _, text, box = min(options, key=lambda option: option[0])
-            ax.add_artist(text).set_clip_on(False)
-            taken.append(box)
+def _draw_edges(ax: Axes, net: nx.Graph, place: dict[str, Array], value: str, signed: bool) -> tuple[Any, list[Line2D]]:
+    """Returns the plain edges, which carry the colour scale, and a legend entry for each other style."""
+    edges = sorted(net.edges(data=True), key=lambda edge: abs(edge[2][value]))
+    top = max(abs(data[value]) for *_, data in edges) or 1.0
+
+    def collection(shape: str | None, **style: Any) -> LineCollection:
+        own = [edge for edge in edges if (edge[2].get("shape") if edge[2].get("shape") in _STYLES else None) == shape]
+        values = np.array([data[value] for *_, data in own])
+        widths = (0.4 + 1.2 * np.abs(values) / top) * min(1, 14 / np.sqrt(len(edges)))
+        lines = LineCollection([(place[a], place[b]) for a, b, _ in own], linewidths=widths, zorder=1, **style)
+        if shape is None:
+            lines.set_array(values)
+        return ax.add_collection(lines)  # type: ignore[return-value]
+
+    plain = collection(
+        None, cmap="coolwarm" if signed else _GREYS, norm=Normalize(-top if signed else 0, top), alpha=0.6
+    )
+    handles = []
+    for shape, dashes in _STYLES.items():
+        if any(data.get("shape") == shape for *_, data in edges):
+            collection(shape, color=SHAPE_COLOURS[shape], linestyle=dashes, alpha=0.85)
+            handles.append(Line2D([], [], color=SHAPE_COLOURS[shape], linestyle=dashes, label=shape))
+    return plain, handles

@@ -11,7 +11,9 @@ from .._engine.seeds import base_seed
 from .._input import Group, Selection, as_names, check_tables, find_genes, read_samples, restore
 from .._messages import warn
 from .._methods import Aldg, LocalMethod, from_params
+from .._network import SHAPES
 from .._store import Record, read
+from .._store.edges import STRENGTH, has_network
 from .._store.keys import fingerprint
 from .._store.revisit import stored_groups
 
@@ -92,6 +94,20 @@ class GroupData:
 
     def pair(self, pair: tuple[str, str]) -> Sample:
         return self.sample.of_genes(np.searchsorted(self.selection.genes, [self.position[gene] for gene in pair]))
+
+    def edge(self, pair: tuple[str, str]) -> str:
+        """What the stored network says of a pair, if there is one for these cells."""
+        record, name = self.record, self.group.name
+        if record is None or not has_network(record) or name not in record.group_names():
+            return ""
+        a, b = (self.position[gene] for gene in pair)
+        if not record.tested(name, np.array([a, b]))[0, 1]:
+            return ""
+        code = record.matrix(name, "edge_shape")[a, b]
+        if not code:
+            return "no edge"
+        strength, adjusted = (record.matrix(name, field)[a, b] for field in (STRENGTH, "edge_pval_adj"))
+        return f"{SHAPES[code - 1]}\nstrength {strength:.2f}\nadj. p {adjusted:.1g}"
 
     def check_against_stored(self, pair: tuple[str, str], method: str, score: float) -> None:
         record = self.record

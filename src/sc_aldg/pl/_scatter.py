@@ -84,6 +84,19 @@ def draw_cells(
     return ax.scatter(x, y, area, colours[order], rasterized=True, **style)
 
 
+def draw_trend(ax: Axes, values: Array, spread_zeros: bool, highest: float) -> None:
+    """The mean of y, zeros included, in the zeros of x and in up to eight bins of its other values."""
+    x, y = values.T.astype(float)
+    in_strip = (x == 0) & (x.min() == 0)
+    rest = np.flatnonzero(~in_strip)[np.argsort(x[~in_strip], kind="stable")]
+    bins = [each for each in np.array_split(rest, int(np.clip(len(rest) // 25, 1, 8))) if len(each)]
+    centres, means = [x[each].mean() for each in bins], [y[each].mean() for each in bins]
+    if in_strip.any():
+        centres.insert(0, -STRIP * highest / 2 if spread_zeros else 0)
+        means.insert(0, y[in_strip].mean())
+    ax.plot(centres, means, "o-", color="black", lw=1.5, markersize=3, zorder=3)
+
+
 def _fit_axis(
     ax: Axes, side: int, shown: Array, low: float, high: float, spread: bool, rng: np.random.Generator
 ) -> None:

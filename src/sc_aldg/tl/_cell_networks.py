@@ -6,15 +6,16 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._analysis.cell_networks import group_networks, local_networks
+from .._analysis.cell_networks import Rule, group_networks, local_networks
 from .._engine.runner import open_runner
 from .._input import Selection, as_pairs, find_genes, gene_labels, plan_run, select, vetted_samples
 from .._input.neighbours import find_neighbourhoods, neighbour_source
 from .._input.vetting import warn_of_nothing_scored
 from .._messages import check_count, warn
 from .._methods import make_local_method
-from .._store import CELL_NETWORKS, Draft
-from .._store.networks import put_networks
+from .._store import CELL_NETWORKS, Draft, read
+from .._store.networks import put_networks, supported_pairs
+from .._store.revisit import scored_genes
 from .._typing import Array, Labels, Seed
 from ._docs import shared_parameters
 
@@ -35,6 +36,8 @@ def cell_networks(
     anchors: Iterable[str] | None = None,
     pairs: Iterable[Sequence[str]] | None = None,
     degree: bool = True,
+    expressed: bool = False,
+    network: str | None = None,
     n_neighbors: int | None = None,
     neighbors_key: str | None = None,
     use_rep: str | None = None,
@@ -71,6 +74,11 @@ def cell_networks(
         Pairs of genes that each get a column of their edge. They and the anchors join the chosen genes.
     degree
         Whether to count each gene's edges. That takes all pairs, so turn it off for a few anchors or pairs.
+    expressed
+        Give an edge only to cells that express both genes. Otherwise two genes that are off together count too.
+    network
+        The key of a result of :func:`coexpression`: keep only its supported edges, and by default take its genes. With
+        the same ``groupby`` each group keeps its own edges, and otherwise those of any group.
     n_neighbors, neighbors_key, use_rep
         Any of these asks for the local form: each cell's network is estimated among the ``n_neighbors``
         (default 100) cells of its group that are nearest to it, itself included. Distance is along scanpy's
@@ -120,6 +128,9 @@ def cell_networks(
     named = [] if pairs is None else as_pairs(pairs)
     if not (degree or named or anchors is not None):
         raise ValueError("With `degree=False` there is nothing to compute. Pass `anchors` or `pairs`.")
+    supporting = None if network is None else read(adata, network)
+    if supporting is not None and genes is None and mask_var is None:
+        mask_var = np.isin(np.arange(adata.n_vars), scored_genes(supporting, supporting.group_names()))
     selection = select(
         adata,
         scorer,
@@ -136,6 +147,9 @@ def cell_networks(
         max_cells=max_cells,
         extra_genes=[gene for pair in named for gene in pair],
     )
+    if expressed:
+        selection = replace(selection, zeros_needed_by="`expressed=True`")
+    allowed = {} if supporting is None else supported_pairs(supporting, selection)
     local = (n_neighbors, neighbors_key, use_rep) != (None, None, None)
     size = _NEIGHBOURS if n_neighbors is None else n_neighbors
     if local:
@@ -144,7 +158,7 @@ def cell_networks(
     draft = Draft(adata, key_added, copy)
     draft.require_writable_obs()
     form = {"n_neighbors": size if local else None, "neighbors_key": neighbors_key, "use_rep": use_rep}
-    draft.describe(CELL_NETWORKS, selection, degree=bool(degree), **form)
+    draft.describe(CELL_NETWORKS, selection, degree=bool(degree), expressed=bool(expressed), network=network, **form)
     wanted, anchor_names = _wanted_pairs(selection, named)
     costed = replace(selection, anchors=None if degree else np.unique(wanted[:, 0]))
 
@@ -159,7 +173,8 @@ def cell_networks(
         else:
             shares = plan_run(costed, runner.workers, allow_large, copy=copy)
         for group, sample in vetted_samples(selection):
-            task = sample, scorer, wanted, degree, runner.part(shares[group.name])
+            own = allowed[group.name][selection.genes][:, selection.genes] if allowed else None
+            task = sample, scorer, Rule(bool(expressed), own), wanted, degree, runner.part(shares[group.name])
             scored[group.name] = sample.scorable(scorer)
             checks[group.name] = sample.checks()
             used[group.cells] = True
@@ -173,6 +188,8 @@ def cell_networks(
                 networks.append(group_networks(*task))
     if local:
         _put_neighbourhoods(draft, links, min_cells)
+    if allowed:
+        draft.put_matrices(allowed, "allowed")
     put_networks(draft, selection, networks, used, anchor_names, ["|".join(pair) for pair in named])
     warn_of_nothing_scored(selection, scored)
     draft.put_checks(selection.genes, checks)

@@ -4,18 +4,21 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._analysis.modules import Eigengene, find_modules, fit_eigengene, noise_floors, preservation
+from .._analysis.modules import Eigengene, fit_eigengene, preservation
 from .._engine.runner import open_runner
 from .._engine.sample import Sample
 from .._engine.seeds import base_seed, generator
-from .._input import Selection, read_samples, read_values
+from .._input import Selection, read_values
 from .._messages import check_count, check_number, listing, warn
 from .._store import Draft, Record, module_name, read
+from .._store.edges import STRENGTH, has_network, require_network
 from .._store.revisit import revisit, scored_genes
-from .._store.tables import Filters, edge_table
+from .._store.tables import Filters
 from .._typing import Array, Labels, Seed
+from ._partitions import Settings, on_network, on_scores
 
 _CELLS_A_READ = 100_000
+_DENSE_GENES = 5000  # up to here, random sets are looked up faster in a dense matrix
 
 
 class _Module(NamedTuple):
@@ -30,6 +33,7 @@ def modules(
     *,
     key: str = "aldg",
     groups: Labels | None = None,
+    network: bool | None = None,
     min_score: float | None = None,
     max_pval_adj: float | None = None,
     resolution: float = 1.0,
@@ -40,8 +44,9 @@ def modules(
 ) -> AnnData | None:
     """Find each group's gene modules, their hubs, their score in every cell, and their preservation.
 
-    Edges that shuffled genes would give, and edges whose genes share no neighbours, are dropped. The Louvain
-    algorithm of networkx then parts the rest.
+    On a network, the genes that have an edge are clustered by average linkage, so that a module's genes rise
+    together or are tied without a trend, and genes that oppose each other fall into separate modules. On scores,
+    edges that shuffled genes would give are dropped, and the Louvain algorithm parts the rest.
 
     Parameters
     ----------
@@ -51,15 +56,17 @@ def modules(
         The key of those results.
     groups
         Only these groups.
+    network
+        Whether to use the network. By default it is used if the result has one and no filter is passed.
     min_score, max_pval_adj
-        Which edges count, as in :func:`sc_aldg.get.edges`. By default those above the 99th percentile of
+        On scores, which edges count, as in :func:`sc_aldg.get.edges`. By default those above the 99th percentile of
         both genes' shuffled scores.
     resolution
         Larger values give smaller modules.
     min_size
         The genes of smaller modules stay unassigned.
     rng
-        Seed of Louvain, and of the random gene sets that preservation is measured against.
+        Seed of Louvain or of the resampling, and of the random gene sets that preservation is measured against.
     n_jobs
         Threads; by default the cores that the process is allowed.
     copy
@@ -71,7 +78,9 @@ def modules(
     :func:`sc_aldg.get.module_preservation`.
 
     ``varm["<key>_module"]``, ``varm["<key>_connectivity"]``
-        Each gene's module in each group, 0 for none, and its summed score to the rest of that module.
+        Each gene's module in each group, 0 for none, and its summed strength, or score, to the rest of that module.
+    ``varm["<key>_stability"]``
+        On a network, how well the gene's module comes back when the cells are resampled.
     ``obs["<key>_<group>_M1"]``, ...
         Each module's eigengene in all cells, standardised in the group's own.
     ``uns["<key>"]["modules"]``
@@ -91,47 +100,47 @@ def modules(
     record = read(adata, key, check_cells=False)
     if record.params["anchors"] is not None:
         raise ValueError(f"{key!r} holds only its anchors' edges. Run `tl.coexpression` without `anchors`.")
-    seed = base_seed(rng)
+    filters = Filters(min_score=min_score, max_pval_adj=max_pval_adj)
+    network = _uses_network(record, network, filters)
+    settings = Settings(resolution, min_size, base_seed(rng))
     names = record.group_names(groups)
     draft = Draft(adata, key, copy, "modules", record.uns)
     draft.require_writable_obs()
     genes = scored_genes(record, names)
     selection = revisit(record, genes, names)
 
-    assigned, connectivity = {}, {}
+    assigned, connectivity, stability = {}, {}, {}
     found = []
     with open_runner(n_jobs, None, "modules") as runner:
-        for group, sample in read_samples(selection):
-            strength = np.maximum(record.method.strength(record.matrix(group.name)[genes][:, genes].toarray()), 0)
-            linked = _linked(
-                edge_table(record, group.name, Filters(min_score=min_score, max_pval_adj=max_pval_adj)), genes
-            )
-            if min_score is None and max_pval_adj is None:
-                floors = noise_floors(sample, record.method, runner.part(1 / len(names)))
-                linked &= strength > np.maximum(floors[:, None], floors)
-            number = assigned[group.name] = find_modules(strength, linked, resolution, min_size, seed)
-            connectivity[group.name] = (strength * (number[:, None] == number)).sum(axis=1) * (number > 0)
-            found += _fit_modules(group.name, sample, number)
+        task = record, selection, settings, runner
+        for part in on_network(*task) if network else on_scores(*task, filters):
+            assigned[part.group], connectivity[part.group] = part.number, part.connectivity
+            if part.stability is not None:
+                stability[part.group] = part.stability
+            found += _fit_modules(part.group, part.sample, part.number)
     if empty := [name for name in names if not assigned[name].any()]:
         warn(f"No module of {min_size} genes stands out from noise in {listing(empty)}. It may take more cells.")
 
     columns = _put_cell_scores(draft, selection, found)
-    settings = {"min_score": min_score, "max_pval_adj": max_pval_adj, "resolution": resolution, "min_size": min_size}
     draft.record["modules"] = {
-        "params": settings | {"rng": seed},
+        "params": {"network": network, "min_score": min_score, "max_pval_adj": max_pval_adj, **settings._asdict()},
         "groups": names,
         "module_key": draft.put_by_gene("module", genes, assigned, np.int32(0)),
         "connectivity_key": draft.put_by_gene("connectivity", genes, connectivity, np.float32(0)),
-        "preservation": _preservation_table(record, genes, found, columns, seed),
+        "preservation": _preservation_table(record, genes, found, columns, settings.rng, network),
     }
+    if network:
+        draft.record["modules"]["stability_key"] = draft.put_by_gene("stability", genes, stability, np.nan)
     return draft.commit(copy)
 
 
-def _linked(edges: pd.DataFrame, genes: Array) -> Array:
-    a, b = (np.searchsorted(genes, edges[column]) for column in ("gene_a", "gene_b"))
-    linked = np.zeros((len(genes),) * 2, bool)
-    linked[a, b] = linked[b, a] = True
-    return linked
+def _uses_network(record: Record, network: bool | None, filters: Filters) -> bool:
+    filtered = filters.min_score is not None or filters.max_pval_adj is not None
+    if network:
+        require_network(record)
+        if filtered:
+            raise ValueError("`min_score` and `max_pval_adj` choose among the scores. Leave them out, or `network`.")
+    return has_network(record) and not filtered if network is None else bool(network)
 
 
 def _fit_modules(group: str, sample: Sample, assigned: Array) -> list[_Module]:
@@ -155,12 +164,16 @@ def _put_cell_scores(draft: Draft, selection: Selection, found: list[_Module]) -
 
 
 def _preservation_table(
-    record: Record, genes: Array, found: list[_Module], columns: list[str], seed: int
+    record: Record, genes: Array, found: list[_Module], columns: list[str], seed: int, network: bool
 ) -> pd.DataFrame:
     rows = []
     for other in record.group_names():
         scored = record.scored(other)
-        strength = record.method.strength(record.block(other, scored))
+        if network:
+            strength = record.matrix(other, STRENGTH)[scored][:, scored]
+            strength = strength.toarray() if len(scored) <= _DENSE_GENES else strength
+        else:
+            strength = record.method.strength(record.block(other, scored))
         for module, column in zip(found, columns, strict=True):
             inside = np.flatnonzero(np.isin(scored, genes[module.genes]))
             mean, z = preservation(strength, inside, generator(seed, f"{module.group} {module.number} in {other}"))

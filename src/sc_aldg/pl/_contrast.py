@@ -1,0 +1,73 @@
+"""The two sides of a difference plot."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._network.discovery import CLEAR_TREND
+from .._store import COEXPRESSION, Record
+from .._store.edges import STRENGTH
+from .._store.revisit import retested
+from .._typing import Array
+from ._choosing import signed_strengths
+
+_CANDIDATES = 250  # genes that are tested again, to choose the most changed among
+
+
+class Contrast(NamedTuple):
+    record: Record
+    sides: tuple[tuple[str, str | None], ...]  # the group and field of either matrix
+    names: tuple[str, str]
+    sizes: tuple[int, int]
+    heading: str
+    supported_only: bool = False
+    by_strength: bool = False
+
+    @property
+    def label(self) -> str:
+        return "signed strength" if self.by_strength else self.record.method.label
+
+    @property
+    def signed(self) -> bool:
+        return self.by_strength or self.record.method.signed
+
+    def candidates(self, genes: Array) -> Array:
+        """Those of the genes whose stored edges differ most."""
+        if not self.supported_only or self.record.uns["kind"] != COEXPRESSION:
+            return genes
+        a, b = (signed_strengths(self.record, group)[genes][:, genes] for group, _ in self.sides)
+        change = np.asarray((a - b).power(2).sum(axis=1)).ravel()
+        best = np.argsort(-change, kind="stable")[:_CANDIDATES]
+        if not change.any():
+            raise ValueError("Neither group has a supported edge, so there is nothing to draw. Pass `network=False`.")
+        return np.sort(genes[best[change[best] > 0]])
+
+    def matrices(self, genes: Array) -> list[Array]:
+        if self.by_strength:
+            used, place = np.unique(genes, return_inverse=True)
+            values = [each[np.ix_(place, place)] for each in retested(self.record, [g for g, _ in self.sides], used)]
+            values = [
+                np.where(self.record.tested(g, genes), each, np.nan)
+                for (g, _), each in zip(self.sides, values, strict=True)
+            ]
+        else:
+            values = [self.record.block(group, genes, field) for group, field in self.sides]
+        if not self.supported_only:
+            return values
+        if self.record.uns["kind"] == COEXPRESSION:
+            clear = [self.record.matrix(group, STRENGTH)[genes][:, genes].toarray() > 0 for group, _ in self.sides]
+        else:
+            clear = [np.abs(each) * np.sqrt(size) >= CLEAR_TREND for each, size in zip(values, self.sizes, strict=True)]
+        return [np.where(clear[0] | clear[1], each, np.nan) for each in values]
+
+    def change(self, genes: Array) -> Array:
+        """What the most changed genes are chosen by. In a test of the network's terms, that is the evidence."""
+        if not self.record.method.compares_terms:
+            return np.asarray(np.subtract(*self.matrices(genes)))
+        pvalues = self.record.block(self.sides[0][0], genes, "pval")
+        return np.asarray(-np.log(np.where(pvalues > 0, pvalues, 1)))
+
+    def likeness(self, genes: Array) -> Array:
+        """Each pair where it is stronger, with its sign, so that genes which oppose each other stand apart."""
+        a, b = map(np.nan_to_num, self.matrices(genes))
+        return np.where(np.abs(a) > np.abs(b), a, b)

@@ -1,0 +1,80 @@
+"""The two ways in which `modules` parts a group's genes: on its network, or on its scores."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._analysis.modules import find_modules, noise_floors
+from .._engine.runner import Runner
+from .._engine.sample import Sample
+from .._engine.seeds import generator
+from .._input import Selection, read_samples
+from .._input.network import with_measured
+from .._network.modules import connected_genes, network_modules
+from .._store import Record
+from .._store.edges import STRENGTH
+from .._store.revisit import network_source
+from .._store.tables import Filters, edge_table
+from .._typing import Array
+
+
+class Settings(NamedTuple):
+    resolution: float
+    min_size: int
+    rng: int
+
+
+class Partition(NamedTuple):
+    """Arrays are by gene of the selection."""
+
+    group: str
+    sample: Sample
+    number: Array
+    connectivity: Array
+    stability: Array | None = None
+
+
+def on_network(record: Record, selection: Selection, settings: Settings, runner: Runner) -> Iterator[Partition]:
+    source = network_source(record, selection)
+    genes = selection.genes
+    for group, sample, measured in with_measured(source, selection, read_samples(selection)):
+        stored = record.matrix(group.name, STRENGTH)[genes][:, genes]
+        linked = connected_genes(stored)
+        number = np.zeros(len(genes), np.int32)
+        connectivity, stability = np.zeros(len(genes), np.float32), np.full(len(genes), np.nan)
+        if len(linked) >= settings.min_size:
+            depth = source.depth_of(group)
+            strength = stored[linked][:, linked].toarray()
+            number[linked], stability[linked] = network_modules(
+                source.normalised(measured, depth)[:, linked],
+                source.adjustment(measured.n_cells, depth, measured.covariates),
+                strength,
+                runner.part(1 / len(selection.kept)),
+                resolution=settings.resolution,
+                min_size=settings.min_size,
+                rng=generator(settings.rng, "folds"),
+            )
+            connectivity[linked] = _connectivity(strength, number[linked])
+        yield Partition(group.name, sample, number, connectivity, stability)
+
+
+def on_scores(
+    record: Record, selection: Selection, settings: Settings, runner: Runner, filters: Filters
+) -> Iterator[Partition]:
+    genes = selection.genes
+    for group, sample in read_samples(selection):
+        strength = np.maximum(record.method.strength(record.matrix(group.name)[genes][:, genes].toarray()), 0)
+        edges = edge_table(record, group.name, filters)
+        a, b = (np.searchsorted(genes, edges[column]) for column in ("gene_a", "gene_b"))
+        linked = np.zeros((len(genes),) * 2, bool)
+        linked[a, b] = linked[b, a] = True
+        if filters.min_score is None and filters.max_pval_adj is None:
+            floors = noise_floors(sample, record.method, runner.part(1 / len(selection.kept)))
+            linked &= strength > np.maximum(floors[:, None], floors)
+        number = find_modules(strength, linked, settings.resolution, settings.min_size, settings.rng)
+        yield Partition(group.name, sample, number, _connectivity(strength, number))
+
+
+def _connectivity(strength: Array, number: Array) -> Array:
+    return np.asarray((strength * (number[:, None] == number)).sum(axis=1) * (number > 0))
