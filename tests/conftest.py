@@ -31,7 +31,7 @@ def reference(shared):
     return lambda name: pd.read_csv(shared / "reference" / f"{name}.csv")
 
 
-@pytest.fixture(params=["bitset", "sweep"])
+@pytest.fixture(params=["bitset", "sliced", "sweep"])
 def kernel(request, monkeypatch):
     """Force one kernel wherever there is a choice."""
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sc_aldg import AldgWarning, datasets, get, tl
+from sc_aldg import AldgWarning, datasets, get, pl, tl
 
 
 @pytest.fixture
@@ -103,3 +103,40 @@ def test_a_result_without_a_network_says_what_to_rerun(planted, settings):
     assert sorted(planted.varp) == ["aldg_A", "aldg_B"]
     with pytest.raises(KeyError, match=r"without a network.*tl\.coexpression"):
         get.network(planted)
+
+
+@pytest.mark.parametrize("settings", [{}, {"adjust_for": "donor", "anchors": ["LIN1", "FOLD2"]}, {"min_expression": 0}])
+def test_scoring_only_the_edges_gives_the_same_network(planted, monkeypatch, settings):
+    monkeypatch.setattr("sc_aldg._engine.matrix._LISTED_SIDE", 7)
+    full = tl.coexpression(planted, "cell_type", copy=True, **settings)
+    tl.coexpression(planted, "cell_type", score="network", **settings)
+    pd.testing.assert_frame_equal(get.network(planted), get.network(full), check_exact=True)
+    matrix, table = get.matrix(planted, "A"), get.network(planted, "A")
+    assert matrix.isna().any(axis=None) and all(matrix.at[e.gene_a, e.gene_b] == e.score for e in table.itertuples())
+    assert np.isnan(matrix.at["LIN1", "NOISE1"]) and matrix.at["LIN1", "LIN1"] == 0
+    assert len(get.edges(planted, "A")) == (table["score"] > 0).sum()
+
+
+def test_later_steps_work_on_edges_alone_or_say_why_not(planted):
+    full = planted.copy()
+    tl.coexpression(planted, "cell_type", score="network")
+    for adata in (full, planted):
+        tl.modules(adata)
+    assert get.modules(planted).equals(get.modules(full))
+    for value in ("score", "strength"):
+        found, expected = (pl.difference(each, "A", "B", value=value, show=False).images[0] for each in (planted, full))
+        np.testing.assert_allclose(found.get_array().filled(9), expected.get_array().filled(9), atol=1e-6)
+    for call in (tl.edge_significance, lambda adata: tl.modules(adata, min_score=0.1)):
+        with pytest.raises(ValueError, match='score="all"'):
+            call(planted)
+    with pytest.raises(ValueError, match="needs a network"):
+        tl.coexpression(planted, score="network", fdr=None)
+
+
+def test_the_size_refusal_knows_the_mode(planted, monkeypatch):
+    wide = anndata.AnnData(np.random.default_rng(0).normal(size=(30, 6000)))
+    monkeypatch.setattr("sc_aldg._engine.limits.MOST_BYTES", 5e8)
+    with pytest.raises(ValueError, match='Pass `score="network"`'):
+        tl.coexpression(wide)
+    tl.coexpression(wide, score="network")
+    assert wide.varp["aldg"].nnz == 0

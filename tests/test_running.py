@@ -1,5 +1,6 @@
 """Threads, forks, interruption, progress, caches, other CPUs and Dask."""
 
+import logging
 import multiprocessing
 import os
 import shutil
@@ -15,8 +16,12 @@ from generated import awkward_genes
 
 import sc_aldg
 from sc_aldg import get, stats, tl
+from sc_aldg._analysis.pair import pair_tile
 from sc_aldg._engine import runner
+from sc_aldg._engine.sample import Sample
 from sc_aldg._engine.tile import Tile
+from sc_aldg._engine.values import to_columns
+from sc_aldg._methods import make_method
 
 
 def python(code, **environment):
@@ -97,10 +102,10 @@ def test_cpus_without_avx512_count_alike(tmp_path, cpu, features):
     code = """
 import hashlib, sc_aldg
 from generated import awkward_genes, uneven_strata
-from sc_aldg._methods.counters import BITSET, SWEEP
-for kernel in (BITSET, SWEEP):
+from sc_aldg._methods.counters import BITSET, SLICED, SWEEP
+for kernel in (BITSET, SLICED, SWEEP):
     sc_aldg._engine.tiling.choose_kernel = lambda *_: (kernel, 1.0)
-    for strata in (None, uneven_strata(300)):
+    for strata in (None,) if kernel is SLICED else (None, uneven_strata(300)):
         print(hashlib.sha1(sc_aldg.stats.pairwise(awkward_genes(300), strata=strata)).hexdigest())
 """
     tests = str(Path(__file__).parent)
@@ -164,6 +169,9 @@ def test_dask_results_equal_local_ones(adata, client, small_tiles):
         tl.edge_significance(result, fdr=1, n_perms=40, **where)
         tl.cell_networks(result, anchors="g0", **where)
         tl.differential_coexpression(result, "kind", case="A", reference="B", n_perms=19, sparsity=0.6, **where)
+        tl.coexpression(result, "kind", score="network", key_added="edges", **where)
+        settings = {"n_perms": 19, "sparsity": 0.6, "method": "network", "key_added": "terms"}
+        tl.differential_coexpression(result, "kind", case="A", reference="B", **settings, **where)
         return result
 
     remote, local = analyse(client=client), analyse()
@@ -172,10 +180,21 @@ def test_dask_results_equal_local_ones(adata, client, small_tiles):
     assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 30
 
 
-def test_a_worker_killed_midway_changes_nothing(adata, client, small_tiles, monkeypatch):
+KILLED = {
+    "scores": lambda adata, **where: tl.coexpression(adata, "kind", copy=True, **where),
+    "network": lambda adata, **where: tl.coexpression(adata, "kind", score="network", copy=True, **where),
+    "differential": lambda adata, **where: tl.differential_coexpression(
+        adata, "kind", case="A", reference="B", method="network", n_perms=19, sparsity=0.6, copy=True, **where
+    ),
+}
+
+
+@pytest.mark.parametrize("work", KILLED)
+def test_a_worker_killed_midway_changes_nothing(adata, client, small_tiles, monkeypatch, work):
     import psutil
 
-    expected = tl.coexpression(adata, "kind", copy=True)
+    monkeypatch.setattr("sc_aldg._network.features.BLOCK_GENES", 2)
+    expected = KILLED[work](adata)
     victim, real, calls = (psutil.Process(min(client.run(os.getpid).values())), runner.wait, iter(range(10**6)))
 
     def wait_and_kill(*args, **kwargs):
@@ -184,9 +203,93 @@ def test_a_worker_killed_midway_changes_nothing(adata, client, small_tiles, monk
         return real(*args, **kwargs)
 
     monkeypatch.setattr(runner, "wait", wait_and_kill)
-    assert_same_results(tl.coexpression(adata, "kind", client=client, copy=True), expected)
+    assert_same_results(KILLED[work](adata, client=client), expected)
     assert next(calls) > 2
     victim.wait(30)
+
+
+def test_workers_that_join_late_get_work(monkeypatch):
+    from distributed import Client, LocalCluster
+
+    settings = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=6, **settings) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        in_flight, real = [], runner.wait
+
+        def wait_and_grow(running, **settings):
+            if not in_flight:
+                cluster.scale(1)
+                client.wait_for_workers(1)
+            in_flight.append(len(running))
+            return real(running, **settings)
+
+        monkeypatch.setattr(runner, "wait", wait_and_grow)
+        monkeypatch.setattr(runner, "_HEADCOUNT_SECONDS", 1e-6)
+        with runner.open_runner(None, client) as late:
+            assert len(list(late.run(abs, (runner.Job((k,), k, 0) for k in range(40))))) == 40
+    assert (in_flight[0], max(in_flight)) == (2, 12)
+
+
+@pytest.mark.parametrize("n_chunks", [5, 30])
+def test_a_lazily_centred_matrix_is_computed_a_few_times(adata, n_chunks):
+    import dask.array as da
+
+    reads = []
+    X = da.from_array(adata.X, (150 // n_chunks, -1)).map_blocks(
+        lambda block: reads.append(1) or block, meta=adata.X[:0]
+    )
+    adata.X = X - X.mean(axis=0)
+    tl.coexpression(adata, "kind")
+    assert n_chunks <= len(reads) <= 4 * n_chunks
+
+
+def test_scanpys_verbosity_and_jobs_are_followed(adata, monkeypatch):
+    import scanpy as sc
+
+    said, sizes, real = [], [], runner.ThreadPoolExecutor
+    handler = logging.Handler()
+    handler.emit = lambda record: said.append(f"{record.getMessage()} {record.deep or ''}")
+    monkeypatch.setattr(sc.settings._root_logger, "handlers", [handler])
+    monkeypatch.setattr(runner, "ThreadPoolExecutor", lambda size, *rest: sizes.append(size) or real(size, *rest))
+    tl.coexpression(adata, "kind")
+    assert not said
+    before = sc.settings.verbosity, sc.settings.n_jobs
+    try:
+        sc.settings.verbosity, sc.settings.n_jobs = 3, 7
+        tl.coexpression(adata, "kind")
+        tl.coexpression(adata, "kind", n_jobs=1)
+    finally:
+        sc.settings.verbosity, sc.settings.n_jobs = before
+    assert sizes == [runner.count_workers(None), 7, 1]
+    assert f"B: 100 cells, {len(get.network(adata, 'B'))} edges" in said[2]
+    assert "finished" in said[3] and "'aldg_network_B'" in said[3]
+
+
+@pytest.mark.parametrize("way", ["bytes", "adders"])
+def test_each_way_of_counting_bits_counts_alike(way):
+    """This CPU runs only one of them in earnest."""
+    import numba
+
+    from sc_aldg._kernels import bit_windows, bitset, joint
+
+    count, new_workspace, new_quads = joint.WAYS[way], bit_windows.new_workspace, bitset._new_quads
+
+    @numba.njit
+    def counted(genes, request, words):
+        work, quads = new_workspace(genes, request), new_quads(request)
+        for at in range(len(words)):
+            work.bits[at] = words[at]
+        count(work, quads, np.int64(0), np.int64(1))
+        return quads.joint[:16]
+
+    method = make_method("aldg")
+    tile = pair_tile(Sample(to_columns(awkward_genes(9000)[:, :2])), method)
+    words = np.random.default_rng(0).integers(2**32, size=(2, 284, 16), dtype=np.uint32)
+    words[..., 0] = 2**32 - 1  # a byte's count would overflow here
+    found = counted(tile.genes.entries, method._request(tile, np.zeros(1)), words.view(np.int32).ravel())
+    np.testing.assert_array_equal(found, np.bitwise_count(words[0] & words[1]).sum(axis=0))
 
 
 def test_a_tile_carries_only_its_own_genes(adata, small_tiles, monkeypatch):

@@ -43,5 +43,14 @@ class Workload:
         """An anchor's score is stored in its column as well as its row."""
         return 2 - self.n_rows / self.n_genes
 
+    def network_seconds(self, n_cells: int) -> float:
+        """Core seconds to test the pairs without scoring them."""
+        pairs = self.n_rows * (self.n_genes - self.n_rows / 2)
+        features = min(1 + self.density * n_cells / 25, 4)
+        return 1e-9 * (pairs * (10 + features**2 * (1 + 0.025 * n_cells)) + 200 * self.density * n_cells * self.n_genes)
+
+    def network_bytes(self, n_cells: int) -> float:
+        return 3e8 + 60 * self.density * n_cells * self.n_genes
+
     def describe(self, n_cells: int) -> str:
         return f"{self.method.name} on {self.n_genes:,} genes x {n_cells:,} cells"

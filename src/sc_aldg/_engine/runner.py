@@ -3,11 +3,13 @@
 import os
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -17,6 +19,7 @@ from .._messages import check_count
 from .blas import one_blas_thread
 
 PROGRESS_DELAY = 2.0
+_HEADCOUNT_SECONDS = 0.25
 _thread = threading.local()
 
 
@@ -31,9 +34,14 @@ class Runner:
     """Without an executor, jobs run in the calling thread."""
 
     executor: Executor | None = None
-    workers: int = 1
+    count_workers: Callable[[], int] = lambda: 1
     progress: Any = None
     share: float = 1.0
+
+    @property
+    def workers(self) -> int:
+        """As of now: a cluster's come and go."""
+        return self.count_workers()
 
     def part(self, share: float) -> "Runner":
         """The same runner, for a batch that is this share of its work."""
@@ -50,7 +58,7 @@ class Runner:
         running: dict[Future[Any], Job] = {}
         try:
             while True:
-                for job in islice(waiting, 2 * self.workers - len(running)):
+                for job in islice(waiting, max(2 * self.workers - len(running), 0)):
                     running[self.executor.submit(function, *job.arguments)] = job
                 if not running:
                     return
@@ -87,6 +95,16 @@ def count_workers(n_jobs: int | None, client: Any = None) -> int:
     return int(n_jobs)
 
 
+def _headcount(client: Any) -> Callable[[], int]:
+    """Count a cluster's threads, asking the scheduler no more than a few times a second."""
+
+    @lru_cache(1)
+    def count(moment: int) -> int:
+        return count_workers(None, client)
+
+    return lambda: count(int(time.monotonic() / _HEADCOUNT_SECONDS))
+
+
 def _is_watched() -> bool:
     """True in a terminal or a notebook, false in a log."""
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
@@ -119,7 +137,7 @@ def open_runner(n_jobs: int | None, client: Any = None, title: str = "aLDG") -> 
             executor = ThreadPoolExecutor(workers, "sc_aldg", setattr, (_thread, "stop", stop))
             stack.callback(stop.set)
         try:
-            yield Runner(executor, workers, progress)
+            yield Runner(executor, _headcount(client) if client is not None else lambda: workers, progress)
         except BaseException:
             executor.shutdown(wait=False)
             raise

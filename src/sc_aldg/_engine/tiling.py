@@ -19,6 +19,7 @@ LONGEST_TILE_SECONDS = 1.0  # bounds the wait after Ctrl-C
 SHORTEST_TILE_SECONDS = 0.01
 TILE_BYTES = 100e6
 TILE_PAIRS = 2**17
+_GRAIN = 256  # kernels that take many genes at once want sides that are multiples of this
 
 
 class Placement(NamedTuple):
@@ -71,9 +72,9 @@ class Pairs:
 
     def halves(self) -> list["Pairs"]:
         if len(self.rows) >= len(self.columns):
-            cut = len(self.rows) // 2
+            cut = _middle(len(self.rows))
             return [Pairs(self.rows[s], self.columns, self.wanted[s]) for s in (slice(cut), slice(cut, None))]
-        cut = len(self.columns) // 2
+        cut = _middle(len(self.columns))
         return [Pairs(self.rows, self.columns[s], self.wanted[:, s]) for s in (slice(cut), slice(cut, None))]
 
     def load(self, genes: SortedGenes) -> Load:
@@ -102,6 +103,10 @@ class Pairs:
         rows, columns = np.searchsorted(used, self.rows), np.searchsorted(used, self.columns)
         pairs = list_pairs(np.ascontiguousarray(self.wanted), band, rows, columns)
         return Tile(genes.take(used), pairs[0], pairs[1], kernel), Placement(used, pairs)
+
+
+def _middle(size: int) -> int:
+    return size // 2 if size <= _GRAIN else max(round(size / 2 / _GRAIN), 1) * _GRAIN
 
 
 def tile_jobs(

@@ -17,15 +17,26 @@ def read_columns(matrix: Any, cells: Array, columns: Array) -> sparse.csc_matrix
     """`matrix[cells][:, columns]` for increasing `cells`. Sparse data stays sparse throughout."""
     wanted, place = np.unique(columns, return_inverse=True)
     row_edges, column_edges = _grid(matrix)
-    strips = []
-    for i, rows in enumerate(_split(cells, row_edges)):
-        blocks = [
-            to_columns(_fetch(matrix, rows, picks, (i, j), (row_edges[i], column_edges[j])))
-            for j, picks in enumerate(_split(wanted, column_edges))
-            if len(rows) and len(picks)
-        ]
-        if blocks:
-            strips.append(blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, "csc"))
+    parts = [
+        [(rows, picks, (i, j)) for j, picks in enumerate(_split(wanted, column_edges)) if len(picks)]
+        for i, rows in enumerate(_split(cells, row_edges))
+        if len(rows)
+    ]
+    if _is_dask(matrix):
+        import dask
+
+        # In one graph, so that a lazy mean or sd upstream is computed once and not for every block
+        blocks = matrix.to_delayed()
+        cut = dask.delayed(_cut)
+        (grid,) = dask.compute(
+            [
+                [cut(blocks[i, j], rows - row_edges[i], picks - column_edges[j]) for rows, picks, (i, j) in line]
+                for line in parts
+            ]
+        )
+    else:
+        grid = [[_cut(matrix, rows, picks) for rows, picks, _ in line] for line in parts]
+    strips = [line[0] if len(line) == 1 else sparse.hstack(line, "csc") for line in grid]
     whole = strips[0] if len(strips) == 1 else sparse.vstack([s.tocsr() for s in strips], "csr").tocsc()
     return whole if np.array_equal(wanted, columns) else whole[:, place]
 
@@ -49,9 +60,11 @@ def _split(positions: Array, edges: Array) -> list[Array]:
     return [positions[begin:end] for begin, end in pairwise(np.searchsorted(positions, edges))]
 
 
-def _fetch(matrix: Any, rows: Array, columns: Array, block: tuple[int, int], corner: tuple[int, int]) -> Any:
-    if _is_dask(matrix):
-        matrix, rows, columns = matrix.blocks[block].compute(), rows - corner[0], columns - corner[1]
+def _cut(matrix: Any, rows: Array, columns: Array) -> sparse.csc_matrix:
+    return to_columns(_fetch(matrix, rows, columns))
+
+
+def _fetch(matrix: Any, rows: Array, columns: Array) -> Any:
     if isinstance(matrix, np.ndarray):
         return np.asarray(matrix).take(rows, axis=0).take(columns, axis=1)
     if getattr(matrix, "format", None) == "csc":

@@ -25,6 +25,9 @@ def plan_run(
     seconds_of: Callable[[Workload, Group], float] = lambda work, group: work.seconds(len(group.cells), group.strata),
     more_bytes: float = 0,
     copy: bool = False,
+    *,
+    holds_scores: bool = True,
+    advice: str = "",
 ) -> dict[str, float]:
     """Each kept group's share of the work. By default the work is to score it once."""
     work = workload_of(selection)
@@ -37,8 +40,9 @@ def plan_run(
         check_size(
             work.describe(sum(sizes)),
             total / workers,
-            work.peak_bytes(max(sizes), len(sizes)) + more_bytes,
-            "Select genes with `sc.pp.highly_variable_genes`, `genes=` or `mask_var=`, use `max_cells=`"
+            more_bytes + (work.peak_bytes(max(sizes), len(sizes)) if holds_scores else work.network_bytes(max(sizes))),
+            advice
+            + "Select genes with `sc.pp.highly_variable_genes`, `genes=` or `mask_var=`, use `max_cells=`"
             + (", drop `copy=True`" if copy else ""),
         )
     return {name: part / total for name, part in seconds.items()}

@@ -18,7 +18,7 @@ NOTHING_LEFT = 1e-9  # of a feature's sum of squares
 
 class Features(NamedTuple):
     start: Array  # int64, genes + 1: where each gene's listed cells begin
-    cell: Array  # int32, entries
+    cell: Array  # int32, entries; increasing in each gene
     values: Array  # float32, entries x 4
     coefficients: Array  # float32, genes x 4 x columns of the basis
     used: Array  # bool, genes x 4
@@ -70,6 +70,29 @@ def _raw_features(genes: Entries, gene: int, normal: Array, cell: Array, raw: Ar
 
 
 @helper
+def _order_by_cell(cells: Array, rows: Array, slot: Array, sorted_cells: Array, sorted_rows: Array) -> None:
+    """`slot` has an item for every cell, which is -1 before and after."""
+    for entry in range(len(cells)):
+        slot[cells[entry]] = entry
+    size = 0
+    for cell in range(len(slot)):
+        if slot[cell] >= 0:
+            sorted_cells[size] = cell
+            for k in range(N_FEATURES):
+                sorted_rows[size, k] = rows[slot[cell], k]
+            slot[cell] = -1
+            size += 1
+
+
+@helper
+def _first_from(cells: Array, low: int, high: int, cell: int) -> int:
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if cells[middle] < cell else (low, middle)
+    return low
+
+
+@helper
 def _orthonormalise(gram: Array, floor: Array, wanted: int, mix: Array, used: Array) -> None:
     """Gram-Schmidt on inner products: row k of `mix` makes feature k, of length 1, from the raw ones."""
     for k in range(N_FEATURES):
@@ -94,10 +117,12 @@ def fit_features(genes: Entries, normal: Array, weights: Array, basis: Array, ou
     n, d = basis.shape
     raw, fit = np.empty((n, N_FEATURES)), np.empty((N_FEATURES, d))
     gram, mix, floor = np.empty((N_FEATURES, N_FEATURES)), np.empty((N_FEATURES, N_FEATURES)), np.empty(N_FEATURES)
+    by_rank, cell_by_rank, slot = np.empty((n, N_FEATURES)), np.empty(n, np.int32), np.full(n, -1, np.int32)
     out.start[0] = 0
     for gene in range(len(genes.zero)):
         at = out.start[gene]
-        listed, largest = _raw_features(genes, gene, normal, out.cell[at:], raw)
+        listed, largest = _raw_features(genes, gene, normal, cell_by_rank, by_rank)
+        _order_by_cell(cell_by_rank[:listed], by_rank, slot, out.cell[at:], raw)
         out.start[gene + 1] = at + listed
         fit.fill(0)
         gram.fill(0)
@@ -134,15 +159,15 @@ def expand_features(features: Features, basis: Array, begin: int, out: Array) ->
     """Fill a row of `out` for each feature in use, over the cells from `begin`. `basis` is columns x those cells."""
     size, row = out.shape[1], 0
     for gene in range(len(features.used)):
+        low = _first_from(features.cell, features.start[gene], features.start[gene + 1], begin)
+        high = _first_from(features.cell, low, features.start[gene + 1], begin + size)
         for k in range(N_FEATURES):
             if not features.used[gene, k]:
                 continue
             line = out[row]
             line.fill(0)
-            for entry in range(features.start[gene], features.start[gene + 1]):
-                place = unsigned(features.cell[entry] - begin)
-                if place < unsigned(size):
-                    line[place] = features.values[entry, k]
+            for entry in range(low, high):
+                line[unsigned(features.cell[entry] - begin)] = features.values[entry, k]
             for column in range(len(basis)):
                 coefficient, along = features.coefficients[gene, k, column], basis[column]
                 for cell in range(size):

@@ -21,6 +21,8 @@ _I32 = ir.IntType(32)
 @cache
 def cpu_has(feature: str) -> bool:
     """Whether the CPU that numba compiles for, which the user may override, has a feature."""
+    if feature == "neon":  # every 64-bit ARM has it, and not every system reports it
+        return binding.get_process_triple().startswith(("aarch64", "arm64"))
     features = config.CPU_FEATURES
     if features is None:
         features = binding.get_host_cpu_features().flatten() if config.ENABLE_AVX else ""
@@ -80,6 +82,8 @@ _define_operator(operator.sub, "sub", "fsub")
 _define_operator(operator.mul, "mul", "fmul")
 _define_operator(operator.truediv, "sdiv", "fdiv")
 _define_operator(operator.and_, "and_")
+_define_operator(operator.or_, "or_")
+_define_operator(operator.xor, "xor")
 _define_operator(operator.lshift, "shl")
 _define_operator(operator.rshift, "ashr")
 
@@ -123,6 +127,12 @@ def to_float(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def to_single(typing: Any, vector: Any) -> Any:
+    result = Vector(types.float32, vector.lanes)
+    return result(vector), lambda context, builder, _, args: builder.sitofp(args[0], context.get_value_type(result))
+
+
+@intrinsic
 def widen(typing: Any, vector: Any) -> Any:
     """float32 lanes as float64."""
     result = Vector(types.float64, vector.lanes)
@@ -134,6 +144,17 @@ def popcount(typing: Any, value: Any) -> Any:
     """Set bits of each int32 lane, or of one 64-bit integer."""
     kind, suffix = (value, "v16i32") if isinstance(value, Vector) else (types.int64, "i64")
     return kind(kind), lambda context, builder, _, args: _call(builder, f"llvm.ctpop.{suffix}", args[0].type, args[0])
+
+
+@intrinsic
+def byte_popcount(typing: Any, vector: Any) -> Any:
+    """Set bits of each byte of the int32 lanes, left in that byte."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        as_bytes = builder.bitcast(args[0], ir.VectorType(ir.IntType(8), 4 * LANES))
+        return builder.bitcast(_call(builder, f"llvm.ctpop.v{4 * LANES}i8", as_bytes.type, as_bytes), args[0].type)
+
+    return vector(vector), emit
 
 
 @intrinsic

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.method import Load, enough_detected
+from .._engine.method import Kernel, Load, enough_detected
 from .._engine.tile import UNSHUFFLED, Tile
 from .._kernels.expressed import FEWEST_CELLS
 from .._kernels.layout import KNEE, MAXIMUM
 from .._kernels.shuffle import threshold_shuffles
 from .._messages import check_choice, check_number
 from .._typing import Array
-from .counters import BITSET, Counter
+from .counters import BITSET, SLICED, Counter
 from .local import LocalMethod
 
 THRESHOLD_RULES = ("uniform_error", "asymptotic_norm", "paper", "inflection_point", "local_test")
@@ -40,6 +40,10 @@ class Aldg(LocalMethod):
     def counters(self, passes: int = 1) -> list[Counter]:
         needs_every_gap = self.threshold == "inflection_point"
         return [counter for counter in super().counters(passes) if not (needs_every_gap and counter is BITSET)]
+
+    def pass_seconds(self, load: Load) -> dict[Kernel, float]:
+        options = super().pass_seconds(load)
+        return options | {SLICED: SLICED.seconds(load)} if BITSET in options and SLICED.suits(load) else options
 
     def score_passes(self, load: Load) -> int:
         n_cells = load.n_cells if self.min_expression is None else max(load.shared_per_pair, FEWEST_CELLS)

@@ -14,10 +14,12 @@ from .._kernels.bitset import bitset_pass
 from .._kernels.expressed import expressed_pass
 from .._kernels.layout import COUNT, NO_SINKS, Entries, Request, Sinks
 from .._kernels.simd import cpu_has
+from .._kernels.sliced import MOST_CELLS, WIDTH, sliced_pass
 from .._kernels.sweep import sweep_pass
 from .._typing import Array
 
 _CACHE_BYTES = 2_400_000
+_SLICED_ROW, _SLICED_CELL, _SLICED_TABLE = 80, 0.5, 9
 
 
 class Counter(Kernel, ABC):
@@ -44,7 +46,7 @@ class Bitset(Counter):
 
     def seconds(self, load: Load) -> float:
         n, strata = load.n_cells, load.n_strata
-        slowdown = 1 if cpu_has("avx512vpopcntdq") else 4 if cpu_has("avx2") or cpu_has("neon") else 8
+        slowdown = 1 if cpu_has("avx512vpopcntdq") else 2.5 if cpu_has("avx2") or cpu_has("neon") else 8
         side = self.widest(n, strata)
         row_tiles = -(-load.rows // side)
         column_tiles = -(-load.columns // side)
@@ -52,6 +54,39 @@ class Bitset(Counter):
         counting = slots * n * slowdown * (0.35 + 0.0009 * n * (1 + 0.4 * (n > 5000)) + 0.05 * (strata - 1))
         builds = load.rows * column_tiles + load.columns * row_tiles
         return 1e-9 * (counting + builds * n * (5 + slowdown * (0.009 * n + 0.3 * strata)))
+
+
+class Sliced(Counter):
+    """For plain aLDG with one stratum. What it cannot do, it leaves to the bitsets."""
+
+    name = "sliced"
+    holds_every_cell = True
+
+    def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
+        if request.focus >= 0 or any(len(sink) for sink in sinks):
+            bitset_pass(genes, request, sinks, out)
+            return
+        seconds, column = np.unique(request.second, return_inverse=True)
+        for begin in range(0, len(seconds), WIDTH):
+            pairs = np.flatnonzero(column // WIDTH == begin // WIDTH)
+            firsts, row = np.unique(request.first[pairs], return_inverse=True)
+            pair_of = np.full((len(firsts), WIDTH), -1)
+            pair_of[row, column[pairs] - begin] = pairs
+            sliced_pass(genes, request, firsts, seconds[begin : begin + WIDTH], pair_of, out)
+
+    def widest(self, n_cells: int, n_strata: int) -> int:
+        return 2 * WIDTH
+
+    def suits(self, load: Load) -> bool:
+        return load.n_strata == 1 and load.n_cells <= MOST_CELLS
+
+    def seconds(self, load: Load) -> float:
+        n = load.n_cells
+        # A window holds a share of the non-zero cells, and a zero's window all but those
+        density = load.pair_entries / max(2 * load.pairs * n, 1)
+        added = n * density * (1 - density + 0.7 * n ** (-1 / 6) * density)
+        by_cell = load.rows * (_SLICED_ROW + _SLICED_CELL * added) + _SLICED_TABLE * n
+        return 1e-9 * n * (-(-load.columns // WIDTH) * by_cell + 40 * (load.rows + load.columns))
 
 
 class Sweep(Counter):
@@ -107,4 +142,4 @@ def _per_shared_cell(load: Load) -> float:
     return 16 + 12 * (shared > 1024) + 28 * (shared > 16384) + 0.8 * (load.n_strata - 1)
 
 
-BITSET, SWEEP, ADAPTIVE = Bitset(), Sweep(), Adaptive()
+BITSET, SLICED, SWEEP, ADAPTIVE = Bitset(), Sliced(), Sweep(), Adaptive()

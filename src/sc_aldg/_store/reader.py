@@ -33,6 +33,17 @@ class Record:
     def method(self) -> Method:
         return from_params(self.params)
 
+    @property
+    def scores_edges_only(self) -> bool:
+        return bool(self.params.get("score") == "network")
+
+    def require_all_scores(self, purpose: str) -> None:
+        if self.scores_edges_only:
+            raise ValueError(
+                f"{purpose} takes the score of every pair, and {self.key!r} has only those of its network's edges. Use "
+                'the network, or run `tl.coexpression` with `score="all"`.'
+            )
+
     def group_names(self, groups: Any = None) -> list[str]:
         """The groups asked for, checked; by default all that have results, unless their cells were dropped."""
         if groups is None:
@@ -113,7 +124,10 @@ class Record:
     def block(self, group: str, genes: Array, field: str | None = None) -> Array:
         """Dense genes x genes, with NaN for the pairs that were not scored."""
         values = self.matrix(group, field)[genes][:, genes].toarray()
-        return np.where(self.tested(group, genes), values, np.nan)
+        known = self.tested(group, genes)
+        if self.scores_edges_only:
+            known &= self.matrix(group, "network")[genes][:, genes].toarray() > 0
+        return np.where(known, values, np.nan)
 
     def tested(self, group: str, genes: Array) -> Array:
         """Which pairs of these genes the run took in."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import sparse
 
-from .._engine.matrix import score_pairs
+from .._engine.matrix import score_matrix, score_pairs
 from .._engine.runner import INLINE
 from .._engine.sample import Sample
 from .._input import Group, Selection, read_samples, restore
@@ -71,6 +71,13 @@ def network_source(record: Record, selection: Selection) -> NetworkSource:
         if probe.name != stored:
             raise values_changed(record)
     return source_of(probe, record.params["depth"])[0]
+
+
+def rescored(record: Record, groups: list[str], genes: Array) -> list[Array]:
+    """Each group's score of every pair of these increasing genes, for a run that scored only its edges."""
+    samples = read_samples(revisit(record, genes, groups))
+    found = {group.name: score_matrix(sample, record.method) for group, sample in samples}
+    return [found[name] for name in groups]
 
 
 def retested(record: Record, groups: list[str], genes: Array) -> list[Array]:

@@ -9,6 +9,7 @@ from scipy import sparse
 from .._analysis.cell_networks import Rule, cell_edges
 from .._engine.runner import open_runner
 from .._input import read_samples
+from .._input.threads import threads
 from .._messages import not_found
 from .._methods import LocalMethod
 from .._store import CELL_NETWORKS, read
@@ -63,7 +64,7 @@ def cell_network(
             sample = sample.of_cells(np.searchsorted(group.cells, cells))
         allowed = record.matrix(name, "allowed")[genes][:, genes] if "allowed_key" in record.groups else None
         rule = Rule(bool(record.params.get("expressed")), allowed)
-        with open_runner(n_jobs, None, "cell network") as runner:
+        with open_runner(threads(n_jobs), None, "cell network") as runner:
             network = cell_edges(
                 sample, cast(LocalMethod, record.method), rule, int(np.searchsorted(cells, position)), runner
             )

@@ -1,7 +1,9 @@
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._store import COEXPRESSION, DIFFERENTIAL, read
+from .._store.edges import STRENGTH
 from .._typing import Labels
 
 
@@ -24,7 +26,8 @@ def matrix(
 
     Returns
     -------
-    Genes x genes with a zero diagonal; anchors x genes after a run with ``anchors``.
+    Genes x genes with a zero diagonal; anchors x genes after a run with ``anchors``. After a run with
+    ``score="network"``, the pairs that were not scored are NaN.
 
     Examples
     --------
@@ -37,4 +40,8 @@ def matrix(
     record = read(adata, key, COEXPRESSION, DIFFERENTIAL)
     name, labels = record.one_group(group), record.labels(gene_symbols)
     rows, columns = record.row_genes(name), record.scored(name)
-    return pd.DataFrame(record.matrix(name)[rows][:, columns].toarray(), labels[rows], labels[columns])
+    values = record.matrix(name)[rows][:, columns].toarray()
+    if record.scores_edges_only:
+        known = record.matrix(name, STRENGTH)[rows][:, columns].astype(bool).toarray()
+        values[~known & (rows[:, None] != columns)] = np.nan
+    return pd.DataFrame(values, labels[rows], labels[columns], copy=False)

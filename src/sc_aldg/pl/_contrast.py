@@ -7,7 +7,7 @@ import numpy as np
 from .._network.discovery import CLEAR_TREND
 from .._store import COEXPRESSION, Record
 from .._store.edges import STRENGTH
-from .._store.revisit import retested
+from .._store.revisit import rescored, retested
 from .._typing import Array
 from ._choosing import signed_strengths
 
@@ -43,9 +43,10 @@ class Contrast(NamedTuple):
         return np.sort(genes[best[change[best] > 0]])
 
     def matrices(self, genes: Array) -> list[Array]:
-        if self.by_strength:
+        if self.by_strength or self.record.scores_edges_only:
+            again = retested if self.by_strength else rescored
             used, place = np.unique(genes, return_inverse=True)
-            values = [each[np.ix_(place, place)] for each in retested(self.record, [g for g, _ in self.sides], used)]
+            values = [each[np.ix_(place, place)] for each in again(self.record, [g for g, _ in self.sides], used)]
             values = [
                 np.where(self.record.tested(g, genes), each, np.nan)
                 for (g, _), each in zip(self.sides, values, strict=True)

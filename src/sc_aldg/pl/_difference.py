@@ -127,6 +127,8 @@ def _contrasts(record: Record, group_a: Any, group_b: Any, network: bool | None,
             raise ValueError(f"{record.key!r} holds each group's own network. Name two different groups to compare.")
         a, b = record.one_group(group_a), record.one_group(group_b)
         chooses, by_strength = uses_network(record, network, value)
+        if not chooses:
+            record.require_all_scores("Choosing genes by their scores")
         sizes = table.at[a, "n_used"], table.at[b, "n_used"]
         heading = "strength" if by_strength else label
         return [Contrast(record, ((a, None), (b, None)), (a, b), sizes, heading, chooses, by_strength)]

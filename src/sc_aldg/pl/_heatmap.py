@@ -88,6 +88,8 @@ def heatmap(
         chosen = share_out([gene_sets(record, name) for name in names], n_genes or _DEFAULT_GENES)
         chosen = chosen if cluster else np.sort(chosen)
     else:
+        if genes is None:
+            record.require_all_scores("Choosing genes by their scores")
         names = record.group_names(groups)
         chosen = genes_to_draw([(record, name) for name in names], genes, gene_symbols)
         chosen = chosen[

@@ -10,6 +10,7 @@ from .._analysis.cell_networks import Rule, group_networks, local_networks
 from .._engine.runner import open_runner
 from .._input import Selection, as_pairs, find_genes, gene_labels, plan_run, select, vetted_samples
 from .._input.neighbours import find_neighbourhoods, neighbour_source
+from .._input.threads import threads
 from .._input.vetting import warn_of_nothing_scored
 from .._messages import check_count, warn
 from .._methods import make_local_method
@@ -18,6 +19,7 @@ from .._store.networks import put_networks, supported_pairs
 from .._store.revisit import scored_genes
 from .._typing import Array, Labels, Seed
 from ._docs import shared_parameters
+from ._log import Log
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -165,7 +167,8 @@ def cell_networks(
     networks, links = [], []
     scored, checks = {}, {}
     used = np.zeros(adata.n_obs, bool)
-    with open_runner(n_jobs, client, "cell networks") as runner:
+    log = Log(f"cell networks of {len(selection.genes):,} genes")
+    with open_runner(threads(n_jobs, client), client, "cell networks") as runner:
         if local:
             shares = plan_run(
                 costed, runner.workers, allow_large, lambda work, g: len(g.cells) * work.seconds(size), copy=copy
@@ -176,6 +179,7 @@ def cell_networks(
             own = allowed[group.name][selection.genes][:, selection.genes] if allowed else None
             task = sample, scorer, Rule(bool(expressed), own), wanted, degree, runner.part(shares[group.name])
             scored[group.name] = sample.scorable(scorer)
+            log.note(f"{group.name}: {len(group.cells):,} cells")
             checks[group.name] = sample.checks()
             used[group.cells] = True
             if local:
@@ -194,7 +198,7 @@ def cell_networks(
     warn_of_nothing_scored(selection, scored)
     draft.put_checks(selection.genes, checks)
     draft.put_scored(selection.genes, scored)
-    return draft.commit(copy)
+    return log.finish(draft, copy)
 
 
 def _wanted_pairs(selection: Selection, named: list[tuple[str, str]]) -> tuple[Array, list[str]]:

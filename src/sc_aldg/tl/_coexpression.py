@@ -5,21 +5,25 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._engine.matrix import score_matrix
+from .._engine.cost import Workload
+from .._engine.matrix import score_matrix, score_pairs
 from .._engine.method import Method
-from .._engine.runner import open_runner
-from .._input import plan_run, select, vetted_samples
+from .._engine.runner import Runner, open_runner
+from .._engine.sample import Sample
+from .._input import Group, Selection, plan_run, select, vetted_samples
 from .._input.budget import workload_of
 from .._input.network import NetworkSource, find_source, with_measured
 from .._input.probe import Probe
+from .._input.threads import threads
 from .._input.vetting import warn_of_nothing_scored
-from .._messages import check_number
+from .._messages import check_choice, check_number
 from .._methods import make_method
 from .._network import Edges
-from .._store import COEXPRESSION, Draft, over_var
+from .._store import COEXPRESSION, Draft, of_pairs, over_var
 from .._store.edges import put_edges
 from .._typing import Array, Labels, Seed
 from ._docs import shared_parameters
+from ._log import Log
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -52,6 +56,7 @@ def coexpression(
     method: str = "aldg",
     fdr: float | None = _DEFAULT_FDR,
     depth: str | None = "auto",
+    score: str = "all",
     trust_values: bool = False,
     threshold: str | float = "uniform_error",
     bandwidth: float = 1.0,
@@ -85,6 +90,9 @@ def coexpression(
         ``"aldg"``, or another measure of :func:`sc_aldg.stats.pairwise`. Only aLDG comes with a network.
     fdr
         The network's false discovery rate in each group. 1 keeps every pair, and None builds no network.
+    score
+        Which pairs get an aLDG score: ``"all"``, or only the edges of the ``"network"``. The second is far faster, and
+        makes it practical to take every gene.
     {network}
     {estimator}
     key_added
@@ -123,6 +131,10 @@ def coexpression(
         rng=rng,
     )
     fdr = _network_level(scorer, fdr, depth)
+    check_choice("value of `score`", score, ("all", "network"))
+    edges_only = score == "network"
+    if edges_only and fdr is None:
+        raise ValueError('`score="network"` needs a network. Use `method="aldg"`, and do not pass `fdr=None`.')
     selection = select(
         adata,
         scorer,
@@ -139,31 +151,35 @@ def coexpression(
         max_cells=max_cells,
     )
     draft = Draft(adata, method if key_added is None else key_added, copy)
-    draft.describe(COEXPRESSION, selection, fdr=fdr, depth=depth, trust_values=bool(trust_values))
-    work = workload_of(selection)
-    with open_runner(n_jobs, client, method) as runner:
-        kept_edges = 0 if fdr is None else fdr**2 * work.n_rows * work.n_genes * len(selection.kept)
-        shares = plan_run(selection, runner.workers, allow_large, more_bytes=_EDGE_BYTES * kept_edges, copy=copy)
+    draft.describe(COEXPRESSION, selection, fdr=fdr, depth=depth, score=score, trust_values=bool(trust_values))
+    log = Log(f"co-expression of {len(selection.genes):,} genes by {scorer.label}")
+    with open_runner(threads(n_jobs, client), client, method) as runner:
+        shares = _plan(selection, runner.workers, allow_large, fdr=fdr, edges_only=edges_only, copy=copy)
         probe = Probe(selection)
         source, note = (None, None) if fdr is None else find_source(probe, depth, trust_values)
+        if edges_only and source is None:
+            raise ValueError(note)
         samples = vetted_samples(
             selection, note, has_network=source is not None and source.depth is not None, probe=probe
         )
         found = {}
         for group, sample, measured in with_measured(source, selection, samples):
             part = runner.part(shares[group.name])
-            scores = score_matrix(sample, scorer, part.part(1 - _NETWORK_SHARE), selection.anchors, np.float32)
             scored = sample.scorable(scorer)
+            scores = None if edges_only else _all_scores(selection, sample, part.part(1 - _NETWORK_SHARE))
             edges = None
             if source is not None and fdr is not None:
-                edges = source.edges(group, measured, part.part(_NETWORK_SHARE), fdr=fdr, tested=scored)
-            matrix = over_var(scores, selection.genes, adata.n_vars, selection.anchors)
-            found[group.name] = _GroupResult(matrix, scored, sample.detected, sample.checks(), edges)
+                share = 1 - _NETWORK_SHARE if edges_only else _NETWORK_SHARE
+                edges = source.edges(group, measured, part.part(share), fdr=fdr, tested=scored)
+                if edges_only:
+                    scores = _scores_of(edges, selection, sample, part.part(1 - share))
+            found[group.name] = _GroupResult(scores, scored, sample.detected, sample.checks(), edges)
+            log.note(f"{group.name}: {len(group.cells):,} cells" + (f", {len(edges.first):,} edges" if edges else ""))
     warn_of_nothing_scored(selection, {name: result.scored for name, result in found.items()})
     _put_results(draft, selection.genes, found)
     if fdr is not None:
         draft.record["network"] = _provenance(source, note)
-    return draft.commit(copy)
+    return log.finish(draft, copy)
 
 
 def _network_level(scorer: Method, fdr: float | None, depth: str | None) -> float | None:
@@ -178,6 +194,37 @@ def _network_level(scorer: Method, fdr: float | None, depth: str | None) -> floa
             "`adjust_for` and `tl.edge_significance`."
         )
     return None
+
+
+def _plan(
+    selection: Selection, workers: int, allow_large: bool, *, fdr: float | None, edges_only: bool, copy: bool
+) -> dict[str, float]:
+    def seconds(work: Workload, group: Group) -> float:
+        testing = 0 if fdr is None else work.network_seconds(len(group.cells))
+        # A level of 1 keeps every pair; at the usual levels hardly any pair is an edge
+        return testing + work.seconds(len(group.cells), group.strata) * (kept if edges_only else 1)
+
+    kept = 0 if fdr is None else fdr**4
+    work = workload_of(selection)
+    advice = (
+        'Pass `score="network"` to score only the supported edges, which is far cheaper. '
+        if fdr and not edges_only
+        else ""
+    )
+    edge_bytes = _EDGE_BYTES * kept * work.n_rows * work.n_genes * len(selection.kept)
+    return plan_run(
+        selection, workers, allow_large, seconds, edge_bytes, copy, holds_scores=not edges_only, advice=advice
+    )
+
+
+def _all_scores(selection: Selection, sample: Sample, runner: Runner) -> sparse.csr_matrix:
+    scores = score_matrix(sample, selection.method, runner, selection.anchors, np.float32)
+    return over_var(scores, selection.genes, selection.adata.n_vars, selection.anchors)
+
+
+def _scores_of(edges: Edges, selection: Selection, sample: Sample, runner: Runner) -> sparse.csr_matrix:
+    scores = score_pairs(sample, selection.method, runner, edges.first, edges.second).astype(np.float32)
+    return of_pairs(scores, selection.genes[edges.first], selection.genes[edges.second], selection.adata.n_vars)
 
 
 def _put_results(draft: Draft, genes: Array, found: dict[str, _GroupResult]) -> None:

@@ -13,6 +13,7 @@ from .._input.conditions import Conditions, Untestable, without_untestable
 from .._input.matching import DepthMatch
 from .._input.network import NetworkSource, find_source
 from .._input.probe import Probe
+from .._input.threads import threads
 from .._messages import check_count, check_number, listing, warn
 from .._methods import make_comparing_method
 from .._store import DIFFERENTIAL, Draft
@@ -20,6 +21,7 @@ from .._store.differences import put_differences
 from .._typing import Array, Label, Labels, Seed
 from ._comparing import ScoreTest, TermTest
 from ._docs import shared_parameters
+from ._log import Log
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -182,7 +184,8 @@ def differential_coexpression(
     _warn_of_few_labellings(designs, n_perms, sample_key)
 
     found, reasons = {}, {}
-    with open_runner(n_jobs, client, "differential test") as runner:
+    log = Log(f"differential co-expression of {len(selection.genes):,} genes, method={method!r}")
+    with open_runner(threads(n_jobs, client), client, "differential test") as runner:
         shares = plan_run(
             selection,
             runner.workers,
@@ -196,6 +199,8 @@ def differential_coexpression(
             try:
                 part = runner.part(shares[group.name])
                 found[group.name] = test.run(group, match.thinned(group, sample), designs[group.name], part)
+                thinned = ", with depths matched" if group.name in match.kept else ""
+                log.note(f"{group.name}: p = {found[group.name].test['pval']:.2g}{thinned}")
             except Untestable as reason:
                 reasons[group.name] = str(reason)
     selection = without_untestable(selection, reasons)
@@ -218,7 +223,7 @@ def differential_coexpression(
     draft.annotate("depth_ratio", match.ratios, np.nan)
     draft.annotate("depth_matched", dict.fromkeys(match.kept, True), False)
     draft.record["source"] = source.describe()
-    return draft.commit(copy)
+    return log.finish(draft, copy)
 
 
 def _source_of_values(selection: Selection, depth: str | None, trust_values: bool) -> tuple[NetworkSource, str | None]:

@@ -51,7 +51,8 @@ trust_values
     Build the network even from values that look regressed or imputed.""",
     "running": """\
 n_jobs
-    Threads; by default the cores that the process is allowed. Results do not depend on it.
+    Threads; by default ``sc.settings.n_jobs`` if you have raised it, and otherwise every core that the process is
+    allowed. Results do not depend on it.
 client
     A :class:`distributed.Client` to run on instead, with the same results.
 allow_large

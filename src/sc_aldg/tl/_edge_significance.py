@@ -8,11 +8,13 @@ from .._analysis.significance import EdgeTests, assess_edges
 from .._engine.cost import Workload
 from .._engine.runner import open_runner
 from .._input import Group, plan_run, read_samples
+from .._input.threads import threads
 from .._messages import check_count, check_number, listing, warn
 from .._store import Draft, of_pairs, read, values_at
 from .._store.revisit import revisit, scored_genes, values_changed
 from .._typing import Array
 from ._docs import shared_parameters
+from ._log import Log
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -71,13 +73,15 @@ def edge_significance(
     check_number("fdr", fdr, 0, 1, above=True)
     check_count("n_perms", n_perms)
     record = read(adata, key, check_cells=False)
+    record.require_all_scores("`tl.edge_significance`")
     draft = Draft(adata, key, copy, "significance", record.uns)
     names = record.group_names()
     genes = scored_genes(record, names)
     selection = revisit(record, genes, names, record.anchors(genes))
     pvals, adjusted, used = {}, {}, {}
     undecided = []
-    with open_runner(n_jobs, client, "significance") as runner:
+    log = Log(f"the significance of the scores in {key!r}")
+    with open_runner(threads(n_jobs, client), client, "significance") as runner:
         shares = plan_run(selection, runner.workers, allow_large, _seconds, copy=copy)
         for group, sample in read_samples(selection):
             part = runner.part(shares[group.name])
@@ -87,6 +91,7 @@ def edge_significance(
                 raise values_changed(record)
             pvals[group.name] = _below_one(tests, tests.pval, genes, adata.n_vars)
             adjusted[group.name] = _below_one(tests, tests.pval_adj, genes, adata.n_vars)
+            log.note(f"{group.name}: {(tests.pval_adj <= fdr).sum():,} pairs pass")
             used[group.name] = tests.n_perms
             # More pairs than chance leaves unbeaten, yet too few shuffles to say so
             if tests.undecided > 3 + 2 * len(tests.pval) / (tests.n_perms + 1):
@@ -97,7 +102,7 @@ def edge_significance(
     draft.put_matrices(adjusted, "pval_adj")
     draft.annotate("n_perms", used, 0)
     draft.record["significance"] = {"fdr": float(fdr), "n_perms": int(n_perms)}
-    return draft.commit(copy)
+    return log.finish(draft, copy)
 
 
 def _seconds(work: Workload, group: Group) -> float:

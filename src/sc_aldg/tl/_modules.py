@@ -9,12 +9,14 @@ from .._engine.runner import open_runner
 from .._engine.sample import Sample
 from .._engine.seeds import base_seed, generator
 from .._input import Selection, read_values
+from .._input.threads import threads
 from .._messages import check_count, check_number, listing, warn
 from .._store import Draft, Record, module_name, read
 from .._store.edges import STRENGTH, has_network, require_network
 from .._store.revisit import revisit, scored_genes
 from .._store.tables import Filters
 from .._typing import Array, Labels, Seed
+from ._log import Log
 from ._partitions import Settings, on_network, on_scores
 
 _CELLS_A_READ = 100_000
@@ -102,6 +104,8 @@ def modules(
         raise ValueError(f"{key!r} holds only its anchors' edges. Run `tl.coexpression` without `anchors`.")
     filters = Filters(min_score=min_score, max_pval_adj=max_pval_adj)
     network = _uses_network(record, network, filters)
+    if not network:
+        record.require_all_scores("Finding modules on scores")
     settings = Settings(resolution, min_size, base_seed(rng))
     names = record.group_names(groups)
     draft = Draft(adata, key, copy, "modules", record.uns)
@@ -111,12 +115,14 @@ def modules(
 
     assigned, connectivity, stability = {}, {}, {}
     found = []
-    with open_runner(n_jobs, None, "modules") as runner:
+    log = Log(f"the modules of {key!r}")
+    with open_runner(threads(n_jobs), None, "modules") as runner:
         task = record, selection, settings, runner
         for part in on_network(*task) if network else on_scores(*task, filters):
             assigned[part.group], connectivity[part.group] = part.number, part.connectivity
             if part.stability is not None:
                 stability[part.group] = part.stability
+            log.note(f"{part.group}: {part.number.max(initial=0)} modules of {np.count_nonzero(part.number):,} genes")
             found += _fit_modules(part.group, part.sample, part.number)
     if empty := [name for name in names if not assigned[name].any()]:
         warn(f"No module of {min_size} genes stands out from noise in {listing(empty)}. It may take more cells.")
@@ -131,7 +137,7 @@ def modules(
     }
     if network:
         draft.record["modules"]["stability_key"] = draft.put_by_gene("stability", genes, stability, np.nan)
-    return draft.commit(copy)
+    return log.finish(draft, copy)
 
 
 def _uses_network(record: Record, network: bool | None, filters: Filters) -> bool:
