@@ -10,6 +10,7 @@ from scipy import sparse
 from sc_aldg import tl
 
 EDGES = {"score": "network"}
+PEER_GENES = 14_000  # `corrcoef` crashes in some builds of OpenBLAS with many more, so its time is scaled up from here
 
 
 def product_rate():
@@ -36,7 +37,8 @@ for name, make in CASES.items():
     adata = make()
     dense = adata.X.toarray() if sparse.issparse(adata.X) else adata.X
     with np.errstate(invalid="ignore", divide="ignore"):
-        peer = seconds(lambda dense=dense: np.corrcoef(dense.T), 1)
+        part = dense[:, :PEER_GENES]
+        peer = seconds(lambda part=part: np.corrcoef(part.T), 1) * (adata.n_vars / part.shape[1]) ** 2
     tracemalloc.start()
     taken = aldg_seconds(adata, 1, **EDGES)
     peak = tracemalloc.get_traced_memory()[1]

@@ -91,6 +91,7 @@ def test_random_labellings_stay_inside_their_blocks():
     assert {tuple(np.bincount(block, labels)) for labels in drawn} == {(0, 10, 20)}
 
 
+@pytest.mark.slow
 def test_a_changed_module_gets_the_top_leverages():
     adata = datasets.planted_modules(1600, mean_count=10)
     tl.differential_coexpression(
@@ -136,6 +137,7 @@ def null_data(seed, **settings):
     return datasets.planted_modules(240, condition_effect=0, rng=seed, **sizes, **settings)
 
 
+@pytest.mark.slow
 def test_level_with_unequal_groups():
     def unequal(seed):
         adata = null_data(seed)
@@ -145,6 +147,7 @@ def test_level_with_unequal_groups():
     assert holds_its_level(null_pvalues(200, unequal, adjust_for="total_counts"))
 
 
+@pytest.mark.slow
 def test_level_with_donor_effects_needs_sample_key():
     def donors(seed):
         return null_data(seed, n_donors=12, paired=False, donor_sd=1.0, depth_sd=0)
@@ -162,6 +165,7 @@ def test_paired_designs_and_the_smallest_pvalue(design):
 
 
 @pytest.mark.filterwarnings("ignore:Sequencing depth")  # the paper does not adjust
+@pytest.mark.slow
 def test_the_asd_experiment(public):
     asd, pvalues = public("asd_l23"), {"aldg": [], "pearson": []}
     for method, found in pvalues.items():

@@ -30,6 +30,7 @@ def test_every_labelling_gets_the_same_numbers_of_cells(paired):
     assert sorted(taken) == ([20, 30, 40, 60] if paired else [37, 37, 38, 38])
 
 
+@pytest.mark.slow
 def test_more_cells_in_one_condition_are_no_change():
     rejected = 0
     for seed in range(40):
@@ -99,10 +100,10 @@ def test_a_difference_in_depth_is_matched_and_recorded(method):
 @pytest.mark.filterwarnings("ignore:.*share few strata")
 def test_only_the_deeper_side_is_thinned():
     adata, _ = shallow_case()
-    matched, alone = (
-        tl.differential_coexpression(adata, **STIMULATION, adjust_for="total_counts", match_depth=match, copy=True).varp
-        for match in (True, False)
-    )
+    settings = STIMULATION | {"adjust_for": "total_counts", "copy": True}
+    matched = tl.differential_coexpression(adata, **settings).varp
+    with pytest.warns(AldgWarning, match="Sequencing depth inflates|share few strata"):
+        alone = tl.differential_coexpression(adata, **settings, match_depth=False).varp
     assert abs(matched["aldg_diff_case"] - alone["aldg_diff_case"]).max() < 0.01
     assert matched["aldg_diff_reference"].sum() < 0.8 * alone["aldg_diff_reference"].sum()
 

@@ -126,6 +126,7 @@ def test_shifts_of_samples_and_conditions_are_no_change():
 
 
 @pytest.mark.parametrize("design", ["cells", "samples"])
+@pytest.mark.slow
 def test_level_with_three_times_the_cells_on_one_side(design):
     pvalues = []
     for seed in range(100):

@@ -99,6 +99,7 @@ def test_blas_keeps_to_one_thread_in_a_tile_and_is_then_let_go(monkeypatch):
 
 
 @pytest.mark.parametrize(("n_cells", "n_donors"), [(100, None), (100, 20), (600, 20), (3000, None)])
+@pytest.mark.slow
 def test_independent_genes_give_no_edge(n_cells, n_donors):
     donors = n_donors and np.arange(n_cells) % n_donors
     runs_with_edges = 0
@@ -151,6 +152,7 @@ def test_false_discoveries_stay_under_the_level_in_each_class():
 
 
 @pytest.mark.parametrize(("mean_count", "least"), [(0.5, 0.41), (2, 0.80), (10, 0.95)])
+@pytest.mark.slow
 def test_planted_edges_rank_first(mean_count, least):
     tables = planted_runs(300, mean_count, 1, 50)
     assert np.mean([average_precision_score(table["true"], table["strength"]) for table in tables]) >= least

@@ -57,6 +57,7 @@ print(len(recorder.buffer), "scanpy" in sys.modules, "matplotlib.pyplot" in sys.
     assert python(code) == "0 False False"
 
 
+@pytest.mark.slow
 def test_an_install_with_no_writable_cache(tmp_path):
     copy = tmp_path / "sc_aldg"
     shutil.copytree(Path(sc_aldg.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
@@ -69,6 +70,7 @@ def test_an_install_with_no_writable_cache(tmp_path):
     assert printed == f"{copy / '__init__.py'} {stats.dependence(np.arange(99.0), np.arange(99.0))}"
 
 
+@pytest.mark.slow
 def test_the_cache_follows_a_helpers_source(tmp_path):
     copy = tmp_path / "sc_aldg"
     shutil.copytree(Path(sc_aldg.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
@@ -98,6 +100,7 @@ print(list(adata.varp))
 
 @pytest.mark.skipif(os.uname().machine != "x86_64" if hasattr(os, "uname") else True, reason="x86-64 CPU names")
 @pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx,+avx2,+fma,+bmi2,+popcnt"), ("x86-64", "")])
+@pytest.mark.slow
 def test_cpus_without_avx512_count_alike(tmp_path, cpu, features):
     code = """
 import hashlib, sc_aldg
@@ -268,6 +271,7 @@ def test_scanpys_verbosity_and_jobs_are_followed(adata, monkeypatch):
 
 
 @pytest.mark.parametrize("way", ["bytes", "adders"])
+@pytest.mark.slow
 def test_each_way_of_counting_bits_counts_alike(way):
     """This CPU runs only one of them in earnest."""
     import numba

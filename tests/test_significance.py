@@ -65,6 +65,7 @@ def test_edge_pvalues_equal_the_plain_sequential_rule(adata, kernel, small_tiles
 
 
 @pytest.mark.parametrize("settings", [{}, {"min_expression": 0}, {"method": "pearson"}])
+@pytest.mark.slow
 def test_calibration_with_depth_present(settings):
     small, false_share, found = [], [], 0
     for seed in range(6):
@@ -107,6 +108,7 @@ def test_stale_scores_are_refused(adata):
     assert "significance" not in adata.uns["aldg"]
 
 
+@pytest.mark.slow
 def test_too_few_permutations_are_reported(monkeypatch):
     adata = datasets.planted_modules(500, n_genes=300, module_size=12, n_cell_types=1, mean_count=10)
     tl.coexpression(adata, adjust_for="total_counts")

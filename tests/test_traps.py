@@ -20,6 +20,7 @@ from sc_aldg._store import tables
 
 
 @pytest.mark.parametrize("n_donors", [14, 40])
+@pytest.mark.slow
 def test_small_donors_do_not_undo_the_adjustment_for_depth(n_donors):
     adata = datasets.planted_modules(1000, n_genes=40, n_cell_types=1, n_donors=n_donors, paired=False)
     with pytest.warns(AldgWarning, match=r"too few cells in each stratum.*get\.network"):

@@ -1,6 +1,6 @@
 """Warn of values and covariates that will mislead, at most once for each cause."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -29,11 +29,16 @@ _COUNTED_GENES, _FEWEST_COUNTED = 1000, 20
 
 
 def vetted_samples(
-    selection: Selection, note: str | None = None, has_network: bool = False, probe: Probe | None = None
+    selection: Selection,
+    note: str | None = None,
+    has_network: bool = False,
+    probe: Probe | None = None,
+    thinned: Collection[str] = (),
 ) -> Iterator[tuple[Group, Sample]]:
     """The samples of a new run. Their one warning comes after the values are accepted, and before the long work.
 
     `note` is what is already known to be wrong with the values. The other checks would only repeat it.
+    `thinned` names the groups whose strata are those of depths that the stored values do not have yet.
     """
     warned = False
     swamped = np.zeros(len(selection.genes), bool)
@@ -41,7 +46,7 @@ def vetted_samples(
         if not warned:
             problem = _RAW_COUNTS if _look_like_counts(sample.values.data) else note
             if problem is None and index == 0:
-                problem = _stale_problem(probe or Probe(selection)) or _depth_problem(selection, has_network)
+                problem = _stale_problem(probe or Probe(selection)) or _depth_problem(selection, has_network, thinned)
             if problem is not None:
                 warned = True
                 warn(problem)
@@ -80,21 +85,22 @@ def _stale_problem(probe: Probe) -> str | None:
     return None
 
 
-def _depth_problem(selection: Selection, has_network: bool) -> str | None:
+def _depth_problem(selection: Selection, has_network: bool, thinned: Collection[str]) -> str | None:
     """Check a sample of pairs in the largest groups, under whatever adjustment the run has."""
-    if not selection.method.counts_cells:
+    groups = [group for group in selection.kept if group.strata is None or group.name not in thinned]
+    if not groups or not selection.method.counts_cells:
         return None
     obs = selection.adata.obs
     named = [name for name in obs.columns if str(name).lower() in DEPTH_COLUMNS]
     column = next((name for name in named if is_numeric(obs_column(selection.adata, name))), None)
-    large = [item for item in _depth_effects(selection, column) if item[0].is_large]
+    large = [item for item in _depth_effects(selection, groups, column) if item[0].is_large]
     if not large:
         return None
     effect, name = max(large, key=lambda item: item[0].depth_only - item[0].shuffled)
     if column in selection.covariates:
         fix = (
             f"`adjust_for={selection.covariates}` leaves too few cells in each stratum to take it out. "
-            "Choose edges with `get.network`, which adjusts for all of them at once"
+            'The network adjusts for all of them at once: see `get.network`, or `method="network"` between conditions'
         )
     else:
         fix = "The edges of `get.network` are free of it. To free the scores too, pass" if has_network else "Pass"
@@ -107,7 +113,7 @@ def _depth_problem(selection: Selection, has_network: bool) -> str | None:
     )
 
 
-def _depth_effects(selection: Selection, column: str | None) -> Iterator[tuple[DepthEffect, str]]:
+def _depth_effects(selection: Selection, groups: list[Group], column: str | None) -> Iterator[tuple[DepthEffect, str]]:
     """With no column, the number of other genes that a cell detects stands for its depth."""
     method = selection.method
     rng = generator(method.rng, "depth check")
@@ -117,7 +123,7 @@ def _depth_effects(selection: Selection, column: str | None) -> Iterator[tuple[D
     counted = rng.permutation(np.setdiff1d(np.arange(n_columns), probed))[: 0 if column else _COUNTED_GENES]
     if not column and len(counted) < _FEWEST_COUNTED:
         return
-    groups = sorted(selection.kept, key=lambda group: -len(group.cells))[:_GROUPS]
+    groups = sorted(groups, key=lambda group: -len(group.cells))[:_GROUPS]
     picks = [subsample(group.cells, _CELLS, method.rng, "depth check") for group in groups]
     cells = np.sort(np.concatenate(picks))
     values = read_columns(selection.matrix, cells, np.concatenate([probed, counted]))

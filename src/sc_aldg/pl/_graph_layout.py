@@ -21,7 +21,7 @@ def components(net: nx.Graph) -> list[list[str]]:
 
 def pack(net: nx.Graph, parts: list[list[str]], as_rings: bool = False) -> dict[str, Array]:
     """Lay out each part in a square of its own, and pack the squares in rows."""
-    width = max(np.sqrt(max(map(len, parts))), 1.1 * np.sqrt(len(net)))
+    width = max(np.sqrt(max(map(len, parts))), (1.2 if as_rings else 1.1) * np.sqrt(len(net)))
     place: dict[str, Array] = {}
     x, y, row_height = 0.0, 0.0, 0.0
     for genes in parts:
@@ -50,12 +50,12 @@ def _springs(net: nx.Graph, genes: list[str]) -> dict[str, Array]:
     return dict(nx.kamada_kawai_layout(part) if exact else nx.spring_layout(part, seed=0))
 
 
-def name_genes(ax: Axes, genes: list[str], xy: Array, areas: Array, order: Array) -> None:
+def name_genes(ax: Axes, genes: list[str], xy: Array, areas: Array, order: Array, hubs: Array) -> None:
     """Put each name on the side of its gene where it hides the fewest genes and no other name."""
     ax.get_figure(root=True).draw_without_rendering()  # type: ignore[union-attr]
     taken: list[Any] = []
     frame, pixels = ax.get_window_extent(), ax.transData.transform(xy)
-    halo = [withStroke(linewidth=2, foreground="white")]
+    halo = [withStroke(linewidth=2.5, foreground="white")]
     for node in order:
         gap, options = np.sqrt(areas[node]) / 2 + 1, []
         for dx, dy, ha, va in _SIDES:
@@ -67,6 +67,7 @@ def name_genes(ax: Axes, genes: list[str], xy: Array, areas: Array, order: Array
                 ha=ha,
                 va=va,
                 fontsize="x-small",
+                fontweight="bold" if hubs[node] else "normal",
                 path_effects=halo,
                 in_layout=False,
             )

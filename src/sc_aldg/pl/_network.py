@@ -109,8 +109,8 @@ def network(
     handles = [Line2D([], [], marker="o", ls="", color=colours[each], label=each) for each in present] + handles
     if handles:
         panels.legend(handles, "module" if len(handles) == len(present) else None)
-    rank = [net.nodes[gene].get("rank", 0) for gene in net]
-    name_genes(ax, list(net), xy, areas, np.lexsort((-weight, rank))[:n_labels])
+    rank = np.array([net.nodes[gene].get("rank", 1) for gene in net])
+    name_genes(ax, list(net), xy, areas, np.lexsort((-weight, rank))[:n_labels], rank == 0)
     return panels.finish(show, save, "network")
 
 

@@ -55,7 +55,8 @@ def shapes(
     tables = {name: network_pairs(record, name) for name in with_edges(record, groups)}
     labels = record.labels(gene_symbols)
     reach = 1.08 * max(table["trend"].abs().max() for table in tables.values())
-    top = 1.12 * max(table["strength"].max() for table in tables.values())
+    named_most = min(max((table["shape"] == "non-monotone").sum() for table in tables.values()), n_labels)
+    top = (1.08 + 0.05 * named_most) * max(table["strength"].max() for table in tables.values())
     side = 1.5 * panel_inches()
     panels = Panels.grid(len(tables), ncols, (side + 0.6, side + 0.7), ax=ax)
     for each, (name, table) in zip(panels.axes, tables.items(), strict=True):

@@ -195,7 +195,8 @@ def differential_coexpression(
             copy,
         )
         measured = replace(source.probe.selection, groups=selection.groups)
-        for group, sample in vetted_samples(measured, match.problem(conditions.names) or note, probe=source.probe):
+        note = match.problem(conditions.names) or note
+        for group, sample in vetted_samples(measured, note, probe=source.probe, thinned=match.kept):
             try:
                 part = runner.part(shares[group.name])
                 found[group.name] = test.run(group, match.thinned(group, sample), designs[group.name], part)
