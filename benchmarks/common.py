@@ -41,6 +41,12 @@ def seconds(function, repeats=3):
     return min(times)
 
 
+def seconds_in_turns(functions, rounds=4):
+    """The same for several functions, which take turns so that a busy spell of the machine slows them alike."""
+    times = [{name: seconds(function, 1) for name, function in functions.items()} for _ in range(rounds)]
+    return pd.DataFrame(times).min()
+
+
 def n_pairs(n_genes):
     return n_genes * (n_genes - 1) // 2
 

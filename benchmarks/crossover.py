@@ -1,4 +1,4 @@
-"""Both kernels' time beside the cost model's, which picks between them. Refit `_methods/counters.py` from this."""
+"""Each kernel's time beside the cost model's, which picks between them. Refit `_methods/counters.py` from this."""
 
 import numpy as np
 from common import random_cells, seconds, show

@@ -1,6 +1,11 @@
-"""The CPU's popcount limit, and whether the bitset kernel uses its vector instructions."""
+"""The CPU's popcount limit, the bitset kernel's vector instructions, and the speed with AVX2 alone. x86-64 only."""
 
+import os
 import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -10,6 +15,17 @@ from sc_aldg._engine.runner import count_workers
 from sc_aldg._kernels.bitset import bitset_pass
 from sc_aldg._kernels.simd import greater, popcount, splat
 from sc_aldg._methods import counters
+
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2,+popcnt"}
+WITH_AVX2 = """
+from common import aldg_seconds, kendall_rate, n_pairs, random_cells, show
+rows = []
+for n_cells, zeros, n_genes in [(250, 0.5, 2000), (1000, 0, 1000), (10_000, 0.9, 400)]:
+    adata = random_cells(n_cells, n_genes, zeros)
+    before, rate = kendall_rate(adata), n_pairs(n_genes) / aldg_seconds(adata, fdr=None)
+    rows.append({"cells": n_cells, "pairs a second": rate, "x kendalltau": rate / max(before, kendall_rate(adata))})
+show("Compiled for AVX2", rows)
+"""
 
 
 @numba.njit
@@ -43,3 +59,7 @@ show(
 code = uncached.inspect_asm(uncached.signatures[0])
 names = ("vpopcntd", "vpternlogd", "vfmadd", "vpshufb")
 show("Vector instructions in the kernel", [{name: len(re.findall(rf"{name}\w*\s.*[yz]mm", code)) for name in names}])
+
+with tempfile.TemporaryDirectory() as cache:
+    environment = os.environ | AVX2 | {"NUMBA_CACHE_DIR": cache}
+    subprocess.run([sys.executable, "-c", WITH_AVX2], env=environment, cwd=Path(__file__).parent, check=True)

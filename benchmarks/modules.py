@@ -6,7 +6,7 @@ import pandas as pd
 import scanpy as sc
 from common import show
 from real_cells import CELL_TYPES, counts_of, expressed_genes, halves, normalised, variable_genes
-from sklearn.model_selection import StratifiedKFold, cross_val_score
+from sklearn.model_selection import RepeatedStratifiedKFold, cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
 
 from sc_aldg import get, tl
@@ -51,8 +51,9 @@ show("Twelve interferon genes", rows)
 
 def accuracy(values, labels):
     components = sc.pp.pca(anndata.AnnData(values.toarray()), 20, copy=True).obsm["X_pca"]
-    folds = StratifiedKFold(5, shuffle=True, random_state=0)
-    return cross_val_score(KNeighborsClassifier(15), components, labels, cv=folds).mean()
+    folds = RepeatedStratifiedKFold(n_splits=5, n_repeats=10, random_state=0)
+    repeats = cross_val_score(KNeighborsClassifier(15), components, labels, cv=folds).reshape(10, 5).mean(axis=1)
+    return {"accuracy": repeats.mean(), "sd between dealings": repeats.std(ddof=1)}
 
 
 cells = normalised(counts_of("pbmc_facs"))
@@ -64,8 +65,8 @@ RULES = {
     '`expressed=True, network="aldg"`': {"expressed": True, "network": "aldg"},
     "Dai's degrees": {"method": "avgcsn", "window": "quantile"},
 }
-rows = [{"from": "expression", "accuracy": accuracy(adata.X, adata.obs["cell_type"])}]
+rows = [{"from": "expression", **accuracy(adata.X, adata.obs["cell_type"])}]
 for name, settings in RULES.items():
     tl.cell_networks(adata, **settings)
-    rows.append({"from": name, "accuracy": accuracy(adata.layers["csn_degree"].log1p(), adata.obs["cell_type"])})
+    rows.append({"from": name, **accuracy(adata.layers["csn_degree"].log1p(), adata.obs["cell_type"])})
 show("Ten purified cell types predicted from log degrees; 500 variable genes", rows)

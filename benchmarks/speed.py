@@ -1,8 +1,10 @@
 """`tl.coexpression` against a loop over `scipy.stats.kendalltau`, and how its time scales."""
 
-import numpy as np
-from common import aldg_seconds, kendall_rate, n_pairs, random_cells, show
+from functools import partial
 
+from common import aldg_seconds, kendall_rate, n_pairs, random_cells, seconds_in_turns, show
+
+from sc_aldg import tl
 from sc_aldg._engine.runner import count_workers
 from sc_aldg._input import select
 from sc_aldg._input.budget import workload_of
@@ -10,10 +12,20 @@ from sc_aldg._methods import Aldg
 
 CASES = [(250, 0.5, 2000), (1000, 0.0, 1000), (10_000, 0.9, 400), (100_000, 0.9, 150)]
 
+VARIANTS = {
+    "scores": {"fdr": None},
+    "on one thread": {"fdr": None, "n_jobs": 1},
+    "with the network": {},
+    "with `adjust_for`": {"fdr": None, "adjust_for": "depth"},
+    "with `min_expression=0`": {"fdr": None, "min_expression": 0},
+}
+
 rows = []
 for n_cells, zeros, n_genes in CASES:
     adata = random_cells(n_cells, n_genes, zeros)
-    taken = aldg_seconds(adata, fdr=None)
+    before = kendall_rate(adata)
+    times = seconds_in_turns({name: partial(tl.coexpression, adata, **each) for name, each in VARIANTS.items()})
+    taken = times.pop("scores")
     rate = n_pairs(n_genes) / taken
     rows.append(
         {
@@ -21,14 +33,9 @@ for n_cells, zeros, n_genes in CASES:
             "zeros": f"{zeros:.0%}",
             "genes": n_genes,
             "pairs a second": rate,
-            "x kendalltau": rate / kendall_rate(adata),
-            "all threads / one": aldg_seconds(adata, 2, fdr=None, n_jobs=1) / taken,
-            "time with the network": aldg_seconds(adata, 2) / taken,
-            "adjusted time": aldg_seconds(adata, 2, fdr=None, adjust_for="depth") / taken,
-            "min_expression=0 time": aldg_seconds(adata, 2, fdr=None, min_expression=0) / taken
-            if zeros > 0.5
-            else np.nan,
-            "estimate / time": workload_of(select(adata, Aldg())).seconds(n_cells) / count_workers(None) / taken,
+            "x kendalltau": rate / max(before, kendall_rate(adata)),
+            **(times / taken),
+            "estimate": workload_of(select(adata, Aldg())).seconds(n_cells) / count_workers(None) / taken,
         }
     )
 show("The scores alone, with the default threshold; times are relative to that", rows)

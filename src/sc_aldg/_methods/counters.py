@@ -86,7 +86,9 @@ class Sliced(Counter):
         density = load.pair_entries / max(2 * load.pairs * n, 1)
         added = n * density * (1 - density + 0.7 * n ** (-1 / 6) * density)
         by_cell = load.rows * (_SLICED_ROW + _SLICED_CELL * added) + _SLICED_TABLE * n
-        return 1e-9 * n * (-(-load.columns // WIDTH) * by_cell + 40 * (load.rows + load.columns))
+        # With a vector popcount it beats the bitsets on some CPUs and loses on others, so they keep the work
+        handicap = 3 if cpu_has("avx512vpopcntdq") else 1
+        return 1e-9 * n * handicap * (-(-load.columns // WIDTH) * by_cell + 40 * (load.rows + load.columns))
 
 
 class Sweep(Counter):

@@ -69,5 +69,6 @@ def warn_of_no_edges(record: Record, groups: list[str]) -> None:
         sizes = listing((f"{name} ({record.groups.at[name, 'n_used']:,} cells)" for name in empty), 20)
         warn(
             f"No pair of genes stands out from noise in {sizes} at `fdr={record.params['fdr']}`. That is no proof of "
-            "independence: weak edges take hundreds of cells. Merge groups, test fewer genes, or raise `fdr`."
+            "independence: weak edges take hundreds of cells. Choose genes that these cells often express, merge "
+            "groups, or raise `fdr`."
         )

@@ -107,7 +107,8 @@ class GroupData:
         if not code:
             return "no edge"
         strength, adjusted = (record.matrix(name, field)[a, b] for field in (STRENGTH, "edge_pval_adj"))
-        return f"{SHAPES[code - 1]}\nstrength {strength:.2f}\nadj. p {adjusted:.1g}"
+        pval = f"{adjusted:.1g}" if adjusted >= 1e-300 else "< 1e-300"  # floats end there
+        return f"{SHAPES[code - 1]}\nstrength {strength:.2f}\nadj. p {pval}"
 
     def check_against_stored(self, pair: tuple[str, str], method: str, score: float) -> None:
         record = self.record
