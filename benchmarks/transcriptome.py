@@ -38,11 +38,12 @@ for name, make in CASES.items():
     dense = adata.X.toarray() if sparse.issparse(adata.X) else adata.X
     with np.errstate(invalid="ignore", divide="ignore"):
         part = dense[:, :PEER_GENES]
-        peer = seconds(lambda part=part: np.corrcoef(part.T), 1) * (adata.n_vars / part.shape[1]) ** 2
+        peer = seconds(lambda part=part: np.corrcoef(part.T), 3) * (adata.n_vars / part.shape[1]) ** 2
     tracemalloc.start()
-    taken = aldg_seconds(adata, 1, **EDGES)
+    tl.coexpression(adata, **EDGES)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    taken = aldg_seconds(adata, 1, **EDGES)
     rows.append(
         {
             "data": name,

@@ -32,7 +32,7 @@ def cell_network(
     gene_symbols
         A column of ``var`` that names the genes; by default the one that the run used.
     n_jobs
-        Threads; by default the cores that the process is allowed.
+        Threads, as in :func:`sc_aldg.tl.coexpression`.
 
     Returns
     -------

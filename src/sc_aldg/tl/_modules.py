@@ -70,7 +70,7 @@ def modules(
     rng
         Seed of Louvain or of the resampling, and of the random gene sets that preservation is measured against.
     n_jobs
-        Threads; by default the cores that the process is allowed.
+        Threads, as in :func:`coexpression`.
     copy
         Return a copy with the results, instead of writing to ``adata``.
 
