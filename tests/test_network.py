@@ -6,10 +6,13 @@ import plain_network
 import pytest
 import threadpoolctl
 from generated import awkward_genes, independent_counts, log_normalised, uneven_strata
+from scipy import sparse
 from sklearn.metrics import average_precision_score
 
 from sc_aldg import datasets, get, stats, tl
+from sc_aldg._kernels.simd import cpu_has
 from sc_aldg._network import discovery, features, terms
+from sc_aldg._network.adjustment import Adjustment
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sequencing depth inflates", "ignore:No pair of genes stands out")
 
@@ -44,6 +47,48 @@ def test_tiles_equal_the_formulas(small_blocks, n, adjusted, fdr):
     assert found["strength"].is_monotonic_decreasing and found["pval"].is_monotonic_increasing
     assert found["strength"].between(0, 1, "right").all()
     np.testing.assert_array_equal(found["score"], stats.pairwise(X)[found["gene_a"], found["gene_b"]])
+
+
+WAYS = ["sparse", "blas", pytest.param("integers", marks=pytest.mark.skipif(not cpu_has("avx2"), reason="needs AVX2"))]
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("n", [91, 1025, 5203])
+def test_each_way_to_the_first_product_equals_the_plain_one(monkeypatch, way, n):
+    rng = np.random.default_rng(n)
+    X = np.hstack([awkward_genes(n), rng.poisson(np.geomspace(0.005, 30, 70), (n, 70))])
+    adjustment = Adjustment.of(n, rng.lognormal(7, 0.5, n))
+    left, right = (features.fit_block(sparse.csc_matrix(X[:, at]), at, adjustment) for at in np.split(np.r_[:79], [30]))
+    seen, real = [], terms.promising_terms
+    monkeypatch.setattr(terms.PairTile, "_way", lambda tile: way)
+    monkeypatch.setattr(terms, "promising_terms", lambda *args: seen.append(args[0]) or real(*args))
+    terms.PairTile(left, right, adjustment.basis, np.zeros(79)).evidence(0.05)
+    a, b = (block.dense(adjustment.basis, slice(0, n)).astype(float) for block in (left, right))
+    np.testing.assert_allclose(seen[0] / np.sqrt(n), a @ b.T / np.sqrt(n), atol=terms._ROUNDING / 4)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_the_way_to_the_first_product_changes_no_bit(monkeypatch, way):
+    adata = datasets.planted_modules(700, mean_count=0.5)
+    settings = {"depth": adata.obs["total_counts"], "fdr": 0.5}
+    monkeypatch.setattr(terms.PairTile, "_way", lambda tile: way)
+    found = stats.network(adata.X, **settings)
+    monkeypatch.setattr(terms, "_ROUNDING", 100)  # so that the first product rules nothing out
+    assert len(found) > 100
+    pd.testing.assert_frame_equal(found, stats.network(adata.X, **settings), check_exact=True)
+
+
+def test_genes_that_the_covariates_nearly_explain_get_no_sparse_product():
+    def way(X):
+        adjustment = Adjustment(np.ones(20_000), np.linalg.qr(np.column_stack([np.ones(20_000), trend]))[0].copy())
+        block = features.fit_block(sparse.csc_matrix(X), np.arange(2), adjustment)
+        return terms.PairTile(block, None, adjustment.basis, np.zeros(2))._way()
+
+    rng = np.random.default_rng(0)
+    marker = (np.arange(20_000) < 1000).astype(float)
+    trend = marker + 1e-4 * rng.normal(size=20_000)
+    assert way(rng.poisson(0.05, (20_000, 2)).astype(float)) == "sparse"
+    assert way(np.column_stack([marker, marker])) != "sparse"
 
 
 @pytest.mark.parametrize("anchors", [None, [0, 7, 20]])

@@ -110,6 +110,9 @@ for kernel in (BITSET, SLICED, SWEEP):
     sc_aldg._engine.tiling.choose_kernel = lambda *_: (kernel, 1.0)
     for strata in (None,) if kernel is SLICED else (None, uneven_strata(300)):
         print(hashlib.sha1(sc_aldg.stats.pairwise(awkward_genes(300), strata=strata)).hexdigest())
+for mean_count in (0.2, 10):
+    edges = sc_aldg.stats.network(sc_aldg.datasets.planted_modules(500, mean_count=mean_count).X)
+    print(sorted(zip(edges["gene_a"], edges["gene_b"], edges["shape"])))
 """
     tests = str(Path(__file__).parent)
     other = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}

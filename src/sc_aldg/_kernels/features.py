@@ -85,7 +85,7 @@ def _order_by_cell(cells: Array, rows: Array, slot: Array, sorted_cells: Array, 
 
 
 @helper
-def _first_from(cells: Array, low: int, high: int, cell: int) -> int:
+def first_from(cells: Array, low: int, high: int, cell: int) -> int:
     while low < high:
         middle = (low + high) >> 1
         low, high = (middle + 1, high) if cells[middle] < cell else (low, middle)
@@ -159,8 +159,8 @@ def expand_features(features: Features, basis: Array, begin: int, out: Array) ->
     """Fill a row of `out` for each feature in use, over the cells from `begin`. `basis` is columns x those cells."""
     size, row = out.shape[1], 0
     for gene in range(len(features.used)):
-        low = _first_from(features.cell, features.start[gene], features.start[gene + 1], begin)
-        high = _first_from(features.cell, low, features.start[gene + 1], begin + size)
+        low = first_from(features.cell, features.start[gene], features.start[gene + 1], begin)
+        high = first_from(features.cell, low, features.start[gene + 1], begin + size)
         for k in range(N_FEATURES):
             if not features.used[gene, k]:
                 continue

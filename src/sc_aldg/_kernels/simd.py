@@ -88,7 +88,7 @@ _define_operator(operator.lshift, "shl")
 _define_operator(operator.rshift, "ashr")
 
 
-def _loader(lanes: int) -> Any:
+def loader(lanes: int) -> Any:
     @intrinsic
     def load(typing: Any, array: Any, offset: Any) -> Any:
         vector = Vector(array.dtype, lanes)
@@ -101,8 +101,8 @@ def _loader(lanes: int) -> Any:
     return load
 
 
-load = _loader(LANES)
-load8 = _loader(8)
+load = loader(LANES)
+load8 = loader(8)
 
 
 @intrinsic
@@ -155,6 +155,26 @@ def byte_popcount(typing: Any, vector: Any) -> Any:
         return builder.bitcast(_call(builder, f"llvm.ctpop.v{4 * LANES}i8", as_bytes.type, as_bytes), args[0].type)
 
     return vector(vector), emit
+
+
+@intrinsic
+def pair_products(typing: Any, vector: Any, pair: Any) -> Any:
+    """Read each int32 as two int16, and give each lane's dot product with `pair`. It needs AVX2."""
+    lanes, name = (16, "avx512.pmaddw.d.512") if cpu_has("avx512bw") else (8, "avx2.pmadd.wd")
+    halves = ir.VectorType(ir.IntType(16), 2 * lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def pick(left: Any, right: Any, begin: int, size: int) -> Any:
+            return builder.shuffle_vector(left, right, ir.VectorType(_I32, size)(list(range(begin, begin + size))))
+
+        other = builder.bitcast(_broadcast(builder, args[1], lanes), halves)
+        parts = [builder.bitcast(pick(args[0], args[0], at, lanes), halves) for at in range(0, vector.lanes, lanes)]
+        parts = [_call(builder, f"llvm.x86.{name}", ir.VectorType(_I32, lanes), part, other) for part in parts]
+        while len(parts) > 1:
+            parts = [pick(a, b, 0, 2 * a.type.count) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+        return parts[0]
+
+    return vector(vector, types.int32), emit
 
 
 @intrinsic

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -31,6 +32,11 @@ class Block:
         """Each row's position in `genes`, and its degree from 0."""
         gene, degree = np.nonzero(self.features.used)
         return gene, degree
+
+    @cached_property
+    def fitted_size(self) -> float:
+        """The greatest length of what the covariates took from a feature."""
+        return float(np.linalg.norm(self.features.coefficients, axis=2).max(initial=0))
 
     def dense(self, basis: Array, cells: slice) -> Array:
         """Rows x those cells, in float32."""

@@ -7,12 +7,16 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from .._kernels.features import N_FEATURES
+from .._kernels.integer_products import add_integer_products
 from .._kernels.products import add_products, promising_terms
+from .._kernels.simd import cpu_has
+from .._kernels.sparse_products import add_sparse_products
 from .._typing import Array
 from .features import Block, cell_chunks
 
 FIRST_WEIGHT = 0.8  # the share of a pair's level that the first term gets
-_ROUNDING = 0.02  # in z: more than float32 products can be wrong by
+_SPARSE_SHARE = 0.4  # of the dense product's multiplications, under which the sparse product is faster
+_ROUNDING = 0.02  # in z: far more than the first product is wrong by
 
 
 def _higher_weights() -> Array:
@@ -100,13 +104,18 @@ class PairTile:
         A term's variance is at least n, so the sum alone bounds z, and most terms need no second product.
         """
         chunks = cell_chunks(len(self.basis))
-        left, right = self._dense(chunks[0])
-        products = left @ right.T
-        for cells in chunks[1:]:
-            left, right = self._dense(cells)
-            products += left @ right.T
         gene, degree = self.left.rows
         other_gene, other_degree = (self.right or self.left).rows
+        products = np.zeros((len(gene), len(other_gene)), np.float32)
+        way = self._way()
+        for cells in chunks:
+            left, right = self._dense(cells)
+            if way == "sparse":
+                add_sparse_products(self.left.features, cells.start, right, products)
+            elif way == "integers":
+                add_integer_products(left, right, products)
+            else:
+                products += left @ right.T
         begin = np.searchsorted(gene, gene, "right") if self.right is None else np.zeros_like(gene)
         by_column = np.ascontiguousarray(bars[:, other_degree], np.float32)
         leads = np.searchsorted(gene, gene), np.searchsorted(other_gene, other_gene)
@@ -118,6 +127,16 @@ class PairTile:
                 left, right = self._dense(cells)
             add_products(left, right, rows, columns, sums, squares)
         return rows, columns, sums, squares
+
+    def _way(self) -> str:
+        """The fastest way to the first product. It only screens, so every way gives the same edges."""
+        n_cells, features = len(self.basis), self.left.features
+        is_sparse = N_FEATURES * features.start[-1] < _SPARSE_SHARE * np.count_nonzero(features.used) * n_cells
+        # The sparse product leaves out a part that is 0 but for rounding, which grows with what the covariates took
+        lengths = [np.sqrt(n_cells) + block.fitted_size for block in (self.left, self.right or self.left)]
+        if is_sparse and 1e-6 * lengths[0] * lengths[1] < _ROUNDING * np.sqrt(n_cells):
+            return "sparse"
+        return "integers" if cpu_has("avx2") else "blas"
 
     def _dense(self, cells: slice) -> tuple[Array, Array]:
         left = self.left.dense(self.basis, cells)
