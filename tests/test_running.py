@@ -15,7 +15,7 @@ import pytest
 from generated import awkward_genes
 
 import sc_aldg
-from sc_aldg import get, stats, tl
+from sc_aldg import datasets, get, stats, tl
 from sc_aldg._analysis.pair import pair_tile
 from sc_aldg._engine import runner
 from sc_aldg._engine.sample import Sample
@@ -249,6 +249,21 @@ def test_a_lazily_centred_matrix_is_computed_a_few_times(adata, n_chunks):
     adata.X = X - X.mean(axis=0)
     tl.coexpression(adata, "kind")
     assert n_chunks <= len(reads) <= 4 * n_chunks
+
+
+@pytest.mark.filterwarnings("ignore:Sequencing depth inflates")
+def test_lazily_scaled_counts_are_computed_four_times_at_most():
+    import dask.array as da
+    import scanpy as sc
+
+    reads, adata = [], datasets.planted_modules(300, n_genes=40)
+    values = adata.X.toarray()
+    adata.X = da.from_array(values, (30, -1)).map_blocks(lambda block: reads.append(1) or block, meta=values[:0])
+    del adata.layers["counts"]
+    sc.pp.scale(adata)
+    reads.clear()
+    tl.coexpression(adata, "cell_type")
+    assert 20 <= len(reads) <= 4 * 20
 
 
 def test_scanpys_verbosity_and_jobs_are_followed(adata, monkeypatch):

@@ -22,7 +22,7 @@ def read_columns(matrix: Any, cells: Array, columns: Array) -> sparse.csc_matrix
         for i, rows in enumerate(_split(cells, row_edges))
         if len(rows)
     ]
-    if _is_dask(matrix):
+    if is_dask(matrix):
         import dask
 
         # In one graph, so that a lazy mean or sd upstream is computed once and not for every block
@@ -41,12 +41,12 @@ def read_columns(matrix: Any, cells: Array, columns: Array) -> sparse.csc_matrix
     return whole if np.array_equal(wanted, columns) else whole[:, place]
 
 
-def _is_dask(matrix: Any) -> bool:
+def is_dask(matrix: Any) -> bool:
     return hasattr(matrix, "blocks") and hasattr(matrix, "compute")
 
 
 def _grid(matrix: Any) -> tuple[Array, Array]:
-    if _is_dask(matrix):
+    if is_dask(matrix):
         return np.cumsum([0, *matrix.chunks[0]]), np.cumsum([0, *matrix.chunks[1]])
     n_rows, n_columns = matrix.shape
     layout = getattr(matrix, "format", None)

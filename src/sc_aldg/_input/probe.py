@@ -9,14 +9,13 @@ from scipy import sparse
 from .._engine.strata import is_missing, is_numeric
 from .._engine.values import tamed
 from .._network.counts import Coding, depth_from_values, is_whole, read_coding, varies
-from .._network.signatures import PROBED_CELLS, PROBED_GENES, informative, is_derived, keeps_zeros_of, lost_zeros
+from .._network.signatures import PROBED_GENES, informative, is_derived, keeps_zeros_of, lost_zeros
 from .._typing import Array
 from .blocks import read_columns
 from .cells import obs_column
 from .genes import column_of, source_columns, source_matrix
 from .selection import Selection
 
-_RUNS = 4  # of neighbouring cells, which read fast from disk
 _LAYER_WORDS = ("count", "raw", "norm", "log")  # of layers that the values may have been made from
 _UNCORRELATED = 1e-4
 
@@ -30,24 +29,20 @@ class Probe:
         params = self.selection.params
         return "raw" if params["use_raw"] else "X" if params["layer"] is None else f"layers[{params['layer']!r}]"
 
-    @cached_property
+    @property
     def cells(self) -> Array:
-        cells = max(self.selection.kept, key=lambda group: len(group.cells)).cells
-        return np.concatenate([part[: PROBED_CELLS // _RUNS] for part in np.array_split(cells, _RUNS)])
+        return self.selection.probed_cells
 
     @cached_property
     def values(self) -> sparse.csc_matrix:
         """Of all the matrix's genes."""
-        return self.read(self.cells)
+        return _finite(self.selection.probed_values.copy())
 
     def read(self, cells: Array) -> sparse.csc_matrix:
-        if cells is self.cells and "values" in vars(self):
+        if cells is self.cells:
             return self.values
         matrix = self.selection.matrix
-        values = read_columns(matrix, cells, np.arange(matrix.shape[1]))
-        values.data[~np.isfinite(values.data)] = 0  # they are refused where their genes are chosen
-        values.eliminate_zeros()
-        return tamed(values)
+        return _finite(read_columns(matrix, cells, np.arange(matrix.shape[1])))
 
     @cached_property
     def chosen(self) -> Array:
@@ -148,3 +143,9 @@ class Probe:
                 if np.quantile(np.abs(correlation), 0.25) < _UNCORRELATED / np.sqrt(len(values) / 1000):
                     return True
         return False
+
+
+def _finite(values: sparse.csc_matrix) -> sparse.csc_matrix:
+    values.data[~np.isfinite(values.data)] = 0  # they are refused where their genes are chosen
+    values.eliminate_zeros()
+    return tamed(values)

@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 from anndata import AnnData
+from scipy import sparse
 
 from .._engine.method import Method
 from .._methods import as_params, check_adjustable, from_params
+from .._network.signatures import PROBED_CELLS
 from .._typing import Array, Labels
-from .blocks import read_columns
+from .blocks import is_dask, read_columns
 from .cells import Group, form_groups
 from .genes import as_names, check_tables, check_unique, choose_genes, find_genes, source_columns, source_matrix
 
-_PROBE = 256
+_DENSITY_GENES = 256
+_RUNS = 4  # of neighbouring cells, which read fast from disk
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,13 +51,25 @@ class Selection:
         return list(self.params["adjust_for"] or ())
 
     @cached_property
-    def density(self) -> float:
-        """The share of values that count as non-zero, in a few cells of the largest group."""
+    def probed_cells(self) -> Array:
+        """A few cells of the largest group."""
         cells = max(self.kept, key=lambda group: len(group.cells)).cells
-        middle = max(len(cells) - _PROBE, 0) // 2
-        columns = self.columns[:: len(self.columns) // _PROBE + 1]
-        probe = read_columns(self.matrix, cells[middle : middle + _PROBE], columns)
-        return float(self.method.counted(probe).nnz / np.prod(probe.shape))
+        return np.concatenate([part[: PROBED_CELLS // _RUNS] for part in np.array_split(cells, _RUNS)])
+
+    @cached_property
+    def probed_values(self) -> sparse.csc_matrix:
+        """Of all the matrix's genes in those cells."""
+        return read_columns(self.matrix, self.probed_cells, np.arange(self.matrix.shape[1]))
+
+    @cached_property
+    def density(self) -> float:
+        """The share of values that count as non-zero, in the probed cells."""
+        columns = self.columns[:: len(self.columns) // _DENSITY_GENES + 1]
+        if is_dask(self.matrix):  # any read may compute all of it, so share one
+            values = self.probed_values[:, columns]
+        else:
+            values = read_columns(self.matrix, self.probed_cells, columns)
+        return float(self.method.counted(values).nnz / np.prod(values.shape))
 
 
 def select(
