@@ -1,5 +1,7 @@
 """Each statistical step of the modules found from scores, alone."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -9,6 +11,7 @@ from sc_aldg._engine.runner import INLINE
 from sc_aldg._engine.sample import Sample
 from sc_aldg._engine.values import to_columns
 from sc_aldg._methods import make_method
+from sc_aldg._network.modules import network_preservation
 
 
 def test_shuffling_keeps_each_value_in_its_stratum():
@@ -51,3 +54,19 @@ def test_preservation_is_measured_against_random_sets():
     )
     assert abs(plain[1]) < 3
     assert raised == pytest.approx((plain[0] + 5, plain[1]))
+
+
+@pytest.mark.parametrize("size", [2, 3, 5])
+def test_preservation_on_a_network_is_measured_against_every_set(size):
+    rng = np.random.default_rng(size)
+    upper = np.triu(rng.random((10, 10)) * (rng.random((10, 10)) < 0.3), 1)
+    strength = upper + upper.T
+    means = [strength[np.ix_(genes, genes)].sum() / (size * (size - 1)) for genes in combinations(range(10), size)]
+    found = network_preservation(sparse.csr_matrix(strength), np.arange(size))
+    assert found == pytest.approx((means[0], (means[0] - np.mean(means)) / np.std(means)))
+
+
+def test_preservation_among_many_genes_with_few_edges():
+    strength = sparse.block_diag([0.3 * (1 - np.eye(6)), sparse.csr_matrix((20_000, 20_000))], "csr")
+    assert network_preservation(strength, np.arange(6))[1] > 100
+    assert np.isnan(network_preservation(0 * strength, np.arange(6))[1])

@@ -1,6 +1,6 @@
 """Gene modules of a score matrix, their eigengenes, and their preservation elsewhere."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -71,7 +71,7 @@ def fit_eigengene(values: sparse.csc_matrix) -> Eigengene:
     return Eigengene(np.ldexp(weights, -exponents), float(weights @ mean))
 
 
-def preservation(strength: Any, inside: Array, rng: np.random.Generator) -> tuple[float, float]:
+def preservation(strength: Array, inside: Array, rng: np.random.Generator) -> tuple[float, float]:
     """The mean strength among the genes `inside`, and its z-score among random sets of as many genes."""
     size = len(inside)
     if size < 2:

@@ -83,6 +83,25 @@ def cluster(z: Array, resolution: float, min_size: int) -> Array:
     return number
 
 
+def network_preservation(strength: sparse.csr_matrix, inside: Array) -> tuple[float, float]:
+    """The mean strength among the genes `inside`, and its z-score among all sets of as many genes.
+
+    The moments are exact, since sampled sets of a sparse network would seldom hold an edge.
+    """
+    size, n_genes = len(inside), strength.shape[0]
+    if size < 2:
+        return np.nan, np.nan
+    strength = strength.astype(float)
+    observed = strength[inside][:, inside].sum()
+    total, squares, by_gene = strength.sum(), strength.power(2).sum(), np.square(strength.sum(axis=1)).sum()
+    # The chances that a set holds two, three and four given genes
+    _, two, three, four = np.cumprod([max(size - k, 0) / max(n_genes - k, 1) for k in range(4)])
+    mean_square = 2 * squares * two + 4 * (by_gene - squares) * three + (total**2 - 4 * by_gene + 2 * squares) * four
+    variance = mean_square - (total * two) ** 2
+    z = (observed - total * two) / np.sqrt(variance) if variance > 1e-12 * mean_square else np.nan
+    return float(observed / (size * (size - 1))), float(z)
+
+
 def _numbered(labels: Array, min_size: int) -> Array:
     found, first, place, sizes = np.unique(labels, return_index=True, return_inverse=True, return_counts=True)
     sizes = sizes * (found > 0) * (sizes >= min_size)

@@ -78,11 +78,11 @@ def module_preservation(adata: AnnData, group: Labels | None = None, *, key: str
 
     Returns
     -------
-    One row for each ``group``, ``module`` and ``in_group``. ``mean_score``, which for modules of a network
-    is the mean strength with 0 for no edge, is among the module's ``n_genes``
-    genes that were scored there, ``ratio`` divides it by that in the module's own group, and ``z`` sets it
-    against 200 random gene sets. ``obs_key`` names the module's per-cell score. Scores grow with the number
-    of cells, so read ``ratio`` only after a run with ``max_cells``.
+    One row for each ``group``, ``module`` and ``in_group``. ``mean_score`` is among the module's ``n_genes`` genes that
+    were scored there; for modules of a network it is the mean strength, with 0 for no edge. ``ratio`` divides it by
+    that in the module's own group, and ``z`` sets it against random gene sets of that size. ``obs_key`` names the
+    module's per-cell score. More cells give more edges and higher scores, so read ``ratio`` only after a run with
+    ``max_cells``.
 
     Examples
     --------

@@ -11,6 +11,7 @@ from .._engine.seeds import base_seed, generator
 from .._input import Selection, read_values
 from .._input.threads import threads
 from .._messages import check_count, check_number, listing, warn
+from .._network.modules import network_preservation
 from .._store import Draft, Record, module_name, read
 from .._store.edges import STRENGTH, has_network, require_network
 from .._store.revisit import revisit, scored_genes
@@ -20,7 +21,6 @@ from ._log import Log
 from ._partitions import Settings, on_network, on_scores
 
 _CELLS_A_READ = 100_000
-_DENSE_GENES = 5000  # up to here, random sets are looked up faster in a dense matrix
 
 
 class _Module(NamedTuple):
@@ -68,7 +68,7 @@ def modules(
     min_size
         The genes of smaller modules stay unassigned.
     rng
-        Seed of Louvain or of the resampling, and of the random gene sets that preservation is measured against.
+        Seed of the resampling; on scores, of Louvain and of the gene sets that preservation is measured against.
     n_jobs
         Threads, as in :func:`coexpression`.
     copy
@@ -177,12 +177,12 @@ def _preservation_table(
         scored = record.scored(other)
         if network:
             strength = record.matrix(other, STRENGTH)[scored][:, scored]
-            strength = strength.toarray() if len(scored) <= _DENSE_GENES else strength
         else:
             strength = record.method.strength(record.block(other, scored))
         for module, column in zip(found, columns, strict=True):
             inside = np.flatnonzero(np.isin(scored, genes[module.genes]))
-            mean, z = preservation(strength, inside, generator(seed, f"{module.group} {module.number} in {other}"))
+            rng = generator(seed, f"{module.group} {module.number} in {other}")
+            mean, z = network_preservation(strength, inside) if network else preservation(strength, inside, rng)
             rows.append((module.group, module_name(module.number), column, other, len(inside), mean, z))
     kinds = {
         "group": object,
