@@ -39,7 +39,7 @@ def run(code, *arguments, **environment):
 
 
 with tempfile.TemporaryDirectory() as folder:
-    names = "import anndata, s", "import sc_aldg, s", "first calls of both kernels, s"
+    names = "import anndata, s", "import sc_aldg, s", "first calls, s"
     rows = [
         {"process": which, **dict(zip(names, run(START, NUMBA_CACHE_DIR=folder), strict=True))}
         for which in ("first", "later")
