@@ -1,7 +1,8 @@
-"""A program written against the released version, and its results as flat arrays.
+"""A program written against the released versions, and its results as flat arrays.
 
-`tests/data/released.npz` and `signatures.json` are its output under commit c9a021e. To compare the working tree with a
-commit bit for bit, in one environment: `python tests/released.py COMMIT`.
+In `tests/data`, `released.npz` is its output under commit c9a021e (0.1). `released_0.2.npz`, with the cases that 0.2
+added, and `signatures.json` are from ecdaa45. To compare the working tree with 0.2 or later bit for bit, in one
+environment: `python tests/released.py COMMIT`.
 """
 
 import dataclasses
@@ -45,12 +46,15 @@ CELL_NETWORKS = {
     "quantile": {"method": "avgcsn", "window": "quantile"},
     "adaptive": {"method": "avgcsn", "window": "adaptive", "alpha": 0.05},
     "local": {"method": "avgcsn", "n_neighbors": 40, "use_rep": "X_plane", "groups": "A"},
+    "expressed": {"expressed": True, "adjust_for": "donor"},
 }
 DIFFERENTIAL = {
     "cells": {"groupby": "cell_type", **DEPTH},
     "paired": {"sample_key": "sample", "pair_key": "donor"},
     "anchors": {"anchors": ["COND1", "LIN1"], "max_cells": 100},
     "spearman": {"method": "spearman"},
+    "thinned": {"kept": 0.5, "groupby": "cell_type", **DEPTH},
+    "thinned_pearson": {"kept": 0.5, "method": "pearson", "sample_key": "donor"},
 }
 
 
@@ -99,13 +103,39 @@ def cell_networks(**settings):
     return {"stored": adata, "cell": get.cell_network(adata, "cell3")}
 
 
-def differential(**settings):
-    adata = tl.differential_coexpression(simulate(), copy=True, **STIMULATION, **settings)
+def shallower(adata, kept):
+    """The stimulated cells keep about this share of their counts. No random number is drawn."""
+    share = np.where(adata.obs["condition"] == "stim", kept, 1)
+    counts = adata.layers["counts"].toarray()
+    counts = (counts * share[:, None] + np.arange(counts.size).reshape(counts.shape) % 7 / 7).astype(int)
+    total = adata.obs["total_counts"] = np.rint(adata.obs["total_counts"] * share)
+    adata.X = sparse.csr_matrix(np.log1p(counts / total.to_numpy()[:, None] * 1e4), dtype=np.float32)
+    adata.layers["counts"] = sparse.csr_matrix(counts)
+    return adata
+
+
+def differential(kept=None, **settings):
+    adata = simulate() if kept is None else shallower(simulate(), kept)
+    tl.differential_coexpression(adata, **STIMULATION, **settings)
     return {
         "stored": adata,
         "test": get.differential_test(adata),
         "genes": get.differential_genes(adata),
         "edges": get.differential_edges(adata),
+    }
+
+
+def network_as_it_is():
+    """With no depth, and every pair kept, nothing is left that a later release may correct."""
+    adata = simulate()
+    adata = anndata.AnnData(adata.X.toarray() + adata.obsm["X_plane"][:, :1], adata.obs, adata.var)
+    settings = {"depth": None, "fdr": 1, "trust_values": True}
+    tl.coexpression(adata, "cell_type", adjust_for="donor", **settings)
+    tables = {"tl": get.network(adata), "stats": stats.network(adata.to_df(), **settings)}
+    ends = ["group", "gene_a", "gene_b"]
+    return {
+        name: table.sort_values([end for end in ends if end in table], ignore_index=True).drop(columns="pval_adj")
+        for name, table in tables.items()
     }
 
 
@@ -143,7 +173,7 @@ def programs():
         for run, family in families.items()
         for name, settings in family.items()
     }
-    return cases | {f"stats.{name}": call for name, call in on_arrays().items()}
+    return cases | {"network": network_as_it_is} | {f"stats.{name}": call for name, call in on_arrays().items()}
 
 
 def flatten(value, path):

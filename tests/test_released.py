@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import released
 
-PINNED = np.load(released.DATA / "released.npz")
+PINNED = {**np.load(released.DATA / "released.npz"), **np.load(released.DATA / "released_0.2.npz")}
 SIGNATURES = json.loads((released.DATA / "signatures.json").read_text())
 PROGRAMS = released.programs()
 # These go through LAPACK, exp or log, whose last bits depend on the CPU and the library's build
@@ -20,7 +20,9 @@ def test_results_are_those_of_the_release(name):
     assert paths
     for path in paths:
         expected = PINNED[path]
-        if any(part in path for part in ROUNDED):
+        if name == "network" and expected.dtype.kind == "f":  # its features are in float32
+            np.testing.assert_allclose(found[path], expected, rtol=2e-3, atol=1e-5, err_msg=path)
+        elif any(part in path for part in ROUNDED):
             precision = 100 * np.finfo(expected.dtype).eps
             np.testing.assert_allclose(found[path], expected, rtol=precision, atol=precision, err_msg=path)
         else:
