@@ -1,10 +1,12 @@
 """Each kernel's time beside the cost model's, which picks between them. Refit `_methods/counters.py` from this."""
 
+from functools import partial
+
 import numpy as np
 from common import random_cells, seconds, show
 
-from sc_aldg._engine.sample import Sample
-from sc_aldg._engine.sorted_genes import sort_genes
+from sc_aldg._engine.expression import Expression
+from sc_aldg._engine.method import sort_genes
 from sc_aldg._engine.tiling import Pairs
 from sc_aldg._engine.values import to_columns
 from sc_aldg._methods import Aldg
@@ -14,12 +16,14 @@ for n_cells, side in [(100, 128), (1000, 96), (3000, 48), (10_000, 24), (30_000,
     for zeros in (0, 0.7, 0.95):
         for n_strata in (1, 20)[: 1 + (n_cells >= 1000)]:
             X, strata = random_cells(n_cells, 2 * side, zeros).X, np.arange(n_cells) % n_strata
-            genes = sort_genes(Sample(to_columns(X), strata=strata), Aldg())
+            genes = sort_genes(Expression(to_columns(X), strata=strata), Aldg())
             pairs = Pairs.listed(*np.indices((side, side)).reshape(2, -1) + np.array([[0], [side]]))
             model = Aldg().pass_seconds(pairs.load(genes))
             row, taken = {"cells": n_cells, "zeros": f"{zeros:.0%}", "strata": n_strata}, {}
             for kernel in model:
-                taken[kernel] = seconds(pairs.tile(genes, kernel)[0].levels, 2) / max(1000 // n_cells, 5)
+                taken[kernel] = seconds(partial(Aldg().levels, pairs.tile(genes, kernel)[0]), 2) / max(
+                    1000 // n_cells, 5
+                )
                 row |= {
                     f"{kernel.name} ns": 1e9 * taken[kernel] / side**2 / n_cells,
                     f"{kernel.name} model": model[kernel] / taken[kernel],

@@ -49,7 +49,7 @@ bits_a_second = 512 * 6 * rounds / seconds(lambda: popcounts(rounds, np.int32(99
 limit = bits_a_second / (6 * 1000 * 1024)  # six passes over 1,000 windows of 1,024 bits
 
 counters.bitset_pass = uncached = numba.njit(nogil=True, error_model="numpy")(bitset_pass.py_func)
-counters.SLICED.suits = lambda load: False
+counters.SLICED.beats_bitsets = False
 adata = random_cells(1000, 1000)
 reached, kendall = n_pairs(1000) / aldg_seconds(adata, fdr=None), kendall_rate(adata)
 show(

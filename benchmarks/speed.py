@@ -8,7 +8,7 @@ from sc_aldg import tl
 from sc_aldg._engine.runner import count_workers
 from sc_aldg._input import select
 from sc_aldg._input.budget import workload_of
-from sc_aldg._methods import Aldg
+from sc_aldg._methods.registry import as_params
 
 CASES = [(250, 0.5, 2000), (1000, 0.0, 1000), (10_000, 0.9, 400), (100_000, 0.9, 150)]
 
@@ -35,7 +35,7 @@ for n_cells, zeros, n_genes in CASES:
             "pairs a second": rate,
             "x kendalltau": rate / max(before, kendall_rate(adata)),
             **(times / taken),
-            "estimate": workload_of(select(adata, Aldg())).seconds(n_cells) / count_workers(None) / taken,
+            "estimate": workload_of(select(adata, as_params("aldg"))).seconds(n_cells) / count_workers(None) / taken,
         }
     )
 show("The scores alone, with the default threshold; times are relative to that", rows)

@@ -8,6 +8,7 @@ import pytest
 from generated import awkward_genes, gene_names
 
 from sc_aldg._engine import tiling
+from sc_aldg._methods.counters import SLICED
 
 matplotlib.use("Agg")
 SHARED = Path(__file__).parents[2] / "shared"
@@ -35,11 +36,11 @@ def reference(shared):
 def kernel(request, monkeypatch):
     """Force one kernel wherever there is a choice."""
 
-    def choose(load, genes):
-        options = genes.method.pass_seconds(load)
-        return min(options.items(), key=lambda option: option[0].name != request.param)
+    def choose(load, method):
+        return min(method.pass_seconds(load).items(), key=lambda option: option[0].name != request.param)
 
     monkeypatch.setattr(tiling, "choose_kernel", choose)
+    monkeypatch.setattr(SLICED, "beats_bitsets", True)
     return request.param
 
 
@@ -58,3 +59,13 @@ def adata():
     )
     obs["depth"] = np.random.default_rng(1).lognormal(size=150)
     return anndata.AnnData(X, obs=obs, var=pd.DataFrame(index=gene_names(9)))
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the long calibrations and fresh compilations")
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.get_closest_marker("slow") and not config.getoption("--slow"):
+            item.add_marker(pytest.mark.skip(reason="takes long; pass --slow"))

@@ -27,6 +27,7 @@ def test_degrees_of_dai(public, reference, kernel):
 
 
 @pytest.mark.parametrize("settings", SETTINGS)
+@pytest.mark.filterwarnings("ignore:`min_expression` is ignored by the network")
 def test_layers_agree_with_each_other_and_with_the_scores(adata, kernel, small_tiles, settings):
     genes = list(adata.var_names)
     tl.coexpression(adata, "kind", key_added="scores", **settings)

@@ -10,8 +10,9 @@ from scipy import sparse
 from scipy.stats import binom
 
 from sc_aldg import AldgWarning, datasets, get, tl
-from sc_aldg._analysis.relabel import Design, EvenSides
-from sc_aldg._analysis.thinning import kept_shares, thin
+from sc_aldg._analysis.even_sides import EvenSides
+from sc_aldg._counts.thinning import kept_shares, thin
+from sc_aldg._designs.design import Design
 
 STIMULATION = {"condition": "condition", "case": "stim", "reference": "ctrl", "n_perms": 19, "sparsity": 0.5}
 
@@ -122,6 +123,7 @@ def test_counts_are_recovered_from_other_forms(form):
     assert not changed(adata, "network") and adata.uns["aldg_diff"]["groups"]["depth_matched"][0]
 
 
+@pytest.mark.filterwarnings("ignore:.*share few strata")
 def test_depths_that_cannot_be_matched_are_reported():
     adata, _ = shallow_case()
     adata.X = sc.pp.scale(adata.X.toarray())

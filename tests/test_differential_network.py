@@ -11,7 +11,7 @@ from generated import awkward_genes
 from scipy.stats import binom, false_discovery_control, ttest_ind
 
 from sc_aldg import datasets, get, pl, stats, tl
-from sc_aldg._analysis.relabel import Design
+from sc_aldg._designs.design import Design
 from sc_aldg._engine.runner import INLINE
 from sc_aldg._engine.values import to_columns
 from sc_aldg._network import Adjustment, changes, features, unit_terms
@@ -38,7 +38,7 @@ def test_the_units_terms_equal_the_formulas(monkeypatch):
         best = 1 + np.abs(z[1:]).argmax()
         channels = products[0], products[best] * np.sign(z[best])
         np.testing.assert_allclose(terms.sums[..., pair].T, [np.bincount(units, each) for each in channels], atol=1e-2)
-    assert terms.exposure[[0, 2]].sum() == pytest.approx(300)
+    assert terms.effective_cells[[0, 2]].sum() == pytest.approx(300)
 
 
 def test_with_nothing_borrowed_an_edges_test_is_students_over_the_samples(monkeypatch):
@@ -47,7 +47,7 @@ def test_with_nothing_borrowed_an_edges_test_is_students_over_the_samples(monkey
     sums = np.stack([1000 * means, 0 * means], axis=1)
     terms = unit_terms.UnitTerms(None, None, sums, np.zeros((2, 2, 40)), np.full(9, 1000.0))
     is_case = np.arange(9) < 4
-    found = changes.find_changes(terms, Design(np.arange(9), is_case, np.zeros(9, int)), of_samples=True)
+    found = changes.find_changes(terms, Design(np.arange(9), is_case, np.zeros(9, int), by_sample=True))
     expected = np.minimum(ttest_ind(means[is_case], means[~is_case]).pvalue / 0.8, 1)
     np.testing.assert_allclose(found.pval, expected, rtol=1e-4)
     np.testing.assert_allclose(found.pval_adj, false_discovery_control(expected), rtol=1e-4)

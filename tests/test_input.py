@@ -52,6 +52,7 @@ def test_matrix_forms_score_alike(adata, form, request):
     np.testing.assert_array_equal(scores(adata), expected)
 
 
+@pytest.mark.filterwarnings("ignore:`min_expression` is ignored by the network")
 def test_the_matrix_is_not_modified(adata):
     adata.X = untidy(adata.X)
     before = adata.X.data.copy(), adata.X.indices.copy()
@@ -227,6 +228,7 @@ def test_non_finite_values_are_refused_only_in_chosen_genes(adata, value):
 
 
 @pytest.mark.parametrize("settings", [{"min_expression": 0}, {"method": "avgcsn", "window": "quantile"}])
+@pytest.mark.filterwarnings("ignore:`min_expression` is ignored by the network")
 def test_scaled_data_is_refused_where_zeros_matter(adata, settings):
     adata.X = adata.X - adata.X.mean(axis=0)
     with pytest.raises(ValueError, match="`layer=` or `use_raw=`"):

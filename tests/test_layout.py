@@ -1,6 +1,7 @@
 """Imports go one way, as docs/contributing.md describes."""
 
 import ast
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -11,7 +12,18 @@ from sc_aldg._methods import METHODS
 
 ROOT = Path(sc_aldg.__file__).parent
 # Each may import those before it
-ON_ARRAYS = ["_typing", "_messages", "_kernels", "_engine", "_methods", "_analysis", "_network", "stats"]
+ON_ARRAYS = [
+    "_typing",
+    "_messages",
+    "_kernels",
+    "_engine",
+    "_counts",
+    "_designs",
+    "_methods",
+    "_analysis",
+    "_network",
+    "stats",
+]
 ORDER = [*ON_ARRAYS, "datasets", "_input", "_store", "tl", "get", "pl"]
 FILES = [path for path in sorted(ROOT.rglob("*.py")) if path != ROOT / "__init__.py"]
 
@@ -44,6 +56,18 @@ def test_imports_go_one_way(name):
                 assert not any(part.startswith("_") for part in inner[1:]), (path, inner)
             assert name not in ON_ARRAYS or top not in ("anndata", "scanpy", "matplotlib"), (path, top)
             assert name == "_kernels" or top not in ("numba", "llvmlite"), (path, top)
+
+
+def test_the_networks_wing_does_not_import_the_papers():
+    """The order above keeps the paper's wing from importing ours."""
+    for path in (path for path in FILES if room(path) == "_network"):
+        assert not {name[1] for name in imports(path) if name[0] == "sc_aldg"} & {"_methods", "_analysis"}, path
+
+
+def test_no_files_import_each_other_in_a_circle():
+    name_of = {path: ".".join(path.relative_to(ROOT.parent).with_suffix("").parts) for path in FILES}
+    needs = {name: {".".join(parts[:-1]) for parts in imports(path)} for path, name in name_of.items()}
+    assert set(TopologicalSorter(needs).static_order()) >= set(needs)  # it raises on a circle
 
 
 def test_only_the_methods_compare_a_methods_or_kernels_name():

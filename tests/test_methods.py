@@ -10,7 +10,8 @@ from generated import awkward_genes, gene_names, uneven_strata
 from sc_aldg import get, stats, tl
 from sc_aldg._engine.cost import Workload
 from sc_aldg._input import select
-from sc_aldg._methods import METHODS, Measure, as_params, from_params, make_method
+from sc_aldg._methods import METHODS, Measure, from_params, make_method
+from sc_aldg._methods.registry import as_params
 
 OTHER_VALUES = {"threshold": 0.1, "bandwidth": 2, "min_expression": 0, "window": "quantile", "alpha": 0.2}
 
@@ -88,7 +89,7 @@ def test_settings_are_honoured_or_refused(name):
 
 def test_a_method_survives_storage_and_the_trip_to_a_worker(name):
     method = make_method(name, rng=4, min_detected="auto")
-    assert from_params(as_params(method)) == pickle.loads(pickle.dumps(method)) == method
+    assert from_params(as_params(name, rng=4, min_detected="auto")) == pickle.loads(pickle.dumps(method)) == method
 
 
 def test_cost_grows_with_cells_and_genes(name):
@@ -107,7 +108,7 @@ def test_the_fewest_cells_are_enough_and_fewer_are_refused(name):
 
 
 def test_a_selection_cannot_be_changed(adata):
-    selection = select(adata, make_method("aldg"))
+    selection = select(adata, as_params("aldg"))
     with pytest.raises(dataclasses.FrozenInstanceError):
         selection.anchors = np.arange(2)
     with pytest.raises(TypeError):

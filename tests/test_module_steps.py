@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 
 from sc_aldg._analysis.modules import find_modules, fit_eigengene, noise_floors, preservation
+from sc_aldg._engine.expression import Expression
 from sc_aldg._engine.runner import INLINE
-from sc_aldg._engine.sample import Sample
 from sc_aldg._engine.values import to_columns
 from sc_aldg._methods import make_method
 from sc_aldg._network.modules import network_preservation
@@ -17,7 +17,7 @@ from sc_aldg._network.modules import network_preservation
 def test_shuffling_keeps_each_value_in_its_stratum():
     strata = np.arange(60) % 3
     X = np.random.default_rng(0).random((60, 4)) + 10 * strata[:, None]
-    shuffled = Sample(to_columns(X), strata=strata).shuffled(np.random.default_rng(1), 1).values.toarray()
+    shuffled = Expression(to_columns(X), strata=strata).shuffled(np.random.default_rng(1), 1).values.toarray()
     np.testing.assert_array_equal(shuffled // 10, X // 10)
     np.testing.assert_array_equal(np.sort(shuffled, axis=0), np.sort(X, axis=0))
     assert (shuffled != X).any(axis=0).tolist() == [False, True, True, True]
@@ -25,7 +25,7 @@ def test_shuffling_keeps_each_value_in_its_stratum():
 
 def test_no_genes_noise_floor_is_under_that_of_all_pairs():
     X = np.random.default_rng(0).normal(size=(400, 120))
-    floors = noise_floors(Sample(to_columns(X)), make_method("pearson"), INLINE)
+    floors = noise_floors(Expression(to_columns(X)), make_method("pearson"), INLINE)
     assert floors.min() == pytest.approx(2.576 / np.sqrt(400), rel=0.06)
     assert floors.max() > floors.min()
 

@@ -10,8 +10,9 @@ from scipy import sparse
 from sklearn.metrics import average_precision_score
 
 from sc_aldg import datasets, get, stats, tl
+from sc_aldg._engine.blas import one_blas_thread
 from sc_aldg._kernels.simd import cpu_has
-from sc_aldg._network import discovery, features, terms
+from sc_aldg._network import discovery, features, screen
 from sc_aldg._network.adjustment import Adjustment
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sequencing depth inflates", "ignore:No pair of genes stands out")
@@ -54,35 +55,43 @@ WAYS = ["sparse", "blas", pytest.param("integers", marks=pytest.mark.skipif(not 
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("n", [91, 1025, 5203])
-def test_each_way_to_the_first_product_equals_the_plain_one(monkeypatch, way, n):
+def test_each_way_to_the_first_product_stays_inside_the_margin(monkeypatch, way, n):
     rng = np.random.default_rng(n)
     X = np.hstack([awkward_genes(n), rng.poisson(np.geomspace(0.005, 30, 70), (n, 70))])
     adjustment = Adjustment.of(n, rng.lognormal(7, 0.5, n))
     left, right = (features.fit_block(sparse.csc_matrix(X[:, at]), at, adjustment) for at in np.split(np.r_[:79], [30]))
-    seen, real = [], terms.promising_terms
-    monkeypatch.setattr(terms.PairTile, "_way", lambda tile: way)
-    monkeypatch.setattr(terms, "promising_terms", lambda *args: seen.append(args[0]) or real(*args))
-    terms.PairTile(left, right, adjustment.basis, np.zeros(79)).evidence(0.05)
+    seen, real = [], screen.promising_terms
+    monkeypatch.setattr(screen, "fastest_way", lambda *_: way)
+    monkeypatch.setattr(screen, "promising_terms", lambda *args: seen.append(args[0]) or real(*args))
+    screen.screen(left, right, False, adjustment.basis, np.full((4, 4), 2))
     a, b = (block.dense(adjustment.basis, slice(0, n)).astype(float) for block in (left, right))
-    np.testing.assert_allclose(seen[0] / np.sqrt(n), a @ b.T / np.sqrt(n), atol=terms._ROUNDING / 4)
+    np.testing.assert_allclose(seen[0], a @ b.T, atol=min(screen.margin(n), 0.005 * np.sqrt(n)))
 
 
 @pytest.mark.parametrize("way", WAYS)
 def test_the_way_to_the_first_product_changes_no_bit(monkeypatch, way):
     adata = datasets.planted_modules(700, mean_count=0.5)
     settings = {"depth": adata.obs["total_counts"], "fdr": 0.5}
-    monkeypatch.setattr(terms.PairTile, "_way", lambda tile: way)
+    monkeypatch.setattr(screen, "fastest_way", lambda *_: way)
     found = stats.network(adata.X, **settings)
-    monkeypatch.setattr(terms, "_ROUNDING", 100)  # so that the first product rules nothing out
+    monkeypatch.setattr(screen, "margin", lambda n: 10 * n)  # so that the first product rules nothing out
     assert len(found) > 100
     pd.testing.assert_frame_equal(found, stats.network(adata.X, **settings), check_exact=True)
+
+
+@pytest.mark.parametrize("seed", [518, *range(10)])
+def test_ties_that_all_round_one_way_lose_no_borderline_edge(seed):
+    half = np.arange(10_240) < 5120
+    X = np.column_stack([np.random.default_rng(seed).random(10_240) < 0.2 + 0.015 * half, half]).astype(float)
+    adjusted = stats.network(X, depth=None, fdr=1)["pval_adj"][0]
+    assert len(stats.network(X, depth=None, fdr=min(1.001 * adjusted, 1))) == 1
 
 
 def test_genes_that_the_covariates_nearly_explain_get_no_sparse_product():
     def way(X):
         adjustment = Adjustment(np.ones(20_000), np.linalg.qr(np.column_stack([np.ones(20_000), trend]))[0].copy())
         block = features.fit_block(sparse.csc_matrix(X), np.arange(2), adjustment)
-        return terms.PairTile(block, None, adjustment.basis, np.zeros(2))._way()
+        return screen.fastest_way(block, block, adjustment.basis)
 
     rng = np.random.default_rng(0)
     marker = (np.arange(20_000) < 1000).astype(float)
@@ -136,11 +145,16 @@ def test_blas_keeps_to_one_thread_in_a_tile_and_is_then_let_go(monkeypatch):
 
     if not threads():
         pytest.skip("this numpy does not bring its own BLAS")
-    seen, real = [], terms.PairTile._dense
-    monkeypatch.setattr(terms.PairTile, "_dense", lambda *args: seen.append(threads()) or real(*args))
+    seen, real = [], screen.promising_terms
+    monkeypatch.setattr(screen, "promising_terms", lambda *args: seen.append(threads()) or real(*args))
     with threadpoolctl.threadpool_limits(2, "blas"):
         stats.network(awkward_genes(100))
         assert seen == [{1}] and threads() == {2}
+        first, second = one_blas_thread(), one_blas_thread()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert threads() == {1}  # the call that began later is still running
+        second.__exit__(None, None, None)
+        assert threads() == {2}
 
 
 @pytest.mark.parametrize(("n_cells", "n_donors"), [(100, None), (100, 20), (600, 20), (3000, None)])

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.colors import to_hex
+from matplotlib.text import Text
 from test_plots import drawn, labels, panels
 
-from sc_aldg import get, pl, tl
+from sc_aldg import datasets, get, pl, tl
+from sc_aldg.pl._figure import shortened
 
 
 @pytest.fixture(autouse=True)
@@ -125,3 +127,28 @@ def test_no_edge_is_explained(plot):
     adata = tl.coexpression(anndata.AnnData(np.random.default_rng(0).normal(size=(80, 12))), copy=True)
     with pytest.raises(ValueError, match=r"[Nn]o (supported )?edge"):
         plot(adata)
+
+
+@pytest.mark.parametrize("longest", [14, 20, 28])
+def test_shortened_names_stay_distinct(longest):
+    names = [
+        f"{state} thymus-derived {marker}-positive, {chains} T cell of the blood"
+        for state in ("naive", "effector memory")
+        for marker in ("CD4", "CD8", "CD40")
+        for chains in ("alpha-beta", "gamma-delta")
+    ]
+    names += ["x" * 40, "x" * 41, "x" * 20 + "y" + "x" * 20]
+    assert len({shortened(name, longest, names) for name in names}) == len(names)
+
+
+@pytest.mark.parametrize("plot", ["edges", "difference", "heatmap", "shapes"])
+def test_groups_that_differ_only_in_the_middle_are_told_apart(plot):
+    names = [
+        f"the very naive thymus-derived {marker}-positive, alpha-beta T cell of blood" for marker in ("CD4", "CD8")
+    ]
+    adata = datasets.planted_modules(200, n_genes=8, module_size=2, mean_count=10, depth_sd=0)
+    adata.obs["cell_type"] = adata.obs["cell_type"].cat.rename_categories(names)
+    tl.coexpression(adata, "cell_type")
+    drawn = getattr(pl, plot)(adata, *(names if plot == "difference" else ()), show=False)
+    texts = " ".join(text.get_text() for text in drawn.figure.findobj(Text))
+    assert "CD4" in texts and "CD8" in texts

@@ -106,6 +106,7 @@ def test_a_result_without_a_network_says_what_to_rerun(planted, settings):
 
 
 @pytest.mark.parametrize("settings", [{}, {"adjust_for": "donor", "anchors": ["LIN1", "FOLD2"]}, {"min_expression": 0}])
+@pytest.mark.filterwarnings("ignore:`min_expression` is ignored by the network")
 def test_scoring_only_the_edges_gives_the_same_network(planted, monkeypatch, settings):
     monkeypatch.setattr("sc_aldg._engine.matrix._LISTED_SIDE", 7)
     full = tl.coexpression(planted, "cell_type", copy=True, **settings)

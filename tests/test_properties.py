@@ -47,6 +47,7 @@ def test_unnamed_genes_score_alike_in_any_order_and_company():
 
 
 @pytest.mark.parametrize("settings", [{}, {"adjust_for": ["depth", "batch"]}, {"min_expression": 0}, {"max_cells": 60}])
+@pytest.mark.filterwarnings("ignore:`min_expression` is ignored by the network")
 def test_score_ignores_gene_order_company_and_threads(adata, settings, small_tiles):
     full = get.matrix(tl.coexpression(adata, "kind", copy=True, **settings), "B")
     assert full.to_numpy().any()

@@ -9,6 +9,7 @@ import sys
 import threading
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,9 +19,10 @@ import sc_aldg
 from sc_aldg import datasets, get, stats, tl
 from sc_aldg._analysis.pair import pair_tile
 from sc_aldg._engine import runner
-from sc_aldg._engine.sample import Sample
-from sc_aldg._engine.tile import Tile
+from sc_aldg._engine.expression import Expression
+from sc_aldg._engine.method import Method
 from sc_aldg._engine.values import to_columns
+from sc_aldg._input import threads
 from sc_aldg._methods import make_method
 
 
@@ -120,13 +122,13 @@ for mean_count in (0.2, 10):
 
 
 def test_an_interrupt_returns_without_waiting_and_stops_the_workers(adata, monkeypatch):
-    entered, release, ended, real = threading.Event(), threading.Event(), threading.Event(), Tile.scores
+    entered, release, ended, real = threading.Event(), threading.Event(), threading.Event(), Method.observed
 
-    def stuck(tile):
+    def stuck(method, tile):
         entered.set()
         release.wait(60)
         try:
-            return real(tile)
+            return real(method, tile)
         except CancelledError:
             ended.set()
 
@@ -134,10 +136,10 @@ def test_an_interrupt_returns_without_waiting_and_stops_the_workers(adata, monke
         entered.wait(60)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Tile, "scores", stuck)
+    monkeypatch.setattr(Method, "observed", stuck)
     monkeypatch.setattr(runner, "wait", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        tl.coexpression(adata)
+        tl.coexpression(adata, fdr=None)
     assert not adata.varp and not adata.uns and not ended.is_set()
     release.set()
     assert ended.wait(60)
@@ -307,7 +309,7 @@ def test_each_way_of_counting_bits_counts_alike(way):
         return quads.joint[:16]
 
     method = make_method("aldg")
-    tile = pair_tile(Sample(to_columns(awkward_genes(9000)[:, :2])), method)
+    tile = pair_tile(Expression(to_columns(awkward_genes(9000)[:, :2])), method)
     words = np.random.default_rng(0).integers(2**32, size=(2, 284, 16), dtype=np.uint32)
     words[..., 0] = 2**32 - 1  # a byte's count would overflow here
     found = counted(tile.genes.entries, method._request(tile, np.zeros(1)), words.view(np.int32).ravel())
@@ -315,13 +317,20 @@ def test_each_way_of_counting_bits_counts_alike(way):
 
 
 def test_a_tile_carries_only_its_own_genes(adata, small_tiles, monkeypatch):
-    sizes, real = [], Tile.scores
+    sizes, real = [], Method.observed
 
-    def spy(tile):
+    def spy(method, tile):
         sizes.append(len(tile.genes.sizes))
         assert set(tile.first) | set(tile.second) == set(range(sizes[-1]))
-        return real(tile)
+        return real(method, tile)
 
-    monkeypatch.setattr(Tile, "scores", spy)
+    monkeypatch.setattr(Method, "observed", spy)
     tl.coexpression(adata)
     assert 2 <= max(sizes) <= 6
+
+
+def test_a_lowered_number_of_jobs_is_followed(monkeypatch):
+    monkeypatch.setattr(threads, "_default_jobs", lambda settings: 4)
+    for n_jobs, expected in ((1, 1), (4, None), (-1, -1)):
+        monkeypatch.setitem(sys.modules, "scanpy", SimpleNamespace(settings=SimpleNamespace(n_jobs=n_jobs)))
+        assert threads.threads(None) == expected

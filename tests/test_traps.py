@@ -11,8 +11,8 @@ from generated import awkward_genes, independent_counts, log_normalised
 
 from sc_aldg import AldgWarning, datasets, get, stats, tl
 from sc_aldg._engine import tiling
-from sc_aldg._engine.sample import Sample
-from sc_aldg._engine.sorted_genes import sort_genes
+from sc_aldg._engine.expression import Expression
+from sc_aldg._engine.method import sort_genes
 from sc_aldg._engine.tiling import Pairs
 from sc_aldg._engine.values import to_columns
 from sc_aldg._methods import METHODS, make_method
@@ -38,10 +38,10 @@ def test_shuffles_stay_inside_finer_runs(kernel, settings):
     X = np.abs(awkward_genes(30)[runs, :4])
     method = make_method(settings.get("method", "aldg"), **{k: v for k, v in settings.items() if k != "method"})
     for finer, alike in ((runs, True), (None, False)):
-        genes = sort_genes(Sample(to_columns(X), strata=runs // 10, runs=finer), method)
+        genes = sort_genes(Expression(to_columns(X), strata=runs // 10, runs=finer), method)
         pairs = Pairs.among(genes, np.ones(4, bool))
-        tile = pairs.tile(genes, tiling.choose_kernel(pairs.load(genes), genes)[0])[0]
-        scores = tile.shuffled_scores(np.full(6, 0.5), np.arange(4))
+        tile = pairs.tile(genes, tiling.choose_kernel(pairs.load(genes), method)[0])[0]
+        scores = method.scores(tile, np.full(6, 0.5), np.arange(4))
         assert np.allclose(scores[1:], scores[0]) == alike
 
 

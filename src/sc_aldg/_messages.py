@@ -5,7 +5,7 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -69,3 +69,10 @@ def check_number(name: str, value: Any, low: float, high: float = math.inf, *, a
         limits = f"{'above' if above else 'at least'} {low:g}"
         limits += f" and at most {high:g}" if high < math.inf else ""
         raise ValueError(f"`{name}` must be a finite number {limits}, not {value}.")
+
+
+def warn_of_ignored(function: Callable[..., Any], by: str, **arguments: Any) -> None:
+    """The rule for `function`'s arguments that the chosen method does not read: a warning if they were set."""
+    defaults = inspect.signature(function).parameters
+    if names := [f"`{name}`" for name, value in arguments.items() if value != defaults[name].default]:
+        warn(f"{' and '.join(names)} {'are' if names[1:] else 'is'} ignored {by}.")

@@ -1,1 +1,1 @@
-"""What is built on the scores of a sample: tests, modules and cell networks, on plain arrays."""
+"""What is built on the scores of a group: tests, modules and cell networks, on plain arrays."""

@@ -2,14 +2,15 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from .._engine.expression import Expression
+from .._engine.method import sort_genes
 from .._engine.runner import INLINE, Job, Runner
-from .._engine.sample import Sample
-from .._engine.sorted_genes import SortedGenes, sort_genes, stratum_order
+from .._engine.sorted_genes import SortedGenes, stratum_order
 from .._engine.tile import Tile
 from .._engine.tiling import Pairs, tile_jobs
 from .._kernels.layout import NO_SINKS
@@ -37,21 +38,20 @@ class Rule(NamedTuple):
 
 
 def group_networks(
-    sample: Sample, method: LocalMethod, rule: Rule, pairs: Array, with_degree: bool, runner: Runner
+    expr: Expression, method: LocalMethod, rule: Rule, pairs: Array, with_degree: bool, runner: Runner
 ) -> Networks:
-    """Every cell's network among all the cells of the sample. `pairs` has two columns of genes."""
-    genes = sort_genes(sample, method)
-    scored = sample.scorable(method)
-    position, _ = stratum_order(sample)
-    n, n_genes = sample.values.shape
+    """Every cell's network among all the cells of the group. `pairs` has two columns of genes."""
+    genes = sort_genes(expr, method)
+    scored = expr.scorable(method.min_detected)
+    position, _ = stratum_order(expr)
+    n, n_genes = expr.values.shape
     every = n_genes * (n_genes - 1) / 2 if with_degree else 0
     degree = None
     if with_degree:
         counts = np.zeros((n_genes, n), np.min_scalar_type(n_genes))
-        jobs = tile_jobs(genes, rule.pairs(genes, scored), runner.workers, bytes_per_pair=1)
-        for place, part in runner.part(every / (every + len(pairs))).run(
-            partial(_tile_degrees, expressed=rule.expressed), jobs
-        ):
+        jobs = tile_jobs(method, genes, rule.pairs(genes, scored), runner.workers, bytes_per_pair=1)
+        work = partial(_tile_degrees, method=method, expressed=rule.expressed)
+        for place, part in runner.part(every / (every + len(pairs))).run(work, jobs):
             counts[place.genes] += part.astype(counts.dtype)
         degree = sparse.csr_matrix(counts).T.tocsr()[position]
 
@@ -61,11 +61,10 @@ def group_networks(
     usable = scored[first] & scored[second] & (first != second)
     if rule.allowed is not None and len(codes):
         usable &= np.asarray(rule.allowed[first, second]).ravel()
-    jobs = tile_jobs(genes, Pairs.listed(first[usable], second[usable]), runner.workers, bytes_per_pair=n)
+    jobs = tile_jobs(method, genes, Pairs.listed(first[usable], second[usable]), runner.workers, bytes_per_pair=n)
     cells, found = [np.zeros(0, int)], [np.zeros(0, int)]
-    for place, (pair, cell) in runner.part(len(pairs) / max(every + len(pairs), 1)).run(
-        partial(_tile_edges, expressed=rule.expressed), jobs
-    ):
+    listing = partial(_tile_edges, method=method, expressed=rule.expressed)
+    for place, (pair, cell) in runner.part(len(pairs) / max(every + len(pairs), 1)).run(listing, jobs):
         found.append(np.searchsorted(codes, place.first * n_genes + place.second)[pair])
         cells.append(cell)
     places = np.concatenate(cells), np.concatenate(found)
@@ -73,43 +72,39 @@ def group_networks(
     return Networks(degree, edges[position][:, column])
 
 
-def _count(tile: Tile, **outputs: Any) -> Array:
-    return cast(LocalMethod, tile.genes.method).count(tile, tile.levels(), **outputs)
-
-
-def _tile_degrees(tile: Tile, expressed: bool) -> Array:
+def _tile_degrees(tile: Tile, method: LocalMethod, expressed: bool) -> Array:
     n = tile.genes.n_cells
     degree = np.zeros((len(tile.genes.sizes), n + LANES), np.int32)
-    _count(tile, expressed=expressed, sinks=NO_SINKS._replace(degree=degree))
+    method.count(tile, method.levels(tile), expressed=expressed, sinks=NO_SINKS._replace(degree=degree))
     return degree[:, :n] + degree[:, -1:]
 
 
-def _tile_edges(tile: Tile, expressed: bool) -> tuple[Array, ...]:
+def _tile_edges(tile: Tile, method: LocalMethod, expressed: bool) -> tuple[Array, ...]:
     edges = np.zeros((len(tile.first), tile.genes.n_cells), np.uint8)
-    _count(tile, expressed=expressed, sinks=NO_SINKS._replace(edges=edges))
+    method.count(tile, method.levels(tile), expressed=expressed, sinks=NO_SINKS._replace(edges=edges))
     return np.nonzero(edges)
 
 
 def cell_edges(
-    sample: Sample, method: LocalMethod, rule: Rule, cell: int, runner: Runner = INLINE, rows: Array | None = None
+    expr: Expression, method: LocalMethod, rule: Rule, cell: int, runner: Runner = INLINE, rows: Array | None = None
 ) -> Array:
     """One cell's network as a symmetric boolean matrix; with `rows`, only the edges of those genes."""
-    genes = sort_genes(sample, method)
-    focus = int(stratum_order(sample)[0][cell])
+    genes = sort_genes(expr, method)
+    focus = int(stratum_order(expr)[0][cell])
     network = np.zeros((len(genes.sizes),) * 2, bool)
-    tiles = tile_jobs(genes, rule.pairs(genes, sample.scorable(method), rows), runner.workers)
-    jobs = (job._replace(arguments=(*job.arguments, focus, rule.expressed)) for job in tiles)
+    tiles = tile_jobs(method, genes, rule.pairs(genes, expr.scorable(method.min_detected), rows), runner.workers)
+    jobs = (job._replace(arguments=(*job.arguments, method, focus, rule.expressed)) for job in tiles)
     for place, present in runner.run(_tile_focus, jobs):
         network[place.first, place.second] = network[place.second, place.first] = present
     return network
 
 
-def _tile_focus(tile: Tile, focus: int, expressed: bool) -> Array:
-    return _count(tile, focus=focus, expressed=expressed)[0] > 0
+def _tile_focus(tile: Tile, method: LocalMethod, focus: int, expressed: bool) -> Array:
+    return method.count(tile, method.levels(tile), focus=focus, expressed=expressed)[0] > 0
 
 
 def local_networks(
-    sample: Sample,
+    expr: Expression,
     method: LocalMethod,
     rule: Rule,
     pairs: Array,
@@ -118,17 +113,17 @@ def local_networks(
     neighbourhoods: list[Array],
 ) -> Networks:
     """Every cell's network among its own neighbourhood, which is sorted and holds it; none if that is empty."""
-    by_cell = sample.values.tocsr()
+    by_cell = expr.values.tocsr()
     jobs = (
         Job(
-            (sample.of_cells(near, by_cell), method, rule, int(np.searchsorted(near, cell)), pairs, with_degree),
+            (expr.of_cells(near, by_cell), method, rule, int(np.searchsorted(near, cell)), pairs, with_degree),
             cell,
             1 / len(neighbourhoods),
         )
         for cell, near in enumerate(neighbourhoods)
         if len(near)
     )
-    n, n_genes = sample.values.shape
+    n, n_genes = expr.values.shape
     degree = np.zeros((n, n_genes), np.min_scalar_type(n_genes))
     edges = np.zeros((n, len(pairs)), np.int8)
     for cell, reduced in runner.run(_local_cell, jobs):
@@ -137,7 +132,7 @@ def local_networks(
 
 
 def _local_cell(
-    sample: Sample, method: LocalMethod, rule: Rule, cell: int, pairs: Array, with_degree: bool
+    expr: Expression, method: LocalMethod, rule: Rule, cell: int, pairs: Array, with_degree: bool
 ) -> tuple[Array, Array]:
-    network = cell_edges(sample, method, rule, cell, rows=None if with_degree else pairs[:, 0])
+    network = cell_edges(expr, method, rule, cell, rows=None if with_degree else pairs[:, 0])
     return network.sum(axis=1), network[pairs[:, 0], pairs[:, 1]]

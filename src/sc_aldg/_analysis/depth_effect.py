@@ -1,13 +1,13 @@
-"""How much of a sample's scores a covariate alone produces."""
+"""How much of a group's scores a covariate alone produces."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from .._engine.expression import Expression
 from .._engine.matrix import score_matrix
 from .._engine.method import Method
-from .._engine.sample import Sample
 from .._engine.seeds import generator
 from .._engine.strata import make_strata
 from .._engine.values import to_columns
@@ -32,11 +32,11 @@ def measure_depth_effect(values: Array, depth: Array, method: Method, strata: Ar
     """All three are scored with `strata`."""
     rng = generator(method.rng, "depth effect")
     pairs = np.triu_indices(values.shape[1], 1)
-    sample = Sample(to_columns(values), np.arange(values.shape[1]))
-    like_depth = replace(replace(sample, strata=make_strata(depth)).shuffled(rng), strata=strata)
+    expr = Expression(to_columns(values), np.arange(values.shape[1]))
+    like_depth = replace(replace(expr, strata=make_strata(depth)).shuffled(rng), strata=strata)
     observed, depth_only, shuffled = (
         score_matrix(each, method)[pairs]
-        for each in (replace(sample, strata=strata), like_depth, replace(sample.shuffled(rng), strata=strata))
+        for each in (replace(expr, strata=strata), like_depth, replace(expr.shuffled(rng), strata=strata))
     )
     higher, lower = (depth_only > shuffled).sum(), (depth_only < shuffled).sum()
     z = (higher - lower) / np.sqrt(max(higher + lower, 1))

@@ -1,39 +1,29 @@
-"""The sLED permutation test of one group."""
+"""The paper's differential test of one group, which scores both conditions anew under every labelling."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
+from .._designs.comparison import TIE, Comparison, Question, Untestable
+from .._designs.design import Design
+from .._designs.sled import sparse_leader
+from .._engine.expression import Expression
 from .._engine.matrix import score_matrix
 from .._engine.method import Method
 from .._engine.runner import INLINE, Job, Runner
-from .._engine.sample import Sample
+from .._engine.strata import check_strata
 from .._typing import Array
-from .sled import Leader, sparse_leader
+from .even_sides import EvenSides
 
-TIE = 1 - 1e-9  # rounding must not break a tie with the observed value
 Sides: TypeAlias = tuple[Array, Array]  # the cells of the case and of the reference
 
 
-class Comparison(NamedTuple):
-    """Matrices are genes x genes."""
+@dataclass(frozen=True)
+class Scoring:
+    """All that it takes to compute the statistic for any labelling of a group's cells."""
 
-    case: Array
-    reference: Array
-    sled: Leader
-    pvalue: float
-    edge_pvalues: Array
-    edge_pvalues_adjusted: Array
-    labels: dict[str, Array] | None = None  # codes from 1, by the name of the column
-
-
-@dataclass(frozen=True, kw_only=True)
-class Contrast:
-    """All that it takes to compute the statistic for any labelling of a sample's cells."""
-
-    sample: Sample
+    expr: Expression
     method: Method
     anchors: Array | None
     sparsity: float
@@ -47,10 +37,10 @@ class Contrast:
         return sparse_leader(difference, self.sparsity).statistic, np.abs(difference)
 
     def _matrix(self, cells: Array, runner: Runner) -> Array:
-        matrix = np.zeros((self.sample.values.shape[1],) * 2)
+        matrix = np.zeros((self.expr.values.shape[1],) * 2)
         if len(cells) < self.method.fewest_cells:  # a relabelling of samples can leave a side with few
             return matrix
-        side = self.sample.of_cells(cells)
+        side = self.expr.of_cells(cells)
         rows = slice(None) if self.anchors is None else self.anchors
         matrix[rows] = score_matrix(side, self.method, runner, self.anchors)
         matrix[:, rows] = matrix[rows].T
@@ -60,19 +50,40 @@ class Contrast:
         return matrix
 
 
-def compare(contrast: Contrast, real: Sides, relabelled: Iterable[Sides], n_perms: int, runner: Runner) -> Comparison:
-    total = n_perms + 1
-    case, reference = contrast.matrices(real, runner.part(0.5 / total))
-    observed = sparse_leader(case - reference, contrast.sparsity)
+def compare_scores(
+    expr: Expression,
+    design: Design,
+    question: Question,
+    runner: Runner,
+    method: Method,
+    drop_hollow: bool,
+    min_cells: int,
+) -> Comparison:
+    if expr.strata is not None:
+        check_strata(expr.strata, "`adjust_for`", "Pass fewer or coarser columns", Untestable)
+    tested = expr.varying()
+    question = question.among(tested)
+    others = design.others(question.n_perms, question.generator("labels"))
+    even = EvenSides.of(design, others, question.generator("even sides"))
+    if even.sizes is not None and min(even.sizes) < min_cells:
+        raise Untestable(
+            f"its smallest samples leave a condition {min(even.sizes)} cells once they are permuted; drop those "
+            'samples, or use method="network"'
+        )
+    scoring = Scoring(expr.of_genes(np.flatnonzero(tested)), method, question.anchors, question.sparsity, drop_hollow)
+    total, real = len(others) + 1, even.cells(design.is_case)
+    case, reference = scoring.matrices(real, runner.part(0.5 / total))
+    observed = sparse_leader(case - reference, question.sparsity)
     size = np.abs(case - reference) * TIE
-    jobs = (Job((contrast, sides), None, 1 / total) for sides in relabelled)
+    jobs = (Job((scoring, even.cells(labels)), None, 1 / total) for labels in others)
     reached = 1
     edges_reached = np.ones(size.shape, np.int32)
     largest = []
-    for _, (statistic, null_size) in runner.run(Contrast.null_draw, jobs):
+    for _, (statistic, null_size) in runner.run(Scoring.null_draw, jobs):
         reached += statistic >= observed.statistic * TIE
         edges_reached += null_size >= size
         largest.append(null_size.max())
     # Single-step maximum (Westfall and Young): how often any edge changed as much
     by_any = total - np.searchsorted(np.sort(largest), size)
-    return Comparison(case, reference, observed, reached / total, edges_reached / total, by_any / total)
+    matrices = {"case": case, "reference": reference, "pval": edges_reached / total, "pval_adj": by_any / total}
+    return Comparison(tested, matrices, observed, reached / total, len(others), [len(cells) for cells in real])

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._engine.expression import Expression
 from .._engine.matrix import score_matrix
 from .._engine.method import Method
 from .._engine.runner import Runner
-from .._engine.sample import Sample
 from .._engine.seeds import generator
 from .._engine.values import scale_exponents, tamed
 from .._typing import Array
@@ -19,13 +19,13 @@ _NEIGHBOURS = 30  # a gene's best edges, which are all that Louvain sees
 _RANDOM_SETS = 200
 
 
-def noise_floors(sample: Sample, method: Method, runner: Runner) -> Array:
+def noise_floors(expr: Expression, method: Method, runner: Runner) -> Array:
     """For each gene, the strength that 1% of its pairs exceed once genes are shuffled inside the strata."""
     rng = generator(method.rng, "noise floor")
-    partners = rng.permutation(np.flatnonzero(sample.scorable(method)))[:_NULL_PARTNERS]
+    partners = rng.permutation(np.flatnonzero(expr.scorable(method.min_detected)))[:_NULL_PARTNERS]
     if not len(partners):
-        return np.zeros(sample.values.shape[1], np.float32)
-    null = method.strength(score_matrix(sample.shuffled(rng), method, runner, partners, np.float32))
+        return np.zeros(expr.values.shape[1], np.float32)
+    null = method.strength(score_matrix(expr.shuffled(rng), method, runner, partners, np.float32))
     pooled = np.quantile(null[:, partners], 1 - NULL_RATE, method="higher")
     return np.maximum(np.quantile(null, 1 - NULL_RATE, axis=0, method="lower"), max(pooled, 0))
 

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.sample import Sample
-from .._engine.sorted_genes import sort_genes, stratum_order
+from .._engine.expression import Expression
+from .._engine.method import sort_genes
+from .._engine.sorted_genes import stratum_order
 from .._engine.tile import Tile
 from .._engine.tiling import Pairs
 from .._kernels.layout import NO_SINKS
@@ -22,9 +23,9 @@ class CellResult(NamedTuple):
     edges: Array
 
 
-def pair_tile(sample: Sample, method: LocalMethod) -> Tile:
+def pair_tile(expr: Expression, method: LocalMethod) -> Tile:
     """The first two genes, on the kernel that can report each cell's value."""
-    return Pairs.first_two().tile(sort_genes(sample, method), method.counters()[-1])[0]
+    return Pairs.first_two().tile(sort_genes(expr, method), method.counters()[-1])[0]
 
 
 def cell_values(tile: Tile, method: LocalMethod, shuffle: int = 0) -> Array:
@@ -34,11 +35,11 @@ def cell_values(tile: Tile, method: LocalMethod, shuffle: int = 0) -> Array:
     return values[0]
 
 
-def cell_result(sample: Sample, method: LocalMethod) -> CellResult:
-    tile = pair_tile(sample, method)
-    position, _ = stratum_order(sample)
-    level = tile.levels()
-    edges = np.zeros((1, sample.n_cells), np.uint8)
+def cell_result(expr: Expression, method: LocalMethod) -> CellResult:
+    tile = pair_tile(expr, method)
+    position, _ = stratum_order(expr)
+    level = method.levels(tile)
+    edges = np.zeros((1, expr.n_cells), np.uint8)
     method.count(tile, level, sinks=NO_SINKS._replace(edges=edges))
     scale = method.cell_scale(tile)
     return CellResult(

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.method import Method
+from .._engine.expression import Expression
+from .._engine.method import Method, sort_genes
 from .._engine.runner import Job, Runner
-from .._engine.sample import Sample
-from .._engine.sorted_genes import sort_genes
 from .._engine.strata import finer_runs
 from .._engine.tile import UNSHUFFLED, Tile
 from .._engine.tiling import LONGEST_TILE_SECONDS, Pairs, Placement, tile_jobs
@@ -41,30 +41,29 @@ def benjamini_hochberg(pvalues: Array) -> Array:
     return np.asarray(false_discovery_control(pvalues)) if len(pvalues) else pvalues
 
 
-def observe(tile: Tile) -> tuple[Array, Array]:
-    level = tile.levels()
-    return level, tile.shuffled_scores(level, UNSHUFFLED)[0]
+def observe(method: Method, tile: Tile) -> tuple[Array, Array]:
+    level = method.levels(tile)
+    return level, method.scores(tile, level, UNSHUFFLED)[0]
 
 
-def count_reaching(tile: Tile, level: Array, scores: Array, begin: int, end: int) -> Array:
+def count_reaching(method: Method, tile: Tile, level: Array, scores: Array, begin: int, end: int) -> Array:
     """How many of null shuffles `begin`..`end` - 1 reach each pair's score; signed measures two-sided."""
-    strength = tile.genes.method.strength
-    bar = strength(scores)
+    bar = method.strength(scores)
     reached = np.zeros(len(level), np.int64)
     for start in range(begin, end, _SHUFFLES_A_CALL):
         shuffles = FIRST_NULL_SHUFFLE + np.arange(start, min(start + _SHUFFLES_A_CALL, end))
-        null = strength(tile.shuffled_scores(level, shuffles))
+        null = method.strength(method.scores(tile, level, shuffles))
         reached += (null >= bar - 1e-10 * np.abs(bar) - 1e-14).sum(axis=0)  # ties count, despite rounding
     return reached
 
 
 def assess_edges(
-    sample: Sample, method: Method, runner: Runner, anchors: Array | None, n_perms: int, fdr: float
+    expr: Expression, method: Method, runner: Runner, anchors: Array | None, n_perms: int, fdr: float
 ) -> EdgeTests:
-    pairs = _ObservedPairs(sample, method, runner, anchors)
+    pairs = _ObservedPairs(expr, method, runner, anchors)
     # No shuffle can fall short of a share of 0
     candidates = pairs.scores > 0 if method.counts_cells else np.ones(len(pairs.scores), bool)
-    cheap = _CHEAP_CELL_PASSES / sample.n_cells if method.counts_cells else 0
+    cheap = _CHEAP_CELL_PASSES / expr.n_cells if method.counts_cells else 0
     stopped = sequential_pvalues(candidates, pairs.count_reaching, n_perms=n_perms, fdr=fdr, cheap_shuffles=cheap)
     adjusted = benjamini_hochberg(stopped.pval)
     undecided = int((adjusted[stopped.going] > fdr).sum())
@@ -72,11 +71,11 @@ def assess_edges(
 
 
 class _ObservedPairs:
-    """A sample's pairs with their thresholds and scores, ready to be shuffled."""
+    """A group's pairs with their thresholds and scores, ready to be shuffled."""
 
-    def __init__(self, sample: Sample, method: Method, runner: Runner, anchors: Array | None) -> None:
-        self._genes = genes = sort_genes(sample, method)
-        pairs = Pairs.among(genes, sample.scorable(method), anchors)
+    def __init__(self, expr: Expression, method: Method, runner: Runner, anchors: Array | None) -> None:
+        self._genes = genes = sort_genes(expr, method)
+        pairs = Pairs.among(genes, expr.scorable(method.min_detected), anchors)
         row, column = np.nonzero(pairs.wanted)
         self.first, self.second = pairs.rows[row], pairs.columns[column]
         self._row_of = np.zeros(len(genes.sizes), np.int64)
@@ -86,20 +85,21 @@ class _ObservedPairs:
 
         self._level = np.zeros(len(row))
         self.scores = np.zeros(len(row))
-        for place, result in runner.part(0.05).run(observe, tile_jobs(genes, pairs, runner.workers)):
+        jobs = tile_jobs(method, genes, pairs, runner.workers)
+        for place, result in runner.part(0.05).run(partial(observe, method), jobs):
             own = self._positions(place)
             self._level[own], self.scores[own] = result
-        self._runner = runner.part(0.95)
-        if sample.strata is not None and sample.covariates is not None:
-            runs = finer_runs(sample.strata, sample.covariates)
+        self._method, self._runner = method, runner.part(0.95)
+        if expr.strata is not None and expr.covariates is not None:
+            runs = finer_runs(expr.strata, expr.covariates)
             if runs is not None:
-                self._genes = sort_genes(replace(sample, runs=runs), method)
+                self._genes = sort_genes(replace(expr, runs=runs), method)
 
     def count_reaching(self, going: Array, begin: int, end: int) -> Array:
         # The number of stages is unknown, so each takes a quarter of the progress bar that is left
         stage, self._runner = self._runner.part(1 / 4), self._runner.part(3 / 4)
         reached = np.zeros(len(self.scores), np.int64)
-        for own, counts in stage.run(count_reaching, self._jobs(going, begin, end)):
+        for own, counts in stage.run(partial(count_reaching, self._method), self._jobs(going, begin, end)):
             reached[own] += counts
         return reached[going]
 
@@ -110,7 +110,7 @@ class _ObservedPairs:
         for part in self._core_and_rest(going):
             listed = Pairs.listed(self.first[part], self.second[part])
             # Workers share out the shuffles, since a small tile spends its time on shuffling
-            for job in tile_jobs(self._genes, listed, 1, _PLANNED_PASSES):
+            for job in tile_jobs(self._method, self._genes, listed, 1, _PLANNED_PASSES):
                 own = self._positions(job.label)
                 step = int(LONGEST_TILE_SECONDS / 2 / job.label.seconds * _PLANNED_PASSES)
                 step = max(min(step, -(-(end - begin) // self._runner.workers)), 1)

@@ -1,1 +1,1 @@
-"""Samples, tiles, cost limits, threads and Dask. It runs any `Method`, and knows none by name."""
+"""Expression values, tiles, cost limits, threads and Dask. It runs any `Method`, and knows none by name."""

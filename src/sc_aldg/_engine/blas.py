@@ -4,25 +4,24 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-# The limit is the process's. Were two calls to set it at once, the later would restore the earlier's limit for good.
-_setter = threading.Lock()
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+_controller = cache(ThreadpoolController)
+_lock = threading.Lock()
+_holders: list[Any] = []  # the one limit, once for each running call
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    if not _setter.acquire(blocking=False):
-        yield
-        return
+    """The limit is the process's, so the first of some overlapping calls sets it and the last to end lifts it."""
+    with _lock:
+        _holders.append(_holders[0] if _holders else _controller().limit(limits=1, user_api="blas"))
     try:
-        with _controller().limit(limits=1, user_api="blas"):
-            yield
+        yield
     finally:
-        _setter.release()
+        with _lock:
+            limit = _holders.pop()
+            if not _holders:
+                limit.restore_original_limits()

@@ -1,9 +1,23 @@
 """What scoring a matrix will cost, from the method's own model. This backs the size refusal."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._typing import Array
-from .method import Load, Method
+from .method import Method
+from .tile import Load
+
+
+class Cost(NamedTuple):
+    """Of one group."""
+
+    seconds: float  # on one core
+    working_bytes: float  # while it runs
+    stored_bytes: float = 0
+
+    def then(self, other: "Cost") -> "Cost":
+        working = max(self.working_bytes, other.working_bytes)
+        return Cost(self.seconds + other.seconds, working, self.stored_bytes + other.stored_bytes)
 
 
 @dataclass(frozen=True)
@@ -32,25 +46,9 @@ class Workload:
         counting = min(self.method.pass_seconds(load).values()) * (passes or self.method.score_passes(load))
         return counting + 1e-9 * (100 * pairs + 100 * load.gene_entries)
 
-    def peak_bytes(self, n_cells: int, n_groups: int) -> float:
-        """The largest group's genes and dense scores, and every group's stored scores."""
-        return 40 * self.density * n_cells * self.n_genes + self.n_rows * self.n_genes * (
-            13 + 8 * n_groups * self._mirrored
-        )
-
-    @property
-    def _mirrored(self) -> float:
-        """An anchor's score is stored in its column as well as its row."""
-        return 2 - self.n_rows / self.n_genes
-
-    def network_seconds(self, n_cells: int) -> float:
-        """Core seconds to test the pairs without scoring them."""
-        pairs = self.n_rows * (self.n_genes - self.n_rows / 2)
-        features = min(1 + self.density * n_cells / 25, 4)
-        return 1e-9 * (pairs * (10 + features**2 * (1 + 0.025 * n_cells)) + 200 * self.density * n_cells * self.n_genes)
-
-    def network_bytes(self, n_cells: int) -> float:
-        return 3e8 + 60 * self.density * n_cells * self.n_genes
-
-    def describe(self, n_cells: int) -> str:
-        return f"{self.method.name} on {self.n_genes:,} genes x {n_cells:,} cells"
+    def cost(self, n_cells: int, strata: Array | None = None, passes: float | None = None) -> Cost:
+        """With the memory of the genes and of the dense and the stored scores."""
+        scores = self.n_rows * self.n_genes
+        mirrored = 2 - self.n_rows / self.n_genes  # an anchor's score is stored in its column as well as its row
+        held = 40 * self.density * n_cells * self.n_genes
+        return Cost(self.seconds(n_cells, strata, passes), held + 13 * scores, 8 * scores * mirrored)

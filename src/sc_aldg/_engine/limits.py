@@ -1,8 +1,9 @@
 """Refuse a run that is larger than its author probably meant."""
 
 from .cost import Workload
+from .expression import Expression
 from .method import Method
-from .sample import Sample
+from .values import density
 
 MOST_SECONDS = 30 * 60
 MOST_BYTES = 8e9
@@ -19,9 +20,9 @@ def check_size(work: str, seconds: float, n_bytes: float, fix: str) -> None:
     )
 
 
-def check_sample_size(sample: Sample, method: Method, workers: int, repeats: int = 1) -> None:
-    """For all pairs of a sample, scored `repeats` times."""
-    n_cells, n_genes = sample.values.shape
-    work = Workload(method, n_genes, n_genes, sample.values.nnz / max(n_cells * n_genes, 1))
-    seconds = repeats * work.seconds(n_cells) / workers
-    check_size(work.describe(n_cells), seconds, work.peak_bytes(n_cells, 0), "Pass fewer genes or cells")
+def check_scoring_size(expr: Expression, method: Method, workers: int, repeats: int = 1) -> None:
+    """For all pairs of a group, scored `repeats` times."""
+    n_cells, n_genes = expr.values.shape
+    cost = Workload(method, n_genes, n_genes, density(expr.values)).cost(n_cells)
+    work = f"{method.name} on {n_genes:,} genes x {n_cells:,} cells"
+    check_size(work, repeats * cost.seconds / workers, cost.working_bytes, "Pass fewer genes or cells")

@@ -1,4 +1,4 @@
-"""Score every pair of a sample's genes."""
+"""Score every pair of a group's genes."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,42 +7,40 @@ import numpy as np
 
 from .._kernels.pairs import file_scores
 from .._typing import Array
-from .method import Method
+from .expression import Expression
+from .method import Method, sort_genes
 from .runner import INLINE, Job, Runner
-from .sample import Sample
-from .sorted_genes import sort_genes
 from .strata import members
-from .tile import Tile
 from .tiling import Pairs, tile_jobs
 
 _LISTED_SIDE = 1024  # genes on a side of the blocks in which listed pairs are tiled
 
 
 def score_matrix(
-    sample: Sample, method: Method, runner: Runner = INLINE, anchors: Array | None = None, dtype: Any = np.float64
+    expr: Expression, method: Method, runner: Runner = INLINE, anchors: Array | None = None, dtype: Any = np.float64
 ) -> Array:
     """Genes x genes, or anchors x genes. A gene against itself or a constant gene scores 0."""
-    genes = sort_genes(sample, method)
+    genes = sort_genes(expr, method)
     n_genes = len(genes.sizes)
     rows = np.arange(n_genes) if anchors is None else anchors
     row_of = np.full(n_genes, len(rows))  # a spare row takes what has none
     row_of[rows] = np.arange(len(rows))
     scores = np.zeros((len(rows) + 1, n_genes), dtype)
-    jobs = tile_jobs(genes, Pairs.among(genes, sample.scorable(method), anchors), runner.workers)
-    for place, values in runner.run(Tile.scores, jobs):
+    jobs = tile_jobs(method, genes, Pairs.among(genes, expr.scorable(method.min_detected), anchors), runner.workers)
+    for place, values in runner.run(method.observed, jobs):
         file_scores(scores, row_of, place.genes, place.pairs, values)
     return scores[:-1]
 
 
-def score_pairs(sample: Sample, method: Method, runner: Runner, first: Array, second: Array) -> Array:
+def score_pairs(expr: Expression, method: Method, runner: Runner, first: Array, second: Array) -> Array:
     """The scores of these distinct pairs of genes that vary, as `score_matrix` gives them."""
     if not len(first):
         return np.zeros(0)
-    if sample.names is not None:  # unnamed twins are seeded by their order among all the genes
+    if expr.names is not None:  # unnamed twins are seeded by their order among all the genes
         used, ends = np.unique([first, second], return_inverse=True)
-        sample = sample.of_genes(used)
+        expr = expr.of_genes(used)
         first, second = ends.reshape(2, -1)
-    genes = sort_genes(sample, method)
+    genes = sort_genes(expr, method)
     n_genes = len(genes.sizes)
     codes = first.astype(np.int64) * n_genes + second
     order = np.argsort(codes)
@@ -50,10 +48,10 @@ def score_pairs(sample: Sample, method: Method, runner: Runner, first: Array, se
 
     def jobs() -> Iterator[Job]:
         for part in members(block):
-            for job in tile_jobs(genes, Pairs.listed(first[part], second[part]), runner.workers):
+            for job in tile_jobs(method, genes, Pairs.listed(first[part], second[part]), runner.workers):
                 yield job._replace(fraction=job.fraction * len(part) / len(first))
 
     scores = np.zeros(len(first))
-    for place, values in runner.run(Tile.scores, jobs()):
+    for place, values in runner.run(method.observed, jobs()):
         scores[order[np.searchsorted(codes, place.first * n_genes + place.second, sorter=order)]] = values
     return scores

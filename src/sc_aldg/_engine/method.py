@@ -1,9 +1,8 @@
 """What the engine asks of a method."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -11,43 +10,11 @@ from scipy import sparse
 from .._kernels.layout import Entries
 from .._kernels.windows import bandwidth_windows
 from .._typing import Array
-
-if TYPE_CHECKING:
-    from .tile import Tile
-
-
-class Load(NamedTuple):
-    """A block of pairs, as a cost model sees it. An entry is a non-zero value."""
-
-    n_cells: int
-    n_strata: int
-    pairs: float
-    rows: int  # genes on either side
-    columns: int
-    gene_entries: float  # summed over the genes
-    pair_entries: float  # summed over both genes of every pair
-    shared_entries: float  # cells expected to be non-zero in both genes, summed over the pairs
-
-    @property
-    def shared_per_pair(self) -> float:
-        return self.shared_entries / max(self.pairs, 1)
-
-
-class Kernel:
-    """One way to compute a tile, with the shape of tile that suits it."""
-
-    name: ClassVar[str]
-    holds_every_cell: ClassVar[bool] = False  # of every gene, zeros included
-    band: ClassVar[int] = 1  # pairs are listed in bands of this many first genes
-
-    def widest(self, n_cells: int, n_strata: int) -> float:
-        """The most genes on a side of a tile."""
-        return math.inf
-
-
-def enough_detected(n_cells: int) -> int:
-    """Two genes seen in this many cells share about two by chance, which a shuffled threshold needs."""
-    return math.ceil(1.5 * math.sqrt(n_cells))
+from .expression import Expression
+from .seeds import gene_seeds
+from .sorted_genes import SortedGenes, fingerprints, sort_entries, stratum_order
+from .tile import UNSHUFFLED, Kernel, Load, Tile
+from .values import scale_exponents, tamed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +28,6 @@ class Method(ABC):
     uses_covariates: ClassVar[bool] = False  # its tiles carry the columns of `adjust_for`
     counts_cells: ClassVar[bool] = False  # the score is the share of cells that have an edge
     has_network: ClassVar[bool] = False  # a run also tests every pair, and stores the supported edges
-    compares_terms: ClassVar[bool] = False  # it serves the differential test alone, and scores no tile
     fewest_cells: ClassVar[int] = 2
 
     rng: int = 0
@@ -72,12 +38,16 @@ class Method(ABC):
         """Core seconds of one pass over a block, by each kernel that can do it."""
 
     @abstractmethod
-    def scores(self, tile: "Tile", level: Array, shuffles: Array) -> Array:
+    def scores(self, tile: Tile, level: Array, shuffles: Array) -> Array:
         """Shuffles x pairs, with each pair's level held fixed. Shuffle 0 is the data as it stands."""
 
-    def levels(self, tile: "Tile") -> Array:
+    def levels(self, tile: Tile) -> Array:
         """Each pair's threshold, if the method has one."""
         return np.zeros(len(tile.first))
+
+    def observed(self, tile: Tile) -> Array:
+        """Each pair's score."""
+        return self.scores(tile, self.levels(tile), UNSHUFFLED)[0]
 
     def score_passes(self, load: Load) -> int:
         """The passes that a score takes, those for its threshold included."""
@@ -106,11 +76,6 @@ class Method(ABC):
         """The setting that is undefined for negative values, if any."""
         return None
 
-    @property
-    def needs_true_zeros(self) -> str | None:
-        """The setting that reads 0 as "not expressed", if any."""
-        return self.cannot_take_negatives or ("`min_detected`" if self.min_detected else None)
-
     def strength(self, scores: Any) -> Any:
         """What ranks scores: a correlation's size, and any other score itself."""
         return abs(scores) if self.signed else scores
@@ -119,5 +84,26 @@ class Method(ABC):
         """Which pairs of rare genes owe their score to the cells that express neither."""
         return np.zeros(np.shape(score), bool)
 
-    def fewest_detected(self, n_cells: int) -> int:
-        return enough_detected(n_cells) if self.min_detected == "auto" else int(self.min_detected)
+
+def sort_genes(expr: Expression, method: Method) -> SortedGenes:
+    n = expr.n_cells
+    if n < method.fewest_cells:
+        raise ValueError(f"method={method.name!r} needs at least {method.fewest_cells} cells, not {n}.")
+    position, bounds = stratum_order(expr)
+    values = method.counted(expr.values)
+    entries = sort_entries(tamed(values), position)
+    widths = np.zeros(len(entries.zero))
+    method.fill_windows(entries, n, widths)
+    if expr.seeds is not None:
+        entries.seed[:] = expr.seeds
+    else:
+        entries.seed[:] = gene_seeds(method.rng, fingerprints(entries, n) if expr.names is None else expr.names)
+    if not method.reads_values:
+        entries = entries._replace(value=np.zeros(0))
+    covariates = None
+    if method.uses_covariates and expr.covariates is not None:
+        covariates = expr.covariates.iloc[np.argsort(position)].reset_index(drop=True)
+    runs = bounds
+    if expr.runs is not None:
+        runs = np.flatnonzero(np.diff(expr.runs[np.argsort(position)], prepend=-1, append=-1))
+    return SortedGenes(entries, widths, scale_exponents(values), bounds, runs, covariates)

@@ -1,4 +1,4 @@
-"""A sample's genes in the sorted form that kernels read."""
+"""A group's genes in the sorted form that kernels read."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,10 +9,7 @@ from scipy import sparse
 
 from .._kernels.layout import Entries
 from .._typing import Array
-from .method import Method
-from .sample import Sample
-from .seeds import gene_seeds
-from .values import scale_exponents, tamed
+from .expression import Expression
 
 _CHUNK_ENTRIES = 500_000
 
@@ -26,7 +23,6 @@ class SortedGenes:
     exponents: Array  # the values and widths have been divided by 2 to these powers
     bounds: Array
     runs: Array  # the bounds that shuffles stay inside
-    method: Method
     covariates: pd.DataFrame | None  # in that order of the cells, if the method uses them
 
     @property
@@ -52,42 +48,18 @@ class SortedGenes:
         return replace(self, entries=entries, widths=self.widths[genes], exponents=self.exponents[genes])
 
 
-def stratum_order(sample: Sample) -> tuple[Array, Array]:
+def stratum_order(expr: Expression) -> tuple[Array, Array]:
     """Each cell's number among the sorted genes' cells, and the bounds of the strata there."""
-    n = sample.n_cells
-    if sample.strata is None:
+    n = expr.n_cells
+    if expr.strata is None:
         return np.arange(n, dtype=np.int32), np.array([0, n], np.int64)
     # Strata go by their first cell, so that their labels do not matter
-    _, first_cell, code = np.unique(sample.strata, return_index=True, return_inverse=True)
+    _, first_cell, code = np.unique(expr.strata, return_index=True, return_inverse=True)
     position = np.empty(n, np.int32)
-    keys = [first_cell[code]] if sample.runs is None else [sample.runs, first_cell[code]]
+    keys = [first_cell[code]] if expr.runs is None else [expr.runs, first_cell[code]]
     position[np.lexsort(keys)] = np.arange(n)
     sizes = np.bincount(code)[np.argsort(first_cell)]
     return position, np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
-
-
-def sort_genes(sample: Sample, method: Method) -> SortedGenes:
-    n = sample.n_cells
-    if n < method.fewest_cells:
-        raise ValueError(f"method={method.name!r} needs at least {method.fewest_cells} cells, not {n}.")
-    position, bounds = stratum_order(sample)
-    values = method.counted(sample.values)
-    entries = sort_entries(tamed(values), position)
-    widths = np.zeros(len(entries.zero))
-    method.fill_windows(entries, n, widths)
-    if sample.seeds is not None:
-        entries.seed[:] = sample.seeds
-    else:
-        entries.seed[:] = gene_seeds(method.rng, _fingerprints(entries, n) if sample.names is None else sample.names)
-    if not method.reads_values:
-        entries = entries._replace(value=np.zeros(0))
-    covariates = None
-    if method.uses_covariates and sample.covariates is not None:
-        covariates = sample.covariates.iloc[np.argsort(position)].reset_index(drop=True)
-    runs = bounds
-    if sample.runs is not None:
-        runs = np.flatnonzero(np.diff(sample.runs[np.argsort(position)], prepend=-1, append=-1))
-    return SortedGenes(entries, widths, scale_exponents(values), bounds, runs, method, covariates)
 
 
 def sort_entries(values: sparse.csc_matrix, position: Array) -> Entries:
@@ -126,7 +98,7 @@ def _sort_chunk(values: sparse.csc_matrix, first_gene: int, position: Array, chu
     chunk.zero[:] = (value < 0).sum(axis=1)
 
 
-def _fingerprints(entries: Entries, n: int) -> list[str]:
+def fingerprints(entries: Entries, n: int) -> list[str]:
     """Name each gene by which cells share its windows: shifts, rescaling and order leave that alone."""
     keys = np.random.PCG64(0).random_raw(n + 1)
     keys[n] = 0

@@ -98,13 +98,11 @@ def members(codes: Array) -> list[Array]:
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
-def check_strata(strata: Array, source: str, fix: str) -> None:
+def check_strata(strata: Array, source: str, fix: str, error: type[Exception] = ValueError) -> None:
     alone = int((np.bincount(strata) == 1).sum())
     if 2 * alone > len(strata):
-        raise ValueError(
-            f"{source} leaves {alone} of {len(strata)} cells alone in their stratum, "
-            f"where nothing can be compared. {fix}"
-        )
+        cause = f"{source} leaves {alone} of {len(strata)} cells alone in their stratum, where nothing can be compared"
+        raise error(f"{cause}. {fix}")
 
 
 def _cross(first: Array, second: Array) -> Array:

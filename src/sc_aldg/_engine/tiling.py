@@ -10,10 +10,10 @@ import numpy as np
 
 from .._kernels.pairs import list_pairs
 from .._typing import Array
-from .method import Kernel, Load
+from .method import Method
 from .runner import Job
 from .sorted_genes import SortedGenes
-from .tile import Tile
+from .tile import Kernel, Load, Tile
 
 LONGEST_TILE_SECONDS = 1.0  # bounds the wait after Ctrl-C
 SHORTEST_TILE_SECONDS = 0.01
@@ -110,7 +110,7 @@ def _middle(size: int) -> int:
 
 
 def tile_jobs(
-    genes: SortedGenes, pairs: Pairs, workers: int, passes: int | None = None, bytes_per_pair: int = 0
+    method: Method, genes: SortedGenes, pairs: Pairs, workers: int, passes: int | None = None, bytes_per_pair: int = 0
 ) -> Iterator[Job]:
     """Jobs whose argument is a tile and whose label is its placement.
 
@@ -122,8 +122,8 @@ def tile_jobs(
     def enqueue(block: Pairs) -> float:
         if not (load := block.load(genes)).pairs:
             return 0.0
-        kernel, seconds = choose_kernel(load, genes)
-        seconds *= passes or genes.method.score_passes(load)
+        kernel, seconds = choose_kernel(load, method)
+        seconds *= passes or method.score_passes(load)
         heapq.heappush(queue, (-seconds, next(tickets), kernel, load, block))
         return seconds
 
@@ -149,5 +149,5 @@ def tile_jobs(
         yield Job((tile,), placement._replace(seconds=seconds), seconds / total)
 
 
-def choose_kernel(load: Load, genes: SortedGenes) -> tuple[Kernel, float]:
-    return min(genes.method.pass_seconds(load).items(), key=lambda option: option[1])
+def choose_kernel(load: Load, method: Method) -> tuple[Kernel, float]:
+    return min(method.pass_seconds(load).items(), key=lambda option: option[1])

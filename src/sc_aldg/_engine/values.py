@@ -58,3 +58,7 @@ def tamed(values: sparse.csc_matrix) -> sparse.csc_matrix:
         return values
     data = np.ldexp(values.data, -np.repeat(exponents, np.diff(values.indptr)))
     return sparse.csc_matrix((data, values.indices, values.indptr), values.shape)
+
+
+def density(values: sparse.csc_matrix) -> float:
+    return float(values.nnz / max(values.shape[0] * values.shape[1], 1))

@@ -3,9 +3,9 @@
 from .budget import plan_run
 from .cells import Group, obs_column, read_labels
 from .genes import as_names, as_pairs, check_tables, find_genes, gene_labels
-from .reading import read_samples, read_values
+from .reading import read_groups, read_values
 from .selection import Selection, restore, select
-from .vetting import vetted_samples
+from .vetting import vetted_groups
 
 __all__ = [
     "Group",
@@ -17,10 +17,10 @@ __all__ = [
     "gene_labels",
     "obs_column",
     "plan_run",
+    "read_groups",
     "read_labels",
-    "read_samples",
     "read_values",
     "restore",
     "select",
-    "vetted_samples",
+    "vetted_groups",
 ]

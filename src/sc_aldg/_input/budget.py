@@ -7,45 +7,46 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._engine.cost import Workload
+from .._engine.cost import Cost, Workload
 from .._engine.limits import check_size
+from .._engine.values import density
 from .cells import Group
 from .selection import Selection
 
 
+def extent(selection: Selection) -> tuple[int, int]:
+    """How many genes stand against how many."""
+    return len(selection.genes if selection.anchors is None else selection.anchors), len(selection.genes)
+
+
 def workload_of(selection: Selection) -> Workload:
-    rows = selection.genes if selection.anchors is None else selection.anchors
-    return Workload(selection.method, len(rows), len(selection.genes), selection.density)
+    return Workload(selection.method, *extent(selection), density(selection.method.counted(selection.probed_genes)))
+
+
+def scoring_cost(selection: Selection, group: Group, passes: float | None = None) -> Cost:
+    return workload_of(selection).cost(len(group.cells), group.strata, passes)
 
 
 def plan_run(
     selection: Selection,
+    cost_of: Callable[[Group], Cost],
     workers: int,
     allow_large: bool,
-    seconds_of: Callable[[Workload, Group], float] = lambda work, group: work.seconds(len(group.cells), group.strata),
-    more_bytes: float = 0,
-    copy: bool = False,
-    *,
-    holds_scores: bool = True,
+    copy: bool,
     advice: str = "",
 ) -> dict[str, float]:
-    """Each kept group's share of the work. By default the work is to score it once."""
-    work = workload_of(selection)
-    seconds = {group.name: seconds_of(work, group) for group in selection.kept}
-    total = sum(seconds.values())
-    sizes = [len(group.cells) for group in selection.kept]
+    """Each kept group's share of the work."""
+    seconds, working, stored = np.transpose([cost_of(group) for group in selection.kept])
     if not allow_large:
-        if copy:
-            more_bytes += _bytes_of(selection.adata)
+        n_cells = sum(len(group.cells) for group in selection.kept)
         check_size(
-            work.describe(sum(sizes)),
-            total / workers,
-            more_bytes + (work.peak_bytes(max(sizes), len(sizes)) if holds_scores else work.network_bytes(max(sizes))),
-            advice
-            + "Select genes with `sc.pp.highly_variable_genes`, `genes=` or `mask_var=`, use `max_cells=`"
+            f"{selection.params['method']} on {len(selection.genes):,} genes x {n_cells:,} cells",
+            seconds.sum() / workers,
+            working.max() + stored.sum() + (_bytes_of(selection.adata) if copy else 0),
+            f"{advice}Select genes with `sc.pp.highly_variable_genes`, `genes=` or `mask_var=`, use `max_cells=`"
             + (", drop `copy=True`" if copy else ""),
         )
-    return {name: part / total for name, part in seconds.items()}
+    return {group.name: part / seconds.sum() for group, part in zip(selection.kept, seconds, strict=True)}
 
 
 def _bytes_of(adata: AnnData) -> float:

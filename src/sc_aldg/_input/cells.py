@@ -84,8 +84,8 @@ def form_groups(
         skipped = len(cells) < (min_cells or 0)
         chosen = subsample(cells, max_cells, params["rng"], name)
         strata = None if skipped else strata_of(adata, covariates, chosen, bool(params["codes_are_labels"]))
-        if min_cells is not None:  # else the groups are not final
-            check_comparable(strata, covariates)
+        if min_cells is not None and strata is not None:  # without `min_cells` the groups are not final
+            check_strata(strata, f"`adjust_for={covariates}`", "Pass fewer or coarser columns.")
         formed.append(Group(name, len(cells), chosen, skipped, strata))
 
     small = [f"{group.name} ({group.n_cells})" for group in formed if group.skipped]
@@ -145,11 +145,6 @@ def strata_of(adata: AnnData, covariates: list[str], cells: Array, codes_are_lab
     if not covariates or len(cells) < 2:
         return None
     return make_strata(*(covariate(adata, name, codes_are_labels).iloc[cells] for name in covariates))
-
-
-def check_comparable(strata: Array | None, covariates: list[str]) -> None:
-    if strata is not None:
-        check_strata(strata, f"`adjust_for={covariates}`", "Pass fewer or coarser columns.")
 
 
 def cells_in_thin_strata(group: Group) -> int:

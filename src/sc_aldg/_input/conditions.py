@@ -7,15 +7,12 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._analysis.relabel import Design
+from .._designs.comparison import Untestable
+from .._designs.design import Design
 from .._messages import listing, not_found, warn
 from .._typing import Array
 from .cells import Group, check_sizes, read_labels, strata_of, subsample
 from .selection import Selection
-
-
-class Untestable(Exception):
-    """One group cannot be tested. The message says why, and what to do."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +71,7 @@ class Conditions:
                 small.append(f"{group.name} ({len(sides[0])} and {len(sides[1])})")
                 groups.append(replace(group, skipped=True))
                 continue
-            seed = selection.method.rng
+            seed = selection.rng
             cells = np.union1d(
                 *(subsample(side, max_cells, seed, name) for side, name in zip(sides, self.names, strict=True))
             )
@@ -88,7 +85,22 @@ class Conditions:
         params = {**selection.params, "min_cells": min_cells, "max_cells": max_cells}
         return replace(selection, groups=tuple(groups), params=params)
 
-    def design(self, group: Group) -> Design:
+    def designs(self, selection: Selection, n_perms: int, skips_mirrors: bool) -> tuple[Selection, dict[str, Design]]:
+        """Each group's design, and the selection without the groups that have none."""
+        designs, reasons = {}, {}
+        for group in selection.kept:
+            try:
+                designs[group.name] = replace(self._design(group), skips_mirrors=skips_mirrors)
+            except Untestable as reason:
+                reasons[group.name] = str(reason)
+        selection = without_untestable(selection, reasons)
+        smallest = {name: design.smallest_pvalue(n_perms) for name, design in designs.items()}
+        if hopeless := [f"{name} (p >= {p:.3g})" for name, p in smallest.items() if p > 0.05]:
+            cause = "Too few samples" if self.sample is not None and n_perms >= 19 else "Too few permutations"
+            warn(f"{cause} for a p-value of 0.05, whatever the data. The smallest possible: {listing(hopeless, 50)}.")
+        return selection, designs
+
+    def _design(self, group: Group) -> Design:
         is_case = self.is_case[group.cells]
         if self.sample is not None:
             donor = None if self.donor is None else self.donor[group.cells]

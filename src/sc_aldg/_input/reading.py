@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._engine.sample import Sample
-from .._engine.values import check_values
+from .._engine.expression import Expression
+from .._engine.values import check_values, density
 from .._typing import Array
 from .blocks import read_columns
 from .cells import Group, covariate
@@ -22,25 +22,25 @@ def read_values(selection: Selection, cells: Array) -> sparse.csc_matrix:
     values = read_columns(selection.matrix, cells, selection.columns)
     labels = gene_labels(selection.adata, selection.params["gene_symbols"])[selection.genes]
     fix = "Point `layer=` or `use_raw=` at log-normalised values."
-    check_values(values, labels, selection.zeros_needed_by or selection.method.needs_true_zeros, fix)
+    check_values(values, labels, selection.zeros_needed_by, fix)
     return values
 
 
-def read_samples(selection: Selection) -> Iterator[tuple[Group, Sample]]:
+def read_groups(selection: Selection) -> Iterator[tuple[Group, Expression]]:
     for batch in _batches(selection):
         cells = np.sort(np.concatenate([group.cells for group in batch]))
         values = read_values(selection, cells)
         values = values if len(batch) == 1 else values.tocsr()
         for group in batch:
             own = values if len(batch) == 1 else values[np.searchsorted(cells, group.cells)].tocsc()
-            yield group, Sample(own, selection.names, group.strata, _covariates(selection, group), selection.seeds)
+            yield group, Expression(own, selection.names, group.strata, _covariates(selection, group), selection.seeds)
 
 
 def _batches(selection: Selection) -> list[list[Group]]:
     batches: list[list[Group]] = []
     held = np.inf
     for group in selection.kept:
-        entries = len(group.cells) * len(selection.genes) * max(selection.density, 0.02)
+        entries = len(group.cells) * len(selection.genes) * max(density(selection.probed_genes), 0.02)
         if held + entries > READ_ENTRIES:
             batches.append([])
             held = 0

@@ -10,9 +10,9 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
+from .._counts.signatures import PROBED_CELLS
 from .._engine.method import Method
-from .._methods import as_params, check_adjustable, from_params
-from .._network.signatures import PROBED_CELLS
+from .._methods.registry import check_adjustable, from_params, needs_true_zeros
 from .._typing import Array, Labels
 from .blocks import is_dask, read_columns
 from .cells import Group, form_groups
@@ -25,18 +25,26 @@ _RUNS = 4  # of neighbouring cells, which read fast from disk
 @dataclass(frozen=True, kw_only=True)
 class Selection:
     adata: AnnData
-    method: Method
     params: Mapping[str, Any]  # as they will be stored
     genes: Array  # increasing positions in `var`
     anchors: Array | None  # positions in `genes`
     groups: tuple[Group, ...]
     matrix: Any  # in memory, on disk or in Dask
     columns: Array  # of the genes, in `matrix`
-    zeros_needed_by: str | None = None  # an argument besides the method's that reads 0 as "not expressed"
+    zeros_needed_by: str | None  # an argument that reads 0 as "not expressed"
     seeds: Array | None = None  # of the genes, as a stored run had them
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "params", MappingProxyType(dict(self.params)))
+
+    @cached_property
+    def method(self) -> Method:
+        """For a run that scores pairs."""
+        return from_params(self.params)
+
+    @property
+    def rng(self) -> int:
+        return int(self.params["rng"])
 
     @cached_property
     def names(self) -> Array:
@@ -45,6 +53,11 @@ class Selection:
     @property
     def kept(self) -> list[Group]:
         return [group for group in self.groups if not group.skipped]
+
+    @cached_property
+    def cells(self) -> Array:
+        """Of all the kept groups, increasing."""
+        return np.sort(np.concatenate([group.cells for group in self.kept]))
 
     @property
     def covariates(self) -> list[str]:
@@ -62,19 +75,17 @@ class Selection:
         return read_columns(self.matrix, self.probed_cells, np.arange(self.matrix.shape[1]))
 
     @cached_property
-    def density(self) -> float:
-        """The share of values that count as non-zero, in the probed cells."""
+    def probed_genes(self) -> sparse.csc_matrix:
+        """Some of the chosen genes in those cells."""
         columns = self.columns[:: len(self.columns) // _DENSITY_GENES + 1]
         if is_dask(self.matrix):  # any read may compute all of it, so share one
-            values = self.probed_values[:, columns]
-        else:
-            values = read_columns(self.matrix, self.probed_cells, columns)
-        return float(self.method.counted(values).nnz / np.prod(values.shape))
+            return self.probed_values[:, columns]
+        return read_columns(self.matrix, self.probed_cells, columns)
 
 
 def select(
     adata: AnnData,
-    method: Method,
+    settings: Mapping[str, Any],
     *,
     groupby: str | None = None,
     groups: Labels | None = None,
@@ -90,21 +101,21 @@ def select(
     extra_genes: Iterable[str] = (),
     usable: Array | None = None,
 ) -> Selection:
-    """Anchors and `extra_genes` join the chosen genes; cells outside `usable` join no group.
+    """`settings` are from `as_params`. Anchors and `extra_genes` join the chosen genes.
 
-    Without `min_cells` no group is skipped.
+    Cells outside `usable` join no group. Without `min_cells` no group is skipped.
     """
     if not isinstance(adata, AnnData):
         raise TypeError(f"Pass an AnnData, not a {type(adata).__name__}. `sc_aldg.stats` takes plain arrays.")
     check_tables(adata)
     if adjust_for is not None:
-        check_adjustable(method, "adjust_for")
+        check_adjustable(settings["method"], "adjust_for")
     anchored = find_genes(adata, [] if anchors is None else as_names(anchors, "anchors"), gene_symbols, "anchors")
     added = np.concatenate([anchored, find_genes(adata, extra_genes, gene_symbols)])
     chosen = np.union1d(choose_genes(adata, genes, mask_var, gene_symbols), added)
     if len(chosen) < 2:
         raise ValueError(f"A pair needs 2 genes, and {len(chosen)} is chosen. Widen `genes` or `mask_var`.")
-    params = as_params(method) | {
+    params = dict(settings) | {
         "groupby": groupby,
         "groups": None if groups is None else as_names(groups, "groups"),
         "anchors": None if anchors is None else list(adata.var_names[anchored]),
@@ -117,7 +128,7 @@ def select(
         "max_cells": max_cells,
     }
     formed = form_groups(adata, params, usable)
-    return _assemble(adata, method, params, chosen, None if anchors is None else anchored, formed)
+    return _assemble(adata, params, chosen, None if anchors is None else anchored, formed)
 
 
 def restore(
@@ -137,17 +148,17 @@ def restore(
     if not formed:
         params = dict(params, groups=None if params["groupby"] is None or groups is None else list(groups))
         formed = form_groups(adata, params, quiet=True)
-    selection = _assemble(adata, from_params(params), params, np.unique(genes), anchors, formed)
+    selection = _assemble(adata, params, np.unique(genes), anchors, formed)
     return selection if seeds is None else replace(selection, seeds=seeds[selection.genes])
 
 
 def _assemble(
-    adata: AnnData, method: Method, params: Mapping[str, Any], genes: Array, anchors: Array | None, groups: list[Group]
+    adata: AnnData, params: Mapping[str, Any], genes: Array, anchors: Array | None, groups: list[Group]
 ) -> Selection:
     check_unique(adata.var_names[genes])
     return Selection(
         adata=adata,
-        method=method,
+        zeros_needed_by=needs_true_zeros(params),
         params=params,
         genes=genes,
         anchors=None if anchors is None else np.searchsorted(genes, anchors),

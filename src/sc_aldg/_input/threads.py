@@ -5,11 +5,11 @@ from typing import Any
 
 
 def threads(n_jobs: int | None, client: Any = None) -> int | None:
-    """The call's own `n_jobs`, else scanpy's if the user has raised it, else None for every core."""
+    """The call's own `n_jobs`, else scanpy's if the user has changed it, else None for every core."""
     settings = getattr(sys.modules.get("scanpy"), "settings", None)
     if n_jobs is not None or client is not None or settings is None:
         return n_jobs
-    return int(settings.n_jobs) if settings.n_jobs > _default_jobs(settings) else None
+    return int(settings.n_jobs) if settings.n_jobs != _default_jobs(settings) else None
 
 
 def _default_jobs(settings: Any) -> int:

@@ -6,18 +6,19 @@ import numpy as np
 import pandas as pd
 
 from .._analysis.depth_effect import DepthEffect, measure_depth_effect
-from .._engine.sample import Sample
+from .._counts.coding import is_whole
+from .._counts.depth import is_stale
+from .._engine.expression import Expression
 from .._engine.seeds import generator
 from .._engine.strata import is_missing, is_numeric
 from .._messages import listing, warn
-from .._network.counts import is_whole
 from .._typing import Array
 from .blocks import read_columns
 from .cells import DEPTH_COLUMNS, Group, obs_column, subsample
-from .depth import is_stale, stale_totals
 from .genes import gene_labels
-from .probe import Probe
-from .reading import read_samples
+from .matrices import as_matrix, totals_of
+from .network import stale_totals
+from .reading import read_groups
 from .selection import Selection
 
 _RAW_COUNTS = (
@@ -28,31 +29,27 @@ _GROUPS, _CELLS, _GENES = 3, 600, 64
 _COUNTED_GENES, _FEWEST_COUNTED = 1000, 20
 
 
-def vetted_samples(
-    selection: Selection,
-    note: str | None = None,
-    has_network: bool = False,
-    probe: Probe | None = None,
-    thinned: Collection[str] = (),
-) -> Iterator[tuple[Group, Sample]]:
-    """The samples of a new run. Their one warning comes after the values are accepted, and before the long work.
+def vetted_groups(
+    selection: Selection, note: str | None = None, has_network: bool = False, thinned: Collection[str] = ()
+) -> Iterator[tuple[Group, Expression]]:
+    """The groups of a new run. Their one warning comes after the values are accepted, and before the long work.
 
     `note` is what is already known to be wrong with the values. The other checks would only repeat it.
     `thinned` names the groups whose strata are those of depths that the stored values do not have yet.
     """
     warned = False
     swamped = np.zeros(len(selection.genes), bool)
-    for index, (group, sample) in enumerate(read_samples(selection)):
+    for index, (group, expr) in enumerate(read_groups(selection)):
         if not warned:
-            problem = _RAW_COUNTS if _look_like_counts(sample.values.data) else note
+            problem = _RAW_COUNTS if _look_like_counts(expr.values.data) else note
             if problem is None and index == 0:
-                problem = _stale_problem(probe or Probe(selection)) or _depth_problem(selection, has_network, thinned)
+                problem = _stale_problem(selection) or _depth_problem(selection, has_network, thinned)
             if problem is not None:
                 warned = True
                 warn(problem)
-        if selection.method.follows_sd and not _look_like_counts(sample.values.data):
-            swamped |= sample.swamped()
-        yield group, sample
+        if selection.method.follows_sd and not _look_like_counts(expr.values.data):
+            swamped |= expr.swamped()
+        yield group, expr
     if swamped.any():
         labels = gene_labels(selection.adata, selection.params["gene_symbols"])[selection.genes[swamped]]
         warn(
@@ -75,9 +72,9 @@ def _look_like_counts(non_zeros: Array) -> bool:
     return bool(len(probe) and probe.min() > 0 and probe.max() > 1 and is_whole(probe))
 
 
-def _stale_problem(probe: Probe) -> str | None:
-    for name in probe.selection.covariates:
-        if name.lower() in DEPTH_COLUMNS and is_stale(probe, name):
+def _stale_problem(selection: Selection) -> str | None:
+    for name, totals in totals_of(selection, selection.covariates).items():
+        if name.lower() in DEPTH_COLUMNS and is_stale(as_matrix(selection), totals):
             return (
                 f"{stale_totals(name)} `adjust_for` therefore leaves depth in the scores. Compute the totals on the "
                 "counts, before `sc.pp.normalize_total`. The network finds the true depth by itself."

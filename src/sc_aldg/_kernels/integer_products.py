@@ -1,6 +1,7 @@
 """The network's first product in 16-bit integers, which x86 multiplies faster than float32. For dense genes.
 
-Each run of cells is scaled to the length 32,000, so no value or sum overflows. Rounding moves z by about 0.0004.
+Each run of cells is scaled to the length 32,000, so no value or sum overflows. Rounding moves each of a run's m values
+by half a step at most, and so a product by no more than sqrt(m) / 32,000 of the two rows' lengths multiplied.
 """
 
 import numpy as np
@@ -12,6 +13,7 @@ from .simd import LANES, load, loader, pair_products, splat, store, total, widen
 from .sparse_products import PANEL_CELLS, WIDTH, fill_panel
 
 _LENGTH = 32_000
+ROUNDING = 1.02 * PANEL_CELLS**0.5 / _LENGTH  # that bound, with room for the float32 steps
 _ROWS = 4  # at a time
 _load = loader(WIDTH)
 

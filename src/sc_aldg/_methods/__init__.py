@@ -4,26 +4,6 @@ from .aldg import Aldg
 from .avgcsn import AvgCsn
 from .local import LocalMethod
 from .measure import Measure
-from .registry import (
-    METHODS,
-    as_params,
-    check_adjustable,
-    from_params,
-    make_comparing_method,
-    make_local_method,
-    make_method,
-)
+from .registry import METHODS, NETWORK, from_params, make_method
 
-__all__ = [
-    "METHODS",
-    "Aldg",
-    "AvgCsn",
-    "LocalMethod",
-    "Measure",
-    "as_params",
-    "check_adjustable",
-    "from_params",
-    "make_comparing_method",
-    "make_local_method",
-    "make_method",
-]
+__all__ = ["METHODS", "NETWORK", "Aldg", "AvgCsn", "LocalMethod", "Measure", "from_params", "make_method"]

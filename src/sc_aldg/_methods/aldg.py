@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.method import Kernel, Load, enough_detected
-from .._engine.tile import UNSHUFFLED, Tile
+from .._engine.expression import enough_detected
+from .._engine.tile import UNSHUFFLED, Kernel, Load, Tile
 from .._kernels.expressed import FEWEST_CELLS
 from .._kernels.layout import KNEE, MAXIMUM
 from .._kernels.shuffle import threshold_shuffles

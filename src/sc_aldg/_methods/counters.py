@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._engine.method import Kernel, Load
+from .._engine.tile import Kernel, Load
 from .._kernels.adaptive import adaptive_pass
 from .._kernels.bitset import bitset_pass
 from .._kernels.expressed import expressed_pass
@@ -60,6 +60,7 @@ class Sliced(Counter):
     """For plain aLDG with one stratum. What it cannot do, it leaves to the bitsets."""
 
     name = "sliced"
+    beats_bitsets = not cpu_has("avx512vpopcntdq")  # with a vector popcount it wins on some CPUs and loses on others
     holds_every_cell = True
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
@@ -78,7 +79,7 @@ class Sliced(Counter):
         return 2 * WIDTH
 
     def suits(self, load: Load) -> bool:
-        return load.n_strata == 1 and load.n_cells <= MOST_CELLS
+        return load.n_strata == 1 and load.n_cells <= MOST_CELLS and self.beats_bitsets
 
     def seconds(self, load: Load) -> float:
         n = load.n_cells
@@ -86,9 +87,7 @@ class Sliced(Counter):
         density = load.pair_entries / max(2 * load.pairs * n, 1)
         added = n * density * (1 - density + 0.7 * n ** (-1 / 6) * density)
         by_cell = load.rows * (_SLICED_ROW + _SLICED_CELL * added) + _SLICED_TABLE * n
-        # With a vector popcount it beats the bitsets on some CPUs and loses on others, so they keep the work
-        handicap = 3 if cpu_has("avx512vpopcntdq") else 1
-        return 1e-9 * n * handicap * (-(-load.columns // WIDTH) * by_cell + 40 * (load.rows + load.columns))
+        return 1e-9 * n * (-(-load.columns // WIDTH) * by_cell + 40 * (load.rows + load.columns))
 
 
 class Sweep(Counter):

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from .._engine.method import Kernel, Load, Method
+from .._engine.method import Method
 from .._engine.runner import checkpoint
-from .._engine.tile import UNSHUFFLED, Tile
+from .._engine.tile import UNSHUFFLED, Kernel, Load, Tile
 from .._kernels.layout import COUNT, NO_SINKS, Entries, Request, Sinks
 from .._kernels.windows import bandwidth_windows
 from .._messages import check_number
@@ -39,10 +39,6 @@ class LocalMethod(Method):
     @property
     def follows_sd(self) -> bool:
         return True
-
-    @property
-    def needs_true_zeros(self) -> str | None:
-        return super().needs_true_zeros if self.min_expression is None else "`min_expression`"
 
     def counted(self, values: sparse.csc_matrix) -> sparse.csc_matrix:
         if self.min_expression is None:

@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._engine.method import Kernel, Load, Method
+from .._engine.method import Method
 from .._engine.runner import checkpoint
-from .._engine.tile import Tile
+from .._engine.tile import Kernel, Load, Tile
 from .._kernels.shuffle import dense_values
 from .._typing import Array
 

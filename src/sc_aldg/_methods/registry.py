@@ -1,8 +1,8 @@
 """From a method's name and a call's settings to the method, checked once."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, fields
-from typing import Any, cast
+from dataclasses import fields
+from typing import Any
 
 from .._engine.method import Method
 from .._engine.seeds import base_seed
@@ -19,7 +19,6 @@ from .kendall import Kendall
 from .local import LocalMethod
 from .mic import Mic
 from .mrank import Mrank
-from .network import ONLY_COMPARES, NetworkTerms
 from .taustar import TauStar
 
 METHODS: dict[str, type[Method]] = {
@@ -28,22 +27,24 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
-def make_method(name: str, **settings: Any) -> Method:
-    if name == NetworkTerms.name:
-        raise ValueError(ONLY_COMPARES)
-    return _make(METHODS, name, **settings)
+NETWORK = "network"  # the differential test's other choice of `method`; it scores no pair
 
 
-def make_comparing_method(name: str, **settings: Any) -> Method:
-    """The same, for the differential test."""
-    return _make(METHODS | {NetworkTerms.name: NetworkTerms}, name, **settings)
+def make_method(name: str, *, rng: Seed = 0, **settings: Any) -> Method:
+    if name == NETWORK:
+        raise ValueError(
+            'method="network" belongs to `tl.differential_coexpression`. To build a network, use `tl.coexpression` '
+            "with its default method, or `stats.network`."
+        )
+    check_choice("method", name, METHODS)
+    _check_settings(name, settings)
+    own = _settings_of(METHODS[name])
+    return METHODS[name](rng=base_seed(rng), **{key: value for key, value in settings.items() if key in own})
 
 
-def _make(kinds: dict[str, type[Method]], name: str, *, rng: Seed = 0, **settings: Any) -> Method:
+def _check_settings(name: str, settings: Mapping[str, Any]) -> None:
     """A setting of another method is accepted at its default, since the public functions pass them all."""
-    check_choice("method", name, kinds)
-    defaults = _defaults()
-    own = _settings_of(kinds[name])
+    defaults, own = _defaults(), _settings_of(METHODS.get(name, Method))
     for setting, value in settings.items():
         if setting not in defaults:
             raise TypeError(f"Unexpected argument `{setting}`. The settings are {', '.join(defaults)}.")
@@ -54,30 +55,39 @@ def _make(kinds: dict[str, type[Method]], name: str, *, rng: Seed = 0, **setting
             )
     if settings.get("min_detected", "auto") != "auto":
         check_count("min_detected", settings["min_detected"], 0)
-    return kinds[name](rng=base_seed(rng), **{key: value for key, value in settings.items() if key in own})
 
 
-def make_local_method(name: str, **settings: Any) -> LocalMethod:
-    """The same, for a method that gives each cell its edges."""
+def check_edge_rule(name: str) -> None:
+    """Require a method that gives each cell its edges."""
     check_choice("edge rule", name, (other for other, kind in METHODS.items() if issubclass(kind, LocalMethod)))
-    return cast(LocalMethod, make_method(name, **settings))
 
 
-def as_params(method: Method) -> dict[str, Any]:
-    """What a run stores: every setting, with those of other methods at their defaults."""
-    return {"method": method.name} | _defaults() | asdict(method)
+def as_params(name: str, *, rng: Seed = 0, **settings: Any) -> dict[str, Any]:
+    """What a run stores: every setting, checked, with those of other methods at their defaults."""
+    check_choice("method", name, [*METHODS, NETWORK])
+    _check_settings(name, settings)
+    if name != NETWORK:
+        make_method(name, **settings)  # which checks the values
+    return {"method": name} | _defaults() | settings | {"rng": base_seed(rng)}
 
 
 def from_params(params: Mapping[str, Any]) -> Method:
-    return make_comparing_method(
-        params.get("method", Aldg.name), **{key: params[key] for key in _defaults() if key in params}
-    )
+    settings = {key: params[key] for key in _defaults() if key in params}
+    return make_method(params.get("method", Aldg.name), **settings)
 
 
-def check_adjustable(method: Method, argument: str) -> None:
-    if not method.adjustable:
-        able = ", ".join(name for name, kind in METHODS.items() if kind.adjustable)
-        raise ValueError(f"`{argument}` has no meaning for method={method.name!r}. Leave it out, or use one of {able}.")
+def needs_true_zeros(params: Mapping[str, Any]) -> str | None:
+    """The setting that reads 0 as "not expressed", if any."""
+    for setting in ("min_expression", "min_detected", "window"):
+        if params.get(setting, _defaults()[setting]) != _defaults()[setting]:
+            return f"window={params[setting]!r}" if setting == "window" else f"`{setting}`"
+    return None
+
+
+def check_adjustable(name: str, argument: str) -> None:
+    if name in METHODS and not METHODS[name].adjustable:
+        able = ", ".join(other for other, kind in METHODS.items() if kind.adjustable)
+        raise ValueError(f"`{argument}` has no meaning for method={name!r}. Leave it out, or use one of {able}.")
 
 
 def _settings_of(kind: type[Method]) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._analysis.relabel import Design
+from .._designs.design import Design
 from .._typing import Array
 from .discovery import CLEAR_TREND, FALLING, NON_MONOTONE, RISING, benjamini_hochberg_among
 from .terms import FIRST_WEIGHT
@@ -34,9 +34,9 @@ class Weighing:
     """How a labelling turns the units' sums into a difference."""
 
     def __init__(self, terms: UnitTerms, design: Design) -> None:
-        self.exposure = np.maximum(terms.exposure, 1e-9)
+        self.effective_cells = np.maximum(terms.effective_cells, 1e-9)
         # Donors differ, so ten times the cells is far from ten times the evidence
-        self.weights = 1 / (1 / self.exposure + 1 / max(np.median(self.exposure), 1))
+        self.weights = 1 / (1 / self.effective_cells + 1 / max(np.median(self.effective_cells), 1))
         self.block = design.block
 
     def within_blocks(self, values: Array) -> Array:
@@ -48,32 +48,32 @@ class Weighing:
     def contrast(self, is_case: Array) -> Array:
         """What multiplies each unit's sum to estimate case minus reference."""
         centred = self.within_blocks(is_case.astype(float))
-        return np.asarray(centred * self.weights / (centred**2 @ self.weights) / self.exposure)
+        return np.asarray(centred * self.weights / (centred**2 @ self.weights) / self.effective_cells)
 
     def sampling_variance(self, contrast: Array) -> float:
         """Of that estimate, for products of variance 1."""
-        return float(contrast**2 @ self.exposure)
+        return float(contrast**2 @ self.effective_cells)
 
     def scatter(self, sums: Array) -> Array:
         """The variance of a cell's product that the units' differences inside blocks imply, whatever their labels."""
-        to_residuals = self.within_blocks(np.diag(1 / self.exposure))
-        expected = self.weights @ to_residuals**2 @ self.exposure
+        to_residuals = self.within_blocks(np.diag(1 / self.effective_cells))
+        expected = self.weights @ to_residuals**2 @ self.effective_cells
         return _sum_of_squares(to_residuals, self.weights, sums) / float(expected)
 
 
 def product_variance(terms: UnitTerms) -> Array:
     """Channels x pairs, over the cells of both conditions."""
-    return np.asarray(np.maximum(terms.squares.sum(axis=0) / np.float32(terms.exposure.sum()), 1))
+    return np.asarray(np.maximum(terms.squares.sum(axis=0) / np.float32(terms.effective_cells.sum()), 1))
 
 
-def find_changes(terms: UnitTerms, design: Design, of_samples: bool) -> Changes:
-    """With `of_samples`, a change counts only as far as it stands out from the differences between samples."""
+def find_changes(terms: UnitTerms, design: Design) -> Changes:
+    """By sample, a change counts only as far as it stands out from the differences between samples."""
     from scipy.stats import t
 
     weighing = Weighing(terms, design)
     sides = design.is_case, ~design.is_case
     contrast = weighing.contrast(design.is_case)
-    cells = np.array([weighing.exposure[side].sum() for side in sides])[:, None, None]
+    cells = np.array([weighing.effective_cells[side].sum() for side in sides])[:, None, None]
     by_side = np.maximum(terms.squares / cells, 1)
     variance = np.maximum(product_variance(terms), (by_side / cells).sum(axis=0) / (1 / cells).sum())
     pooled = np.abs(terms.sums.sum(axis=0)) / np.sqrt(product_variance(terms) * cells.sum())
@@ -83,7 +83,7 @@ def find_changes(terms: UnitTerms, design: Design, of_samples: bool) -> Changes:
     for channel in range(2):
         error = weighing.sampling_variance(contrast) * variance[channel]
         freedom = np.full(len(error), np.inf)
-        if of_samples:
+        if design.by_sample:
             between, freedom = _between_samples(
                 terms.sums[:, channel], variance[channel], pooled[channel], weighing, design
             )
@@ -92,14 +92,14 @@ def find_changes(terms: UnitTerms, design: Design, of_samples: bool) -> Changes:
             pvals[channel] = 2 * t.sf(np.abs(difference[channel]) / np.sqrt(error), freedom)
     pvals[1, pooled[1] < CLEAR_TREND] = 1  # the best of fifteen terms is mostly noise
     pvals /= np.array([[FIRST_WEIGHT], [1 - FIRST_WEIGHT]])
-    bent = pvals[1] < np.minimum(pvals[0], 1)
+    non_monotone = pvals[1] < np.minimum(pvals[0], 1)
     pval = np.clip(pvals.min(axis=0), np.finfo(float).tiny, 1)
 
     def chosen(values: Array) -> Array:
-        return np.where(bent, values[1], values[0])
+        return np.where(non_monotone, values[1], values[0])
 
     # Unpaired, these are each condition's weighted mean; paired, their gap is the mean change inside a donor
-    means = [weighing.weights * side / weighing.weights[side].sum() / weighing.exposure for side in sides]
+    means = [weighing.weights * side / weighing.weights[side].sum() / weighing.effective_cells for side in sides]
     middle = chosen(_weighted((means[0] + means[1]) / 2, terms.sums))
     case, reference = middle + chosen(difference) / 2, middle - chosen(difference) / 2
     present = [
@@ -113,7 +113,7 @@ def find_changes(terms: UnitTerms, design: Design, of_samples: bool) -> Changes:
         pval=pval,
         pval_adj=benjamini_hochberg_among(pval, len(pval)),
         change=np.select([present[0] & present[1] & (case * reference < 0), gained], [REVERSED, GAINED], LOST),
-        shape=np.select([bent, np.where(gained, case, reference) > 0], [NON_MONOTONE, RISING], FALLING),
+        shape=np.select([non_monotone, np.where(gained, case, reference) > 0], [NON_MONOTONE, RISING], FALLING),
     )
 
 
@@ -137,7 +137,7 @@ def _between_samples(
         return variance, np.zeros(len(variance))
     labels = weighing.within_blocks(design.is_case.astype(float))
     information = labels**2 @ weighing.weights
-    to_means = weighing.within_blocks(np.diag(1 / weighing.exposure))
+    to_means = weighing.within_blocks(np.diag(1 / weighing.effective_cells))
     to_residuals = to_means - np.outer(labels, weighing.contrast(design.is_case))
     scatter = _sum_of_squares(to_residuals, weighing.weights, sums) / freedom / variance
     prior, borrowed = np.zeros((2, len(scatter)))

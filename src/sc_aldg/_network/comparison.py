@@ -1,12 +1,17 @@
 """The differential test of one group on the network's terms."""
 
-import numpy as np
+from dataclasses import replace
 
-from .._analysis.differential import TIE, Comparison
-from .._analysis.relabel import Design
-from .._analysis.sled import QUICK, Leader, sparse_leader
+import numpy as np
+import pandas as pd
+
+from .._designs.comparison import TIE, Comparison, Question
+from .._designs.design import Design
+from .._designs.sled import QUICK, Leader, sparse_leader
+from .._engine.expression import Expression
 from .._engine.runner import Job, Runner
 from .._typing import Array
+from .adjustment import Adjustment
 from .changes import Weighing, find_changes, product_variance
 from .unit_terms import Side, unit_terms
 
@@ -14,28 +19,30 @@ BATCHES = 32  # that stand in for samples where cells are permuted
 _FEWEST_BATCHES = 4
 
 
-def batch_design(is_case: Array, rng: np.random.Generator) -> Design:
+def _batches(is_case: Array, rng: np.random.Generator) -> Design:
     """Deal each condition's cells into batches of one size. Swapping those is as valid as swapping cells."""
     n_case = int(np.clip(round(BATCHES * is_case.mean()), _FEWEST_BATCHES, BATCHES - _FEWEST_BATCHES))
     batch = np.zeros(len(is_case), int)
     batch[is_case] = rng.permutation(is_case.sum()) % n_case
     batch[~is_case] = n_case + rng.permutation((~is_case).sum()) % (BATCHES - n_case)
-    return Design.of_samples(is_case, batch, None)
+    return replace(Design.of_samples(is_case, batch, None), by_sample=False)
 
 
-def compare_terms(
-    sides: list[Side],
-    design: Design,
-    relabellings: list[Array],
-    runner: Runner,
-    *,
-    anchors: Array | None,
-    sparsity: float,
-    of_samples: bool,
+def compare_networks(
+    expr: Expression, design: Design, question: Question, runner: Runner, depth: Array | None, min_detected: int | str
 ) -> Comparison:
-    """`sides` are the case and the reference, and `relabellings` say which units are cases."""
-    n_genes = sides[0].values.shape[1]
-    terms = unit_terms(sides, len(design.block), anchors, runner.part(0.3))
+    """The values are those that the network ranks. Their products are summed once for each unit."""
+    is_case = design.is_case[design.unit_of_cell]
+    if not design.by_sample:
+        design = _batches(is_case, question.generator("batches"))
+    tested = expr.varying()
+    # A gene that is too rare on one side is left out, or the smaller side would seem to lose its edges
+    for cells in (is_case, ~is_case) if min_detected else ():
+        tested &= Expression(expr.values[cells]).scorable(min_detected)
+    question, n_genes = question.among(tested), int(tested.sum())
+    relabellings = design.others(question.n_perms, question.generator("labels"))
+    sides = _sides(expr.of_genes(np.flatnonzero(tested)), depth, design)
+    terms = unit_terms(sides, len(design.block), question.anchors, runner.part(0.3))
     weighing = Weighing(terms, design)
     # Without the scatter, a programme that swings between donors would drown a change that they all share
     spread = np.sqrt((product_variance(terms) + weighing.scatter(terms.sums)) / 2)
@@ -45,28 +52,31 @@ def compare_terms(
         # Lopsided labellings are noisier, and must not look larger for that
         contrast = (contrast / np.sqrt(weighing.sampling_variance(contrast))).astype(np.float32)
         z = np.tensordot(contrast, terms.sums, 1) / spread
-        return Job((z, terms.first, terms.second, n_genes, sparsity), number, 1 / (len(relabellings) + 1))
+        return Job((z, terms.first, terms.second, n_genes, question.sparsity), number, 1 / (len(relabellings) + 1))
 
     jobs = (job(*item) for item in enumerate([design.is_case, *relabellings]))
     leaders = dict(runner.part(0.7).run(_leader, jobs))
     reached = sum(leader.statistic >= leaders[0].statistic * TIE for leader in leaders.values())
-    changes = find_changes(terms, design, of_samples)
+    changes = find_changes(terms, design)._asdict()
+    for label in ("change", "shape"):
+        changes[label] = changes[label].astype(np.int8) + 1
+    matrices = {name: _square(values, terms.first, terms.second, n_genes) for name, values in changes.items()}
+    n_cells = [len(side.units) for side in sides]
+    return Comparison(tested, matrices, leaders[0], reached / len(leaders), len(relabellings), n_cells)
 
-    def matrix(values: Array, fill: float = 0) -> Array:
-        return _square(values, terms.first, terms.second, n_genes, fill)
 
-    return Comparison(
-        case=matrix(changes.case),
-        reference=matrix(changes.reference),
-        sled=leaders[0],
-        pvalue=reached / len(leaders),
-        edge_pvalues=matrix(changes.pval, 1),
-        edge_pvalues_adjusted=matrix(changes.pval_adj, 1),
-        labels={
-            name: matrix(codes.astype(np.int8) + 1)
-            for name, codes in (("change", changes.change), ("shape", changes.shape))
-        },
-    )
+def _sides(expr: Expression, depth: Array | None, design: Design) -> list[Side]:
+    """The case and the reference."""
+    covariates = pd.DataFrame(index=range(expr.n_cells)) if expr.covariates is None else expr.covariates
+    if design.by_sample:  # a shift between samples is no edge
+        covariates = covariates.assign(**{"/unit": pd.Categorical(design.unit_of_cell)})
+    values, by_unit = expr.values.tocsr(), np.argsort(design.unit_of_cell, kind="stable")
+    is_case = design.is_case[design.unit_of_cell[by_unit]]
+    sides = []
+    for cells in (by_unit[is_case], by_unit[~is_case]):
+        adjustment = Adjustment.of(len(cells), None if depth is None else depth[cells], covariates.iloc[cells])
+        sides.append(Side(values[cells].tocsc(), adjustment, design.unit_of_cell[cells]))
+    return sides
 
 
 def _leader(z: Array, first: Array, second: Array, n_genes: int, sparsity: float) -> Leader:
@@ -74,7 +84,7 @@ def _leader(z: Array, first: Array, second: Array, n_genes: int, sparsity: float
     return max(leaders, key=lambda leader: leader.statistic)
 
 
-def _square(values: Array, first: Array, second: Array, n_genes: int, fill: float = 0) -> Array:
-    matrix = np.full((n_genes, n_genes), fill, values.dtype)
+def _square(values: Array, first: Array, second: Array, n_genes: int) -> Array:
+    matrix = np.zeros((n_genes, n_genes), values.dtype)
     matrix[first, second] = matrix[second, first] = values
     return matrix

@@ -1,6 +1,6 @@
-"""Test all pairs of a sample in tiles, and keep the edges that pass a false discovery rate."""
+"""Test all pairs of a group in tiles, and keep the edges that pass a false discovery rate."""
 
-from itertools import combinations, product
+from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +9,8 @@ from scipy import sparse
 from .._engine.runner import Job, Runner
 from .._typing import Array
 from .adjustment import Adjustment
-from .features import Block, fit_blocks
-from .terms import FIRST_WEIGHT, Evidence, PairTile, closure_of
+from .features import fit_blocks
+from .terms import FIRST_WEIGHT, Evidence, PairTile
 
 SHAPES = ("rising", "falling", "non-monotone")
 RISING, FALLING, NON_MONOTONE = range(3)
@@ -49,9 +49,9 @@ def find_edges(
     leading = np.isin(genes, genes if anchors is None else anchors)
     rows = fit_blocks(values, genes[leading], adjustment, runner.part(0.1 * leading.sum() / n_genes))
     others = fit_blocks(values, genes[~leading], adjustment, runner.part(0.1 * (~leading).sum() / n_genes))
-    closure = closure_of(np.zeros(n_genes) if shares is None else shares)
-    sides: list[tuple[Block, Block | None]] = [*combinations(rows, 2), *product(rows, others), *product(rows, [None])]
-    tiles = [PairTile(left, right, adjustment.basis, closure) for left, right in sides]
+    shares = np.zeros(n_genes) if shares is None else np.clip(shares, 0, 0.5)
+    blocks = [*combinations_with_replacement(rows, 2), *product(rows, others)]
+    tiles = [PairTile(left, right, left is right, adjustment.basis, shares) for left, right in blocks]
     n_rows = int(leading.sum())
     n_pairs = n_rows * (n_rows - 1) // 2 + n_rows * (len(genes) - n_rows)
     return _decide(_candidates(tiles, n_pairs, fdr, runner.part(0.9)), n_pairs, n_cells, fdr)

@@ -19,7 +19,7 @@ BLOCK_GENES = 320
 CHUNK_CELLS = 4096  # features are made dense for this many cells at a time
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Block:
     """Its rows are the features in use, gene by gene."""
 
@@ -27,11 +27,10 @@ class Block:
     features: Features
     spread: Array  # rows x columns of the basis: how each feature's square follows the covariates
 
-    @property
-    def rows(self) -> tuple[Array, Array]:
-        """Each row's position in `genes`, and its degree from 0."""
-        gene, degree = np.nonzero(self.features.used)
-        return gene, degree
+    @cached_property
+    def rows(self) -> Array:
+        """Two lines: each row's position in `genes`, and its degree from 0."""
+        return np.array(np.nonzero(self.features.used))
 
     @cached_property
     def fitted_size(self) -> float:

@@ -51,10 +51,10 @@ def network_modules(
     sums, spread = _trend_sums(values, adjustment, runner, rng)
     evidence = evidence_of(strength, values.shape[0])
     # An edge that owes its strength to higher terms ties its genes, whichever way it tilts
-    bent = evidence > 2 * np.maximum(np.abs(sums.sum(axis=0)) / spread, 1.5)
+    non_monotone = evidence > 2 * np.maximum(np.abs(sums.sum(axis=0)) / spread, 1.5)
 
     def modules(total: Array) -> Array:
-        return cluster(np.where(bent, evidence, total / spread), resolution, min_size)
+        return cluster(np.where(non_monotone, evidence, total / spread), resolution, min_size)
 
     number = modules(sums.sum(axis=0))
     # Twice a half's sum is as far from the whole's as that of a new experiment would be from the truth

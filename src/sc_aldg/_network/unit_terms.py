@@ -36,7 +36,7 @@ class Side(NamedTuple):
             for start in range(begin, end, CHUNK_CELLS)
         ]
 
-    def exposure(self, n_units: int) -> Array:
+    def effective_cells(self, n_units: int) -> Array:
         """What each unit's cells add up to, once they are weighted and have paid for their covariates."""
         weights, basis = self.adjustment
         worth = weights**2 * np.maximum(1 - (basis**2).sum(axis=1), 0)
@@ -50,7 +50,7 @@ class UnitTerms(NamedTuple):
     second: Array
     sums: Array  # by unit
     squares: Array  # of the cells' products, by side
-    exposure: Array  # by unit
+    effective_cells: Array  # by unit
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ def unit_terms(sides: list[Side], n_units: int, anchors: Array | None, runner: R
         second=np.zeros(n_pairs, np.int32),
         sums=np.zeros((n_units, 2, n_pairs), np.float32),
         squares=np.zeros((2, 2, n_pairs), np.float32),
-        exposure=np.sum([side.exposure(n_units) for side in sides], axis=0),
+        effective_cells=np.sum([side.effective_cells(n_units) for side in sides], axis=0),
     )
     bases, runs = [side.adjustment.basis for side in sides], [side.runs() for side in sides]
 

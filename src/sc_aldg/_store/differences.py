@@ -1,14 +1,14 @@
 """The stored form of a differential test."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._analysis.differential import Comparison
 from .._analysis.significance import benjamini_hochberg
+from .._designs.comparison import Comparison
 from .._typing import Array
 from .writer import Draft, over_var
 
@@ -22,20 +22,17 @@ class Difference(NamedTuple):
     test: dict[str, float]
 
     @classmethod
-    def of(cls, result: Comparison, genes: Array, scored: Array, n_vars: int, **counts: float) -> "Difference":
-        """`result` is over those of the positions `genes` in `var` that the mask `scored` marks."""
-        dense: dict[str | None, Array] = {
-            None: (result.case - result.reference).astype(np.float32),
-            "case": result.case.astype(np.float32),
-            "reference": result.reference.astype(np.float32),
-            "pval": result.edge_pvalues * (result.edge_pvalues < 1),
-            "pval_adj": result.edge_pvalues_adjusted * (result.edge_pvalues_adjusted < 1),
-        }
-        dense.update((result.labels or {}).items())
+    def of(cls, result: Comparison, genes: Array, n_vars: int, smallest_pval: float) -> "Difference":
+        """`genes` are the positions in `var` of those that the test was given."""
+        dense: dict[Any, Array] = {None: result.matrices["case"] - result.matrices["reference"], **result.matrices}
+        dense |= {field: dense[field].astype(np.float32) for field in (None, "case", "reference")}
+        dense |= {field: dense[field] * (dense[field] < 1) for field in ("pval", "pval_adj")}
         leverage = np.full(len(genes), np.nan)
-        leverage[scored] = result.sled.leverage * (result.sled.statistic > 0)
-        matrices = {field: over_var(matrix, genes[scored], n_vars) for field, matrix in dense.items()}
-        return cls(matrices, scored, leverage, {"statistic": result.sled.statistic, "pval": result.pvalue, **counts})
+        leverage[result.tested] = result.sled.leverage * (result.sled.statistic > 0)
+        matrices = {field: over_var(matrix, genes[result.tested], n_vars) for field, matrix in dense.items()}
+        test = {"statistic": result.sled.statistic, "pval": result.pval, "smallest_pval": smallest_pval}
+        counts = {"n_perms": result.n_perms, "n_case": result.n_cells[0], "n_reference": result.n_cells[1]}
+        return cls(matrices, result.tested, leverage, test | counts)
 
 
 def put_differences(draft: Draft, genes: Array, found: Mapping[str, Difference]) -> None:

@@ -12,7 +12,7 @@ from scipy import sparse
 from .._engine.method import Method
 from .._input import as_names, check_tables, gene_labels
 from .._messages import listing, not_found, warn
-from .._methods import from_params
+from .._methods import NETWORK, from_params
 from .._typing import Array
 from .following import cells_by_group, current_names, renamed, stored_cells
 from .keys import COEXPRESSION, FORMAT_VERSION, OPTIONAL_PARAMS, SCORES, fingerprint, is_record, loaded, plain
@@ -32,6 +32,15 @@ class Record:
     @property
     def method(self) -> Method:
         return from_params(self.params)
+
+    @property
+    def of_network(self) -> bool:
+        """Whether this is a differential test of the network's terms, which has no scoring `method`."""
+        return bool(self.params["method"] == NETWORK)
+
+    @property
+    def label(self) -> str:
+        return "trend" if self.of_network else self.method.label
 
     @property
     def scores_edges_only(self) -> bool:

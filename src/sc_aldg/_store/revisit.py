@@ -5,12 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import sparse
 
+from .._engine.expression import Expression
 from .._engine.matrix import score_matrix, score_pairs
 from .._engine.runner import INLINE
-from .._engine.sample import Sample
-from .._input import Group, Selection, read_samples, restore
+from .._input import Group, Selection, read_groups, restore
+from .._input.matrices import as_matrix, versions
 from .._input.network import NetworkSource, source_of, with_measured
-from .._input.probe import Probe
 from .._messages import listing
 from .._network.discovery import FALLING
 from .._typing import Array
@@ -56,27 +56,24 @@ def revisit(record: Record, genes: Array, names: list[str], anchors: Array | Non
     for group in selection.groups:
         if fingerprint(record.adata.obs_names[group.cells], ordered=True) != record.groups.at[group.name, "cells"]:
             raise _cells_changed(record, group.name)
-    for group, sample in read_samples(selection):
-        if not _has_same_values(record, group.name, selection.genes, sample):
+    for group, expr in read_groups(selection):
+        if not _has_same_values(record, group.name, selection.genes, expr):
             raise values_changed(record)
     return selection
 
 
 def network_source(record: Record, selection: Selection) -> NetworkSource:
     """The values and depth that the run's network was built from."""
-    probe = Probe(selection)
-    if record.uns["network"]["values"] != probe.name:
-        stored = record.uns["network"]["values"]
-        probe = next((other for other in probe.relatives if other.name == stored), probe)
-        if probe.name != stored:
-            raise values_changed(record)
-    return source_of(probe, record.params["depth"])[0]
+    stored = versions(selection).get(record.uns["network"]["values"])
+    if stored is None:
+        raise values_changed(record)
+    return source_of(stored, as_matrix(stored), record.params["depth"])[0]
 
 
 def rescored(record: Record, groups: list[str], genes: Array) -> list[Array]:
     """Each group's score of every pair of these increasing genes, for a run that scored only its edges."""
-    samples = read_samples(revisit(record, genes, groups))
-    found = {group.name: score_matrix(sample, record.method) for group, sample in samples}
+    selection = revisit(record, genes, groups)
+    found = {group.name: score_matrix(expr, record.method) for group, expr in read_groups(selection)}
     return [found[name] for name in groups]
 
 
@@ -85,8 +82,8 @@ def retested(record: Record, groups: list[str], genes: Array) -> list[Array]:
     selection = revisit(record, genes, groups)
     source = network_source(record, selection)
     found = {}
-    for group, _, sample in with_measured(source, selection, read_samples(selection)):
-        edges = source.edges(group, sample, INLINE, fdr=1, tested=np.isin(genes, record.scored(group.name)))
+    for group, _, expr in with_measured(source, selection, read_groups(selection)):
+        edges = source.edges(group, expr, INLINE, fdr=1, tested=np.isin(genes, record.scored(group.name)))
         matrix = found[group.name] = np.zeros((len(genes),) * 2)
         signed = np.where(edges.shape == FALLING, -edges.strength, edges.strength)
         matrix[edges.first, edges.second] = matrix[edges.second, edges.first] = signed
@@ -107,17 +104,17 @@ def _cells_changed(record: Record, name: str) -> ValueError:
     )
 
 
-def _has_same_values(record: Record, group: str, genes: Array, sample: Sample) -> bool:
+def _has_same_values(record: Record, group: str, genes: Array, expr: Expression) -> bool:
     if "checks_key" in record.uns:
         stored = np.asarray(record.entry("varm", record.uns["checks_key"]))[genes, record.groups.index.get_loc(group)]
         scored = np.isin(genes, record.scored(group))
-        return bool(np.allclose(sample.checks()[scored], stored[scored], rtol=0, atol=_CHECK_TOLERANCE))
+        return bool(np.allclose(expr.checks()[scored], stored[scored], rtol=0, atol=_CHECK_TOLERANCE))
     if record.uns["kind"] != COEXPRESSION:
         return True
     # Format 1 has no checks, so some of its scores are computed again
     upper = sparse.triu(record.matrix(group)[genes][:, genes], 1).tocoo()
     some = slice(None, None, upper.nnz // _RESCORED_PAIRS + 1)
     first, second = upper.row[some], upper.col[some]
-    if not sample.varying()[np.union1d(first, second)].all():
+    if not expr.varying()[np.union1d(first, second)].all():
         return False
-    return bool(np.allclose(score_pairs(sample, record.method, INLINE, first, second), upper.data[some], 1e-6, 1e-9))
+    return bool(np.allclose(score_pairs(expr, record.method, INLINE, first, second), upper.data[some], 1e-6, 1e-9))

@@ -172,7 +172,7 @@ def leverage_table(record: Record, group: str, gene_symbols: str | None) -> pd.D
     genes = record.scored(group)
     leverage = record.by_gene(record.uns["leverage_key"], group)[genes]
     difference = record.matrix(group)
-    if record.method.compares_terms:  # a falling edge that is gained counts as a gain
+    if record.of_network:  # a falling edge that is gained counts as a gain
         difference = abs(record.matrix(group, "case")) - abs(record.matrix(group, "reference"))
     change = difference[genes][:, genes] @ (leverage > 0).astype(float)
     table = {"group": group, "gene": record.labels(gene_symbols)[genes], "leverage": leverage, "change": change}

@@ -108,7 +108,7 @@ class Draft:
             cells[group.cells, 1] = 0 if group.strata is None else group.strata
         self.record["membership_key"] = self.put("obsm", "membership", cells)
         genes = np.zeros((self.adata.n_vars, 2), np.uint64)
-        genes[:, 0] = gene_seeds(selection.method.rng, self.adata.var_names)
+        genes[:, 0] = gene_seeds(selection.rng, self.adata.var_names)
         if selection.anchors is not None:
             genes[selection.genes[selection.anchors], 1] = 1
         self.record["seeds_key"] = self.put("varm", "seeds", genes)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from .._analysis.cell_networks import Rule, cell_edges
 from .._engine.runner import open_runner
-from .._input import read_samples
+from .._input import read_groups
 from .._input.threads import threads
 from .._messages import not_found
 from .._methods import LocalMethod
@@ -57,16 +57,16 @@ def cell_network(
     genes = record.scored(name)
     network = np.zeros((len(genes),) * 2, bool)
     if len(genes) > 1:
-        group, sample = next(read_samples(revisit(record, genes, [name])))
+        group, expr = next(read_groups(revisit(record, genes, [name])))
         cells = group.cells
         if "neighbors_key" in record.uns:
             cells = np.sort(sparse.csr_matrix(record.entry("obsp", record.uns["neighbors_key"]))[position].indices)
-            sample = sample.of_cells(np.searchsorted(group.cells, cells))
+            expr = expr.of_cells(np.searchsorted(group.cells, cells))
         allowed = record.matrix(name, "allowed")[genes][:, genes] if "allowed_key" in record.groups else None
         rule = Rule(bool(record.params.get("expressed")), allowed)
         with open_runner(threads(n_jobs), None, "cell network") as runner:
             network = cell_edges(
-                sample, cast(LocalMethod, record.method), rule, int(np.searchsorted(cells, position)), runner
+                expr, cast(LocalMethod, record.method), rule, int(np.searchsorted(cells, position)), runner
             )
     if "degree_key" in record.uns:
         stored = sparse.csr_matrix(record.entry("layers", record.uns["degree_key"])[[position]])[:, genes]

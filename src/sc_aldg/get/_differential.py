@@ -114,7 +114,7 @@ def differential_edges(
     filters = Filters(max_pval_adj=max_pval_adj, n_top=n_top)
 
     def rank(table: pd.DataFrame) -> pd.Series:
-        return table["pval"] if record.method.compares_terms else -table["difference"].abs()
+        return table["pval"] if record.of_network else -table["difference"].abs()
 
     tables = {}
     for name in record.group_names(group):
@@ -123,8 +123,8 @@ def differential_edges(
         tables[name] = table.assign(
             **{side: values_at(record.matrix(name, side), a, b) for side in ("case", "reference")}
         )
-        for column, words in _LABELS.items() if record.method.compares_terms else ():
+        for column, words in _LABELS.items() if record.of_network else ():
             tables[name][column] = np.array(words, object)[values_at(record.matrix(name, column), a, b).astype(int) - 1]
-    if record.method.compares_terms:
+    if record.of_network:
         return name_edges(tables, record.labels(gene_symbols), "pval", np.negative)
     return name_edges(tables, record.labels(gene_symbols), "difference", np.abs)

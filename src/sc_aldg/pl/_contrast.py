@@ -25,11 +25,11 @@ class Contrast(NamedTuple):
 
     @property
     def label(self) -> str:
-        return "signed strength" if self.by_strength else self.record.method.label
+        return "signed strength" if self.by_strength else self.record.label
 
     @property
     def signed(self) -> bool:
-        return self.by_strength or self.record.method.signed
+        return self.by_strength or self.record.of_network or self.record.method.signed
 
     def candidates(self, genes: Array) -> Array:
         """Those of the genes whose stored edges differ most."""
@@ -63,7 +63,7 @@ class Contrast(NamedTuple):
 
     def change(self, genes: Array) -> Array:
         """What the most changed genes are chosen by. In a test of the network's terms, that is the evidence."""
-        if not self.record.method.compares_terms:
+        if not self.record.of_network:
             return np.asarray(np.subtract(*self.matrices(genes)))
         pvalues = self.record.block(self.sides[0][0], genes, "pval")
         return np.asarray(-np.log(np.where(pvalues > 0, pvalues, 1)))

@@ -104,9 +104,9 @@ def difference(
         axes = panels.axes[per_row * index :][:per_row]
         alike = [gap for gap, other in zip(gaps, contrasts, strict=True) if other.record is contrast.record]
         scale = Scale.of(alike, not absolute, cmap, vmax, blank)
-        sides = " \N{MINUS SIGN} ".join(shortened(name, 20) for name in contrast.names)
+        sides = " \N{MINUS SIGN} ".join(shortened(name, 20, contrast.names) for name in contrast.names)
         title = f"{contrast.heading}\n{sides}"
-        image = layout.draw(axes[-1], gaps[index], scale, title, panels.borrowed)
+        image = layout.draw(axes[-1], gaps[index], scale, title, panels.borrowed, list(contrast.record.cells))
         label = f"absolute difference in {contrast.label}" if absolute else f"difference in {contrast.label}"
         panels.colour_bar(image, label, axes[-1:], scale.extend)
         if len(chosen) < available:
@@ -114,14 +114,14 @@ def difference(
         if sources:
             scale = Scale.of(terms[index], contrast.signed, None, None, blank)
             for each, matrix, name, cells in zip(axes, terms[index], contrast.names, contrast.sizes, strict=False):
-                image = layout.draw(each, matrix, scale, f"{name}\n{cells:,} cells", False)
+                image = layout.draw(each, matrix, scale, f"{name}\n{cells:,} cells", False, contrast.names)
             panels.colour_bar(image, contrast.label, axes[1:2], scale.extend)
     mark_unscored(panels, gaps, "no edge on either side" if contrasts[0].supported_only else "not scored", blank)
     return panels.finish(show, save, "difference")
 
 
 def _contrasts(record: Record, group_a: Any, group_b: Any, network: bool | None, value: str | None) -> list[Contrast]:
-    table, label = record.groups, record.method.label
+    table, label = record.groups, record.label
     if record.uns["kind"] == COEXPRESSION:
         if group_a is None or group_b is None or str(group_a) == str(group_b):
             raise ValueError(f"{record.key!r} holds each group's own network. Name two different groups to compare.")
@@ -140,8 +140,8 @@ def _contrasts(record: Record, group_a: Any, group_b: Any, network: bool | None,
             ((name, "case"), (name, "reference")),
             (record.params["case"], record.params["reference"]),
             (table.at[name, "n_case"], table.at[name, "n_reference"]),
-            f"{label if record.params['groupby'] is None else name}, p = {table.at[name, 'pval']:.2g}",
-            supported_only=record.method.compares_terms and network is not False,
+            f"{label if record.params['groupby'] is None else name}\np = {table.at[name, 'pval']:.2g}",
+            supported_only=record.of_network and network is not False,
         )
         for name in record.group_names(group_a)
     ]
@@ -152,7 +152,7 @@ def _warn_of_sizes(contrasts: list[Contrast]) -> None:
         (a, b), (n_a, n_b) = contrast.names, contrast.sizes
         if max(n_a, n_b) > _MISLEADING_RATIO * min(n_a, n_b) and not contrast.signed:
             warn(
-                f"{a!r} has {n_a} cells and {b!r} has {n_b}. {contrast.record.method.label} depends on the "
+                f"{a!r} has {n_a} cells and {b!r} has {n_b}. {contrast.record.label} depends on the "
                 f"number of cells, so part of this difference is size. Rerun with `max_cells={min(n_a, n_b)}`."
             )
             return

@@ -48,12 +48,13 @@ def differential_genes(
     record = read(adata, key, DIFFERENTIAL)
     names = record.group_names(groups)
     tables = [leverage_table(record, name, gene_symbols).query("leverage > 0").head(n_genes) for name in names]
-    margin = max((inches(literal(gene), "small") for table in tables for gene in table["gene"]), default=0)
+    genes = {gene for table in tables for gene in table["gene"]}
+    margin = max((inches(literal(gene, among=genes), "small") for gene in genes), default=0)
     rows, side, line = max(3, *map(len, tables)), panel_inches(), points("medium") / 72
     panels = Panels.grid(len(names), ncols, (side + margin + 0.5, (1.4 * rows + 9) * line), ax=ax)
     for each, name, table in zip(panels.axes, names, tables, strict=True):
         each.barh(range(len(table)), table["leverage"], color=np.where(table["change"] > 0, RED, BLUE).tolist())
-        each.set_yticks(range(len(table)), [literal(gene) for gene in table["gene"]])
+        each.set_yticks(range(len(table)), [literal(gene, among=genes) for gene in table["gene"]])
         each.set_ylim(rows - 0.4, -0.6)
         each.tick_params(labelsize="small")
         each.locator_params("x", nbins=4)
@@ -61,7 +62,7 @@ def differential_genes(
         each.set_ylabel("gene")
         test = record.groups.loc[name]
         title = f"{name}\np = {test['pval']:.2g}, adjusted {test['pval_adj']:.2g}"
-        each.set_title(wrapped(title, side), fontsize="medium")
-    sides = zip((RED, BLUE), (record.params["case"], record.params["reference"]), strict=True)
-    panels.legend([Patch(color=colour, label=f"stronger in {literal(name, 40)}") for colour, name in sides])
+        each.set_title(wrapped(title, side, names), fontsize="medium")
+    sides = {record.params["case"]: RED, record.params["reference"]: BLUE}
+    panels.legend([Patch(color=sides[name], label=f"stronger in {literal(name, 40, sides)}") for name in sides])
     return panels.finish(show, save, "differential_genes")

@@ -76,8 +76,8 @@ def edges(
     largest = float(sizes[shapes > 0].max(initial=0)) or 1.0
 
     labels = record.labels(gene_symbols)
-    rows = [f"{literal(labels[x], 16)} \N{EN DASH} {literal(labels[y], 16)}" for x, y in zip(a, b, strict=True)]
-    columns = [f"{literal(name, 28)} ({record.groups.at[name, 'n_used']:,})" for name in names]
+    rows = [" \N{EN DASH} ".join(literal(gene, 16, labels) for gene in pair) for pair in labels[np.c_[a, b]]]
+    columns = [f"{literal(name, 28, names)} ({record.groups.at[name, 'n_used']:,})" for name in names]
     step = 1.7 * points("small") / 72
     left, below = (max(inches(text, "small") for text in texts) for texts in (rows, columns))
     size = (

@@ -1,6 +1,7 @@
 """The one figure helper: panels, text that fits, colours, and the ending."""
 
 import textwrap
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -135,23 +136,32 @@ def inches(text: str, size: str | float = "medium") -> float:
     return max(text_to_path.get_text_width_height_descent(line, font, False)[0] for line in text.split("\n")) / 72
 
 
-def shortened(text: Any, longest: int = LONGEST_NAME) -> str:
-    """Cut in the middle, since the end is what tells twins apart."""
+def shortened(text: Any, longest: int = LONGEST_NAME, among: Collection[Any] = ()) -> str:
+    """Cut in the middle, but keep what tells the name from the others that it stands `among`."""
+
+    def cut(name: str) -> str:
+        return name if len(name) <= longest else f"{name[: longest - 7]}…{name[-6:]}"
+
     name = str(text)
-    return name if len(name) <= longest else f"{name[: longest - 7]}…{name[-6:]}"
+    twins = {other for other in map(str, among) if cut(other) == cut(name)} - {name} if len(name) > longest else ()
+    if not twins:
+        return cut(name)
+    shared = next(at for at in range(len(name) + 1) if any(twin[at : at + 1] != name[at : at + 1] for twin in twins))
+    start, head = max(name.rfind(" ", 0, shared) + 1, shared - 4), name[: longest - 7]
+    return f"{head}…{shortened(name[start:], 12, [twin[start:] for twin in twins])}"
 
 
-def literal(text: Any, longest: int = LONGEST_NAME) -> str:
-    """A name as it is written, with no mathematics, cut in the middle if it is long."""
-    return shortened(text, longest).replace("$", r"\$")
+def literal(text: Any, longest: int = LONGEST_NAME, among: Collection[Any] = ()) -> str:
+    """A name as it is written, with no mathematics, shortened if it is long."""
+    return shortened(text, longest, among).replace("$", r"\$")
 
 
-def wrapped(text: str, width: float, size: str = "medium") -> str:
-    """Literal text in lines of about `width` inches."""
+def wrapped(text: str, width: float, among: Collection[Any] = ()) -> str:
+    """Literal text in lines of about `width` inches. A line may be a name that stands `among` others."""
     lines = []
     for line in text.split("\n"):
-        fitting = len(line) if inches(line, size) <= width else int(0.9 * len(line) * width / inches(line, size))
-        lines += textwrap.wrap(shortened(line, 2 * max(fitting, 8)), max(fitting, 8))
+        fitting = max(len(line) if inches(line) <= width else int(0.9 * len(line) * width / inches(line)), 8)
+        lines += textwrap.wrap(shortened(line, 2 * fitting, among), fitting)
     return "\n".join(lines).replace("$", r"\$")
 
 

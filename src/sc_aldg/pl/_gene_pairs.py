@@ -7,10 +7,10 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .._analysis.pair import CellResult, cell_result
-from .._engine.limits import check_sample_size
+from .._engine.expression import Expression
+from .._engine.limits import check_scoring_size
 from .._engine.matrix import score_matrix
 from .._engine.method import Method
-from .._engine.sample import Sample
 from .._engine.seeds import generator
 from .._input import Group, as_pairs
 from .._messages import check_count
@@ -117,6 +117,7 @@ def gene_pairs(
     ]
     colouring = Colouring.of(adata, color, [(panel.group.cells, panel.result) for panel in drawn], reader.method)
 
+    genes = {gene for panel in drawn for gene in panel.pair}
     side, line = panel_inches(), points("medium") / 72
     beside = max(inches(f"{panel.printed}\n{panel.edge}".strip(), "small") for panel in drawn)
     ncols = (across or -(-ncols // (1 + shuffled))) * (1 + shuffled)
@@ -125,9 +126,9 @@ def gene_pairs(
         # A pair has the same limits in all its panels
         alike = np.concatenate([other.values for other in drawn if other.pair == panel.pair])
         dots = draw_cells(each, panel.values, alike, colouring, index, spread_zeros, size)
-        each.set_xlabel(literal(panel.pair[0], 18))
-        each.set_ylabel(literal(panel.pair[1], 18))
-        each.set_title(wrapped(panel.title, side), fontsize="medium")
+        each.set_xlabel(literal(panel.pair[0], 18, genes))
+        each.set_ylabel(literal(panel.pair[1], 18, genes))
+        each.set_title(wrapped(panel.title, side, [other.group.name for other in drawn]), fontsize="medium")
         each.text(1.04, 1, panel.printed, transform=each.transAxes, va="top", fontsize="small", linespacing=1.4)
         if panel.edge:
             each.text(1.04, 0, panel.edge, transform=each.transAxes, va="bottom", fontsize="small", linespacing=1.4)
@@ -172,15 +173,15 @@ def _choose_panels(
 def _score_panel(
     data: GroupData, pair: tuple[str, str], method: LocalMethod, others: list[str], stored_method: str, control: bool
 ) -> PairPanel:
-    sample = data.pair(pair)
+    expr = data.pair(pair)
     if control:
-        sample = sample.shuffled(generator(method.rng, "control"), first_gene=1)
-    result = cell_result(sample, method)
-    scores: list[tuple[Method, Sample, float]] = [(method, sample, result.statistic)]
+        expr = expr.shuffled(generator(method.rng, "control"), first_gene=1)
+    result = cell_result(expr, method)
+    scores: list[tuple[Method, Expression, float]] = [(method, expr, result.statistic)]
     for name in others:
         other = make_method(name, rng=method.rng)
-        own: Sample = sample if name == stored_method and other.adjustable else replace(sample, strata=None)
-        check_sample_size(own, other, 1)
+        own: Expression = expr if name == stored_method and other.adjustable else replace(expr, strata=None)
+        check_scoring_size(own, other, 1)
         scores.append((other, own, float(score_matrix(own, other)[0, 1])))
     lines = []
     for measure, own, score in scores:
@@ -188,8 +189,8 @@ def _score_panel(
             data.check_against_stored(pair, measure.name, score)
         number = f"{score:z.3f}" if abs(score) < 10 else f"{score:.3g}"
         lines.append(f"{measure.label}{'' if own.strata is None else ' (adj.)'} {number}")
-    cells = f"{sample.n_cells:,} cells, shuffled" if control else f"{sample.n_cells:,} cells"
+    cells = f"{expr.n_cells:,} cells, shuffled" if control else f"{expr.n_cells:,} cells"
     title = cells if data.selection.params["groupby"] is None else f"{data.group.name}\n{cells}"
     return PairPanel(
-        pair, title, data.group, sample.values.toarray(), result, "\n".join(lines), "" if control else data.edge(pair)
+        pair, title, data.group, expr.values.toarray(), result, "\n".join(lines), "" if control else data.edge(pair)
     )

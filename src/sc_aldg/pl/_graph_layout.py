@@ -60,7 +60,7 @@ def name_genes(ax: Axes, genes: list[str], xy: Array, areas: Array, order: Array
         gap, options = np.sqrt(areas[node]) / 2 + 1, []
         for dx, dy, ha, va in _SIDES:
             text = ax.annotate(
-                literal(genes[node]),
+                literal(genes[node], among=genes),
                 xy[node],
                 (dx * gap, dy * gap),
                 textcoords="offset points",

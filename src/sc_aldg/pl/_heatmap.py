@@ -105,7 +105,7 @@ def heatmap(
     panels = Panels.grid(len(names), min(ncols, 3) if layout.side > 5 else ncols, size, (1.1, 0), ax)
     for each, name, matrix, number in zip(panels.axes, names, matrices, numbers, strict=True):
         title = f"{name}\n{record.groups.at[name, 'n_used']:,} cells"
-        image = layout.draw(each, matrix, scale, title, panels.borrowed)
+        image = layout.draw(each, matrix, scale, title, panels.borrowed, names)
         if number is not None:
             mark_modules(each, number[chosen])
     panels.colour_bar(

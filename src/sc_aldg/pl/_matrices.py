@@ -1,5 +1,6 @@
 """Draw genes x genes matrices, for the heatmap and the difference plot."""
 
+from collections.abc import Collection
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -67,13 +68,13 @@ class MatrixLayout:
 
     def __init__(self, names: Array) -> None:
         self.count = len(names)
-        self.names = [literal(name) for name in names] if self.count <= MOST_LABELS else []
+        self.names = [literal(name, among=names) for name in names] if self.count <= MOST_LABELS else []
         self.font = points("small" if self.count <= 20 else "x-small")
         self.side = max(panel_inches() * (1 if self.names else 1.3), 1.3 * self.font * len(self.names) / 72)
         margin = max((inches(name, self.font) for name in self.names), default=0) + 0.25 + points("medium") / 45
         self.panel = self.side + margin, self.side + margin + 6 * points("medium") / 72
 
-    def draw(self, ax: Axes, matrix: Array, scale: Scale, title: str, borrowed: bool) -> Any:
+    def draw(self, ax: Axes, matrix: Array, scale: Scale, title: str, borrowed: bool, groups: Collection[str]) -> Any:
         values = np.ma.masked_invalid(matrix)
         image = ax.imshow(
             values, scale.cmap, scale.norm, interpolation="nearest" if self.count <= 200 else "antialiased"
@@ -90,7 +91,7 @@ class MatrixLayout:
         label = "gene" if names else f"{self.count} genes"
         ax.set_xlabel(label, fontsize="small")
         ax.set_ylabel(label, fontsize="small")
-        ax.set_title(wrapped(title, side), fontsize="medium")
+        ax.set_title(wrapped(title, side, groups), fontsize="medium")
         return image
 
 

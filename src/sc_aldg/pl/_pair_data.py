@@ -6,9 +6,9 @@ from typing import Any, cast
 import numpy as np
 from anndata import AnnData
 
-from .._engine.sample import Sample
+from .._engine.expression import Expression
 from .._engine.seeds import base_seed
-from .._input import Group, Selection, as_names, check_tables, find_genes, read_samples, restore
+from .._input import Group, Selection, as_names, check_tables, find_genes, read_groups, restore
 from .._messages import warn
 from .._methods import Aldg, LocalMethod, from_params
 from .._network import SHAPES
@@ -66,7 +66,7 @@ class PairReader:
             warn(f"Too few cells to score in {', '.join(skipped)}, so there is no panel.")
         record = self.record if as_stored and not self.overridden else None
         position = dict(zip((gene for pair in pairs for gene in pair), genes, strict=True))
-        return [GroupData(group, sample, selection, position, record) for group, sample in read_samples(selection)]
+        return [GroupData(group, expr, selection, position, record) for group, expr in read_groups(selection)]
 
     def _stored_groups(self, names: list[str] | None) -> list[Group] | None:
         """The run's own cells and strata, if they are all still here and no setting changes them."""
@@ -87,13 +87,13 @@ class PairReader:
 @dataclass
 class GroupData:
     group: Group
-    sample: Sample
+    expr: Expression
     selection: Selection
     position: dict[str, int]  # in `var`
     record: Record | None  # a run on these cells with these settings
 
-    def pair(self, pair: tuple[str, str]) -> Sample:
-        return self.sample.of_genes(np.searchsorted(self.selection.genes, [self.position[gene] for gene in pair]))
+    def pair(self, pair: tuple[str, str]) -> Expression:
+        return self.expr.of_genes(np.searchsorted(self.selection.genes, [self.position[gene] for gene in pair]))
 
     def edge(self, pair: tuple[str, str]) -> str:
         """What the stored network says of a pair, if there is one for these cells."""

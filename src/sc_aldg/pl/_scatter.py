@@ -62,7 +62,7 @@ class Colouring:
             panels.colour_bar(dots, str(self.label), extend="both" if largest > self.norm.vmax else "neither")
         elif self.legend:
             handles = [
-                Line2D([], [], marker="o", ls="", color=colour, label=literal(name, 48))
+                Line2D([], [], marker="o", ls="", color=colour, label=literal(name, 48, self.legend))
                 for name, colour in self.legend.items()
             ]
             panels.legend(handles, self.label)

@@ -66,15 +66,16 @@ def shapes(
                 16 if shape == "non-monotone" and len(own) < 300 else float(np.clip(8000 / max(len(table), 1), 2, 14))
             )
             each.scatter(own["trend"], own["strength"], area, colour, lw=0, alpha=0.7, rasterized=True)
-        bent = table[table["shape"] == "non-monotone"]
+        trendless = table[table["shape"] == "non-monotone"]
         each.set(xlim=(-max(reach, 0.3), max(reach, 0.3)), ylim=(0, top), xlabel="trend", ylabel="strength")
         each.tick_params(labelsize="small")
         each.locator_params(nbins=5)
-        each.set_title(wrapped(f"{name}\n{len(bent):,} of {len(table):,} non-monotone", side), fontsize="medium")
-        named = bent.head(n_labels)
+        title = f"{name}\n{len(trendless):,} of {len(table):,} non-monotone"
+        each.set_title(wrapped(title, side, tables), fontsize="medium")
+        named = trendless.head(n_labels)
         # The names stand in a column above the points, each with a line to its edge
         for place, edge in enumerate(named.itertuples()):
-            pair = f"{literal(labels[edge.gene_a], 14)} \N{EN DASH} {literal(labels[edge.gene_b], 14)}"
+            pair = " \N{EN DASH} ".join(literal(labels[gene], 14, labels) for gene in (edge.gene_a, edge.gene_b))
             height = 0.96 - place * 1.6 * points("x-small") / 72 / side
             style: dict[str, Any] = {"fontsize": "x-small", "color": SHAPE_COLOURS["non-monotone"], "va": "center"}
             text = each.text(0.03, height, pair, transform=each.transAxes, in_layout=False, **style)

@@ -65,15 +65,15 @@ def threshold_curve(
     method = reader.method
     if not isinstance(method, Aldg):
         raise ValueError(f"{key!r} holds {method.label}, which has no threshold t. Pass the key of an aLDG run.")
-    sample = reader.groups([genes], groupby, None if group is None else [group])[0].pair(genes)
-    tile = pair_tile(sample, method)
+    expr = reader.groups([genes], groupby, None if group is None else [group])[0].pair(genes)
+    tile = pair_tile(expr, method)
     if not (scale := method.cell_scale(tile)):
         raise ValueError(f"{genes[0]}-{genes[1]} has no score here: a gene is constant, or too few cells express both.")
     gaps = [np.sort(cell_values(tile, method, shuffle)) / scale for shuffle in range(n_shuffles + 1)]
-    results = {rule: cell_result(sample, replace(method, threshold=rule)) for rule in _RULES}
+    results = {rule: cell_result(expr, replace(method, threshold=rule)) for rule in _RULES}
     highest = max(result.threshold for result in results.values())
     t = np.linspace(0, 1.1 * max(highest, float(np.quantile(gaps[0], 0.99))), 300)
-    curves = [1 - np.searchsorted(each, t, "right") / sample.n_cells for each in gaps]
+    curves = [1 - np.searchsorted(each, t, "right") / expr.n_cells for each in gaps]
 
     side = panel_inches()
     panels = Panels.grid(1, 1, (1.9 * side, 1.4 * side), ax=ax)
@@ -85,7 +85,7 @@ def threshold_curve(
         handles.append(ax.axvline(results[rule].threshold, color=colour, ls=style, lw=1.5, label=label))
     ax.set(xlabel="threshold t", ylabel="aLDG", xlim=(0, t[-1]), ylim=(0, 1.02))
     ax.tick_params(labelsize="small")
-    title = " and ".join(shortened(gene) for gene in genes)
+    title = " and ".join(shortened(gene, among=genes) for gene in genes)
     ax.set_title(wrapped(title if group is None else f"{title}\n{group}", 1.5 * side), fontsize="medium")
     panels.legend(handles)
     return panels.finish(show, save, "threshold_curve")

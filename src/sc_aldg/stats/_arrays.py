@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._engine.expression import Expression
 from .._engine.method import Method
-from .._engine.sample import Sample
 from .._engine.strata import check_strata, make_strata
 from .._engine.values import check_values, to_columns
 from .._messages import listing
-from .._methods import check_adjustable
+from .._methods.registry import check_adjustable
 from .._typing import Array
 
 
-def matrix_sample(X: Any, method: Method, strata: Any, names: Sequence[str] | None) -> Sample:
+def checked_matrix(X: Any, method: Method, strata: Any, names: Sequence[str] | None) -> Expression:
     if isinstance(X, pd.DataFrame):
         names = list(X.columns) if names is None else names
         X = X.to_numpy()
@@ -29,10 +29,10 @@ def matrix_sample(X: Any, method: Method, strata: Any, names: Sequence[str] | No
     values = to_columns(X)
     shown = np.array([f"column {j}" for j in range(X.shape[1])]) if labels is None else labels
     check_values(values, shown, method.cannot_take_negatives, "Pass unscaled values.")
-    return Sample(values, labels, _strata_codes(strata, X.shape[0], method))
+    return Expression(values, labels, _strata_codes(strata, X.shape[0], method))
 
 
-def pair_sample(x: Any, y: Any, method: Method, strata: Any, names: Sequence[str] | None) -> Sample:
+def checked_pair(x: Any, y: Any, method: Method, strata: Any, names: Sequence[str] | None) -> Expression:
     if names is None and isinstance(x, pd.Series) and isinstance(y, pd.Series):
         names = [str(x.name), str(y.name)] if None not in (x.name, y.name) and x.name != y.name else None
     columns = [np.asarray(v.toarray() if sparse.issparse(v) else v) for v in (x, y)]
@@ -42,13 +42,13 @@ def pair_sample(x: Any, y: Any, method: Method, strata: Any, names: Sequence[str
             f"`x` and `y` must be vectors of equal length, not of shapes {columns[0].shape} and "
             f"{columns[1].shape}. For a matrix use `stats.pairwise`."
         )
-    return matrix_sample(np.column_stack(columns), method, strata, names)
+    return checked_matrix(np.column_stack(columns), method, strata, names)
 
 
 def _strata_codes(strata: Any, n_cells: int, method: Method) -> Array | None:
     if strata is None:
         return None
-    check_adjustable(method, "strata")
+    check_adjustable(method.name, "strata")
     if np.shape(strata) != (n_cells,):
         raise ValueError(f"`strata` must hold one label for each of the {n_cells} cells.")
     codes = make_strata(pd.Categorical(strata))

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._analysis.significance import count_reaching, observe
-from .._engine.limits import check_sample_size
-from .._engine.sorted_genes import sort_genes
+from .._engine.limits import check_scoring_size
+from .._engine.method import sort_genes
 from .._engine.tiling import Pairs, choose_kernel
 from .._messages import check_count
 from .._methods import make_method
 from .._typing import Seed
-from ._arrays import pair_sample
+from ._arrays import checked_pair
 
 
 @dataclass(frozen=True)
@@ -70,15 +70,15 @@ def independence_test(
     """
     check_count("n_perms", n_perms)
     scorer = make_method(method, rng=rng, **settings)
-    sample = pair_sample(x, y, scorer, strata, names)
+    expr = checked_pair(x, y, scorer, strata, names)
     if not allow_large:
-        check_sample_size(sample, scorer, 1, n_perms)
-    if not sample.varying().all():
+        check_scoring_size(expr, scorer, 1, n_perms)
+    if not expr.varying().all():
         return IndependenceResult(0.0, 1.0)
-    genes = sort_genes(sample, scorer)
+    genes = sort_genes(expr, scorer)
     pair = Pairs.first_two()
-    kernel, _ = choose_kernel(pair.load(genes), genes)
+    kernel, _ = choose_kernel(pair.load(genes), scorer)
     tile, _ = pair.tile(genes, kernel)
-    level, score = observe(tile)
-    reached = int(count_reaching(tile, level, score, 0, n_perms)[0])
+    level, score = observe(scorer, tile)
+    reached = int(count_reaching(scorer, tile, level, score, 0, n_perms)[0])
     return IndependenceResult(float(score[0]), (1 + reached) / (1 + n_perms))

@@ -5,6 +5,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._counts.coding import completed
+from .._counts.depth import Depth, cell_total, find_depth, gene_shares, ranked
+from .._counts.matrix import Matrix
+from .._counts.signatures import PROBED_CELLS, is_derived, varies_in_depth
 from .._engine.matrix import score_pairs
 from .._engine.runner import open_runner
 from .._engine.strata import as_covariate, is_missing
@@ -12,19 +16,8 @@ from .._engine.values import tamed
 from .._messages import check_number, warn
 from .._methods import make_method
 from .._network import SHAPES, Adjustment, find_edges
-from .._network.counts import (
-    FEWEST_SUMMED_GENES,
-    completed,
-    depth_from_values,
-    gene_shares,
-    per_count,
-    read_coding,
-    row_sums,
-    varies,
-)
-from .._network.signatures import PROBED_CELLS, informative, is_derived, varies_in_depth
 from .._typing import Array, Seed
-from ._arrays import matrix_sample
+from ._arrays import checked_matrix
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -74,14 +67,14 @@ def network(
     """
     check_number("fdr", fdr, 0, 1, above=True)
     method = make_method("aldg", rng=rng)
-    sample = matrix_sample(X, method, None, names)
-    values, depth, shares = _normalised(sample.values, depth, trust_values)
+    expr = checked_matrix(X, method, None, names)
+    values, depth, shares = _normalised(expr.values, depth, trust_values)
     with open_runner(n_jobs, client, "network") as runner:
-        adjustment = Adjustment.of(sample.n_cells, depth, _covariate_table(covariates, sample.n_cells))
-        edges = find_edges(values, adjustment, runner.part(0.7), fdr=fdr, tested=sample.varying(), shares=shares)
+        adjustment = Adjustment.of(expr.n_cells, depth, _covariate_table(covariates, expr.n_cells))
+        edges = find_edges(values, adjustment, runner.part(0.7), fdr=fdr, tested=expr.varying(), shares=shares)
         first, second = np.sort([edges.first, edges.second], axis=0)
-        scores = score_pairs(sample, method, runner.part(0.3), first, second)
-    labels = np.arange(sample.values.shape[1]) if sample.names is None else sample.names
+        scores = score_pairs(expr, method, runner.part(0.3), first, second)
+    labels = np.arange(expr.values.shape[1]) if expr.names is None else expr.names
     return pd.DataFrame(
         {
             "gene_a": labels[first],
@@ -102,30 +95,19 @@ def _normalised(
     """The values to rank, the depth, and the genes' shares of a cell's counts."""
     values = tamed(values)
     n_cells, n_genes = values.shape
-    probe = values[:: n_cells // PROBED_CELLS + 1]
-    coding = read_coding(probe)
-    if coding is None and not trust_values and is_derived(informative(probe)):
+    cells = np.arange(n_cells)
+    matrix = Matrix("X", lambda rows: values[rows], cells[:: n_cells // PROBED_CELLS + 1], np.arange(n_genes))
+    if matrix.coding is None and not trust_values and is_derived(matrix.typical):
         raise ValueError(
             "The values look regressed or imputed, which makes unrelated genes depend on each other. Pass the "
             "log-normalised values with `covariates=`. If they are as measured, pass `trust_values=True`."
         )
-    auto = isinstance(depth, str) and depth == "auto"
-    depth = None if auto or depth is None else _checked_depth(depth, n_cells)
-    shares = None
-    if coding is not None:
-        linear = coding.linear(values, np.arange(n_genes))
-        sums = row_sums(linear)
-        if varies(implied := depth_from_values(linear)):
-            total = sums.max() if depth is None else max(sums.max(), np.nanmedian(depth / implied))
-            shares = gene_shares(linear, total)
-            depth = completed(implied) if auto else depth
-        elif depth is not None or (auto and n_genes >= FEWEST_SUMMED_GENES):
-            depth = completed(sums) if auto else depth
-            values = per_count(linear, depth)
-            shares = gene_shares(values, 1)
-    if auto and depth is None and varies_in_depth(informative(probe)):
+    if not isinstance(depth, str) or depth != "auto":
+        found = None if depth is None else Depth.of_column("depth", _checked_depth(depth, n_cells))
+    elif (found := find_depth(matrix, cells, {}, ())) is None and varies_in_depth(matrix.typical):
         warn("The cells differ in sequencing depth, which these values do not give away. Pass it as `depth=`.")
-    return values, depth, shares
+    depth = None if found is None else found.values
+    return ranked(matrix, values, depth), depth, gene_shares(matrix, values, depth, cell_total(matrix, found))
 
 
 def _checked_depth(depth: Any, n_cells: int) -> Array:

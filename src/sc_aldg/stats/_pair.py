@@ -8,7 +8,7 @@ from .._analysis.pair import cell_result
 from .._engine.seeds import base_seed
 from .._methods import Aldg, AvgCsn
 from .._typing import Array, Seed
-from ._arrays import pair_sample
+from ._arrays import checked_pair
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def aldg(
     True
     """
     method = Aldg(threshold=threshold, bandwidth=bandwidth, min_expression=min_expression, rng=base_seed(rng))
-    result = cell_result(pair_sample(x, y, method, strata, names), method)
+    result = cell_result(checked_pair(x, y, method, strata, names), method)
     return AldgResult(result.statistic, result.threshold, result.values, result.edges)
 
 
@@ -138,5 +138,5 @@ def csn(
     1.0
     """
     method = AvgCsn(bandwidth=bandwidth, min_expression=min_expression, window=window, alpha=alpha)
-    result = cell_result(pair_sample(x, y, method, strata, None), method)
+    result = cell_result(checked_pair(x, y, method, strata, None), method)
     return CsnResult(result.statistic, result.values, result.edges)

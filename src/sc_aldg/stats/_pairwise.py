@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .._engine.limits import check_sample_size
+from .._engine.limits import check_scoring_size
 from .._engine.matrix import score_matrix
 from .._engine.runner import count_workers, open_runner
 from .._methods import make_method
 from .._typing import Array, Seed
-from ._arrays import matrix_sample, pair_sample
+from ._arrays import checked_matrix, checked_pair
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -66,11 +66,11 @@ def pairwise(
         alpha=alpha,
         rng=rng,
     )
-    sample = matrix_sample(X, scorer, strata, names)
+    expr = checked_matrix(X, scorer, strata, names)
     if not allow_large:
-        check_sample_size(sample, scorer, count_workers(n_jobs, client))
+        check_scoring_size(expr, scorer, count_workers(n_jobs, client))
     with open_runner(n_jobs, client, method) as runner:
-        return score_matrix(sample, scorer, runner)
+        return score_matrix(expr, scorer, runner)
 
 
 def dependence(
@@ -106,7 +106,7 @@ def dependence(
     0.8
     """
     scorer = make_method(method, rng=rng, **settings)
-    sample = pair_sample(x, y, scorer, strata, names)
+    expr = checked_pair(x, y, scorer, strata, names)
     if not allow_large:
-        check_sample_size(sample, scorer, 1)
-    return float(score_matrix(sample, scorer)[0, 1])
+        check_scoring_size(expr, scorer, 1)
+    return float(score_matrix(expr, scorer)[0, 1])

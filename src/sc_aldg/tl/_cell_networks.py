@@ -1,21 +1,24 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
 from .._analysis.cell_networks import Rule, group_networks, local_networks
+from .._engine.cost import Cost
 from .._engine.runner import open_runner
-from .._input import Selection, as_pairs, find_genes, gene_labels, plan_run, select, vetted_samples
+from .._input import Group, Selection, as_pairs, find_genes, gene_labels, plan_run, select, vetted_groups
+from .._input.budget import workload_of
 from .._input.neighbours import find_neighbourhoods, neighbour_source
 from .._input.threads import threads
 from .._input.vetting import warn_of_nothing_scored
 from .._messages import check_count, warn
-from .._methods import make_local_method
+from .._methods import LocalMethod
+from .._methods.registry import as_params, check_edge_rule
 from .._store import CELL_NETWORKS, Draft, read
-from .._store.networks import put_networks, supported_pairs
+from .._store.cell_networks import put_networks, supported_pairs
 from .._store.revisit import scored_genes
 from .._typing import Array, Labels, Seed
 from ._docs import shared_parameters
@@ -69,7 +72,7 @@ def cell_networks(
     ----------
     adata
         Log-normalised data: in memory, backed, or held in Dask arrays.
-    {selection}
+    {main}
     anchors
         Genes that each get a layer of their edges.
     pairs
@@ -81,6 +84,10 @@ def cell_networks(
     network
         The key of a result of :func:`coexpression`: keep only its supported edges, and by default take its genes. With
         the same ``groupby`` each group keeps its own edges, and otherwise those of any group.
+
+    Other Parameters
+    ----------------
+    {selection}
     n_neighbors, neighbors_key, use_rep
         Any of these asks for the local form: each cell's network is estimated among the ``n_neighbors``
         (default 100) cells of its group that are nearest to it, itself included. Distance is along scanpy's
@@ -117,7 +124,8 @@ def cell_networks(
     >>> "csn_LIN1" in adata.layers, adata.layers["csn_degree"].shape
     (True, (400, 100))
     """
-    scorer = make_local_method(
+    check_edge_rule(method)
+    settings = as_params(
         method,
         threshold=threshold,
         bandwidth=bandwidth,
@@ -135,7 +143,7 @@ def cell_networks(
         mask_var = np.isin(np.arange(adata.n_vars), scored_genes(supporting, supporting.group_names()))
     selection = select(
         adata,
-        scorer,
+        settings,
         groupby=groupby,
         groups=groups,
         genes=genes,
@@ -162,25 +170,25 @@ def cell_networks(
     form = {"n_neighbors": size if local else None, "neighbors_key": neighbors_key, "use_rep": use_rep}
     draft.describe(CELL_NETWORKS, selection, degree=bool(degree), expressed=bool(expressed), network=network, **form)
     wanted, anchor_names = _wanted_pairs(selection, named)
-    costed = replace(selection, anchors=None if degree else np.unique(wanted[:, 0]))
+    scorer = cast(LocalMethod, selection.method)
+    work = workload_of(replace(selection, anchors=None if degree else np.unique(wanted[:, 0])))
+
+    def cost_of(group: Group) -> Cost:
+        cost = work.cost(len(group.cells), group.strata)
+        return cost._replace(seconds=len(group.cells) * work.seconds(size)) if local else cost
 
     networks, links = [], []
     scored, checks = {}, {}
     used = np.zeros(adata.n_obs, bool)
     log = Log(f"cell networks of {len(selection.genes):,} genes")
     with open_runner(threads(n_jobs, client), client, "cell networks") as runner:
-        if local:
-            shares = plan_run(
-                costed, runner.workers, allow_large, lambda work, g: len(g.cells) * work.seconds(size), copy=copy
-            )
-        else:
-            shares = plan_run(costed, runner.workers, allow_large, copy=copy)
-        for group, sample in vetted_samples(selection):
+        shares = plan_run(selection, cost_of, runner.workers, allow_large, copy)
+        for group, expr in vetted_groups(selection):
             own = allowed[group.name][selection.genes][:, selection.genes] if allowed else None
-            task = sample, scorer, Rule(bool(expressed), own), wanted, degree, runner.part(shares[group.name])
-            scored[group.name] = sample.scorable(scorer)
+            task = expr, scorer, Rule(bool(expressed), own), wanted, degree, runner.part(shares[group.name])
+            scored[group.name] = expr.scorable(scorer.min_detected)
             log.note(f"{group.name}: {len(group.cells):,} cells")
-            checks[group.name] = sample.checks()
+            checks[group.name] = expr.checks()
             used[group.cells] = True
             if local:
                 found = find_neighbourhoods(source, group.cells, size)

@@ -1,24 +1,26 @@
 from collections.abc import Iterable
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._engine.cost import Workload
+from .._engine.cost import Cost
+from .._engine.expression import Expression
 from .._engine.matrix import score_matrix, score_pairs
 from .._engine.method import Method
 from .._engine.runner import Runner, open_runner
-from .._engine.sample import Sample
-from .._input import Group, Selection, plan_run, select, vetted_samples
-from .._input.budget import workload_of
-from .._input.network import NetworkSource, find_source, with_measured
-from .._input.probe import Probe
+from .._engine.values import density
+from .._input import Group, Selection, plan_run, select, vetted_groups
+from .._input.budget import extent, scoring_cost
+from .._input.network import find_source, with_measured
 from .._input.threads import threads
 from .._input.vetting import warn_of_nothing_scored
-from .._messages import check_choice, check_number
-from .._methods import make_method
+from .._messages import check_choice, check_number, warn_of_ignored
+from .._methods.registry import as_params, from_params
 from .._network import Edges
+from .._network.cost import kept_share, network_cost
 from .._store import COEXPRESSION, Draft, of_pairs, over_var
 from .._store.edges import put_edges
 from .._typing import Array, Labels, Seed
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _DEFAULT_FDR = 0.05
-_EDGE_BYTES = 90  # at the peak, for each of a kept pair's two entries
+_CHEAPER = 'Pass `score="network"` to score only the supported edges, which is far cheaper. '
 _NETWORK_SHARE = 0.1  # of the progress bar
 
 
@@ -83,16 +85,20 @@ def coexpression(
     ----------
     adata
         Log-normalised data: in memory, backed, or held in Dask arrays.
-    {selection}
-    anchors
-        Score only these genes against all the chosen ones. Any that were not measured are left out, with a warning.
-    method
-        ``"aldg"``, or another measure of :func:`sc_aldg.stats.pairwise`. Only aLDG comes with a network.
+    {main}
     fdr
         The network's false discovery rate in each group. 1 keeps every pair, and None builds no network.
     score
         Which pairs get an aLDG score: ``"all"``, or only the edges of the ``"network"``. The second is far faster, and
         makes it practical to take every gene.
+
+    Other Parameters
+    ----------------
+    {selection}
+    anchors
+        Score only these genes against all the chosen ones. Any that were not measured are left out, with a warning.
+    method
+        ``"aldg"``, or another measure of :func:`sc_aldg.stats.pairwise`. Only aLDG comes with a network.
     {network}
     {estimator}
     key_added
@@ -120,7 +126,7 @@ def coexpression(
     >>> sc_aldg.get.network(adata, "A").columns.tolist()
     ['group', 'gene_a', 'gene_b', 'strength', 'shape', 'trend', 'score', 'pval', 'pval_adj']
     """
-    scorer = make_method(
+    settings = as_params(
         method,
         threshold=threshold,
         bandwidth=bandwidth,
@@ -130,14 +136,14 @@ def coexpression(
         min_detected=min_detected,
         rng=rng,
     )
-    fdr = _network_level(scorer, fdr, depth)
+    fdr = _network_level(from_params(settings), fdr, depth)
     check_choice("value of `score`", score, ("all", "network"))
     edges_only = score == "network"
     if edges_only and fdr is None:
         raise ValueError('`score="network"` needs a network. Use `method="aldg"`, and do not pass `fdr=None`.')
     selection = select(
         adata,
-        scorer,
+        settings,
         groupby=groupby,
         groups=groups,
         genes=genes,
@@ -152,33 +158,35 @@ def coexpression(
     )
     draft = Draft(adata, method if key_added is None else key_added, copy)
     draft.describe(COEXPRESSION, selection, fdr=fdr, depth=depth, score=score, trust_values=bool(trust_values))
-    log = Log(f"co-expression of {len(selection.genes):,} genes by {scorer.label}")
+    source, note = (None, None) if fdr is None else find_source(selection, depth, trust_values)
+    if edges_only and source is None:
+        raise ValueError(note)
+    if source is not None:
+        by = "by the network, which takes all cells. It holds for the scores; for those alone, pass `fdr=None`"
+        warn_of_ignored(coexpression, by, min_expression=min_expression)
+    elif fdr is None:
+        warn_of_ignored(coexpression, "where no network is built", depth=depth, trust_values=trust_values)
+
+    log = Log(f"co-expression of {len(selection.genes):,} genes by {selection.method.label}")
     with open_runner(threads(n_jobs, client), client, method) as runner:
-        shares = _plan(selection, runner.workers, allow_large, fdr=fdr, edges_only=edges_only, copy=copy)
-        probe = Probe(selection)
-        source, note = (None, None) if fdr is None else find_source(probe, depth, trust_values)
-        if edges_only and source is None:
-            raise ValueError(note)
-        samples = vetted_samples(
-            selection, note, has_network=source is not None and source.depth is not None, probe=probe
+        advice = _CHEAPER if fdr and not edges_only else ""
+        shares = plan_run(
+            selection, partial(_cost, selection, fdr, edges_only), runner.workers, allow_large, copy, advice
         )
-        found = {}
-        for group, sample, measured in with_measured(source, selection, samples):
-            part = runner.part(shares[group.name])
-            scored = sample.scorable(scorer)
-            scores = None if edges_only else _all_scores(selection, sample, part.part(1 - _NETWORK_SHARE))
-            edges = None
+        found, vetted = {}, vetted_groups(selection, note, has_network=source is not None and source.depth is not None)
+        for group, expr, measured in with_measured(source, selection, vetted):
+            part, scored, edges = runner.part(shares[group.name]), expr.scorable(min_detected), None
+            testing = 1 - _NETWORK_SHARE if edges_only else _NETWORK_SHARE
             if source is not None and fdr is not None:
-                share = 1 - _NETWORK_SHARE if edges_only else _NETWORK_SHARE
-                edges = source.edges(group, measured, part.part(share), fdr=fdr, tested=scored)
-                if edges_only:
-                    scores = _scores_of(edges, selection, sample, part.part(1 - share))
-            found[group.name] = _GroupResult(scores, scored, sample.detected, sample.checks(), edges)
+                edges = source.edges(group, measured, part.part(testing), fdr=fdr, tested=scored)
+            scores = _scores(selection, expr, edges if edges_only else None, part.part(1 - testing))
+            found[group.name] = _GroupResult(scores, scored, expr.detected, expr.checks(), edges)
             log.note(f"{group.name}: {len(group.cells):,} cells" + (f", {len(edges.first):,} edges" if edges else ""))
     warn_of_nothing_scored(selection, {name: result.scored for name, result in found.items()})
+
     _put_results(draft, selection.genes, found)
     if fdr is not None:
-        draft.record["network"] = _provenance(source, note)
+        draft.record["network"] = ({} if source is None else source.describe()) | ({"note": note} if note else {})
     return log.finish(draft, copy)
 
 
@@ -196,35 +204,22 @@ def _network_level(scorer: Method, fdr: float | None, depth: str | None) -> floa
     return None
 
 
-def _plan(
-    selection: Selection, workers: int, allow_large: bool, *, fdr: float | None, edges_only: bool, copy: bool
-) -> dict[str, float]:
-    def seconds(work: Workload, group: Group) -> float:
-        testing = 0 if fdr is None else work.network_seconds(len(group.cells))
-        # A level of 1 keeps every pair; at the usual levels hardly any pair is an edge
-        return testing + work.seconds(len(group.cells), group.strata) * (kept if edges_only else 1)
-
-    kept = 0 if fdr is None else fdr**4
-    work = workload_of(selection)
-    advice = (
-        'Pass `score="network"` to score only the supported edges, which is far cheaper. '
-        if fdr and not edges_only
-        else ""
-    )
-    edge_bytes = _EDGE_BYTES * kept * work.n_rows * work.n_genes * len(selection.kept)
-    return plan_run(
-        selection, workers, allow_large, seconds, edge_bytes, copy, holds_scores=not edges_only, advice=advice
-    )
+def _cost(selection: Selection, fdr: float | None, edges_only: bool, group: Group) -> Cost:
+    scoring = scoring_cost(selection, group)
+    if fdr is None:
+        return scoring
+    testing = network_cost(*extent(selection), density(selection.probed_genes), len(group.cells), fdr)
+    return testing.then(Cost(scoring.seconds * kept_share(fdr), 3e8) if edges_only else scoring)
 
 
-def _all_scores(selection: Selection, sample: Sample, runner: Runner) -> sparse.csr_matrix:
-    scores = score_matrix(sample, selection.method, runner, selection.anchors, np.float32)
-    return over_var(scores, selection.genes, selection.adata.n_vars, selection.anchors)
-
-
-def _scores_of(edges: Edges, selection: Selection, sample: Sample, runner: Runner) -> sparse.csr_matrix:
-    scores = score_pairs(sample, selection.method, runner, edges.first, edges.second).astype(np.float32)
-    return of_pairs(scores, selection.genes[edges.first], selection.genes[edges.second], selection.adata.n_vars)
+def _scores(selection: Selection, expr: Expression, edges: Edges | None, runner: Runner) -> sparse.csr_matrix:
+    """Of these edges, or else of every pair, over all of `var`."""
+    genes, n_vars = selection.genes, selection.adata.n_vars
+    if edges is None:
+        scores = score_matrix(expr, selection.method, runner, selection.anchors, np.float32)
+        return over_var(scores, genes, n_vars, selection.anchors)
+    scores = score_pairs(expr, selection.method, runner, edges.first, edges.second).astype(np.float32)
+    return of_pairs(scores, genes[edges.first], genes[edges.second], n_vars)
 
 
 def _put_results(draft: Draft, genes: Array, found: dict[str, _GroupResult]) -> None:
@@ -235,8 +230,3 @@ def _put_results(draft: Draft, genes: Array, found: dict[str, _GroupResult]) -> 
     draft.put_checks(genes, {name: result.checks for name, result in found.items()})
     if networks := {name: result.edges for name, result in found.items() if result.edges is not None}:
         put_edges(draft, genes, networks)
-
-
-def _provenance(source: NetworkSource | None, note: str | None) -> dict[str, str]:
-    used = {} if source is None else source.describe()
-    return used if note is None else used | {"note": note}

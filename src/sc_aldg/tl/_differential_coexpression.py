@@ -1,25 +1,30 @@
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from anndata import AnnData
 
-from .._analysis.relabel import Design
+from .._analysis.differential import compare_scores
+from .._designs.comparison import Question, Untestable
+from .._designs.design import Design
+from .._engine.cost import Cost
 from .._engine.runner import open_runner
-from .._input import Selection, plan_run, select, vetted_samples
-from .._input.budget import workload_of
-from .._input.conditions import Conditions, Untestable, without_untestable
+from .._input import Group, Selection, plan_run, read_groups, select, vetted_groups
+from .._input.budget import extent, workload_of
+from .._input.conditions import Conditions, without_untestable
 from .._input.matching import DepthMatch
-from .._input.network import NetworkSource, find_source
-from .._input.probe import Probe
+from .._input.network import find_source
 from .._input.threads import threads
-from .._messages import check_count, check_number, listing, warn
-from .._methods import make_comparing_method
+from .._messages import check_count, check_number, warn, warn_of_ignored
+from .._methods import NETWORK, Aldg
+from .._methods.registry import as_params
+from .._network.comparison import BATCHES, compare_networks
+from .._network.cost import comparison_cost
 from .._store import DIFFERENTIAL, Draft
-from .._store.differences import put_differences
+from .._store.differences import Difference, put_differences
 from .._typing import Array, Label, Labels, Seed
-from ._comparing import ScoreTest, TermTest
 from ._docs import shared_parameters
 from ._log import Log
 
@@ -82,11 +87,18 @@ def differential_coexpression(
         A column of ``obs``. It may be the cell type, to compare two types.
     case, reference
         Two of its labels. Differences are case minus reference.
+    method
+        ``"network"`` compares the terms of the network's test, and is the choice for droplet data. ``"aldg"`` is the
+        paper's test, which also takes the other measures of :func:`sc_aldg.stats.pairwise`.
     sample_key
         A column of ``obs``: permute whole samples. If its levels have cells in both conditions they are taken
         for donors, and each donor's two conditions are swapped.
     pair_key
         A column of ``obs``, such as the donor, inside whose levels samples are permuted.
+    {main}
+
+    Other Parameters
+    ----------------
     n_perms
         The number of permutations. If there are no more labellings than that, each is used once.
     sparsity
@@ -100,9 +112,6 @@ def differential_coexpression(
     {selection}
     anchors
         Compare only the edges of these genes.
-    method
-        ``"network"`` compares the terms of the network's test, and is the choice for droplet data. ``"aldg"`` is the
-        paper's test, which also takes the other measures of :func:`sc_aldg.stats.pairwise`.
     {estimator}
     key_added
         The key of the results. A rerun replaces them whole.
@@ -138,7 +147,7 @@ def differential_coexpression(
         raise ValueError(
             "`groupby` and `condition` are the same column. To compare two cell types, leave out `groupby`."
         )
-    scorer = make_comparing_method(
+    settings = as_params(
         method,
         threshold=threshold,
         bandwidth=bandwidth,
@@ -151,7 +160,7 @@ def differential_coexpression(
     conditions = Conditions.read(adata, condition, case, reference, sample_key, pair_key)
     selection = select(
         adata,
-        scorer,
+        settings,
         groupby=groupby,
         groups=groups,
         genes=genes,
@@ -166,44 +175,37 @@ def differential_coexpression(
     )
     selection = conditions.with_sizes(selection, min_cells, max_cells)
     draft = Draft(adata, key_added, copy)
-    source, note = _source_of_values(selection, depth, trust_values)
+    of_network = method == NETWORK
+    _warn_of_ignored(method, drop_hollow=drop_hollow, match_depth=match_depth, depth=depth, trust_values=trust_values)
+    # The other methods take the values as they are, and need depth only to match it
+    source, note = find_source(selection, depth, trust_values or not of_network)
+    if source is None:
+        raise ValueError(note)
     match = DepthMatch.plan(source, selection.kept, conditions.is_case, match_depth)
-    selection = replace(
-        selection, groups=tuple(group if group.skipped else match.regrouped(group) for group in selection.groups)
-    )
-    test = (TermTest if scorer.compares_terms else ScoreTest)(
-        selection=selection,
-        conditions=conditions,
-        match=match,
-        n_perms=n_perms,
-        sparsity=sparsity,
-        drop_hollow=drop_hollow,
-    )
-    designs, reasons = _designs(test)
-    selection = without_untestable(selection, reasons)
-    _warn_of_few_labellings(designs, n_perms, sample_key)
+    selection, designs = conditions.designs(match.regrouped(selection), n_perms, skips_mirrors=of_network)
 
     found, reasons = {}, {}
     log = Log(f"differential co-expression of {len(selection.genes):,} genes, method={method!r}")
     with open_runner(threads(n_jobs, client), client, "differential test") as runner:
-        shares = plan_run(
-            selection,
-            runner.workers,
-            allow_large,
-            lambda work, group: test.seconds(work, group, designs[group.name]),
-            max(test.bytes(workload_of(selection), design) for design in designs.values()),
-            copy,
-        )
-        measured = replace(source.probe.selection, groups=selection.groups)
-        note = match.problem(conditions.names) or note
-        for group, sample in vetted_samples(measured, note, probe=source.probe, thinned=match.kept):
+        shares = plan_run(selection, partial(_cost, selection, designs, n_perms), runner.workers, allow_large, copy)
+        measured, problem = replace(source.selection, groups=selection.groups), match.problem(conditions.names)
+        if of_network and (problem or note):
+            warn(str(problem or note))
+        for group, expr in read_groups(measured) if of_network else vetted_groups(measured, problem, False, match.kept):
+            expr, design = match.thinned(group, expr), designs[group.name]
+            question = Question(group.name, selection.anchors, n_perms, sparsity, selection.rng)
+            task = design, question, runner.part(shares[group.name])
             try:
-                part = runner.part(shares[group.name])
-                found[group.name] = test.run(group, match.thinned(group, sample), designs[group.name], part)
-                thinned = ", with depths matched" if group.name in match.kept else ""
-                log.note(f"{group.name}: p = {found[group.name].test['pval']:.2g}{thinned}")
+                if of_network:
+                    sizes = match.depth_of(group)
+                    result = compare_networks(source.prepared(expr, sizes), *task, sizes, min_detected)
+                else:
+                    result = compare_scores(expr, *task, selection.method, drop_hollow, min_cells)
             except Untestable as reason:
                 reasons[group.name] = str(reason)
+                continue
+            found[group.name] = Difference.of(result, selection.genes, adata.n_vars, design.smallest_pvalue(n_perms))
+            log.note(f"{group.name}: p = {result.pval:.2g}" + ", with depths matched" * (group.name in match.kept))
     selection = without_untestable(selection, reasons)
 
     draft.describe(
@@ -227,28 +229,20 @@ def differential_coexpression(
     return log.finish(draft, copy)
 
 
-def _source_of_values(selection: Selection, depth: str | None, trust_values: bool) -> tuple[NetworkSource, str | None]:
-    """The other methods take the values as they are, and need depth only to match it."""
-    of_network = selection.method.compares_terms
-    source, note = find_source(Probe(selection), depth, trust_values or not of_network)
-    if source is None:
-        raise ValueError(note)
-    return source, note if of_network else None
+def _warn_of_ignored(
+    method: str, *, drop_hollow: bool, match_depth: bool, depth: str | None, trust_values: bool
+) -> None:
+    ignored: dict[str, Any] = {} if method == Aldg.name else {"drop_hollow": drop_hollow}
+    if method != NETWORK:
+        ignored |= {"trust_values": trust_values} | ({} if match_depth else {"depth": depth})
+    warn_of_ignored(differential_coexpression, f"by method={method!r} with these settings", **ignored)
 
 
-def _designs(test: ScoreTest) -> tuple[dict[str, Design], dict[str, str]]:
-    """Each group's design, or the reason why it has none."""
-    designs, reasons = {}, {}
-    for group in test.selection.kept:
-        try:
-            designs[group.name] = test.design(group)
-        except Untestable as reason:
-            reasons[group.name] = str(reason)
-    return designs, reasons
-
-
-def _warn_of_few_labellings(designs: dict[str, Design], n_perms: int, sample_key: str | None) -> None:
-    smallest = {name: design.smallest_pvalue(n_perms) for name, design in designs.items()}
-    if hopeless := [f"{name} (p >= {p:.3g})" for name, p in smallest.items() if p > 0.05]:
-        cause = "Too few samples" if sample_key is not None and n_perms >= 19 else "Too few permutations"
-        warn(f"{cause} for a p-value of 0.05, whatever the data. The smallest possible: {listing(hopeless, 50)}.")
+def _cost(selection: Selection, designs: dict[str, Design], n_perms: int, group: Group) -> Cost:
+    design, (n_rows, n_genes) = designs[group.name], extent(selection)
+    labellings = min(n_perms + 1, design.count())
+    if selection.params["method"] == NETWORK:
+        n_units = len(design.block) if design.by_sample else BATCHES
+        return comparison_cost(n_rows, n_genes, len(group.cells), n_units, labellings)
+    side = workload_of(selection).cost(len(group.cells) // 2, group.strata)
+    return Cost(2 * labellings * side.seconds, 2 * side.working_bytes + 80 * n_genes**2, 6 * side.stored_bytes)

@@ -7,14 +7,18 @@ from typing import Any, TypeVar
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SECTIONS = {
-    "selection": """\
+    "main": """\
 groupby
-    A column of ``obs``. Each group is scored on its own; without it, all cells together.
+    A column of ``obs``, such as the cell type. Each group is analysed on its own; without it, all cells together.
+adjust_for
+    Columns of ``obs``, such as the donor, whose effect should not count as co-expression. Integer codes are labels.
+    Cells with a missing value are left out.
+genes, mask_var
+    The genes to use: names, or a boolean mask or ``var`` column. By default ``var["highly_variable"]``, and failing
+    that all genes.""",
+    "selection": """\
 groups
     Only these labels of ``groupby``.
-genes, mask_var
-    The genes to score: names, or a boolean mask or ``var`` column. By default
-    ``var["highly_variable"]``, and failing that all genes.
 gene_symbols
     A column of ``var`` by which genes are named, here and in the tables and plots.
 layer, use_raw
@@ -26,14 +30,11 @@ threshold
 bandwidth
     Multiplies the windows' half-width, sd * n^(-1/6).
 min_expression
-    Use only the cells in which both genes exceed this.
+    Score a pair in just the cells in which both genes exceed this. The network takes all cells.
 window
     For avgCSN: ``"bandwidth"``, ``"quantile"`` (Dai et al.) or ``"adaptive"`` (locCSN).
 alpha
     For avgCSN: the level of each cell's test, or ``"1/n"``.
-adjust_for
-    Columns of ``obs``, such as depth and batch, whose effect should not count as co-expression.
-    Integer codes are labels. Cells with a missing value are left out.
 min_detected
     Score a gene only where it is non-zero in this many of the group's n cells; ``"auto"`` is 1.5 sqrt(n). Use it
     on sparse data, where two rare genes that meet in a single cell can score near 1.
@@ -51,7 +52,7 @@ trust_values
     Build the network even from values that look regressed or imputed.""",
     "running": """\
 n_jobs
-    Threads; by default ``sc.settings.n_jobs`` if you have raised it, and otherwise every core that the process is
+    Threads; by default ``sc.settings.n_jobs`` if you have changed it, and otherwise every core that the process is
     allowed. Results do not depend on it.
 client
     A :class:`distributed.Client` to run on instead, with the same results.

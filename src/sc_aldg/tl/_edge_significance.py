@@ -1,3 +1,4 @@
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -5,9 +6,9 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._analysis.significance import EdgeTests, assess_edges
-from .._engine.cost import Workload
 from .._engine.runner import open_runner
-from .._input import Group, plan_run, read_samples
+from .._input import plan_run, read_groups
+from .._input.budget import scoring_cost
 from .._input.threads import threads
 from .._messages import check_count, check_number, listing, warn
 from .._store import Draft, of_pairs, read, values_at
@@ -82,10 +83,12 @@ def edge_significance(
     undecided = []
     log = Log(f"the significance of the scores in {key!r}")
     with open_runner(threads(n_jobs, client), client, "significance") as runner:
-        shares = plan_run(selection, runner.workers, allow_large, _seconds, copy=copy)
-        for group, sample in read_samples(selection):
+        shares = plan_run(
+            selection, partial(scoring_cost, selection, passes=_PASSES), runner.workers, allow_large, copy
+        )
+        for group, expr in read_groups(selection):
             part = runner.part(shares[group.name])
-            tests = assess_edges(sample, selection.method, part, selection.anchors, n_perms, fdr)
+            tests = assess_edges(expr, selection.method, part, selection.anchors, n_perms, fdr)
             stored = values_at(record.matrix(group.name), genes[tests.first], genes[tests.second])
             if not np.allclose(stored, tests.scores, rtol=1e-6, atol=1e-9):
                 raise values_changed(record)
@@ -103,10 +106,6 @@ def edge_significance(
     draft.annotate("n_perms", used, 0)
     draft.record["significance"] = {"fdr": float(fdr), "n_perms": int(n_perms)}
     return log.finish(draft, copy)
-
-
-def _seconds(work: Workload, group: Group) -> float:
-    return work.seconds(len(group.cells), group.strata, _PASSES)
 
 
 def _below_one(tests: EdgeTests, values: Array, genes: Array, n_vars: int) -> sparse.csr_matrix:

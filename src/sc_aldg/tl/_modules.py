@@ -5,8 +5,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .._analysis.modules import Eigengene, fit_eigengene, preservation
+from .._engine.expression import Expression
 from .._engine.runner import open_runner
-from .._engine.sample import Sample
 from .._engine.seeds import base_seed, generator
 from .._input import Selection, read_values
 from .._input.threads import threads
@@ -123,7 +123,7 @@ def modules(
             if part.stability is not None:
                 stability[part.group] = part.stability
             log.note(f"{part.group}: {part.number.max(initial=0)} modules of {np.count_nonzero(part.number):,} genes")
-            found += _fit_modules(part.group, part.sample, part.number)
+            found += _fit_modules(part.group, part.expr, part.number)
     if empty := [name for name in names if not assigned[name].any()]:
         warn(f"No module of {min_size} genes stands out from noise in {listing(empty)}. It may take more cells.")
 
@@ -149,9 +149,9 @@ def _uses_network(record: Record, network: bool | None, filters: Filters) -> boo
     return has_network(record) and not filtered if network is None else bool(network)
 
 
-def _fit_modules(group: str, sample: Sample, assigned: Array) -> list[_Module]:
+def _fit_modules(group: str, expr: Expression, assigned: Array) -> list[_Module]:
     members = {number: np.flatnonzero(assigned == number) for number in range(1, assigned.max(initial=0) + 1)}
-    return [_Module(group, number, genes, fit_eigengene(sample.values[:, genes])) for number, genes in members.items()]
+    return [_Module(group, number, genes, fit_eigengene(expr.values[:, genes])) for number, genes in members.items()]
 
 
 def _put_cell_scores(draft: Draft, selection: Selection, found: list[_Module]) -> list[str]:

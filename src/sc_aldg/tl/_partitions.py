@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._analysis.modules import find_modules, noise_floors
+from .._engine.expression import Expression
 from .._engine.runner import Runner
-from .._engine.sample import Sample
 from .._engine.seeds import generator
-from .._input import Selection, read_samples
+from .._input import Selection, read_groups
 from .._input.network import with_measured
+from .._network import Adjustment
 from .._network.modules import connected_genes, network_modules
 from .._store import Record
 from .._store.edges import STRENGTH
@@ -29,7 +30,7 @@ class Partition(NamedTuple):
     """Arrays are by gene of the selection."""
 
     group: str
-    sample: Sample
+    expr: Expression
     number: Array
     connectivity: Array
     stability: Array | None = None
@@ -38,17 +39,17 @@ class Partition(NamedTuple):
 def on_network(record: Record, selection: Selection, settings: Settings, runner: Runner) -> Iterator[Partition]:
     source = network_source(record, selection)
     genes = selection.genes
-    for group, sample, measured in with_measured(source, selection, read_samples(selection)):
+    for group, expr, measured in with_measured(source, selection, read_groups(selection)):
         stored = record.matrix(group.name, STRENGTH)[genes][:, genes]
         linked = connected_genes(stored)
         number = np.zeros(len(genes), np.int32)
         connectivity, stability = np.zeros(len(genes), np.float32), np.full(len(genes), np.nan)
         if len(linked) >= settings.min_size:
-            depth = source.depth_of(group)
+            measured = source.prepared(measured, depth := source.depth_of(group))
             strength = stored[linked][:, linked].toarray()
             number[linked], stability[linked] = network_modules(
-                source.normalised(measured, depth)[:, linked],
-                source.adjustment(measured.n_cells, depth, measured.covariates),
+                measured.values[:, linked],
+                Adjustment.of(measured.n_cells, depth, measured.covariates),
                 strength,
                 runner.part(1 / len(selection.kept)),
                 resolution=settings.resolution,
@@ -56,24 +57,24 @@ def on_network(record: Record, selection: Selection, settings: Settings, runner:
                 rng=generator(settings.rng, "folds"),
             )
             connectivity[linked] = _connectivity(strength, number[linked])
-        yield Partition(group.name, sample, number, connectivity, stability)
+        yield Partition(group.name, expr, number, connectivity, stability)
 
 
 def on_scores(
     record: Record, selection: Selection, settings: Settings, runner: Runner, filters: Filters
 ) -> Iterator[Partition]:
     genes = selection.genes
-    for group, sample in read_samples(selection):
+    for group, expr in read_groups(selection):
         strength = np.maximum(record.method.strength(record.matrix(group.name)[genes][:, genes].toarray()), 0)
         edges = edge_table(record, group.name, filters)
         a, b = (np.searchsorted(genes, edges[column]) for column in ("gene_a", "gene_b"))
         linked = np.zeros((len(genes),) * 2, bool)
         linked[a, b] = linked[b, a] = True
         if filters.min_score is None and filters.max_pval_adj is None:
-            floors = noise_floors(sample, record.method, runner.part(1 / len(selection.kept)))
+            floors = noise_floors(expr, record.method, runner.part(1 / len(selection.kept)))
             linked &= strength > np.maximum(floors[:, None], floors)
         number = find_modules(strength, linked, settings.resolution, settings.min_size, settings.rng)
-        yield Partition(group.name, sample, number, _connectivity(strength, number))
+        yield Partition(group.name, expr, number, _connectivity(strength, number))
 
 
 def _connectivity(strength: Array, number: Array) -> Array:

@@ -99,11 +99,6 @@ def per_count(counts: sparse.csc_matrix, depth: Array) -> sparse.csc_matrix:
     return sparse.csc_matrix((counts.data / depth[counts.indices], counts.indices, counts.indptr), counts.shape)
 
 
-def gene_shares(linear: sparse.csc_matrix, cell_total: float) -> Array:
-    """Each gene's mean share of a cell's counts."""
-    return np.asarray(linear.mean(axis=0)).ravel() / cell_total
-
-
 def _units(linear: sparse.csc_matrix) -> Array:
     by_cell = linear.tocsr()
     return cell_units(by_cell.indptr.astype(np.int64), by_cell.data)

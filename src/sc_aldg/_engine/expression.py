@@ -1,5 +1,6 @@
 """One group's cells: their values, strata and covariates."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,15 +8,19 @@ import pandas as pd
 from scipy import sparse
 
 from .._typing import Array
-from .method import Method
 from .strata import make_strata, members
 from .values import tamed
 
 _SWAMPED = 0.9
 
 
+def enough_detected(n_cells: int) -> int:
+    """Two genes seen in this many cells share about two by chance, which a shuffled threshold needs."""
+    return math.ceil(1.5 * math.sqrt(n_cells))
+
+
 @dataclass(frozen=True)
-class Sample:
+class Expression:
     """Finite values with no stored zeros, cells x genes."""
 
     values: sparse.csc_matrix
@@ -29,20 +34,20 @@ class Sample:
     def n_cells(self) -> int:
         return int(self.values.shape[0])
 
-    def of_genes(self, genes: Array) -> "Sample":
+    def of_genes(self, genes: Array) -> "Expression":
         names, seeds = (None if each is None else each[genes] for each in (self.names, self.seeds))
         return replace(self, values=self.values[:, genes], names=names, seeds=seeds)
 
-    def of_cells(self, cells: Array, by_cell: sparse.csr_matrix | None = None) -> "Sample":
+    def of_cells(self, cells: Array, by_cell: sparse.csr_matrix | None = None) -> "Expression":
         """These cells as a group of their own, with strata made afresh. A CSR copy finds them sooner."""
         values = (self.values if by_cell is None else by_cell)[cells].tocsc()
         if self.covariates is None:
-            return Sample(values, self.names, seeds=self.seeds)
+            return Expression(values, self.names, seeds=self.seeds)
         covariates = self.covariates.iloc[cells]
         strata = make_strata(*(covariates[name] for name in covariates))
-        return Sample(values, self.names, strata, covariates, self.seeds)
+        return Expression(values, self.names, strata, covariates, self.seeds)
 
-    def shuffled(self, rng: np.random.Generator, first_gene: int = 0) -> "Sample":
+    def shuffled(self, rng: np.random.Generator, first_gene: int = 0) -> "Expression":
         """Each gene from `first_gene` on, permuted apart from the others inside the strata."""
         values = self.values.copy()
         target = np.arange(self.n_cells)
@@ -103,10 +108,9 @@ class Sample:
         squares = np.bincount(gene, (values.data - mean[gene]) ** 2, len(held))
         return squares + (self.n_cells - held) * mean**2, mean
 
-    def scorable(self, method: Method) -> Array:
-        if not method.min_detected:
-            return self.varying()
-        return self.varying() & (self.detected >= method.fewest_detected(self.n_cells))
+    def scorable(self, min_detected: int | str) -> Array:
+        least = enough_detected(self.n_cells) if min_detected == "auto" else int(min_detected)
+        return self.varying() & (self.detected >= least) if least else self.varying()
 
     def varying(self) -> Array:
         """Which genes are not constant."""

@@ -1,0 +1,1 @@
+"""What both wings use to compare conditions: samples, pairs, labellings and sLED."""

@@ -1,0 +1,22 @@
+"""What the network's work will cost, for `n_rows` of `n_genes` genes against all of them."""
+
+from .._engine.cost import Cost
+
+_EDGE_BYTES = 90  # at the peak, for each of a kept pair's two entries
+
+
+def kept_share(fdr: float) -> float:
+    """Of the pairs: a level of 1 keeps them all, and at the usual levels hardly any is an edge."""
+    return fdr**4
+
+
+def network_cost(n_rows: int, n_genes: int, density: float, n_cells: int, fdr: float) -> Cost:
+    pairs, entries = n_rows * (n_genes - n_rows / 2), density * n_cells * n_genes
+    features = min(1 + density * n_cells / 25, 4)
+    seconds = 1e-9 * (pairs * (10 + features**2 * (1 + 0.025 * n_cells)) + 200 * entries)
+    return Cost(seconds, 60 * entries, _EDGE_BYTES * kept_share(fdr) * n_rows * n_genes)
+
+
+def comparison_cost(n_rows: int, n_genes: int, n_cells: int, n_units: int, n_labellings: float) -> Cost:
+    seconds = 1.5e-9 * n_rows * (n_genes - n_rows / 2) * n_cells + n_labellings * 4e-7 * n_genes**2
+    return Cost(seconds, n_genes * ((4 * n_units + 160) * n_rows + 80 * n_genes), 48 * n_rows * n_genes)
