@@ -1,11 +1,17 @@
-"""False edges among independent genes with real depths and means; and errors and power with planted edges."""
+"""False edges among independent genes with real depths and means; and errors and power with planted edges.
+
+After the folder, name the parts to run: poisson, negative_binomial, planted, shapes. By default all.
+"""
+
+import sys
+from functools import partial
 
 import anndata
 import numpy as np
 import pandas as pd
 import scanpy as sc
 from common import show
-from real_cells import CELL_TYPES, counts_of, normalised
+from real_cells import CELL_TYPES, counts_of, normalised, variable_genes
 from scipy import sparse
 from sklearn.metrics import average_precision_score
 
@@ -14,7 +20,11 @@ from sc_aldg import datasets, stats, tl
 RUNS, GENES = 20, 200
 real = counts_of(*CELL_TYPES["Kang monocytes"])
 DEPTHS = np.asarray(real.X.sum(axis=1)).ravel()
-SHARES = np.sort(np.asarray(real.X.sum(axis=0)).ravel() / DEPTHS.sum())[::-1]
+real = real[:, np.argsort(-np.asarray(real.X.sum(axis=0)).ravel())].copy()
+SHARES = np.asarray(real.X.sum(axis=0)).ravel() / DEPTHS.sum()
+fitted = np.outer(DEPTHS, SHARES) + 1e-9
+DISPERSIONS = np.maximum(((real.X.toarray() - fitted) ** 2 - fitted).sum(axis=0) / (fitted**2).sum(axis=0), 1e-3)
+VARIABLE = real.var_names.get_indexer(variable_genes(normalised(real), 2000))
 
 
 def independent(rng, n_cells, genes, wide=False, donors=0):
@@ -28,6 +38,23 @@ def independent(rng, n_cells, genes, wide=False, donors=0):
     adata = normalised(anndata.AnnData(sparse.csr_matrix(counts, dtype=np.float32)))
     adata.obs["donor"] = donor
     return adata[:, :-1].copy()
+
+
+def overdispersed(rng, n_cells, kind):
+    """Negative binomial counts with the real means and dispersions, and the genes to test."""
+    ranks = {"panel": np.arange(300) ** 2 // 10 + np.arange(300), "variable": VARIABLE}.get(kind, np.arange(2000))
+    rate = SHARES[ranks] * rng.gamma(1 / DISPERSIONS[ranks], DISPERSIONS[ranks], (n_cells, len(ranks)))
+    if kind == "dominant":
+        part = rng.uniform(0.1, 0.6, n_cells)
+        rate[:, 0] = part / (1 - part)
+    rest = np.full(n_cells, 0 if kind == "panel" else 1 - SHARES[ranks].sum())
+    if kind == "variable":  # the total holds the other genes, which vary too
+        top = np.setdiff1d(np.arange(200), ranks)
+        rest += rng.gamma(1 / DISPERSIONS[top], DISPERSIONS[top], (n_cells, len(top))) @ SHARES[top] - SHARES[top].sum()
+    counts = rng.poisson(rng.choice(DEPTHS, (n_cells, 1)) * np.column_stack([rate, rest]))
+    adata = normalised(anndata.AnnData(sparse.csr_matrix(counts, dtype=np.float32)))[:, :-1].copy()
+    adata.var["highly_variable"] = np.arange(len(ranks)) < (len(ranks) if kind in ("panel", "variable") else 300)
+    return adata
 
 
 def no_totals(adata):
@@ -60,59 +87,95 @@ CASES |= {
     "1,000 cells, after `scale`": ((1000, "mixed"), scaled),
     "1,000 cells, after `regress_out` and `scale`": ((1000, "mixed"), regressed),
 }
-rows = []
-for label, (simulation, change) in CASES.items():
+
+
+def false_edges(label, simulate, runs, **settings):
     edges = []
-    for seed in range(RUNS):
-        adata = independent(np.random.default_rng(seed), *simulation)
-        if change:
-            change(adata)
-        tl.coexpression(adata, adjust_for="donor" if "donors" in label else None, threshold="local_test")
+    for seed in range(runs):
+        adata = simulate(np.random.default_rng(seed))
+        tl.coexpression(adata, score="network", threshold="local_test", **settings)
         edges.append(adata.varp["aldg_network"].nnz // 2)
-    rows.append({"independent genes": label, "runs with an edge": np.count_nonzero(edges), "most edges": max(edges)})
-show(f"About {GENES} independent genes, {RUNS} runs", rows)
+    return {"independent genes": label, "runs with an edge": np.count_nonzero(edges), "most edges": max(edges)}
 
-rows = []
-for n_cells in (300, 2000):
-    for mean_count in (0.5, 2, 10):
-        for seed in range(50):
-            adata = datasets.planted_modules(n_cells, n_cell_types=1, mean_count=mean_count, rng=seed)
-            table = stats.network(adata.X, depth=adata.obs["total_counts"], fdr=1)
-            a, b = (adata.var["module"].to_numpy()[table[end]] for end in ("gene_a", "gene_b"))
-            true, called = (a == b) & (a != "none"), table["pval_adj"] <= 0.05
-            bent = called & (table["shape"] == "non-monotone")
-            pearson = np.abs(np.corrcoef(adata.X.toarray().T))[table["gene_a"], table["gene_b"]]
-            rows.append(
-                {
-                    "cells / mean count": f"{n_cells:,} / {mean_count}",
-                    "average precision": average_precision_score(true, table["strength"]),
-                    "Pearson's": average_precision_score(true, pearson),
-                    "false share": (called & ~true).sum() / max(called.sum(), 1),
-                    "among non-monotone": (bent & ~true).sum() / max(bent.sum(), 1),
-                }
-            )
-show("Planted modules, 50 runs", pd.DataFrame(rows).groupby("cells / mean count", sort=False).mean().round(3))
 
-rows = []
-for n, level in ((100, 0.05), (500, 0.001)):
-    power = {
-        name: np.mean(
-            [
-                stats.network(np.column_stack(datasets.bivariate(name, n, rng=seed)), fdr=1)["pval"][0] <= level
-                for seed in range(200)
-            ]
-        )
-        for name in datasets.RELATIONSHIPS
+def poisson():
+    rows = []
+    for label, (simulation, change) in CASES.items():
+
+        def simulate(rng, simulation=simulation, change=change):
+            adata = independent(rng, *simulation)
+            if change:
+                change(adata)
+            return adata
+
+        rows.append(false_edges(label, simulate, RUNS, adjust_for="donor" if "donors" in label else None))
+    show(f"About {GENES} independent Poisson genes, {RUNS} runs", rows)
+
+
+def negative_binomial():
+    kinds = {
+        "all": "the 300 most expressed of 2,000 genes",
+        "dominant": "the same, beside one that takes 10 to 60% of a cell",
+        "panel": "a panel of 300 genes",
+        "variable": "2,000 variable genes alone",
     }
-    false = power.pop("independent")
-    weakest = ", ".join(f"{name} {power[name]:.2f}" for name in sorted(power, key=power.get)[:4])
-    rows.append(
-        {
-            "points": n,
-            "level": level,
-            "independent": false,
-            "mean power": np.mean([*power.values()]),
-            "weakest": weakest,
+    rows = [
+        false_edges(f"{n:,} cells, {label}", partial(overdispersed, n_cells=n, kind=kind), 10)
+        for n in (1000, 10_000)
+        for kind, label in kinds.items()
+    ]
+    show("Independent negative binomial genes, 10 runs", rows)
+
+
+def planted():
+    rows = []
+    for n_cells in (300, 2000):
+        for mean_count in (0.5, 2, 10):
+            for seed in range(50):
+                adata = datasets.planted_modules(n_cells, n_cell_types=1, mean_count=mean_count, rng=seed)
+                table = stats.network(adata.X, depth=adata.obs["total_counts"], fdr=1)
+                a, b = (adata.var["module"].to_numpy()[table[end]] for end in ("gene_a", "gene_b"))
+                true, called = (a == b) & (a != "none"), table["pval_adj"] <= 0.05
+                bent = called & (table["shape"] == "non-monotone")
+                pearson = np.abs(np.corrcoef(adata.X.toarray().T))[table["gene_a"], table["gene_b"]]
+                rows.append(
+                    {
+                        "cells / mean count": f"{n_cells:,} / {mean_count}",
+                        "average precision": average_precision_score(true, table["strength"]),
+                        "Pearson's": average_precision_score(true, pearson),
+                        "false share": (called & ~true).sum() / max(called.sum(), 1),
+                        "among non-monotone": (bent & ~true).sum() / max(bent.sum(), 1),
+                    }
+                )
+    show("Planted modules, 50 runs", pd.DataFrame(rows).groupby("cells / mean count", sort=False).mean().round(3))
+
+
+def shapes():
+    rows = []
+    for n, level in ((100, 0.05), (500, 0.001)):
+        power = {
+            name: np.mean(
+                [
+                    stats.network(np.column_stack(datasets.bivariate(name, n, rng=seed)), fdr=1)["pval"][0] <= level
+                    for seed in range(200)
+                ]
+            )
+            for name in datasets.RELATIONSHIPS
         }
-    )
-show("The paper's 17 dependent shapes, 200 runs each", rows)
+        false = power.pop("independent")
+        weakest = ", ".join(f"{name} {power[name]:.2f}" for name in sorted(power, key=power.get)[:4])
+        rows.append(
+            {
+                "points": n,
+                "level": level,
+                "independent": false,
+                "mean power": np.mean([*power.values()]),
+                "weakest": weakest,
+            }
+        )
+    show("The paper's 17 dependent shapes, 200 runs each", rows)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[2:] or ("poisson", "negative_binomial", "planted", "shapes"):
+        globals()[part]()

@@ -65,3 +65,14 @@ def matrix_keys(key, *groups):
     """What a default run writes to `varp`."""
     fields = "", "_network", "_edge_shape", "_edge_trend", "_edge_pval", "_edge_pval_adj"
     return {f"{key}{field}{group}" for field in fields for group in groups}
+
+
+def overdispersed_counts(n_cells, n_genes=400, seed=0, dominant=False):
+    """Unrelated negative binomial genes. A dominant one takes 10 to 60% of each cell."""
+    rng = np.random.default_rng(seed)
+    share, dispersion = np.sort(rng.lognormal(0, 1.5, n_genes))[::-1], rng.lognormal(-1.8, 1, n_genes)
+    rate = rng.gamma(1 / dispersion, dispersion, (n_cells, n_genes)) * share / share.sum()
+    if dominant:
+        part = rng.uniform(0.1, 0.6, n_cells)
+        rate[:, 0] = part / (1 - part)
+    return rng.poisson(1500 * rng.lognormal(0, 0.4, (n_cells, 1)) * rate)

@@ -12,6 +12,19 @@ def spline(values):
     return BSpline.design_matrix(values, np.r_[[knots[0]] * 3, knots, [knots[-1]] * 3], 3).toarray()
 
 
+def sizes(counts, rest=0, rest_weight=0):
+    """Each cell's size, and each gene's share in it."""
+    size, shares = counts.sum(axis=1) + rest_weight * rest, 0
+    for _ in range(4):
+        fitted = np.outer(size, counts.sum(axis=0) / size.sum())
+        scatter = ((counts - fitted) ** 2).sum(axis=0) / (1 - np.minimum(shares, 0.5))
+        dispersion = np.maximum(scatter - counts.sum(axis=0), 0) / (fitted**2).sum(axis=0)
+        weights = 1 / (1 + fitted.mean(axis=0) * dispersion)
+        size = counts @ weights + rest_weight * rest
+        shares = weights * counts.sum(axis=0) / size.sum()
+    return size, shares
+
+
 def design(n, depth=None, labels=None, amount=None):
     """The weighted covariates, and the weights."""
     columns = [np.ones(n)]

@@ -81,7 +81,7 @@ def test_depth_alone_scores_like_shuffled_genes(public, cell_type):
     null = normalised(rng.poisson(np.outer(counts.sum(1), counts.sum(0)) / counts.sum()), genes)
     shuffled = mean_score(anndata.AnnData(rng.permuted(null.X, axis=0), obs=null.obs))
     with pytest.warns(AldgWarning, match='adjust_for="total_counts"'):
-        assert mean_score(null) > 3 * shuffled
+        assert mean_score(null, fdr=None) > 3 * shuffled
     assert mean_score(null, adjust_for="total_counts") <= 1.5 * shuffled
     if "Mono" in cell_type:
         assert mean_score(normalised(counts, genes), adjust_for="total_counts") >= 4 * shuffled
@@ -96,8 +96,10 @@ def test_the_depth_warning_comes_once_and_only_with_the_artefact(column, seed):
         return adata
 
     with pytest.warns(AldgWarning, match=rf"depth alone gives a mean of 0\.0.*{column or 'total_counts'}") as caught:
-        tl.coexpression(simulate(0.6), "cell_type")
+        tl.coexpression(simulate(0.6), "cell_type", fdr=None)
     assert len(caught) == 1
+    recorded = tl.coexpression(simulate(0.6), "cell_type", copy=True).uns["aldg"]["network"]  # with no warning
+    assert "depth alone gives" in recorded["scores_note"]
     assert mean_score(simulate(0), groupby="cell_type", groups="A") > 0  # any warning is an error here
 
 
@@ -110,7 +112,7 @@ def test_depth_warning_on_real_droplets_with_no_depth_column(public):
     sc.pp.normalize_total(kang)
     sc.pp.log1p(kang)
     with pytest.warns(AldgWarning, match="calculate_qc_metrics"):
-        tl.coexpression(kang, "cell_type", genes=kang.var_names[:200])
+        tl.coexpression(kang, "cell_type", genes=kang.var_names[:200], fdr=None)
 
 
 def test_planted_edges_are_recovered():

@@ -10,8 +10,6 @@ import pytest
 
 from sc_aldg import get, pl, tl
 
-pytestmark = pytest.mark.filterwarnings("ignore:Sequencing depth inflates")
-
 READINGS = {
     "network": get.network,
     "network_of_edges": lambda adata: get.network(adata, key="edges"),

@@ -15,7 +15,7 @@ from sc_aldg._kernels.simd import cpu_has
 from sc_aldg._network import discovery, features, screen
 from sc_aldg._network.adjustment import Adjustment
 
-pytestmark = pytest.mark.filterwarnings("ignore:Sequencing depth inflates", "ignore:No pair of genes stands out")
+pytestmark = pytest.mark.filterwarnings("ignore:No pair of genes stands out")
 
 
 @pytest.fixture
@@ -111,9 +111,9 @@ def test_tl_equals_the_formulas_on_counts(small_blocks, anchors):
     found[["gene_a", "gene_b"]] = np.sort(
         [adata.var_names.get_indexer(found[end]) for end in ("gene_a", "gene_b")], 0
     ).T
-    X = adata.X.toarray().astype(float)
-    shares = np.minimum(np.expm1(X).mean(axis=0) / 1e4, 0.5)
-    assert_same_edges(found, plain_network.network(X, 0.9, shares, anchors, depth=counts.sum(axis=1)))
+    size, shares = plain_network.sizes(counts)
+    X = counts / size[:, None]
+    assert_same_edges(found, plain_network.network(X, 0.9, np.minimum(shares, 0.5), anchors, depth=size))
 
 
 @pytest.mark.parametrize("expected_edges", [1, 40])

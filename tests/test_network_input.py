@@ -1,4 +1,4 @@
-"""Where the network finds depth, and which values it trusts."""
+"""Where the network finds the counts, and which values it trusts."""
 
 import warnings
 
@@ -40,23 +40,24 @@ def run(adata, **settings):
     return edges, adata.uns["aldg"]["network"].get("depth"), "".join(messages)
 
 
-def test_depth_matters_and_is_found_in_its_column(counts):
-    edges, depth, message = run(log_normalised(counts))
-    assert (edges, depth) == ({(2, 3)}, "obs['total_counts']")
-    assert "`get.network` are free of it" in message
+def test_the_size_matters(counts):
+    assert run(log_normalised(counts)) == ({(2, 3)}, "the counts of X", "")
     edges, depth, message = run(log_normalised(counts), depth=None)
     assert len(edges) > 100 and depth == "none" and "get.network" not in message
 
 
-@pytest.mark.parametrize("name", ["n_counts", "nCount_RNA", "nUMI"])
-def test_other_names_of_the_column(counts, name):
+@pytest.mark.parametrize("name", ["total_counts", "n_counts", "nCount_RNA", "nUMI", "raw_sum", "mine"])
+@pytest.mark.parametrize("raw", [False, True])
+def test_a_total_stands_in_for_the_genes_that_were_dropped(counts, name, raw):
     adata = log_normalised(counts)
     adata.obs.columns = [name]
-    assert run(adata)[:2] == ({(2, 3)}, f"obs[{name!r}]")
+    adata.X = counts if raw else adata.X
+    found = run(adata[:, :60].copy(), depth=name if name == "mine" else "auto")
+    assert found[:2] == ({(2, 3)}, f"the counts of X, and obs[{name!r}]")
 
 
 @pytest.mark.parametrize("form", ["log", "log2", "linear", "median", "rounded", "few genes", "scaled", "uncentred"])
-def test_depth_is_read_from_the_values(counts, form):
+def test_the_counts_are_read_from_the_values(counts, form):
     adata = log_normalised(counts, np.median(counts.sum(axis=1)) if form == "median" else 1e4)
     del adata.obs["total_counts"]
     if form in ("scaled", "uncentred"):
@@ -67,7 +68,7 @@ def test_depth_is_read_from_the_values(counts, form):
     else:
         change = {"log2": lambda x: x / np.log(2), "linear": np.expm1, "rounded": lambda x: x.round(3)}
         adata.X.data = change.get(form, np.copy)(adata.X.data)
-    assert run(adata)[:2] == ({(2, 3)}, "the values of X")
+    assert run(adata)[:2] == ({(2, 3)}, "the divisor of X" if form == "few genes" else "the counts of X")
 
 
 @pytest.mark.parametrize("stale", ["normalised", "logged", "logged, then genes dropped"])
@@ -75,39 +76,49 @@ def test_totals_computed_after_normalising_are_not_depth(counts, stale):
     adata = log_normalised(counts)
     adata.obs["total_counts"] = (np.expm1(adata.X) if stale == "normalised" else adata.X).toarray().sum(axis=1)
     adata = adata[:, :150].copy() if "dropped" in stale else adata
-    assert run(adata)[:2] == ({(2, 3)}, "the values of X")
+    assert run(adata)[:2] == ({(2, 3)}, "the divisor of X" if "dropped" in stale else "the counts of X")
     assert "computed after normalising" in run(adata, depth="total_counts")[2]
 
 
-def test_depth_from_a_counts_layer_where_the_values_do_not_tell():
+def test_counts_from_a_layer_where_the_values_do_not_tell():
     adata = datasets.planted_modules(400, n_genes=40, mean_count=300, n_cell_types=1)
     expected = run(adata.copy(), genes=None)[0]
     del adata.obs["total_counts"]
-    edges, depth, _ = run(adata, genes=None)
-    assert depth == "layers['counts']" and len(edges ^ expected) <= 1
+    edges = run(adata, genes=None)[0]
+    assert adata.uns["aldg"]["network"]["values"] == "layers['counts']" and len(edges ^ expected) <= 1
+
+
+def test_a_layer_that_the_values_no_longer_follow_is_not_used(counts):
+    adata = log_normalised(counts)
+    adata.raw, adata.layers["counts"] = adata.copy(), counts
+    counts = counts.copy()
+    counts[:, 2] = np.random.default_rng(0).poisson(counts.sum(axis=1) / 200)
+    adata.X = log_normalised(counts).X
+    assert run(adata[:, :220].copy())[0] == set()
 
 
 def test_counts_are_their_own_depth(counts):
     edges, depth, message = run(anndata.AnnData(counts, var=log_normalised(counts).var))
-    assert (edges, depth) == ({(2, 3)}, "the totals of X") and "raw counts" in message
+    assert (edges, depth) == ({(2, 3)}, "the counts of X") and "raw counts" in message
 
 
 def test_scaled_values_give_the_same_network(counts):
     plain, scaled = log_normalised(counts), log_normalised(counts)
     scaled.X = sc.pp.scale(scaled.X.toarray())
     scaled.raw = plain
-    assert run(plain)[:2] == run(scaled)[:2] and scaled.uns["aldg"]["network"]["values"] == "X"
+    assert run(plain)[0] == run(scaled)[0] and scaled.uns["aldg"]["network"]["values"] == "raw"
     assert plain.varp["aldg_network"][2, 3] == pytest.approx(scaled.varp["aldg_network"][2, 3], rel=1e-4)
 
 
-def test_droplet_data_with_no_depth_warns_and_makes_do(counts):
+def test_droplet_data_with_no_counts_makes_do_with_mean_ranks(counts):
     adata = log_normalised(counts)
     adata = anndata.AnnData(sc.pp.scale(adata.X.toarray()), var=adata.var)
-    edges, depth, message = run(adata)
-    assert "no depth was found" in message and depth == "the number of genes detected in X"
-    assert len(edges) < len(run(adata, depth=None)[0]) / 4
-    with pytest.warns(AldgWarning, match="Pass it as `depth=`"):
-        stats.network(adata.X)
+    edges, depth, _ = run(adata)
+    assert depth == "the cells' mean ranks" and (2, 3) in edges
+    assert len(edges) < len(run(adata, depth=None)[0]) / 10
+    assert "No depth was found" in run(adata[:, :80].copy())[2]
+    with pytest.warns(AldgWarning, match="typical pair.*as `depth=`"):
+        stats.network(adata.X[:, :80])
 
 
 def regress(adata):
@@ -140,7 +151,9 @@ def test_derived_values_never_give_a_silent_network(counts, change):
     assert edges == {(2, 3)} and "built from `.raw`" in message
     scores = adata.varp["aldg"]
     adata.layers["lognorm"], adata.raw = adata.raw.X, None
-    assert "Pass `layer='lognorm'`" in run(adata)[2]
+    edges, _, message = run(adata)
+    assert edges == {(2, 3)} and "built from `layers['lognorm']`" in message
+    assert "Pass `layer='lognorm'`" in run(adata, depth=None)[2]
     del adata.layers["lognorm"]
     edges, _, message = run(adata)
     assert edges is None and "no network was built" in message and "adata.raw = adata" in message
@@ -161,9 +174,11 @@ def test_derived_values_are_known_with_no_other_trace(counts, change):
 
 def test_continuous_values_are_not_taken_for_derived():
     rng = np.random.default_rng(0)
-    for X in (rng.normal(size=(300, 60)), rng.normal(size=(300, 60)) + rng.normal(size=(300, 1))):
+    for shared in (0, 1):
+        X = rng.normal(size=(300, 60)) + shared * rng.normal(size=(300, 1))
         edges, depth, message = run(anndata.AnnData(X), genes=None)
-        assert edges is not None and (depth, message) == ("none", "")
+        assert edges is not None and depth == "none"
+        assert message.startswith("The typical pair") if shared else not message
 
 
 @pytest.mark.parametrize("groupby", [None, "cell_type"])

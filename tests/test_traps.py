@@ -24,7 +24,7 @@ from sc_aldg._store import tables
 def test_small_donors_do_not_undo_the_adjustment_for_depth(n_donors):
     adata = datasets.planted_modules(1000, n_genes=40, n_cell_types=1, n_donors=n_donors, paired=False)
     with pytest.warns(AldgWarning, match=r"too few cells in each stratum.*get\.network"):
-        tl.coexpression(adata, adjust_for=["total_counts", "donor"])
+        tl.coexpression(adata, adjust_for=["total_counts", "donor"], fdr=None)
     tl.edge_significance(adata, n_perms=639)
     table, module = get.edges(adata, max_pval_adj=0.05), adata.var["module"]
     a, b = (module[table[end]].to_numpy() for end in ("gene_a", "gene_b"))
@@ -66,7 +66,7 @@ def test_totals_computed_after_normalising_are_named(tool, logged):
 def test_an_adjustment_that_leaves_depth_is_noticed():
     adata = datasets.planted_modules(600, mean_count=1, n_cell_types=1, depth_sd=0.6)
     with pytest.warns(AldgWarning, match='adjust_for="total_counts"` as well'):
-        tl.coexpression(adata, adjust_for="condition")
+        tl.coexpression(adata, adjust_for="condition", fdr=None)
 
 
 @pytest.mark.parametrize("scale", [1e-300, 1e-200, 1e200, 1e300])

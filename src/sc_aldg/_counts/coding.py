@@ -1,6 +1,6 @@
-"""Read counts, and so sequencing depth, back out of normalised values."""
+"""Read counts back out of normalised values. Matrices here are cells x genes, by cell."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -8,30 +8,35 @@ from scipy import sparse
 from .._kernels.units import cell_units
 from .._typing import Array
 
-FEWEST_SUMMED_GENES = 200  # the total of fewer follows their own biology more than depth
+LARGEST_LOGARITHM = 25
 _BASES = (np.e, None, 2.0, 10.0)
 _READABLE = 0.95  # of the cells
+_MOSTLY = 0.8
+_TOLERANCE = 0.003  # relative; values are often stored to three decimals
 
 
 @dataclass(frozen=True)
 class Coding:
-    """How values were made from counts over depth: perhaps a logarithm of 1 + that, then perhaps scaling by gene."""
+    """How values were made from counts over one number a cell: perhaps a logarithm of 1 + that, perhaps scaling."""
 
     base: float | None = np.e
-    mean: Array | None = None  # by column of the whole matrix
+    twice: bool = False  # the logarithm was taken again, perhaps after normalising again
+    mean: Array | None = None  # by gene
     sd: Array | None = None
     ceiling: float = np.inf  # where scaled values were clipped
 
-    def linear(self, values: sparse.csc_matrix, columns: Array) -> sparse.csc_matrix:
-        """Counts over depth, up to a factor. Clipped values are left out."""
+    def linear(self, values: sparse.csr_matrix, clipped: bool = True) -> sparse.csr_matrix:
+        """Counts over that number. Clipped values are better than nothing, but would mislead a search for the unit."""
         values = values.astype(float)
         if self.sd is not None and self.mean is not None:
-            column = np.repeat(columns, np.diff(values.indptr))
-            unscaled = values.data * self.sd[column] + self.mean[column]
-            values.data = np.where((np.abs(unscaled) < 1e-4) | (values.data >= self.ceiling), 0, unscaled)
+            unscaled = values.data * self.sd[values.indices] + self.mean[values.indices]
+            dropped = (np.abs(unscaled) < 1e-4) | ((values.data >= self.ceiling) & (not clipped))
+            values.data = np.where(dropped, 0, unscaled)
             values.eliminate_zeros()
         if self.base is not None:
             values.data = np.expm1(np.minimum(values.data * np.log(self.base), 300))
+        if self.twice:
+            values.data = np.expm1(np.minimum(over_cells(values, _outer_scale(values)).data, 300))
         return values
 
     def encoded(self, linear: sparse.csc_matrix) -> sparse.csc_matrix:
@@ -39,48 +44,79 @@ class Coding:
         return linear if self.base is None else linear.log1p() / np.log(self.base)
 
 
-def read_coding(probe: sparse.csc_matrix, mean: Array | None = None, sd: Array | None = None) -> Coding | None:
-    """The coding under which each cell's values are whole multiples of one count, if there is one.
-
-    `probe` holds some cells, and all genes. `mean` and `sd` are those by which the genes may have been scaled.
-    """
-    codings = [Coding()]
-    if sd is not None and mean is not None:
-        ceiling = probe.data.max(initial=0)
-        codings += [Coding(mean=shift, sd=sd, ceiling=ceiling) for shift in (mean, 0 * mean)]
+def read_coding(values: sparse.csr_matrix, total: Array | None, scaling: tuple[Array, ...]) -> Coding | None:
+    """The coding under which each cell's values are whole multiples of one count, if there is one."""
+    bases = _BASES if values.data.max(initial=0) <= LARGEST_LOGARITHM else (None,)
+    codings = [Coding(base) for base in bases if values.nnz and values.data.min() > 0]
+    if scaling and values.nnz:
+        (mean, sd), ceiling = scaling, values.data.max()
+        codings += [Coding(base, False, shift, sd, ceiling) for shift in (mean, 0 * mean) for base in _BASES]
     best, best_fit = None, -1.0
-    for coding in (replace(each, base=base) for each in codings for base in _BASES):
-        if probe.nnz and (coding.sd is not None or probe.data.min() > 0):
-            linear = coding.linear(probe, np.arange(probe.shape[1]))
-            counts = _units(linear)[1] if linear.nnz and linear.data.min() > 0 else np.zeros(1)
+    for coding in codings:
+        linear = coding.linear(values, clipped=False)
+        if linear.nnz and linear.data.min() > 0:
+            least = units(linear, total)[1][np.diff(linear.indptr) > 0]
             # Under a wrong logarithm, a few distinct values can be whole multiples of something small by chance
-            if (counts > 0).mean() >= _READABLE and (fit := float((counts == 1).mean())) > best_fit:
+            if (least > 0).mean() >= _READABLE and (fit := float((least == 1).mean())) > best_fit:
                 best, best_fit = coding, fit
-            if best_fit >= _READABLE:
-                break
-    return best
+        if best_fit >= _READABLE:
+            break
+    return best or (Coding(twice=True) if codings and _is_logged_twice(values) else None)
 
 
-def depth_from_values(linear: sparse.csc_matrix) -> Array:
-    """Proportional to the depth that the values were divided by; NaN for a cell that has none."""
-    unit = _units(linear)[0]
-    return np.divide(1, unit, out=np.full(len(unit), np.nan), where=unit > 0)
+def _is_logged_twice(values: sparse.csr_matrix) -> bool:
+    """Two levels of each cell are made to fit, so the others must."""
+    if values.data.min() <= 0:
+        return False
+    linear = Coding(twice=True).linear(values)
+    multiples = over_cells(linear, np.maximum(units(linear, None)[0], 1e-300)).data
+    others = multiples[multiples > 2.5]
+    return bool(len(others) and (_nearly_whole(others) & (others < 1e5)).mean() >= _READABLE)
 
 
-def depth_from_counts(linear: sparse.csc_matrix, counts: sparse.csc_matrix) -> Array | None:
-    """The same from the counts themselves, or None if the values are not those counts over one number a cell."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        depth = row_sums(counts) / row_sums(linear)
-    misfit = abs(sparse.diags(np.nan_to_num(depth, posinf=0)) @ linear - counts).sum()
-    return depth if misfit < 0.005 * counts.sum() else None
+def units(linear: sparse.csr_matrix, total: Array | None) -> Array:
+    """Two lines over the cells: the value of one count, and the counts in the smallest value, or 0 if none fits.
+
+    A cell with few genes can be misread. Where most cells were normalised to one target, its `total` settles that.
+    """
+    found = cell_units(linear.indptr.astype(np.int64), linear.data)
+    if total is None or not (known := (found[1] > 0) & (total > 0)).any():
+        return found
+    targets = found[0] * total
+    agrees = np.abs(targets - (target := np.median(targets[known]))) < 0.01 * target
+    if agrees[known].mean() >= _MOSTLY:
+        cells = np.flatnonzero(~(agrees & known) & (total > 0) & (found[0] > 0))
+        misfit = over_cells(linear[cells], target / total[cells])
+        misfit.data = ~_nearly_whole(misfit.data)
+        cells = cells[row_sums(misfit) == 0]
+        found[:, cells] = target / total[cells], np.rint(targets[cells] / target)
+    return found
 
 
-def row_sums(values: sparse.csc_matrix) -> Array:
+def in_units(linear: sparse.csr_matrix, unit: Array) -> sparse.csr_matrix:
+    """Counts, made whole where only rounding keeps them from it."""
+    counts = over_cells(linear, np.where(unit > 0, unit, 1))
+    counts.data = np.where(_nearly_whole(counts.data), np.rint(counts.data), counts.data)
+    return counts
+
+
+def have_targets(sums: Array) -> bool:
+    """Whether cells' sums take just a few values, as normalising leaves them while no gene has been dropped."""
+    sums = np.sort(sums[sums > 0])
+    return bool(len(sums) > 1 and (np.diff(sums) < 1e-5 * sums[1:]).mean() >= _MOSTLY)
+
+
+def over_cells(values: sparse.spmatrix, divisor: Array) -> sparse.spmatrix:
+    by_entry = np.repeat(divisor, np.diff(values.indptr)) if values.format == "csr" else divisor[values.indices]
+    return type(values)((values.data / by_entry, values.indices, values.indptr), values.shape)
+
+
+def row_sums(values: sparse.spmatrix) -> Array:
     return np.asarray(values.sum(axis=1, dtype=float)).ravel()
 
 
-def varies(depth: Array) -> bool:
-    known = depth[np.isfinite(depth)]
+def varies(amounts: Array) -> bool:
+    known = amounts[np.isfinite(amounts)]
     return bool(len(known) and known.std() > 1e-3 * known.mean())
 
 
@@ -88,17 +124,22 @@ def is_whole(values: Array) -> bool:
     return bool(np.abs(values).max(initial=0) < 2**31 and not (values % 1).any())  # any huge float is whole
 
 
-def completed(depth: Array) -> Array:
-    """A cell with no counts is given the least depth of the others."""
-    known = np.isfinite(depth) & (depth > 0)
-    return np.where(known, depth, depth[known].min() if known.any() else 1.0)
+def completed(size: Array) -> Array:
+    """A cell with no counts is given the least size of the others."""
+    known = np.isfinite(size) & (size > 0)
+    return np.where(known, size, size[known].min() if known.any() else 1.0)
 
 
-def per_count(counts: sparse.csc_matrix, depth: Array) -> sparse.csc_matrix:
-    """Counts over depth. The ranks of bare counts would be mostly those of depth."""
-    return sparse.csc_matrix((counts.data / depth[counts.indices], counts.indices, counts.indptr), counts.shape)
+def _nearly_whole(multiples: Array) -> Array:
+    return np.asarray(np.abs(multiples - np.rint(multiples)) <= np.minimum(_TOLERANCE * multiples, 0.1))
 
 
-def _units(linear: sparse.csc_matrix) -> Array:
-    by_cell = linear.tocsr()
-    return cell_units(by_cell.indptr.astype(np.int64), by_cell.data)
+def _outer_scale(values: sparse.csr_matrix) -> Array:
+    """The a of values a log(1 + b count), from each cell's two smallest, which stand for one count and two."""
+    scale, held = np.ones(values.shape[0]), np.diff(values.indptr) > 0
+    starts, sizes = values.indptr[:-1][held], np.diff(values.indptr)[held]
+    one = np.minimum.reduceat(values.data, starts)
+    two = np.minimum.reduceat(np.where(values.data > np.repeat(one, sizes) * 1.001, values.data, np.inf), starts)
+    b = np.geomspace(1e5, 1e-3, 20_000)
+    scale[held] = one / np.interp(two / one, np.log1p(2 * b) / np.log1p(b), np.log1p(b))
+    return scale

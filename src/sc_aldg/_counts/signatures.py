@@ -6,19 +6,30 @@ from scipy import sparse
 from .._kernels.ranks import rank_rows
 from .._typing import Array
 
-PROBED_CELLS = 240
+_PROBED_CELLS, _RUNS = 240, 8
 PROBED_GENES = 200
-_FEWEST_GENES = 50
+FEWEST_GENES = 50  # from which the typical gene or pair says something of the cells
 _FEWEST_CELLS = 50
 
 
-def informative(values: sparse.csc_matrix) -> Array:
-    """Some of the genes, dense; the rarest are passed over if there are enough others."""
-    detected = np.diff(values.indptr)
-    genes = np.flatnonzero(detected >= 0.1 * values.shape[0])
-    if len(genes) < _FEWEST_GENES:
-        genes = np.flatnonzero(detected)
-    dense = values[:, genes[:: len(genes) // PROBED_GENES + 1]].toarray()
+def probed_cells(n_cells: int) -> Array:
+    """A few runs of neighbouring cells, which read fast from disk."""
+    return np.concatenate([part[: _PROBED_CELLS // _RUNS] for part in np.array_split(np.arange(n_cells), _RUNS)])
+
+
+def typical_genes(values: sparse.csr_matrix, most: int) -> Array:
+    """Genes from the whole range of detection; the rarest are passed over if there are enough others."""
+    detected = np.bincount(values.indices, minlength=values.shape[1])
+    # Ties go by the values, so that the order of the genes does not matter
+    keys = np.sqrt(np.arange(values.shape[0]) + 2) @ values
+    ranked = np.lexsort((keys, -detected))[: np.count_nonzero(detected)]
+    genes = ranked[: max(np.count_nonzero(detected >= 0.1 * values.shape[0]), 2 * FEWEST_GENES)]
+    return genes[:: len(genes) // (most + 1) + 1]
+
+
+def typical_values(values: sparse.csr_matrix) -> Array:
+    """Some typical genes that vary, dense."""
+    dense = values[:, np.sort(typical_genes(values, PROBED_GENES))].toarray()
     return np.asarray(dense[:, np.ptp(dense, axis=0) > 0])
 
 
@@ -43,6 +54,13 @@ def keeps_zeros_of(values: Array, source: Array) -> bool:
     judged = (zeros.sum(axis=0) >= 5) & ~zeros.all(axis=0)
     low, high = (extreme(np.ma.masked_where(~zeros, values)[:, judged], axis=0) for extreme in (np.ma.min, np.ma.max))
     return not judged.any() or bool((low == high).mean() > 0.5)
+
+
+def rise_together(values: Array, source: Array) -> bool:
+    """Whether the typical gene is high in the same cells in both."""
+    varying = (np.ptp(values, axis=0) > 0) & (np.ptp(source, axis=0) > 0)
+    products = _standardised(values[:, varying]) * _standardised(source[:, varying])
+    return bool(varying.any() and np.median(products.mean(axis=0)) > 0.3)
 
 
 def is_derived(values: Array) -> bool:
@@ -70,7 +88,7 @@ def _looks_smoothed(values: Array) -> bool:
 
     Marker genes across cell types are predicted too. But they keep their zeros, and their other values do not repeat.
     """
-    if values.shape[1] < _FEWEST_GENES:
+    if values.shape[1] < FEWEST_GENES:
         return False
     ranks = rank_rows(np.ascontiguousarray(values.T, float))
     floor = at_floor(values)
@@ -84,17 +102,3 @@ def _looks_smoothed(values: Array) -> bool:
     if middle < 1.3 * typical_correlation:  # one factor explains it
         return False
     return bool((low > 0.25 and floor.mean() < 0.25) or (low > 0.12 and repeated > 0.3))
-
-
-def varies_in_depth(values: Array) -> bool:
-    """Depth raises the detection of nearly every gene; a difference between cell types does not."""
-    detected = ~at_floor(values)
-    detected = detected[:, detected.any(axis=0) & ~detected.all(axis=0)].astype(float)
-    if detected.shape[1] < 20:
-        return False
-    others = detected[:, ::2].sum(axis=1)
-    judged = detected[:, 1::2]
-    if not others.std():
-        return False
-    z = ((others - others.mean()) / others.std()) @ judged / judged.std(axis=0) / np.sqrt(len(values))
-    return bool((z > 0).mean() >= 0.85 and z.mean() * np.sqrt(len(z)) > 5)

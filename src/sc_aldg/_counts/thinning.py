@@ -47,3 +47,14 @@ def thin(counts: sparse.csc_matrix, totals: Array, kept: Array, rng: np.random.G
         to_draw[cells] -= thinned.data[own]
     thinned.eliminate_zeros()
     return thinned
+
+
+def thin_genes(counts: sparse.csc_matrix, kept: Array, seeds: Array) -> sparse.csc_matrix:
+    """Keep each count with its cell's chance. A fraction stays or goes whole, and each gene has its own seed."""
+    thinned = counts.copy()
+    for gene, seed in enumerate(seeds):
+        own, rng = slice(counts.indptr[gene], counts.indptr[gene + 1]), np.random.default_rng(seed)
+        (fraction, whole), chance = np.modf(counts.data[own]), kept[counts.indices[own]]
+        thinned.data[own] = rng.binomial(whole.astype(np.int64), chance) + fraction * (rng.random(len(chance)) < chance)
+    thinned.eliminate_zeros()
+    return thinned

@@ -1,7 +1,8 @@
 """What either differential test is asked about a group, and what it answers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,3 +49,4 @@ class Comparison(NamedTuple):
     pval: float
     n_perms: int
     n_cells: list[int]  # of the case and of the reference
+    facts: Mapping[str, Any] = {}  # more columns for the table of groups

@@ -1,5 +1,6 @@
 """Read some cells and genes of a matrix in memory, on disk or in Dask, a block at a time."""
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +17,23 @@ _SPARSE_GAIN = 4
 def read_columns(matrix: Any, cells: Array, columns: Array) -> sparse.csc_matrix:
     """`matrix[cells][:, columns]` for increasing `cells`. Sparse data stays sparse throughout."""
     wanted, place = np.unique(columns, return_inverse=True)
+    whole = _read(matrix, cells, wanted, to_columns).tocsc()
+    return whole if np.array_equal(wanted, columns) else whole[:, place]
+
+
+def read_rows(matrix: Any, cells: Array) -> sparse.csr_matrix:
+    """All genes. What is not finite is read as 0, since it is refused only where its gene is chosen."""
+    values = _read(matrix, cells, np.arange(matrix.shape[1]), _to_rows).tocsr()
+    values.data[~np.isfinite(values.data)] = 0
+    values.eliminate_zeros()
+    return values
+
+
+def _to_rows(block: Any) -> sparse.csr_matrix:
+    return to_columns(block.T).T
+
+
+def _read(matrix: Any, cells: Array, wanted: Array, convert: Callable[[Any], Any]) -> Any:
     row_edges, column_edges = _grid(matrix)
     parts = [
         [(rows, picks, (i, j)) for j, picks in enumerate(_split(wanted, column_edges)) if len(picks)]
@@ -30,15 +48,17 @@ def read_columns(matrix: Any, cells: Array, columns: Array) -> sparse.csc_matrix
         cut = dask.delayed(_cut)
         (grid,) = dask.compute(
             [
-                [cut(blocks[i, j], rows - row_edges[i], picks - column_edges[j]) for rows, picks, (i, j) in line]
+                [
+                    cut(blocks[i, j], rows - row_edges[i], picks - column_edges[j], convert)
+                    for rows, picks, (i, j) in line
+                ]
                 for line in parts
             ]
         )
     else:
-        grid = [[_cut(matrix, rows, picks) for rows, picks, _ in line] for line in parts]
-    strips = [line[0] if len(line) == 1 else sparse.hstack(line, "csc") for line in grid]
-    whole = strips[0] if len(strips) == 1 else sparse.vstack([s.tocsr() for s in strips], "csr").tocsc()
-    return whole if np.array_equal(wanted, columns) else whole[:, place]
+        grid = [[_cut(matrix, rows, picks, convert) for rows, picks, _ in line] for line in parts]
+    strips = [line[0] if len(line) == 1 else sparse.hstack(line, line[0].format) for line in grid]
+    return strips[0] if len(strips) == 1 else sparse.vstack([strip.tocsr() for strip in strips], "csr")
 
 
 def is_dask(matrix: Any) -> bool:
@@ -60,8 +80,8 @@ def _split(positions: Array, edges: Array) -> list[Array]:
     return [positions[begin:end] for begin, end in pairwise(np.searchsorted(positions, edges))]
 
 
-def _cut(matrix: Any, rows: Array, columns: Array) -> sparse.csc_matrix:
-    return to_columns(_fetch(matrix, rows, columns))
+def _cut(matrix: Any, rows: Array, columns: Array, convert: Callable[[Any], Any]) -> Any:
+    return convert(_fetch(matrix, rows, columns))
 
 
 def _fetch(matrix: Any, rows: Array, columns: Array) -> Any:
@@ -71,4 +91,5 @@ def _fetch(matrix: Any, rows: Array, columns: Array) -> Any:
         return matrix[:, columns][rows]
     if not sparse.issparse(matrix):  # on disk, where one run of rows reads fastest
         matrix, rows = matrix[int(rows[0]) : int(rows[-1]) + 1], rows - rows[0]
-    return (matrix.tocsr() if sparse.issparse(matrix) else matrix)[rows][:, columns]
+    block = (matrix.tocsr() if sparse.issparse(matrix) else matrix)[rows]
+    return block if len(columns) == block.shape[1] else block[:, columns]

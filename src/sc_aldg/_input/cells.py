@@ -25,7 +25,10 @@ from .._typing import Array
 from .genes import as_names, column_of
 
 UNGROUPED = "all"
-DEPTH_COLUMNS = ("total_counts", "n_counts", "ncount_rna", "n_umi", "n_umis", "numi", "umis", "total_umis", "lib_size")
+DEPTH_COLUMNS = (
+    *("total_counts", "n_counts", "ncount_rna", "n_umi", "n_umis", "numi", "umis", "total_umis", "lib_size"),
+    "raw_sum",
+)
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,23 @@
 """An AnnData's matrices and totals, in the plain form from which counts are read."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._counts.matrix import Matrix
-from .._counts.signatures import is_derived, keeps_zeros_of, lost_zeros
+from .._counts.matrix import Matrix, is_stale
+from .._counts.signatures import is_derived, keeps_zeros_of, lost_zeros, typical_values
 from .._engine.strata import is_missing, is_numeric
 from .._typing import Array
-from .blocks import read_columns
+from .blocks import read_columns, read_rows
 from .cells import DEPTH_COLUMNS, obs_column
 from .genes import column_of, source_columns, source_matrix
 from .selection import Selection
 
 _LAYER_WORDS = ("count", "raw", "norm", "log")  # of layers that the values may have been made from
+_RNA = ("Gene Expression", "GEX")
 _UNCORRELATED = 1e-4
 
 
@@ -38,50 +41,77 @@ def versions(selection: Selection) -> dict[str, Selection]:
     return found
 
 
-def as_matrix(selection: Selection) -> Matrix:
-    def fetch(cells: Array) -> sparse.csc_matrix:
-        if cells is selection.probed_cells:
-            return selection.probed_values
-        return read_columns(selection.matrix, cells, np.arange(selection.matrix.shape[1]))
+def as_matrix(selection: Selection, totals: Mapping[str, Array]) -> Matrix:
+    def fetch(cells: Array) -> sparse.csr_matrix:
+        return selection.probed_values if cells is selection.probed_cells else read_rows(selection.matrix, cells)
 
     def relatives() -> list[Matrix]:
-        return [as_matrix(other) for other in versions(selection).values() if other is not selection]
+        return [as_matrix(other, totals) for other in versions(selection).values() if other is not selection]
 
     var = selection.adata.var
     scaling = [column_of(var, "var", name) for name in ("mean", "std") if name in var.columns]  # from `sc.pp.scale`
     is_scaled = len(scaling) == 2 and all(map(is_numeric, scaling)) and not selection.params["use_raw"]
-    numbers = tuple(column.to_numpy(float) for column in scaling) if is_scaled else ()
-    return Matrix(name_of(selection), fetch, selection.probed_cells, selection.columns, numbers, relatives)
+    return Matrix(
+        name=name_of(selection),
+        fetch=fetch,
+        probed=selection.probed_cells,
+        columns=selection.columns,
+        totals=totals,
+        is_rna=_is_rna(selection.adata.raw.var if selection.params["use_raw"] else var),
+        scaling=tuple(column.to_numpy(float) for column in scaling) if is_scaled else (),
+        find_relatives=relatives,
+    )
 
 
-def totals_of(selection: Selection, names: list[str]) -> dict[str, Array]:
-    """Those of these columns of `obs` that could be totals of counts in the groups' cells."""
-    found = {}
-    for name in names:
-        column = obs_column(selection.adata, name)
-        own = column.iloc[selection.cells]
-        if is_numeric(own) and not is_missing(own).any() and own.min() >= 0 and own.max() > 0:
-            found[name] = column.to_numpy(float, na_value=np.nan)
-    return found
+def _is_rna(var: Any) -> Array:
+    """Cell Ranger lists antibodies, guides and peaks among the genes."""
+    for name in ("feature_types", "feature_type"):
+        if name in var.columns and (is_rna := column_of(var, "var", name).isin(_RNA).to_numpy()).any():
+            return np.asarray(is_rna)
+    return np.ones(var.shape[0], bool)
 
 
-def depth_columns(selection: Selection) -> list[str]:
-    present = {str(name).lower(): name for name in selection.adata.obs.columns}
-    return [present[name] for name in DEPTH_COLUMNS if name in present]
+def totals_of(selection: Selection, depth: str | None) -> dict[str, Array]:
+    """The columns of `obs` that the argument `depth` allows as the cells' totals."""
+    adata = selection.adata
+    present = {str(name).lower(): name for name in adata.obs.columns}
+    names = [present[name] for name in DEPTH_COLUMNS if name in present and depth == "auto"]
+    if depth not in (None, "auto"):
+        if not isinstance(depth, str):
+            raise TypeError(
+                f'`depth` must be "auto", None or the name of a column of `obs`, not a {type(depth).__name__}.'
+            )
+        own, names = obs_column(adata, depth).iloc[selection.cells], [depth]
+        if not is_numeric(own) or is_missing(own).any() or own.min() < 0 or not own.max():
+            raise ValueError(
+                f"`obs[{depth!r}]` cannot be depth: that takes a number of counts, not negative or missing, for every "
+                'cell. Pass another column, or `depth="auto"`.'
+            )
+    columns = {f"obs[{name!r}]": obs_column(adata, name) for name in names}
+    return {name: each.to_numpy(float, na_value=np.nan) for name, each in columns.items() if is_numeric(each)}
+
+
+def stale_totals(selection: Selection, name: str) -> str | None:
+    """What to say if this column of totals was computed after normalising."""
+    column = obs_column(selection.adata, name)
+    if is_numeric(column) and is_stale(
+        as_matrix(selection, {}), column.to_numpy(float, na_value=np.nan)[selection.probed_cells]
+    ):
+        return f"`obs[{name!r}]` is not sequencing depth: it looks like totals computed after normalising."
+    return None
 
 
 def looks_derived(selection: Selection, matrix: Matrix) -> bool:
     """Whether the values were regressed, corrected or imputed, which ties unrelated genes to each other."""
     if matrix.coding or matrix.is_counts:
         return False
-    if is_derived(matrix.typical):
+    typical = typical_values(matrix.values)
+    if is_derived(typical):
         return True
-    shifted = matrix.values.data.min(initial=0) < 0 and lost_zeros(matrix.typical)
+    shifted = matrix.values.data.min(initial=0) < 0 and lost_zeros(typical)
     if shifted and ("log1p" in selection.adata.uns or _is_residual(selection)):
         return True
-    kept = [
-        keeps_zeros_of(matrix.chosen, other.chosen) for other in matrix.relatives if other.coding or other.is_counts
-    ]
+    kept = [keeps_zeros_of(matrix.chosen, other.chosen) for other in matrix.relatives if other.has_counts]
     # Corrected counts have fewer zeros than raw ones, so one relative that agrees is enough
     return bool(kept) and not any(kept)
 

@@ -1,116 +1,83 @@
-"""What a network is built from: values that can be trusted, depth, and covariates."""
+"""What a network is built from: the counts if they can be had, and else values that can be trusted."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from .._counts.depth import Depth, cell_total, detected_genes, find_depth, gene_shares, is_stale, ranked
-from .._counts.matrix import Matrix
-from .._counts.signatures import varies_in_depth
-from .._engine.expression import Expression
-from .._engine.runner import Runner
-from .._network import Adjustment, Edges, find_edges
+import numpy as np
+import pandas as pd
+
+from .._counts.signatures import rise_together
+from .._counts.source import Source
+from .._engine.strata import is_numeric
+from .._network import NetworkGroup
 from .._typing import Array
-from .cells import Group
-from .matrices import as_matrix, depth_columns, looks_derived, totals_of, versions
-from .reading import read_groups
+from .cells import DEPTH_COLUMNS, Group
+from .matrices import as_matrix, looks_derived, stale_totals, totals_of, versions
+from .reading import covariates_of
 from .selection import Selection
 
-DERIVED = "look regressed, batch-corrected or imputed, which makes unrelated genes depend on each other"
+_DERIVED = "look regressed, batch-corrected or imputed, which makes unrelated genes depend on each other"
 
 
-@dataclass(frozen=True)
-class NetworkSource:
-    selection: Selection  # of the matrix that the network reads
-    matrix: Matrix
-    depth: Depth | None
-    total: float | None
-
-    def describe(self) -> dict[str, str]:
-        return {"values": self.matrix.name, "depth": "none" if self.depth is None else self.depth.source}
-
-    def depth_of(self, group: Group) -> Array | None:
-        return None if self.depth is None else self.depth.values[group.cells]
-
-    def prepared(self, expr: Expression, depth: Array | None) -> Expression:
-        """With the values that are ranked, and without depth among the covariates."""
-        covariates = expr.covariates
-        if covariates is not None and self.depth is not None:
-            covariates = covariates.drop(columns=[self.depth.column], errors="ignore")
-        return replace(expr, values=ranked(self.matrix, expr.values, depth), covariates=covariates)
-
-    def edges(self, group: Group, expr: Expression, runner: Runner, *, fdr: float, tested: Array) -> Edges:
-        depth = self.depth_of(group)
-        shares, own = gene_shares(self.matrix, expr.values, depth, self.total), self.prepared(expr, depth)
-        adjustment = Adjustment.of(expr.n_cells, depth, own.covariates)
-        tested, anchors = tested & expr.varying(), self.selection.anchors
-        return find_edges(own.values, adjustment, runner, fdr=fdr, tested=tested, anchors=anchors, shares=shares)
+def given_source(selection: Selection, depth: str | None) -> Source:
+    """The values that the user pointed at, with the counts that they were made from."""
+    given = as_matrix(selection, totals_of(selection, depth))
+    return Source(given, given, False) if depth is None else Source.of(given, depth != "auto")
 
 
-def find_source(selection: Selection, depth: str | None, trust_values: bool) -> tuple[NetworkSource | None, str | None]:
+def find_source(selection: Selection, depth: str | None, trust_values: bool) -> tuple[Source | None, str | None]:
     """The source, if there is one, and the one thing that the user must be told about it."""
-    note, matrix = None, as_matrix(selection)
-    if not trust_values and looks_derived(selection, matrix):
-        held = versions(selection)
-        sound = [held[m.name] for m in matrix.relatives if not m.is_counts and not looks_derived(held[m.name], m)]
-        if not sound or not sound[0].params["use_raw"]:
-            return None, _refusal(matrix, sound)
-        note = f"The values of `{matrix.name}` {DERIVED}. The network is built from `.raw` instead."
-        selection, matrix = sound[0], as_matrix(sound[0])
-    source, problem = source_of(selection, matrix, depth)
-    return source, " ".join(filter(None, (note, problem))) or None
+    source = given_source(selection, depth)
+    given, is_named = source.given, depth not in (None, "auto")
+    if not source.has_counts and looks_derived(selection, given):
+        return (source, None) if trust_values else _in_place_of_derived(selection, source, depth is not None)
+    if not source.has_counts and depth is not None:  # as after scaling
+        source = Source.of(given, is_named, lambda other: rise_together(given.chosen, other.chosen))
+    if is_named and (problem := stale_totals(selection, str(depth))):
+        return source, f'{problem} Leave `depth` at "auto", or compute the totals on the counts.'
+    return source, None
 
 
-def source_of(selection: Selection, matrix: Matrix, depth: str | None) -> tuple[NetworkSource, str | None]:
-    """For values that are trusted, with what is wrong with their depth, if anything."""
-    found = note = None
-    if depth == "auto":
-        named = depth_columns(selection)
-        found = find_depth(matrix, selection.cells, totals_of(selection, named + selection.covariates), named)
-        if found is None and varies_in_depth(matrix.typical):
-            found = detected_genes(matrix, selection.cells)
-            note = (
-                "The cells differ in sequencing depth, and no depth was found, so some edges may be depth alone"
-                + ("." if found is None else ", though the number of genes detected stands in for it.")
-                + " Run `sc.pp.calculate_qc_metrics(adata, inplace=True)` on the counts, before normalising, or name "
-                "a column with `depth=`."
-            )
-    elif depth is not None:
-        found = Depth.of_column(depth, totals := _named_totals(selection, depth))
-        if is_stale(matrix, totals):
-            note = f'{stale_totals(depth)} Leave `depth` at "auto", or compute the totals on the counts.'
-    return NetworkSource(selection, matrix, found, cell_total(matrix, found)), note
-
-
-def _named_totals(selection: Selection, name: str) -> Array:
-    if not isinstance(name, str):
-        raise TypeError(f'`depth` must be "auto", None or the name of a column of `obs`, not a {type(name).__name__}.')
-    if not (totals := totals_of(selection, [name])):
-        raise ValueError(
-            f"`obs[{name!r}]` cannot be depth: that takes a number of counts, not negative or missing, for every cell. "
-            'Pass another column, or `depth="auto"`.'
-        )
-    return totals[name]
-
-
-def stale_totals(column: str) -> str:
-    return f"`obs[{column!r}]` is not sequencing depth: it looks like totals computed after normalising."
-
-
-def with_measured(
-    source: NetworkSource | None, scored: Selection, groups: Iterator[tuple[Group, Expression]]
-) -> Iterator[tuple[Group, Expression, Expression]]:
-    """To each group's scored values, add those that the network reads."""
-    if source is None or source.selection is scored:
-        return ((group, expr, expr) for group, expr in groups)
-    return ((*pair, own) for pair, (_, own) in zip(groups, read_groups(source.selection), strict=True))
-
-
-def _refusal(matrix: Matrix, sound: list[Selection]) -> str:
-    fix = "Keep the log-normalised values in `.raw` (`adata.raw = adata` before that step), or pass them with `layer=`"
+def _in_place_of_derived(selection: Selection, source: Source, wants_counts: bool) -> tuple[Source | None, str]:
+    given, held = source.given, versions(selection)
+    sound = [other for other in given.relatives if not other.is_counts and not looks_derived(held[other.name], other)]
+    found = Source.of(given, source.is_total_named, lambda _: True) if wants_counts else source
+    if not found.has_counts and sound and sound[0].name == "raw":
+        found = replace(source, matrix=sound[0])
+    if found.matrix is not given:
+        name = ".raw" if found.matrix.name == "raw" else found.matrix.name
+        note = f"The network is built from `{name}` instead, so pass what you corrected for as `adjust_for=`."
+        return replace(found, given=found.matrix), f"The values of `{given.name}` {_DERIVED}. {note}"
+    fix = 'Keep the counts in `layers["counts"]`, or the values in `.raw` (`adata.raw = adata` before that step)'
     if sound:
-        layer = sound[0].params["layer"]
+        layer = held[sound[0].name].params["layer"]
         fix = "Leave out `layer` and `use_raw`" if layer is None else f"Pass `layer={layer!r}`"
-    return (
-        f"The values of `{matrix.name}` {DERIVED}, so no network was built. {fix}, and remove unwanted effects with "
+    return None, (
+        f"The values of `{given.name}` {_DERIVED}, so no network was built. {fix}, and remove unwanted effects with "
         "`adjust_for=`. If they are as measured, pass `trust_values=True`."
     )
+
+
+def network_groups(source: Source, selection: Selection, depth: str | None) -> Iterator[NetworkGroup]:
+    """What the network reads of each of the selection's kept groups."""
+    for group, own in zip(selection.kept, sources_by_group(source, selection.kept), strict=True):
+        measured, covariates = own.measure(group.cells, own.matrix.columns), covariates_of(selection, group)
+        if covariates is not None and measured.size is not None:  # a total would bring back what moves it
+            covariates = covariates[[name for name in covariates if not is_total(covariates[name], depth)]]
+        yield NetworkGroup.of(measured, covariates, may_adjust=depth is not None)
+
+
+def is_total(column: pd.Series, depth: str | None) -> bool:
+    return is_numeric(column) and (str(column.name).lower() in DEPTH_COLUMNS or column.name == depth)
+
+
+def sources_by_group(source: Source, groups: list[Group]) -> Iterator[Source]:
+    """Small groups are read together, since a read of data on disk or in Dask may go through all of it."""
+    batches: list[list[Array]] = [[]]
+    for group in groups:
+        if batches[-1] and source.step(sum(map(len, batches[-1])) + len(group.cells)) > 1:
+            batches.append([])
+        batches[-1].append(group.cells)
+    for batch in batches:
+        held = source if len(batch) == 1 else source.holding(np.sort(np.concatenate(batch)))
+        yield from [held] * len(batch)

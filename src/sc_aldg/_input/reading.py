@@ -33,7 +33,10 @@ def read_groups(selection: Selection) -> Iterator[tuple[Group, Expression]]:
         values = values if len(batch) == 1 else values.tocsr()
         for group in batch:
             own = values if len(batch) == 1 else values[np.searchsorted(cells, group.cells)].tocsc()
-            yield group, Expression(own, selection.names, group.strata, _covariates(selection, group), selection.seeds)
+            yield (
+                group,
+                Expression(own, selection.names, group.strata, covariates_of(selection, group), selection.seeds),
+            )
 
 
 def _batches(selection: Selection) -> list[list[Group]]:
@@ -49,7 +52,7 @@ def _batches(selection: Selection) -> list[list[Group]]:
     return batches
 
 
-def _covariates(selection: Selection, group: Group) -> pd.DataFrame | None:
+def covariates_of(selection: Selection, group: Group) -> pd.DataFrame | None:
     labels = bool(selection.params["codes_are_labels"])
     columns = {name: covariate(selection.adata, name, labels).array[group.cells] for name in selection.covariates}
     return pd.DataFrame(columns) if columns else None

@@ -10,16 +10,15 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._counts.signatures import PROBED_CELLS
+from .._counts.signatures import probed_cells
 from .._engine.method import Method
 from .._methods.registry import check_adjustable, from_params, needs_true_zeros
 from .._typing import Array, Labels
-from .blocks import is_dask, read_columns
+from .blocks import read_rows
 from .cells import Group, form_groups
 from .genes import as_names, check_tables, check_unique, choose_genes, find_genes, source_columns, source_matrix
 
 _DENSITY_GENES = 256
-_RUNS = 4  # of neighbouring cells, which read fast from disk
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,22 +64,18 @@ class Selection:
 
     @cached_property
     def probed_cells(self) -> Array:
-        """A few cells of the largest group."""
-        cells = max(self.kept, key=lambda group: len(group.cells)).cells
-        return np.concatenate([part[: PROBED_CELLS // _RUNS] for part in np.array_split(cells, _RUNS)])
+        """Of the whole object, so that no group's result depends on which others were chosen."""
+        return probed_cells(self.adata.n_obs)
 
     @cached_property
-    def probed_values(self) -> sparse.csc_matrix:
+    def probed_values(self) -> sparse.csr_matrix:
         """Of all the matrix's genes in those cells."""
-        return read_columns(self.matrix, self.probed_cells, np.arange(self.matrix.shape[1]))
+        return read_rows(self.matrix, self.probed_cells)
 
     @cached_property
     def probed_genes(self) -> sparse.csc_matrix:
         """Some of the chosen genes in those cells."""
-        columns = self.columns[:: len(self.columns) // _DENSITY_GENES + 1]
-        if is_dask(self.matrix):  # any read may compute all of it, so share one
-            return self.probed_values[:, columns]
-        return read_columns(self.matrix, self.probed_cells, columns)
+        return self.probed_values[:, self.columns[:: len(self.columns) // _DENSITY_GENES + 1]].tocsc()
 
 
 def select(

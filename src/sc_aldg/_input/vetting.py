@@ -1,13 +1,12 @@
 """Warn of values and covariates that will mislead, at most once for each cause."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from .._analysis.depth_effect import DepthEffect, measure_depth_effect
 from .._counts.coding import is_whole
-from .._counts.depth import is_stale
 from .._engine.expression import Expression
 from .._engine.seeds import generator
 from .._engine.strata import is_missing, is_numeric
@@ -16,13 +15,12 @@ from .._typing import Array
 from .blocks import read_columns
 from .cells import DEPTH_COLUMNS, Group, obs_column, subsample
 from .genes import gene_labels
-from .matrices import as_matrix, totals_of
-from .network import stale_totals
+from .matrices import stale_totals
 from .reading import read_groups
 from .selection import Selection
 
 _RAW_COUNTS = (
-    "The values look like raw counts, in which every gene follows sequencing depth. Normalise "
+    "The values look like raw counts, whose scores all follow sequencing depth. Normalise "
     "first (`sc.pp.normalize_total`, `sc.pp.log1p`), or point `layer=` at normalised values."
 )
 _GROUPS, _CELLS, _GENES = 3, 600, 64
@@ -30,11 +28,15 @@ _COUNTED_GENES, _FEWEST_COUNTED = 1000, 20
 
 
 def vetted_groups(
-    selection: Selection, note: str | None = None, has_network: bool = False, thinned: Collection[str] = ()
+    selection: Selection,
+    note: str | None = None,
+    tell: Callable[[str], None] | None = None,
+    thinned: Collection[str] = (),
 ) -> Iterator[tuple[Group, Expression]]:
     """The groups of a new run. Their one warning comes after the values are accepted, and before the long work.
 
     `note` is what is already known to be wrong with the values. The other checks would only repeat it.
+    Where a network is built, that depth inflates the scores is no warning, and goes to `tell`.
     `thinned` names the groups whose strata are those of depths that the stored values do not have yet.
     """
     warned = False
@@ -43,7 +45,9 @@ def vetted_groups(
         if not warned:
             problem = _RAW_COUNTS if _look_like_counts(expr.values.data) else note
             if problem is None and index == 0:
-                problem = _stale_problem(selection) or _depth_problem(selection, has_network, thinned)
+                problem = _stale_problem(selection)
+                if problem is None and (inflated := _depth_problem(selection, thinned)):
+                    problem = inflated if tell is None else tell(inflated)
             if problem is not None:
                 warned = True
                 warn(problem)
@@ -73,16 +77,16 @@ def _look_like_counts(non_zeros: Array) -> bool:
 
 
 def _stale_problem(selection: Selection) -> str | None:
-    for name, totals in totals_of(selection, selection.covariates).items():
-        if name.lower() in DEPTH_COLUMNS and is_stale(as_matrix(selection), totals):
+    for name in selection.covariates:
+        if name.lower() in DEPTH_COLUMNS and (problem := stale_totals(selection, name)):
             return (
-                f"{stale_totals(name)} `adjust_for` therefore leaves depth in the scores. Compute the totals on the "
+                f"{problem} `adjust_for` therefore leaves depth in the scores. Compute the totals on the "
                 "counts, before `sc.pp.normalize_total`. The network finds the true depth by itself."
             )
     return None
 
 
-def _depth_problem(selection: Selection, has_network: bool, thinned: Collection[str]) -> str | None:
+def _depth_problem(selection: Selection, thinned: Collection[str]) -> str | None:
     """Check a sample of pairs in the largest groups, under whatever adjustment the run has."""
     groups = [group for group in selection.kept if group.strata is None or group.name not in thinned]
     if not groups or not selection.method.counts_cells:
@@ -100,8 +104,9 @@ def _depth_problem(selection: Selection, has_network: bool, thinned: Collection[
             'The network adjusts for all of them at once: see `get.network`, or `method="network"` between conditions'
         )
     else:
-        fix = "The edges of `get.network` are free of it. To free the scores too, pass" if has_network else "Pass"
-        fix += f' `adjust_for="{column or "total_counts"}"`' + (" as well" if selection.covariates else "")
+        fix = f'To free the scores of it, pass `adjust_for="{column or "total_counts"}"`' + (
+            " as well" if selection.covariates else ""
+        )
         fix += "" if column else ", after `sc.pp.calculate_qc_metrics(adata, inplace=True)` on the counts"
     return (
         f"Sequencing depth inflates the {selection.method.label} scores. In a sample of pairs of group {name!r}, depth "

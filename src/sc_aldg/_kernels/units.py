@@ -3,12 +3,32 @@
 import numpy as np
 
 from .._typing import Array
-from .jit import kernel
+from .jit import helper, kernel
 
 _MOST_IN_SMALLEST = 20  # counts that a cell's smallest value may stand for
-_LARGEST_JUDGED = 30  # above this many counts, rounded values cannot be told from whole ones
+_LARGEST_JUDGED = 30  # up to this many counts every value must be whole
+_LARGEST_SEEN = 150  # and up to this many most, since rounded values drift
 _TOLERANCE = 0.003  # relative; values are often stored to three decimals
 _FEWEST_JUDGED = 3
+
+
+@helper
+def _fits(values: Array, smallest: float, counts: int) -> bool:
+    """Whether the values are whole multiples of one count, if the smallest stands for this many."""
+    judged = seen = whole = above_smallest = 0
+    for value in values:
+        multiple = value * counts / smallest
+        misfit = abs(multiple - np.rint(multiple))
+        if multiple <= _LARGEST_JUDGED:
+            if misfit > _TOLERANCE * multiple:
+                return False
+            judged += 1
+            above_smallest += multiple > counts + 0.5
+        elif multiple <= _LARGEST_SEEN:
+            seen += 1
+            whole += misfit < 0.15
+    # Ties at the smallest value fit any unit
+    return judged >= _FEWEST_JUDGED and whole >= 0.7 * seen and (above_smallest + whole > 0 or judged == len(values))
 
 
 @kernel
@@ -24,15 +44,7 @@ def cell_units(start: Array, values: Array) -> Array:
             continue
         out[0, row] = smallest = own.min()
         for counts in range(1, _MOST_IN_SMALLEST + 1):
-            judged = 0
-            for value in own:
-                multiple = value * counts / smallest
-                if multiple <= _LARGEST_JUDGED:
-                    if abs(multiple - np.rint(multiple)) > _TOLERANCE * multiple:
-                        judged = 0
-                        break
-                    judged += 1
-            if judged >= _FEWEST_JUDGED:
+            if _fits(own, smallest, counts):
                 out[0, row], out[1, row] = smallest / counts, counts
                 break
     return out

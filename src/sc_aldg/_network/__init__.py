@@ -2,5 +2,6 @@
 
 from .adjustment import Adjustment
 from .discovery import SHAPES, Edges, find_edges
+from .group import NetworkGroup
 
-__all__ = ["SHAPES", "Adjustment", "Edges", "find_edges"]
+__all__ = ["SHAPES", "Adjustment", "Edges", "NetworkGroup", "find_edges"]

@@ -8,7 +8,8 @@ import pandas as pd
 from .._engine.strata import is_numeric, members
 from .._typing import Array
 
-SLOPE_CELLS = 20  # a level of a label gets its own slope in depth from this many cells
+FEWEST_FREE_CELLS = 5
+SLOPE_CELLS = 20  # a level of a label gets its own slope in log size from this many cells
 CURVE_CELLS = 200  # and its own curvature from this many
 
 
@@ -17,19 +18,19 @@ class Adjustment(NamedTuple):
     basis: Array  # cells x columns; spans the weighted covariates
 
     @classmethod
-    def of(cls, n_cells: int, depth: Array | None = None, covariates: pd.DataFrame | None = None) -> "Adjustment":
+    def of(cls, n_cells: int, size: Array | None = None, covariates: pd.DataFrame | None = None) -> "Adjustment":
         """Covariates add rather than cross, so many small donors cost few columns."""
         columns = [np.ones((n_cells, 1))]
         weights = np.ones(n_cells)
-        if depth is not None:
-            columns.append(spline(np.log(depth)))
-            weights = depth_weights(depth)
+        if size is not None:
+            columns.append(spline(np.log(size)))
+            weights = size_weights(size)
         for _, column in () if covariates is None else covariates.items():
             if is_numeric(column):
                 values = column.to_numpy(float)
                 columns.append(spline(np.log(values) if values.min() > 0 else values))
             else:
-                columns += _level_columns(pd.factorize(column)[0], depth)
+                columns += _level_columns(pd.factorize(column)[0], size)
         return cls(weights, _orthonormal(np.hstack(columns) * weights[:, None]))
 
     @property
@@ -37,9 +38,9 @@ class Adjustment(NamedTuple):
         return int(self.basis.shape[0] - self.basis.shape[1])
 
 
-def depth_weights(depth: Array) -> Array:
-    """A shallow cell's values are mostly sampling noise; past the typical depth, more counts add less and less."""
-    return np.asarray(depth / (depth + np.median(depth)))
+def size_weights(size: Array) -> Array:
+    """A small cell's values are mostly sampling noise; past the typical size, more counts add less and less."""
+    return np.asarray(size / (size + np.median(size)))
 
 
 def spline(values: Array) -> Array:
@@ -53,11 +54,11 @@ def spline(values: Array) -> Array:
     return np.asarray(BSpline.design_matrix(values, np.pad(knots, 3, "edge"), 3).toarray())
 
 
-def _level_columns(codes: Array, depth: Array | None) -> list[Array]:
+def _level_columns(codes: Array, size: Array | None) -> list[Array]:
     blocks = []
     for cells in members(codes):
-        degree = 0 if depth is None else (len(cells) >= SLOPE_CELLS) + (len(cells) >= CURVE_CELLS)
-        along = np.zeros(len(cells)) if depth is None else np.log(depth[cells])
+        degree = 0 if size is None else (len(cells) >= SLOPE_CELLS) + (len(cells) >= CURVE_CELLS)
+        along = np.zeros(len(cells)) if size is None else np.log(size[cells])
         block = np.zeros((len(codes), degree + 1))
         block[cells] = np.vander(along - along.mean(), degree + 1)
         blocks.append(block)

@@ -4,15 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from .._counts.thinning import depth_ratio, depths_differ, kept_shares, thin_genes
 from .._designs.comparison import TIE, Comparison, Question
 from .._designs.design import Design
 from .._designs.sled import QUICK, Leader, sparse_leader
 from .._engine.expression import Expression
 from .._engine.runner import Job, Runner
+from .._engine.seeds import gene_seeds
+from .._messages import warn
 from .._typing import Array
 from .adjustment import Adjustment
 from .changes import Weighing, find_changes, product_variance
+from .group import NetworkGroup
 from .unit_terms import Side, unit_terms
 
 BATCHES = 32  # that stand in for samples where cells are permuted
@@ -29,19 +34,39 @@ def _batches(is_case: Array, rng: np.random.Generator) -> Design:
 
 
 def compare_networks(
-    expr: Expression, design: Design, question: Question, runner: Runner, depth: Array | None, min_detected: int | str
+    group: NetworkGroup,
+    names: Array,
+    match_depth: bool,
+    min_detected: int | str,
+    design: Design,
+    question: Question,
+    runner: Runner,
 ) -> Comparison:
-    """The values are those that the network ranks. Their products are summed once for each unit."""
+    """The products of features are summed once for each unit, and a labelling only weighs those sums anew."""
     is_case = design.is_case[design.unit_of_cell]
     if not design.by_sample:
         design = _batches(is_case, question.generator("batches"))
-    tested = expr.varying()
+    facts = {"depth_ratio": np.nan, "depth_matched": False}
+    if (size := group.measured.size) is not None:
+        facts["depth_ratio"] = depth_ratio(size, is_case)
+        if match_depth and depths_differ(size, is_case):
+            if group.measured.are_counts:
+                kept = kept_shares(size, is_case)
+                counts = thin_genes(group.measured.values, kept, gene_seeds(question.seed, names))
+                group = replace(group, measured=group.measured._replace(values=counts, size=size * kept))
+                facts["depth_matched"] = True
+            else:
+                warn(
+                    "Sequencing depth differs between the conditions, which can look like a change of network: "
+                    f'{question.group} ({facts["depth_ratio"]:.2f}). Keep the counts in `layers["counts"]`.'
+                )
+    tested = Expression(group.values).varying()
     # A gene that is too rare on one side is left out, or the smaller side would seem to lose its edges
     for cells in (is_case, ~is_case) if min_detected else ():
-        tested &= Expression(expr.values[cells]).scorable(min_detected)
+        tested &= Expression(group.values[cells]).scorable(min_detected)
     question, n_genes = question.among(tested), int(tested.sum())
     relabellings = design.others(question.n_perms, question.generator("labels"))
-    sides = _sides(expr.of_genes(np.flatnonzero(tested)), depth, design)
+    sides = _sides(group.values[:, tested], group.measured.size, group.covariates, design)
     terms = unit_terms(sides, len(design.block), question.anchors, runner.part(0.3))
     weighing = Weighing(terms, design)
     # Without the scatter, a programme that swings between donors would drown a change that they all share
@@ -62,19 +87,18 @@ def compare_networks(
         changes[label] = changes[label].astype(np.int8) + 1
     matrices = {name: _square(values, terms.first, terms.second, n_genes) for name, values in changes.items()}
     n_cells = [len(side.units) for side in sides]
-    return Comparison(tested, matrices, leaders[0], reached / len(leaders), len(relabellings), n_cells)
+    return Comparison(tested, matrices, leaders[0], reached / len(leaders), len(relabellings), n_cells, facts)
 
 
-def _sides(expr: Expression, depth: Array | None, design: Design) -> list[Side]:
+def _sides(values: sparse.csc_matrix, size: Array | None, covariates: pd.DataFrame, design: Design) -> list[Side]:
     """The case and the reference."""
-    covariates = pd.DataFrame(index=range(expr.n_cells)) if expr.covariates is None else expr.covariates
     if design.by_sample:  # a shift between samples is no edge
         covariates = covariates.assign(**{"/unit": pd.Categorical(design.unit_of_cell)})
-    values, by_unit = expr.values.tocsr(), np.argsort(design.unit_of_cell, kind="stable")
+    values, by_unit = values.tocsr(), np.argsort(design.unit_of_cell, kind="stable")
     is_case = design.is_case[design.unit_of_cell[by_unit]]
     sides = []
     for cells in (by_unit[is_case], by_unit[~is_case]):
-        adjustment = Adjustment.of(len(cells), None if depth is None else depth[cells], covariates.iloc[cells])
+        adjustment = Adjustment.of(len(cells), None if size is None else size[cells], covariates.iloc[cells])
         sides.append(Side(values[cells].tocsc(), adjustment, design.unit_of_cell[cells]))
     return sides
 

@@ -4,18 +4,17 @@ from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._engine.runner import Job, Runner
 from .._typing import Array
-from .adjustment import Adjustment
+from .adjustment import FEWEST_FREE_CELLS
 from .features import fit_blocks
-from .terms import FIRST_WEIGHT, Evidence, PairTile
+from .group import NetworkGroup
+from .terms import Evidence, PairTile
 
 SHAPES = ("rising", "falling", "non-monotone")
 RISING, FALLING, NON_MONOTONE = range(3)
 CLEAR_TREND = 3  # in z
-FEWEST_FREE_CELLS = 5
 EXPECTED_EDGES = 1_000_000  # with more than this, the tiles are gone through a second time
 WEAKEST = 1e-6  # the strength of a pair with no evidence at all
 _STEPS = 10.0 ** np.linspace(-12, 0, 241)  # as shares of the level, for counting the pairs that are not kept
@@ -34,24 +33,17 @@ class Edges(NamedTuple):
 
 
 def find_edges(
-    values: sparse.csc_matrix,
-    adjustment: Adjustment,
-    runner: Runner,
-    *,
-    fdr: float,
-    tested: Array,
-    anchors: Array | None = None,
-    shares: Array | None = None,
+    group: NetworkGroup, runner: Runner, *, fdr: float, tested: Array, anchors: Array | None = None
 ) -> Edges:
-    """Among the genes that the mask `tested` marks. `shares` are the genes' shares of a cell's counts, if known."""
+    """Among the genes that the mask `tested` marks."""
+    values, adjustment = group.values, group.adjustment
     n_cells, n_genes = values.shape
     genes = np.flatnonzero(tested) if adjustment.freedom >= FEWEST_FREE_CELLS else np.zeros(0, int)
     leading = np.isin(genes, genes if anchors is None else anchors)
     rows = fit_blocks(values, genes[leading], adjustment, runner.part(0.1 * leading.sum() / n_genes))
     others = fit_blocks(values, genes[~leading], adjustment, runner.part(0.1 * (~leading).sum() / n_genes))
-    shares = np.zeros(n_genes) if shares is None else np.clip(shares, 0, 0.5)
     blocks = [*combinations_with_replacement(rows, 2), *product(rows, others)]
-    tiles = [PairTile(left, right, left is right, adjustment.basis, shares) for left, right in blocks]
+    tiles = [PairTile(left, right, left is right, adjustment.basis, group.shares) for left, right in blocks]
     n_rows = int(leading.sum())
     n_pairs = n_rows * (n_rows - 1) // 2 + n_rows * (len(genes) - n_rows)
     return _decide(_candidates(tiles, n_pairs, fdr, runner.part(0.9)), n_pairs, n_cells, fdr)
@@ -83,9 +75,8 @@ def _screen(tile: PairTile, fdr: float, cut: float) -> tuple[Evidence, Array]:
 
 
 def _decide(evidence: Evidence, n_pairs: int, n_cells: int, fdr: float) -> Edges:
-    log_rest = evidence.log_higher - np.log(1 - FIRST_WEIGHT)
-    log_pval = np.minimum(np.minimum(evidence.log_first, log_rest), 0)
-    monotone = (np.abs(evidence.z) >= CLEAR_TREND) | (evidence.log_first <= log_rest)
+    log_pval = evidence.log_pval
+    monotone = (np.abs(evidence.z) >= CLEAR_TREND) | (evidence.log_first <= evidence.log_rest)
     pval = np.maximum(np.exp(log_pval), np.finfo(float).tiny)
     adjusted = benjamini_hochberg_among(pval, n_pairs)
     # False edges would gather in this class, which the many monotone ones let in, so it must pass alone too

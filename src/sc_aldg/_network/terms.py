@@ -9,7 +9,7 @@ from scipy.special import log_ndtr, ndtri
 from .._kernels.features import N_FEATURES
 from .._kernels.products import add_products
 from .._typing import Array
-from .features import Block
+from .features import Block, cell_chunks
 from .screen import screen
 
 FIRST_WEIGHT = 0.8  # the share of a pair's level that the first term gets
@@ -42,6 +42,15 @@ class Evidence(NamedTuple):
         empty = cls(*(np.zeros(0, kind) for kind in (np.int32, np.int32, float, float, float, float)))
         return cls(*map(np.concatenate, zip(empty, *parts, strict=True)))
 
+    @property
+    def log_rest(self) -> Array:
+        """Of the higher terms, with their share of the level."""
+        return np.asarray(self.log_higher - np.log(1 - FIRST_WEIGHT))
+
+    @property
+    def log_pval(self) -> Array:
+        return np.asarray(np.minimum(np.minimum(self.log_first, self.log_rest), 0))
+
     def take(self, which: Array) -> "Evidence":
         return Evidence(*(column[which] for column in self))
 
@@ -63,7 +72,7 @@ class PairTile:
     right: Block
     inside: bool
     basis: Array
-    shares: Array  # of a cell's counts, by gene of the group
+    shares: Array  # by gene of the group and feature; see `NetworkGroup`
 
     def evidence(self, level: float) -> Evidence:
         """Of the pairs that have a term which counts at `level`; at 1, of all."""
@@ -71,6 +80,17 @@ class PairTile:
         if level >= 1:
             bars[0, 0] = 0
         return self._best_terms(self._standardised(*screen(self.left, self.right, self.inside, self.basis, bars)), bars)
+
+    def evidence_of(self, a: Array, b: Array) -> Evidence:
+        """Of these pairs of positions in the two blocks."""
+        wanted = np.zeros((len(self.left.genes), len(self.right.genes)), bool)
+        wanted[a, b] = True
+        rows, columns = np.array(np.nonzero(wanted[np.ix_(self.left.rows[0], self.right.rows[0])]), np.int32, order="C")
+        sums, squares = np.zeros((2, len(rows)))
+        for cells in cell_chunks(len(self.basis)):
+            left, right = (block.dense(self.basis, cells) for block in (self.left, self.right))
+            add_products(left, right, rows, columns, sums, squares)
+        return self._best_terms(self._standardised(rows, columns, sums, squares), 0 * WEIGHTS)
 
     def _standardised(self, rows: Array, columns: Array, sums: Array, squares: Array) -> Terms:
         n_cells, n_columns = self.basis.shape
@@ -80,10 +100,10 @@ class PairTile:
         expected, unused = np.zeros((2, len(rows)))
         add_products(self.left.spread, self.right.spread, rows, columns, expected, unused)
         variance = np.maximum(np.maximum(squares, expected), n_cells) * (n_cells / (n_cells - n_columns))
-        # Genes that share a total have a correlation of minus the product of these, with no biology behind it
+        # Genes with a share in the size have a correlation of minus the product of these, with no biology behind it
         root_odds = np.sqrt(self.shares / (1 - self.shares))
-        allowance = n_cells * root_odds[self.left.genes[a]] * root_odds[self.right.genes[b]]
-        z = (sums - np.clip(sums, -allowance * (degree_a + degree_b == 0), 0)) / np.sqrt(variance)
+        allowance = n_cells * root_odds[self.left.genes[a], degree_a] * root_odds[self.right.genes[b], degree_b]
+        z = (sums - np.clip(sums, -allowance * (degree_a == degree_b), 0)) / np.sqrt(variance)
         return Terms(a * len(self.right.genes) + b, (degree_a, degree_b), sums / n_cells, z)
 
     def _best_terms(self, terms: Terms, bars: Array) -> Evidence:

@@ -32,7 +32,7 @@ class Difference(NamedTuple):
         matrices = {field: over_var(matrix, genes[result.tested], n_vars) for field, matrix in dense.items()}
         test = {"statistic": result.sled.statistic, "pval": result.pval, "smallest_pval": smallest_pval}
         counts = {"n_perms": result.n_perms, "n_case": result.n_cells[0], "n_reference": result.n_cells[1]}
-        return cls(matrices, result.tested, leverage, test | counts)
+        return cls(matrices, result.tested, leverage, test | counts | dict(result.facts))
 
 
 def put_differences(draft: Draft, genes: Array, found: Mapping[str, Difference]) -> None:
@@ -41,7 +41,7 @@ def put_differences(draft: Draft, genes: Array, found: Mapping[str, Difference])
     tests = pd.DataFrame.from_dict({name: each.test for name, each in found.items()}, "index")
     tests["pval_adj"] = benjamini_hochberg(tests["pval"].to_numpy())
     for column in tests:
-        draft.annotate(column, tests[column].to_dict(), 0 if column.startswith("n_") else np.nan)
+        draft.annotate(column, tests[column].to_dict(), {"b": False, "i": 0}.get(tests[column].dtype.kind, np.nan))
     draft.put_scored(genes, {name: each.scored for name, each in found.items()})
     leverage = {name: each.leverage for name, each in found.items()}
     draft.record["leverage_key"] = draft.put_by_gene("leverage", genes, leverage, np.nan)

@@ -1,6 +1,6 @@
 """Go back to the values of a stored run, and refuse if they are no longer those that it saw."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import sparse
@@ -9,9 +9,9 @@ from .._engine.expression import Expression
 from .._engine.matrix import score_matrix, score_pairs
 from .._engine.runner import INLINE
 from .._input import Group, Selection, read_groups, restore
-from .._input.matrices import as_matrix, versions
-from .._input.network import NetworkSource, source_of, with_measured
+from .._input.network import find_source, network_groups
 from .._messages import listing
+from .._network import NetworkGroup, find_edges
 from .._network.discovery import FALLING
 from .._typing import Array
 from .keys import COEXPRESSION, fingerprint
@@ -62,12 +62,13 @@ def revisit(record: Record, genes: Array, names: list[str], anchors: Array | Non
     return selection
 
 
-def network_source(record: Record, selection: Selection) -> NetworkSource:
-    """The values and depth that the run's network was built from."""
-    stored = versions(selection).get(record.uns["network"]["values"])
-    if stored is None:
+def revisited_networks(record: Record, selection: Selection) -> Iterator[NetworkGroup]:
+    """The groups as the run's network read them."""
+    depth = record.params["depth"]
+    source, _ = find_source(selection, depth, bool(record.params.get("trust_values")))
+    if source is None:
         raise values_changed(record)
-    return source_of(stored, as_matrix(stored), record.params["depth"])[0]
+    return network_groups(source, selection, depth)
 
 
 def rescored(record: Record, groups: list[str], genes: Array) -> list[Array]:
@@ -80,10 +81,9 @@ def rescored(record: Record, groups: list[str], genes: Array) -> list[Array]:
 def retested(record: Record, groups: list[str], genes: Array) -> list[Array]:
     """Each group's strength of every pair of these increasing genes, supported or not; negative if it falls."""
     selection = revisit(record, genes, groups)
-    source = network_source(record, selection)
     found = {}
-    for group, _, expr in with_measured(source, selection, read_groups(selection)):
-        edges = source.edges(group, expr, INLINE, fdr=1, tested=np.isin(genes, record.scored(group.name)))
+    for group, network in zip(selection.kept, revisited_networks(record, selection), strict=True):
+        edges = find_edges(network, INLINE, fdr=1, tested=np.isin(genes, record.scored(group.name)))
         matrix = found[group.name] = np.zeros((len(genes),) * 2)
         signed = np.where(edges.shape == FALLING, -edges.strength, edges.strength)
         matrix[edges.first, edges.second] = matrix[edges.second, edges.first] = signed

@@ -5,17 +5,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._counts.coding import completed
-from .._counts.depth import Depth, cell_total, find_depth, gene_shares, ranked
 from .._counts.matrix import Matrix
-from .._counts.signatures import PROBED_CELLS, is_derived, varies_in_depth
+from .._counts.signatures import is_derived, probed_cells, typical_values
+from .._counts.source import Source
 from .._engine.matrix import score_pairs
 from .._engine.runner import open_runner
 from .._engine.strata import as_covariate, is_missing
-from .._engine.values import tamed
 from .._messages import check_number, warn
 from .._methods import make_method
-from .._network import SHAPES, Adjustment, find_edges
+from .._network import SHAPES, NetworkGroup, find_edges
+from .._network.typical_pair import SHARED_CELLS, shared_factor
 from .._typing import Array, Seed
 from ._arrays import checked_matrix
 
@@ -42,7 +41,8 @@ def network(
     X
         Cells x genes: an array, a sparse matrix or a DataFrame, whose columns name the genes.
     depth
-        Each cell's total count; ``"auto"`` to read it from the values where they allow that; or None.
+        ``"auto"`` reads the counts out of the values, and estimates each cell's size from them. If most genes were
+        dropped, pass each cell's total count. None takes the values as they are.
     covariates
         What else to adjust for: one value per cell, or a DataFrame or dict of such columns. Strings, categories
         and integer codes are labels.
@@ -68,10 +68,9 @@ def network(
     check_number("fdr", fdr, 0, 1, above=True)
     method = make_method("aldg", rng=rng)
     expr = checked_matrix(X, method, None, names)
-    values, depth, shares = _normalised(expr.values, depth, trust_values)
+    group = _network_group(expr.values, depth, _covariate_table(covariates, expr.n_cells), trust_values)
     with open_runner(n_jobs, client, "network") as runner:
-        adjustment = Adjustment.of(expr.n_cells, depth, _covariate_table(covariates, expr.n_cells))
-        edges = find_edges(values, adjustment, runner.part(0.7), fdr=fdr, tested=expr.varying(), shares=shares)
+        edges = find_edges(group, runner.part(0.7), fdr=fdr, tested=expr.varying())
         first, second = np.sort([edges.first, edges.second], axis=0)
         scores = score_pairs(expr, method, runner.part(0.3), first, second)
     labels = np.arange(expr.values.shape[1]) if expr.names is None else expr.names
@@ -89,32 +88,40 @@ def network(
     )
 
 
-def _normalised(
-    values: sparse.csc_matrix, depth: Any, trust_values: bool
-) -> tuple[sparse.csc_matrix, Array | None, Array | None]:
-    """The values to rank, the depth, and the genes' shares of a cell's counts."""
-    values = tamed(values)
-    n_cells, n_genes = values.shape
-    cells = np.arange(n_cells)
-    matrix = Matrix("X", lambda rows: values[rows], cells[:: n_cells // PROBED_CELLS + 1], np.arange(n_genes))
-    if matrix.coding is None and not trust_values and is_derived(matrix.typical):
+def _network_group(
+    values: sparse.csc_matrix, depth: Any, covariates: pd.DataFrame | None, trust_values: bool
+) -> NetworkGroup:
+    by_cell, cells, genes = values.tocsr(), np.arange(values.shape[0]), np.arange(values.shape[1])
+    is_named = depth is not None and not (isinstance(depth, str) and depth == "auto")
+    matrix = Matrix(
+        name="X",
+        fetch=by_cell.__getitem__,
+        probed=probed_cells(len(cells)),
+        columns=genes,
+        totals={"depth": _checked_depth(depth, len(cells))} if is_named else {},
+        is_rna=genes >= 0,
+    )
+    if not (trust_values or matrix.coding or matrix.is_counts) and is_derived(typical_values(matrix.values)):
         raise ValueError(
             "The values look regressed or imputed, which makes unrelated genes depend on each other. Pass the "
             "log-normalised values with `covariates=`. If they are as measured, pass `trust_values=True`."
         )
-    if not isinstance(depth, str) or depth != "auto":
-        found = None if depth is None else Depth.of_column("depth", _checked_depth(depth, n_cells))
-    elif (found := find_depth(matrix, cells, {}, ())) is None and varies_in_depth(matrix.typical):
-        warn("The cells differ in sequencing depth, which these values do not give away. Pass it as `depth=`.")
-    depth = None if found is None else found.values
-    return ranked(matrix, values, depth), depth, gene_shares(matrix, values, depth, cell_total(matrix, found))
+    source = Source(matrix, matrix, depth is not None and matrix.has_counts, is_named)
+    group = NetworkGroup.of(source.measure(cells, genes), covariates, may_adjust=depth is not None)
+    if not trust_values and group.typical.shares_a_factor:
+        warn(
+            shared_factor(group.typical, "", "Pass the counts of all genes, their totals as `depth=`, or `covariates=`")
+        )
+    elif not trust_values and group.typical.shares_cells:
+        warn(SHARED_CELLS.format(""))
+    return group
 
 
 def _checked_depth(depth: Any, n_cells: int) -> Array:
     values = np.asarray(depth).ravel()
     if values.shape != (n_cells,) or values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values >= 0)).all():
         raise ValueError(f'`depth` must be "auto", None, or a total count for each of the {n_cells} cells.')
-    return completed(values.astype(float))
+    return values.astype(float)
 
 
 def _covariate_table(covariates: Any, n_cells: int) -> pd.DataFrame | None:

@@ -1,5 +1,6 @@
 from collections.abc import Iterable
 from functools import partial
+from itertools import repeat
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,12 +15,13 @@ from .._engine.runner import Runner, open_runner
 from .._engine.values import density
 from .._input import Group, Selection, plan_run, select, vetted_groups
 from .._input.budget import extent, scoring_cost
-from .._input.network import find_source, with_measured
+from .._input.network import find_source, network_groups
+from .._input.network_checks import NetworkChecks
 from .._input.threads import threads
 from .._input.vetting import warn_of_nothing_scored
 from .._messages import check_choice, check_number, warn_of_ignored
 from .._methods.registry import as_params, from_params
-from .._network import Edges
+from .._network import Edges, find_edges
 from .._network.cost import kept_share, network_cost
 from .._store import COEXPRESSION, Draft, of_pairs, over_var
 from .._store.edges import put_edges
@@ -116,7 +118,7 @@ def coexpression(
     ``varm["<key>"]``, ``varm["<key>_detected"]``
         Which genes were scored in which group (constant genes are not), and in how many cells each is non-zero.
     ``uns["<key>"]``
-        The parameters, the table of groups, and under ``"network"`` which depth and values were used.
+        The parameters, the table of groups, and under ``"network"`` where the counts and sizes came from.
 
     Examples
     --------
@@ -173,20 +175,25 @@ def coexpression(
         shares = plan_run(
             selection, partial(_cost, selection, fdr, edges_only), runner.workers, allow_large, copy, advice
         )
-        found, vetted = {}, vetted_groups(selection, note, has_network=source is not None and source.depth is not None)
-        for group, expr, measured in with_measured(source, selection, vetted):
+        checks, found = NetworkChecks(selection, depth, trust_values), {}
+        vetted = vetted_groups(selection, note, None if source is None else checks.remarks.append)
+        networks = network_groups(source, selection, depth) if source else repeat(None)
+        for (group, expr), network in zip(vetted, networks, strict=False):
             part, scored, edges = runner.part(shares[group.name]), expr.scorable(min_detected), None
             testing = 1 - _NETWORK_SHARE if edges_only else _NETWORK_SHARE
-            if source is not None and fdr is not None:
-                edges = source.edges(group, measured, part.part(testing), fdr=fdr, tested=scored)
+            if network is not None and fdr is not None:
+                edges = find_edges(network, part.part(testing), fdr=fdr, tested=scored, anchors=selection.anchors)
+                checks.look_at(group, network, edges)
             scores = _scores(selection, expr, edges if edges_only else None, part.part(1 - testing))
             found[group.name] = _GroupResult(scores, scored, expr.detected, expr.checks(), edges)
             log.note(f"{group.name}: {len(group.cells):,} cells" + (f", {len(edges.first):,} edges" if edges else ""))
     warn_of_nothing_scored(selection, {name: result.scored for name, result in found.items()})
+    for remark in checks.remarks:
+        log.note(remark)
 
     _put_results(draft, selection.genes, found)
     if fdr is not None:
-        draft.record["network"] = ({} if source is None else source.describe()) | ({"note": note} if note else {})
+        draft.record["network"] = {"note": note} if source is None else checks.finish(source.matrix.name, note)
     return log.finish(draft, copy)
 
 

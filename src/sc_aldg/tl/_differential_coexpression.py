@@ -1,30 +1,20 @@
 from collections.abc import Iterable
-from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from anndata import AnnData
 
-from .._analysis.differential import compare_scores
 from .._designs.comparison import Question, Untestable
-from .._designs.design import Design
-from .._engine.cost import Cost
 from .._engine.runner import open_runner
-from .._input import Group, Selection, plan_run, read_groups, select, vetted_groups
-from .._input.budget import extent, workload_of
+from .._input import plan_run, select
 from .._input.conditions import Conditions, without_untestable
-from .._input.matching import DepthMatch
-from .._input.network import find_source
 from .._input.threads import threads
-from .._messages import check_count, check_number, warn, warn_of_ignored
+from .._messages import check_count, check_number, warn_of_ignored
 from .._methods import NETWORK, Aldg
 from .._methods.registry import as_params
-from .._network.comparison import BATCHES, compare_networks
-from .._network.cost import comparison_cost
 from .._store import DIFFERENTIAL, Draft
 from .._store.differences import Difference, put_differences
 from .._typing import Array, Label, Labels, Seed
+from ._comparing import plan_network_tests, plan_score_tests
 from ._docs import shared_parameters
 from ._log import Log
 
@@ -158,6 +148,15 @@ def differential_coexpression(
         rng=rng,
     )
     conditions = Conditions.read(adata, condition, case, reference, sample_key, pair_key)
+    settings |= {"condition": condition, "case": conditions.names[0], "reference": conditions.names[1]}
+    settings |= {
+        "sample_key": sample_key,
+        "pair_key": pair_key,
+        "n_perms": n_perms,
+        "sparsity": sparsity,
+        "depth": depth,
+    }
+    settings |= {"drop_hollow": drop_hollow, "match_depth": bool(match_depth), "trust_values": bool(trust_values)}
     selection = select(
         adata,
         settings,
@@ -175,57 +174,28 @@ def differential_coexpression(
     )
     selection = conditions.with_sizes(selection, min_cells, max_cells)
     draft = Draft(adata, key_added, copy)
-    of_network = method == NETWORK
     _warn_of_ignored(method, drop_hollow=drop_hollow, match_depth=match_depth, depth=depth, trust_values=trust_values)
-    # The other methods take the values as they are, and need depth only to match it
-    source, note = find_source(selection, depth, trust_values or not of_network)
-    if source is None:
-        raise ValueError(note)
-    match = DepthMatch.plan(source, selection.kept, conditions.is_case, match_depth)
-    selection, designs = conditions.designs(match.regrouped(selection), n_perms, skips_mirrors=of_network)
+    plan = (plan_network_tests if method == NETWORK else plan_score_tests)(selection, conditions)
 
-    found, reasons = {}, {}
+    found, reasons, selection = {}, {}, plan.selection
     log = Log(f"differential co-expression of {len(selection.genes):,} genes, method={method!r}")
     with open_runner(threads(n_jobs, client), client, "differential test") as runner:
-        shares = plan_run(selection, partial(_cost, selection, designs, n_perms), runner.workers, allow_large, copy)
-        measured, problem = replace(source.selection, groups=selection.groups), match.problem(conditions.names)
-        if of_network and (problem or note):
-            warn(str(problem or note))
-        for group, expr in read_groups(measured) if of_network else vetted_groups(measured, problem, False, match.kept):
-            expr, design = match.thinned(group, expr), designs[group.name]
+        shares = plan_run(selection, plan.cost_of, runner.workers, allow_large, copy)
+        for test, group in zip(plan.tests, selection.kept, strict=True):
+            design = plan.designs[group.name]
             question = Question(group.name, selection.anchors, n_perms, sparsity, selection.rng)
-            task = design, question, runner.part(shares[group.name])
             try:
-                if of_network:
-                    sizes = match.depth_of(group)
-                    result = compare_networks(source.prepared(expr, sizes), *task, sizes, min_detected)
-                else:
-                    result = compare_scores(expr, *task, selection.method, drop_hollow, min_cells)
+                result = test(design, question, runner.part(shares[group.name]))
             except Untestable as reason:
                 reasons[group.name] = str(reason)
                 continue
             found[group.name] = Difference.of(result, selection.genes, adata.n_vars, design.smallest_pvalue(n_perms))
-            log.note(f"{group.name}: p = {result.pval:.2g}" + ", with depths matched" * (group.name in match.kept))
+            log.note(f"{group.name}: p = {result.pval:.2g}" + ", with depths matched" * result.facts["depth_matched"])
     selection = without_untestable(selection, reasons)
 
-    draft.describe(
-        DIFFERENTIAL,
-        selection,
-        condition=condition,
-        case=conditions.names[0],
-        reference=conditions.names[1],
-        sample_key=sample_key,
-        pair_key=pair_key,
-        n_perms=n_perms,
-        sparsity=sparsity,
-        drop_hollow=drop_hollow,
-        match_depth=bool(match_depth),
-        depth=depth,
-    )
+    draft.describe(DIFFERENTIAL, selection)
     put_differences(draft, selection.genes, found)
-    draft.annotate("depth_ratio", match.ratios, np.nan)
-    draft.annotate("depth_matched", dict.fromkeys(match.kept, True), False)
-    draft.record["source"] = source.describe()
+    draft.record["source"] = plan.finish()
     return log.finish(draft, copy)
 
 
@@ -236,13 +206,3 @@ def _warn_of_ignored(
     if method != NETWORK:
         ignored |= {"trust_values": trust_values} | ({} if match_depth else {"depth": depth})
     warn_of_ignored(differential_coexpression, f"by method={method!r} with these settings", **ignored)
-
-
-def _cost(selection: Selection, designs: dict[str, Design], n_perms: int, group: Group) -> Cost:
-    design, (n_rows, n_genes) = designs[group.name], extent(selection)
-    labellings = min(n_perms + 1, design.count())
-    if selection.params["method"] == NETWORK:
-        n_units = len(design.block) if design.by_sample else BATCHES
-        return comparison_cost(n_rows, n_genes, len(group.cells), n_units, labellings)
-    side = workload_of(selection).cost(len(group.cells) // 2, group.strata)
-    return Cost(2 * labellings * side.seconds, 2 * side.working_bytes + 80 * n_genes**2, 6 * side.stored_bytes)

@@ -46,10 +46,11 @@ rng
     Seed of the shuffles and of subsampling.""",
     "network": """\
 depth
-    What the network adjusts for besides ``adjust_for``: a column of ``obs`` with each cell's total count, None for
-    nothing, or ``"auto"`` to find it in a column, the counts or the log-normalised values themselves.
+    By default the network finds the counts, in the values, a layer or ``.raw``, and estimates each cell's size from
+    them. Name a column of ``obs`` with the cells' total counts if most genes were dropped and it has an unusual name.
+    None takes the values as they are.
 trust_values
-    Build the network even from values that look regressed or imputed.""",
+    Build the network even from values that look regressed or imputed, and do not warn if all genes share a factor.""",
     "running": """\
 n_jobs
     Threads; by default ``sc.settings.n_jobs`` if you have changed it, and otherwise every core that the process is

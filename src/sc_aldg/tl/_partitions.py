@@ -10,12 +10,10 @@ from .._engine.expression import Expression
 from .._engine.runner import Runner
 from .._engine.seeds import generator
 from .._input import Selection, read_groups
-from .._input.network import with_measured
-from .._network import Adjustment
 from .._network.modules import connected_genes, network_modules
 from .._store import Record
 from .._store.edges import STRENGTH
-from .._store.revisit import network_source
+from .._store.revisit import revisited_networks
 from .._store.tables import Filters, edge_table
 from .._typing import Array
 
@@ -37,19 +35,17 @@ class Partition(NamedTuple):
 
 
 def on_network(record: Record, selection: Selection, settings: Settings, runner: Runner) -> Iterator[Partition]:
-    source = network_source(record, selection)
     genes = selection.genes
-    for group, expr, measured in with_measured(source, selection, read_groups(selection)):
+    for (group, expr), network in zip(read_groups(selection), revisited_networks(record, selection), strict=True):
         stored = record.matrix(group.name, STRENGTH)[genes][:, genes]
         linked = connected_genes(stored)
         number = np.zeros(len(genes), np.int32)
         connectivity, stability = np.zeros(len(genes), np.float32), np.full(len(genes), np.nan)
         if len(linked) >= settings.min_size:
-            measured = source.prepared(measured, depth := source.depth_of(group))
             strength = stored[linked][:, linked].toarray()
             number[linked], stability[linked] = network_modules(
-                measured.values[:, linked],
-                Adjustment.of(measured.n_cells, depth, measured.covariates),
+                network.values[:, linked],
+                network.adjustment,
                 strength,
                 runner.part(1 / len(selection.kept)),
                 resolution=settings.resolution,

@@ -1,0 +1,157 @@
+"""From a matrix of any values to a group's counts and sizes. `tl` and `stats` both come here."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array
+from .coding import Coding, completed, have_targets, is_whole, over_cells, row_sums, varies
+from .matrix import Matrix
+from .signatures import FEWEST_GENES, typical_genes
+from .sizes import fit_weights, shared_variance
+
+ENTRIES_A_READ = 15_000_000
+MANY_GENES = 1000  # tell the size well enough, and a total may hold features that are no genes
+FEW_GENES = 200  # may follow their own biology more than depth, so even a divisor is worth a look
+_TYPICAL_GENES = 400
+
+
+class Measured(NamedTuple):
+    """One group's cells."""
+
+    values: sparse.csc_matrix  # of the chosen genes: their counts, if `are_counts`
+    typical: sparse.csc_matrix  # the same for some of the matrix's other genes, whichever were chosen
+    is_typical: Array  # by chosen gene
+    are_counts: bool
+    size: Array | None
+    shares: Array  # each chosen gene's part in the size
+    origin: str  # of the size, in words
+
+    def relative(self, values: sparse.csc_matrix) -> sparse.csc_matrix:
+        """What the network ranks. The ranks of bare counts would be mostly those of the size."""
+        return over_cells(values, self.size) if self.are_counts and self.size is not None else values
+
+
+@dataclass(frozen=True)
+class Source:
+    given: Matrix  # the values that the user pointed at
+    matrix: Matrix  # the one that is read
+    has_counts: bool
+    is_total_named: bool = False
+
+    @classmethod
+    def of(cls, given: Matrix, is_total_named: bool, will_do: Callable[[Matrix], bool] | None = None) -> "Source":
+        """The counts that the values were made from, in the matrix that has the most genes and needs least decoding.
+
+        `will_do` says which other matrices count; by default those that the values follow exactly.
+        """
+        others = [other for other in given.relatives if other.has_counts and (will_do or given.follows)(other)]
+        holders = [given] * (given.has_counts and not will_do) + others
+        best = max(holders, key=lambda each: (each.is_rna.sum(), each.fidelity), default=given)
+        return cls(given, best, bool(holders), is_total_named)
+
+    def holding(self, cells: Array) -> "Source":
+        """With these cells read once, for all that is asked of any of them."""
+        held, matrix = self.matrix.fetch(cells), copy(self.matrix)  # a copy keeps what the first look found
+        matrix.fetch = lambda some: held[np.searchsorted(cells, some)]
+        return replace(self, matrix=matrix, given=matrix if self.given is self.matrix else self.given)
+
+    def step(self, n_cells: int) -> int:
+        """Every so many of these cells can be held with all their genes."""
+        return int(n_cells * self.matrix.values.nnz / len(self.matrix.probed) / ENTRIES_A_READ) + 1
+
+    def measure(self, cells: Array, columns: Array) -> Measured:
+        """The weights of a large group are fitted on a part of its cells, and the rest is read in blocks."""
+        matrix, step = self.matrix, self.step(len(cells))
+        first = self._read(cells[::step])
+        rna, sums = matrix.rna(first), row_sums(first)
+        typical = typical_genes(rna, _TYPICAL_GENES)
+        name, total = self._total(cells)
+        weights, outside = np.zeros(first.shape[1]), None
+        if self.has_counts:
+            rest, outside = self._beyond_the_genes(cells, total, step, sums)
+            fitted = fit_weights(rna, rest)
+            weights = fitted.genes * matrix.is_rna
+        blocks = [first] if step == 1 else map(self._read, np.array_split(cells, step))
+        parts = [(block[:, columns], block[:, typical], block @ weights, row_sums(block)) for block in blocks]
+        values, others = (sparse.vstack([part[k] for part in parts], "csr").tocsc() for k in (0, 1))
+        size, all_sums = (np.concatenate([part[k] for part in parts]) for k in (2, 3))
+
+        def measured(size: Array | None, shares: Array, origin: str) -> Measured:
+            size = None if size is None else completed(size)
+            return Measured(values, others, np.isin(columns, typical), self.has_counts, size, shares[columns], origin)
+
+        if not self.has_counts:
+            return measured(total, weights, name)
+        if total is not None and fitted.rest:
+            size += fitted.rest * np.maximum(total - all_sums, 0)
+            return measured(size, fitted.shares, f"the counts of {matrix.name}, and {name}")
+        if outside is not None and not shared_variance(rna, outside[::step], fitted):
+            # Its scale is not known, so these are the most that the shares can be
+            shares = np.asarray(rna.sum(axis=0)).ravel() / (outside[::step].sum() * max(sums / outside[::step]))
+            return measured(outside, shares, name if outside is total else f"the divisor of {self.given.name}")
+        if matrix.is_rna.sum() < FEWEST_GENES and total is None and self._is_undivided(cells):
+            return measured(None, 0 * weights, "none")
+        return measured(size, fitted.shares, f"the counts of {matrix.name}")
+
+    def divisor(self, cells: Array) -> Array | None:
+        """What each cell's counts were divided by to make the given values, if that can be told."""
+        given = self.given
+        if not self.has_counts or (given.coding and given.coding.twice):
+            return None
+        blocks = np.array_split(cells, self.step(len(cells)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if given.has_counts:
+                return completed(1 / np.concatenate([given.counts(block)[1] for block in blocks]))
+            counts = sparse.vstack([self._read(block)[:, self.matrix.columns] for block in blocks], "csr")
+            linear = Coding().linear(sparse.vstack([given.fetch(block)[:, given.columns] for block in blocks], "csr"))
+            divisor = completed(row_sums(counts) / row_sums(linear))
+        return divisor if abs(over_cells(linear, 1 / divisor) - counts).sum() < 0.005 * counts.sum() else None
+
+    def totals(self, cells: Array) -> Array | None:
+        """Each cell's count in all genes, dropped ones included as far as that can be told."""
+        if (total := self._total(cells)[1]) is not None or not self.has_counts:
+            return total
+        sums = np.concatenate([row_sums(self._read(block)) for block in np.array_split(cells, self.step(len(cells)))])
+        if (divisor := self._telling_divisor(cells, slice(None), sums)) is not None:
+            return np.asarray(divisor * max(sums / divisor))
+        return completed(sums) if self.matrix.is_rna.sum() >= FEWEST_GENES else None
+
+    def _is_undivided(self, cells: Array) -> bool:
+        divisor = self.divisor(cells)
+        return divisor is not None and not varies(divisor)
+
+    def _read(self, cells: Array) -> sparse.csr_matrix:
+        return self.matrix.counts(cells)[0] if self.has_counts else self.matrix.fetch(cells)
+
+    def _total(self, cells: Array) -> tuple[str, Array | None]:
+        """The first that will do. Beside whole counts, a total with fractions was computed after normalising."""
+        whole = self.has_counts and self.matrix.coding is not None and not self.given.is_counts
+        for name, column in self.matrix.totals.items():
+            total = column[cells]
+            usable = np.isfinite(total).all() and total.min() >= 0 and varies(total)
+            if usable and (self.is_total_named or not whole or is_whole(total)):
+                return name, completed(total)
+        return "none", None
+
+    def _beyond_the_genes(
+        self, cells: Array, total: Array | None, step: int, sums: Array
+    ) -> tuple[Array | None, Array | None]:
+        """The rest of a true total in the fitted cells, or else for every cell something that follows its size."""
+        n_genes = self.matrix.is_rna.sum()
+        if total is not None and (n_genes < MANY_GENES or self.is_total_named):
+            rest = total[::step] - sums
+            if np.median(rest / total[::step]) > -1e-3:
+                return np.where(rest > 1e-3 * sums, rest, 0), None
+        if n_genes >= FEW_GENES:
+            return None, None
+        return None, total if self.is_total_named else self._telling_divisor(cells, slice(None, None, step), sums)
+
+    def _telling_divisor(self, cells: Array, summed: slice, sums: Array) -> Array | None:
+        """None where it only repeats the sums of the genes that are here."""
+        divisor = self.divisor(cells)
+        return None if divisor is None or not varies(divisor) or have_targets(sums / divisor[summed]) else divisor

@@ -1,0 +1,63 @@
+"""One group as the network sees it: the values that are ranked, and what they are adjusted for."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._counts.source import Measured
+from .._typing import Array
+from .adjustment import Adjustment
+from .typical_pair import Typical, mean_ranks, typical_pair
+
+FEWEST_FOR_MEAN_RANKS = 100  # the mean of fewer genes would take out real programmes
+
+
+@dataclass(frozen=True)
+class NetworkGroup:
+    measured: Measured
+    covariates: pd.DataFrame
+    has_mean_ranks: bool = False
+
+    @classmethod
+    def of(cls, measured: Measured, covariates: pd.DataFrame | None, may_adjust: bool) -> "NetworkGroup":
+        """With no counts to give a size, a factor that all genes share is taken out by the cells' mean ranks."""
+        group = cls(measured, pd.DataFrame(index=range(measured.values.shape[0])) if covariates is None else covariates)
+        can_adjust = may_adjust and not measured.are_counts and measured.typical.shape[1] >= FEWEST_FOR_MEAN_RANKS
+        if not can_adjust or not group.typical.shares_a_factor:
+            return group
+        level, spread = mean_ranks(measured.typical)
+        return replace(group.adjusted_for({"/level": level, "/spread": spread}), has_mean_ranks=True)
+
+    def adjusted_for(self, columns: dict[str, Array]) -> "NetworkGroup":
+        return replace(self, covariates=self.covariates.assign(**columns))
+
+    @property
+    def origin(self) -> str:
+        """Of what stands for the cells' size."""
+        if not self.has_mean_ranks:
+            return self.measured.origin
+        return "the cells' mean ranks" + ("" if self.measured.size is None else f", and {self.measured.origin}")
+
+    @cached_property
+    def values(self) -> sparse.csc_matrix:
+        return self.measured.relative(self.measured.values)
+
+    @cached_property
+    def adjustment(self) -> Adjustment:
+        return Adjustment.of(len(self.covariates), self.measured.size, self.covariates)
+
+    @cached_property
+    def shares(self) -> Array:
+        """Genes x features: the part that each has in what it is adjusted for."""
+        shares = np.zeros((len(self.measured.shares), 4))
+        shares[:, 0] = np.minimum(self.measured.shares, 0.5)
+        if self.has_mean_ranks:
+            shares[self.measured.is_typical, :2] = 1 / self.measured.typical.shape[1]
+        return shares
+
+    @cached_property
+    def typical(self) -> Typical:
+        return typical_pair(self.measured.relative(self.measured.typical), self.measured.size, self.covariates)

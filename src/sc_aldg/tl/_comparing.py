@@ -1,0 +1,89 @@
+"""How `differential_coexpression` tests its groups: on recomputed scores, or on the network's terms."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._analysis.differential import compare_scores
+from .._designs.comparison import Comparison, Question
+from .._designs.design import Design
+from .._engine.cost import Cost
+from .._engine.expression import Expression
+from .._engine.runner import Runner
+from .._input import Group, Selection, obs_column, read_groups, vetted_groups
+from .._input.budget import extent, workload_of
+from .._input.cells import strata_of
+from .._input.conditions import Conditions
+from .._input.matching import DepthMatch
+from .._input.network import find_source, given_source, is_total, network_groups
+from .._input.network_checks import NetworkChecks
+from .._messages import warn
+from .._network.comparison import BATCHES, compare_networks
+from .._network.cost import comparison_cost
+
+Test: TypeAlias = Callable[[Design, Question, Runner], Comparison]
+
+
+class Plan(NamedTuple):
+    selection: Selection  # without the groups that have no design
+    designs: dict[str, Design]
+    cost_of: Callable[[Group], Cost]
+    tests: Iterator[Test]  # one for each kept group, whose values are read when its turn comes
+    finish: Callable[[], dict[str, str]]  # gives any last warning, and says which values were read
+
+
+def plan_score_tests(selection: Selection, conditions: Conditions) -> Plan:
+    """These take the values as they are, and need the counts only to match depths."""
+    params = selection.params
+    match = DepthMatch(selection, given_source(selection, params["depth"]), params["depth"])
+    match.plan(conditions.is_case, params["match_depth"])
+    selection, designs = conditions.designs(match.regrouped(), params["n_perms"], skips_mirrors=False)
+
+    def cost_of(group: Group) -> Cost:
+        labellings = min(params["n_perms"] + 1, designs[group.name].count())
+        side = workload_of(selection).cost(len(group.cells) // 2, group.strata)
+        working = 2 * side.working_bytes + 80 * len(selection.genes) ** 2
+        return Cost(2 * labellings * side.seconds, working, 6 * side.stored_bytes)
+
+    def test(group: Group, expr: Expression, design: Design, question: Question, runner: Runner) -> Comparison:
+        settings = selection.method, params["drop_hollow"], params["min_cells"]
+        result = compare_scores(match.thinned(group, expr), design, question, runner, *settings)
+        facts = {"depth_ratio": match.ratios.get(group.name, np.nan), "depth_matched": group.name in match.kept}
+        return result._replace(facts=facts)
+
+    vetted = vetted_groups(selection, match.problem(conditions.names), thinned=match.kept)
+    return Plan(selection, designs, cost_of, (partial(test, *each) for each in vetted), match.describe)
+
+
+def plan_network_tests(selection: Selection, conditions: Conditions) -> Plan:
+    params = selection.params
+    source, note = find_source(selection, params["depth"], params["trust_values"])
+    if source is None:
+        raise ValueError(note)
+    # The network has its own size, so cells need not be exchanged inside bins of depth
+    columns = [
+        name for name in selection.covariates if not is_total(obs_column(selection.adata, name), params["depth"])
+    ]
+    groups = tuple(replace(each, strata=strata_of(selection.adata, columns, each.cells)) for each in selection.groups)
+    selection, designs = conditions.designs(replace(selection, groups=groups), params["n_perms"], skips_mirrors=True)
+    checks = NetworkChecks(selection, params["depth"], trust_values=True)
+
+    def cost_of(group: Group) -> Cost:
+        design = designs[group.name]
+        n_units = len(design.block) if design.by_sample else BATCHES
+        return comparison_cost(
+            *extent(selection), len(group.cells), n_units, min(params["n_perms"] + 1, design.count())
+        )
+
+    def tests() -> Iterator[Test]:
+        networks = network_groups(source, selection, params["depth"])
+        for (group, _), network in zip(read_groups(selection), networks, strict=True):  # reading checks the values
+            checks.look_at(group, network)
+            yield partial(compare_networks, network, selection.names, params["match_depth"], params["min_detected"])
+
+    if note:
+        warn(note)
+    return Plan(selection, designs, cost_of, tests(), partial(checks.finish, source.matrix.name, note))
