@@ -40,7 +40,8 @@ def fit_weights(counts: sparse.csr_matrix, rest: Array | None = None) -> Weights
 def shared_variance(counts: sparse.csr_matrix, size: Array, weights: Weights) -> float:
     """The relative variance that dividing by `size` leaves in the typical pair of genes; 0 unless that is clear.
 
-    A programme ties a few of the pairs, and the error of a size ties them all. Few genes cannot tell those apart.
+    Programmes tie some pairs and part others, and the error of a size ties all alike.
+    Few genes cannot tell those apart.
     """
     genes = np.argsort(-weights.shares, kind="stable")[: min(_WITNESSES, np.count_nonzero(weights.shares))]
     if len(genes) < FEWEST_GENES:
@@ -48,9 +49,11 @@ def shared_variance(counts: sparse.csr_matrix, size: Array, weights: Weights) ->
     observed = counts[:, genes].toarray()
     mean = observed.sum(axis=0) / size.sum()
     excess = observed / mean - size[:, None]
-    covariances = (excess.T @ excess)[np.triu_indices(len(genes), 1)] / (size @ size)
-    low, middle, high = np.quantile(covariances, [0.25, 0.5, 0.75])
-    return float(middle) if middle > 4 * (high - low) / np.sqrt(len(covariances)) else 0.0
+    upper = np.triu_indices(len(genes), 1)
+    low, middle, high = np.quantile((excess.T @ excess)[upper], [0.25, 0.5, 0.75])
+    scatter, noise = (high - low) / 1.35, np.median(((excess**2).T @ excess**2)[upper])
+    biology = np.sqrt(max(scatter**2 - 1.1 * noise, 0))
+    return float(middle / (size @ size)) if middle > max(5 * scatter / np.sqrt(len(upper[0])), biology) else 0.0
 
 
 def _fit(counts: sparse.csr_matrix, rest: Array, rest_weight: float) -> Weights:

@@ -1,0 +1,38 @@
+"""What finding the counts and sizes costs, and what the mean ranks do where there are no counts."""
+
+import scanpy as sc
+from common import seconds_in_turns, show
+from real_cells import counts_of, normalised
+
+from sc_aldg import get, tl
+from sc_aldg._input import select
+from sc_aldg._input.network import find_source, network_groups
+from sc_aldg._methods.registry import as_params
+
+
+def sizes(adata, **settings):
+    selection = select(adata, as_params("aldg"), min_cells=20, **settings)
+    return list(network_groups(find_source(selection, "auto", False)[0], selection, "auto"))
+
+
+rows = []
+for file, settings in (("pbmc3k", {}), ("kang_donors", {"adjust_for": "sample"})):
+    adata, settings = normalised(counts_of(file)), settings | {"groupby": "cell_type"}
+    sc.pp.highly_variable_genes(adata, n_top_genes=2000)
+    times = seconds_in_turns(
+        {
+            "sizes": lambda adata=adata, settings=settings: sizes(adata, **settings),
+            "call": lambda adata=adata, settings=settings: tl.coexpression(adata, score="network", **settings),
+        },
+        rounds=2,
+    )
+    rows.append(
+        {"data": file, "seconds": times["call"], "the sizes add": times["sizes"] / (times["call"] - times["sizes"])}
+    )
+show('2,000 variable genes, by cell type, `score="network"`', rows)
+
+liver, rows = counts_of("liver"), []
+for depth in (None, "auto"):
+    tl.coexpression(liver, score="network", depth=depth, threshold="local_test")
+    rows.append({"depth": depth, **get.network(liver)["shape"].value_counts()})
+show("Edges in the liver's cells", rows)
