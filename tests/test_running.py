@@ -253,7 +253,6 @@ def test_a_lazily_centred_matrix_is_computed_a_few_times(adata, n_chunks):
     assert n_chunks <= len(reads) <= 4 * n_chunks
 
 
-@pytest.mark.filterwarnings("ignore:Sequencing depth inflates")
 def test_lazily_scaled_counts_are_computed_four_times_at_most():
     import dask.array as da
     import scanpy as sc
