@@ -1,6 +1,7 @@
 """False edges among independent genes with real depths and means; and errors and power with planted edges.
 
-After the folder, name the parts to run: poisson, negative_binomial, planted, shapes. By default all.
+After the folder, name the parts to run: poisson, negative_binomial, planted, planted_among_real, shapes.
+By default all.
 """
 
 import sys
@@ -15,7 +16,7 @@ from real_cells import CELL_TYPES, counts_of, normalised, variable_genes
 from scipy import sparse
 from sklearn.metrics import average_precision_score
 
-from sc_aldg import datasets, stats, tl
+from sc_aldg import datasets, pp, stats, tl
 
 RUNS, GENES = 20, 200
 real = counts_of(*CELL_TYPES["Kang monocytes"])
@@ -90,12 +91,16 @@ CASES |= {
 
 
 def false_edges(label, simulate, runs, **settings):
-    edges = []
+    edges = {"given": [], "informative": []}
     for seed in range(runs):
         adata = simulate(np.random.default_rng(seed))
-        tl.coexpression(adata, score="network", threshold="local_test", **settings)
-        edges.append(adata.varp["aldg_network"].nnz // 2)
-    return {"independent genes": label, "runs with an edge": np.count_nonzero(edges), "most edges": max(edges)}
+        for genes, found in edges.items():
+            if genes == "informative":
+                pp.informative_genes(adata, n_top_genes=int(adata.varm["aldg"]["all"].sum()), **settings)
+            tl.coexpression(adata, score="network", threshold="local_test", **settings)
+            found.append(adata.varp["aldg_network"].nnz // 2)
+    with_edges = {f"runs with an edge, {genes} genes": np.count_nonzero(found) for genes, found in edges.items()}
+    return {"independent genes": label, **with_edges, "most edges": np.max([*edges.values()])}
 
 
 def poisson():
@@ -150,6 +155,31 @@ def planted():
     show("Planted modules, 50 runs", pd.DataFrame(rows).groupby("cells / mean count", sort=False).mean().round(3))
 
 
+def planted_among_real():
+    """Two programmes of 15 genes, and 10 genes that peak along the first, among overdispersed genes."""
+    rows = []
+    for n_cells in (500, 2000):
+        for seed in range(20):
+            rng = np.random.default_rng(seed)
+            rate = SHARES[:2000] * rng.gamma(1 / DISPERSIONS[:2000], DISPERSIONS[:2000], (n_cells, 2000))
+            genes, states = rng.choice(np.arange(20, 400), 40, replace=False), rng.normal(size=(n_cells, 2))
+            effects = np.column_stack([0.6 * states, 0.6 - np.abs(states[:, 0])])
+            rate[:, genes] *= np.exp(np.repeat(effects, [15, 15, 10], axis=1))
+            programme = 2 + np.arange(2000)
+            programme[genes] = np.repeat([0, 1, 0], [15, 15, 10])
+            table = stats.network(rng.poisson(rng.choice(DEPTHS, (n_cells, 1)) * rate))
+            false, trendless = (
+                programme[table["gene_a"]] != programme[table["gene_b"]],
+                table["shape"] == "non-monotone",
+            )
+            shares = {
+                "false share": false.mean(),
+                "among non-monotone": (false & trendless).sum() / max(trendless.sum(), 1),
+            }
+            rows.append({"cells": n_cells, "edges": len(table), "non-monotone": trendless.sum(), **shares})
+    show("Planted among 2,000 overdispersed genes, 20 runs", pd.DataFrame(rows).groupby("cells").mean().round(3))
+
+
 def shapes():
     rows = []
     for n, level in ((100, 0.05), (500, 0.001)):
@@ -177,5 +207,5 @@ def shapes():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[2:] or ("poisson", "negative_binomial", "planted", "shapes"):
+    for part in sys.argv[2:] or ("poisson", "negative_binomial", "planted", "planted_among_real", "shapes"):
         globals()[part]()

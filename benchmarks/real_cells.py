@@ -5,6 +5,7 @@ from pathlib import Path
 
 import anndata
 import numpy as np
+import pandas as pd
 import scanpy as sc
 
 # name: file, cell types, condition
@@ -15,6 +16,20 @@ CELL_TYPES = {
     "purified B": ("pbmc_facs", ["CD19+ B"], None),
     "Kang monocytes": ("kang_donors", ["CD14+ Monocytes"], "ctrl"),
     "Kang CD4 T": ("kang_donors", ["CD4+ T cells"], "ctrl"),
+}
+# Single types, on which the called edges are counted
+SINGLE_TYPES = {
+    "pbmc3k CD14+ monocytes": ("pbmc3k", ["CD14+ Mono"], None),
+    "pbmc3k naive CD4 T": ("pbmc3k", ["Naive CD4 T"], None),
+    **{name: CELL_TYPES[name] for name in ("purified CD34+", "purified B", "Kang monocytes", "Kang CD4 T")},
+    "astrocyte nuclei": ("asd_nuclei", ["AST-FB"], None),
+}
+OTHER_TYPES = {
+    "pbmc3k B": ("pbmc3k", ["B"], None),
+    "purified NK": ("pbmc_facs", ["CD56+ NK"], None),
+    "Kang stimulated B": ("kang_donors", ["B"], "stim"),
+    "microglial nuclei": ("asd_nuclei", ["Microglia"], None),
+    "paul15 erythrocytes": ("paul15", ["Erythrocyte"], None),
 }
 
 
@@ -63,3 +78,11 @@ def variable_genes(adata, count=500):
 def halves(adata, seed):
     order = np.random.default_rng(seed).permutation(adata.n_obs)
     return adata[np.sort(order[::2])].copy(), adata[np.sort(order[1::2])].copy()
+
+
+def known_pairs(genes):
+    pairs = pd.read_csv(folder().parent / "reference" / "string_pairs.csv.gz")
+    a, b = (genes.get_indexer(pairs[end]) for end in ("gene_a", "gene_b"))
+    known = np.zeros((len(genes) + 1,) * 2, bool)  # the last line takes the genes that are absent
+    known[a, b] = known[b, a] = True
+    return known[:-1, :-1]

@@ -1,12 +1,15 @@
 """Do the best edges of one half of a cell type come back in the other half, and are they known to work together?"""
 
+import sys
+from itertools import permutations
+
 import numpy as np
 import pandas as pd
 from common import show
-from real_cells import CELL_TYPES, counts_of, expressed_genes, folder, halves, normalised, variable_genes
+from real_cells import CELL_TYPES, counts_of, expressed_genes, halves, known_pairs, normalised, variable_genes
 from scipy.stats import rankdata
 
-from sc_aldg import get, tl
+from sc_aldg import get, pp, tl
 
 TOP, SPLITS = 200, 5
 
@@ -26,21 +29,13 @@ def best_edges(adata):
     return {name: np.argsort(-np.nan_to_num(each[upper]), kind="stable")[:TOP] for name, each in rankings.items()}
 
 
-def known_pairs(genes):
-    pairs = pd.read_csv(folder().parent / "reference" / "string_pairs.csv.gz")
-    a, b = (genes.get_indexer(pairs[end]) for end in ("gene_a", "gene_b"))
-    known = np.zeros((len(genes) + 1,) * 2, bool)  # the last line takes the genes that are absent
-    known[a, b] = known[b, a] = True
-    return known[np.triu_indices(len(genes), 1)]
-
-
 def top_edges():
     rows = []
     for name, source in CELL_TYPES.items():
         cells = normalised(counts_of(*source))
         for kind, genes in (("expressed", expressed_genes(cells)), ("variable", variable_genes(cells))):
             adata = cells[:, genes].copy()
-            known = known_pairs(genes)
+            known = known_pairs(genes)[np.triu_indices(len(genes), 1)]
             rows += [(kind, "known", name, ranking, known[top].mean()) for ranking, top in best_edges(adata).items()]
             for seed in range(SPLITS):
                 one, other = map(best_edges, halves(adata, seed))
@@ -56,16 +51,21 @@ def non_monotone_edges():
     rows = []
     for name, source in (("paul15", ("paul15",)), ("purified CD34+", CELL_TYPES["purified CD34+"])):
         cells = normalised(counts_of(*source))
-        adata = cells[:, expressed_genes(cells)].copy()
-        confirmed = []
-        for seed in range(SPLITS):
-            tables = [get.network(tl.coexpression(half, fdr=1, copy=True)) for half in halves(adata, seed)]
-            for one, other in (tables, tables[::-1]):
-                found = one.query("shape == 'non-monotone' and pval_adj <= 0.05")
-                confirmed += list(found[["gene_a", "gene_b"]].merge(other)["pval"] <= 0.05)
-        rows.append({"cells": name, "edges a half": len(confirmed) / 2 / SPLITS, "confirmed": np.mean(confirmed)})
-    show("Non-monotone edges among 500 expressed genes, and the share with p <= 0.05 in the other half", rows)
+        for kind in ("expressed", "informative"):
+            confirmed = []
+            for one, other in (pair for seed in range(2) for pair in permutations(halves(cells, seed))):
+                pp.informative_genes(one)
+                settings = {"score": "network", "threshold": "local_test", "copy": True}
+                genes = expressed_genes(cells) if kind == "expressed" else None
+                found = get.network(tl.coexpression(one, genes=genes, **settings), shape="non-monotone")
+                ends = found[["gene_a", "gene_b"]]
+                again = tl.coexpression(other, genes=np.unique(ends), fdr=1, **settings)
+                confirmed += list(ends.merge(get.network(again), "left")["pval"] <= 0.05)
+            rows.append(
+                {"cells": name, "genes": kind, "edges a half": len(confirmed) / 4, "confirmed": np.mean(confirmed)}
+            )
+    show("Non-monotone edges, and the share with p <= 0.05 in the other half", rows)
 
 
-top_edges()
-non_monotone_edges()
+for part in sys.argv[2:] or ("top_edges", "non_monotone_edges"):
+    globals()[part]()

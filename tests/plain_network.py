@@ -12,15 +12,18 @@ def spline(values):
     return BSpline.design_matrix(values, np.r_[[knots[0]] * 3, knots, [knots[-1]] * 3], 3).toarray()
 
 
-def sizes(counts, rest=0, rest_weight=0):
+def sizes(counts, level):
     """Each cell's size, and each gene's share in it."""
-    size, shares = counts.sum(axis=1) + rest_weight * rest, 0
+    size, shares = counts.sum(axis=1), 0
     for _ in range(4):
-        fitted = np.outer(size, counts.sum(axis=0) / size.sum())
-        scatter = ((counts - fitted) ** 2).sum(axis=0) / (1 - np.minimum(shares, 0.5))
+        same = level[:, None] == level
+        fitted = size[:, None] * (same @ counts) / (same @ size)[:, None]
+        scatter = (
+            ((counts - fitted) ** 2).sum(axis=0) / (1 - np.minimum(shares, 0.5)) / (1 - len(set(level)) / len(level))
+        )
         dispersion = np.maximum(scatter - counts.sum(axis=0), 0) / (fitted**2).sum(axis=0)
         weights = 1 / (1 + fitted.mean(axis=0) * dispersion)
-        size = counts @ weights + rest_weight * rest
+        size = counts @ weights
         shares = weights * counts.sum(axis=0) / size.sum()
     return size, shares
 
@@ -55,7 +58,37 @@ def features(x, covariates, weights):
     return found
 
 
-def network(X, fdr, shares=None, anchors=None, **adjusted):
+def signal(counts, size, **adjusted):
+    covariates, u = design(len(counts), depth=size, **adjusted)
+    weighted = u[:, None] * counts / size[:, None]
+    left = weighted - covariates @ np.linalg.lstsq(covariates, weighted, rcond=1e-9)[0]
+    variance = (left**2).sum(axis=0) * len(counts) / (len(counts) - np.linalg.matrix_rank(covariates))
+    return np.clip(1 - (u / size) ** 2 @ counts / variance, 0.02, 1) * np.minimum((counts > 0).sum(axis=0) / 30, 1) ** 2
+
+
+def adjusted_pvalues(table, weight, largest=1):
+    """Pairs with a p-value over `largest` are left at 1."""
+
+    def adjust(pvalues):
+        over_weight = pvalues / np.where(pvalues <= 0.05, weight, np.minimum(weight, 1))
+        return false_discovery_control(np.where(table["pval"] <= largest, np.minimum(over_weight, 1), 1))
+
+    trendless = table["shape"] == "non-monotone"
+    alone = adjust(np.where(trendless, table["higher"], 1))
+    return np.maximum(np.maximum(adjust(table["pval"]), table["pval"]), np.where(trendless, alone, 0))
+
+
+def pair_weights(table, signals):
+    products = (signals[table["gene_a"]] * signals[table["gene_b"]]) ** 2
+    largest = np.clip(10_000 / len(table), 0.005, 0.05)
+    plain = adjusted_pvalues(table, 1, largest) <= 0.05
+    for even in np.arange(1, 11) / 10:
+        weight = even + (1 - even) * products / products.mean()
+        if plain.sum() < 10 or (adjusted_pvalues(table, weight, largest) <= 0.05)[plain].mean() >= 0.992:
+            return weight
+
+
+def network(X, fdr, shares=None, anchors=None, signals=None, **adjusted):
     n, p = X.shape
     covariates, weights = design(n, **adjusted)
     inflation = n / (n - np.linalg.matrix_rank(covariates))
@@ -79,9 +112,7 @@ def network(X, fdr, shares=None, anchors=None, **adjusted):
             shape = ("rising" if trend > 0 else "falling") if monotone else "non-monotone"
             rows.append((a, b, shape, trend, min(first / 0.8, higher / 0.2, 1), higher))
     table = pd.DataFrame(rows, columns=["gene_a", "gene_b", "shape", "trend", "pval", "higher"])
-    bent = table["shape"] == "non-monotone"
-    alone = false_discovery_control(np.where(bent, table["higher"], 1))
-    table["pval_adj"] = np.maximum(false_discovery_control(table["pval"]), np.where(bent, alone, 0))
+    table["pval_adj"] = adjusted_pvalues(table, 1 if signals is None else pair_weights(table, signals))
     surprise = -2 * np.log(table["pval"])
     table["strength"] = np.maximum(np.sqrt(np.abs(surprise) / (n + surprise)), 1e-6)
     return table[table["pval_adj"] <= fdr].drop(columns="higher")

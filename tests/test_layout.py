@@ -24,7 +24,7 @@ ON_ARRAYS = [
     "_network",
     "stats",
 ]
-ORDER = [*ON_ARRAYS, "datasets", "_input", "_store", "tl", "get", "pl"]
+ORDER = [*ON_ARRAYS, "datasets", "_input", "_store", "pp", "tl", "get", "pl"]
 FILES = [path for path in sorted(ROOT.rglob("*.py")) if path != ROOT / "__init__.py"]
 
 

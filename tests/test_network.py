@@ -43,7 +43,7 @@ def test_tiles_equal_the_formulas(small_blocks, n, adjusted, fdr):
     given = {"depth": rng.lognormal(7, 0.5, n), "labels": uneven_strata(n), "amount": rng.normal(size=n)}
     given = {name: given[name] for name in adjusted}
     covariates = {name: value for name, value in given.items() if name != "depth"}
-    found = stats.network(X, depth=given.get("depth"), covariates=covariates or None, fdr=fdr)
+    found = stats.network(X, depth=given.get("depth"), covariates=covariates or None, fdr=fdr, weighted=False)
     assert_same_edges(found, plain_network.network(X, fdr, **given))
     assert found["strength"].is_monotonic_decreasing and found["pval"].is_monotonic_increasing
     assert found["strength"].between(0, 1, "right").all()
@@ -101,19 +101,21 @@ def test_genes_that_the_covariates_nearly_explain_get_no_sparse_product():
 
 
 @pytest.mark.parametrize("anchors", [None, [0, 7, 20]])
-def test_tl_equals_the_formulas_on_counts(small_blocks, anchors):
+@pytest.mark.parametrize(("fdr", "weighted"), [(0.9, False), (0.01, True), (0.05, True), (0.9, True), (1, True)])
+def test_tl_equals_the_formulas_on_counts(small_blocks, anchors, fdr, weighted):
     counts = independent_counts(400, 30)
     counts[:, 5:9] += np.random.default_rng(0).poisson(1, (400, 1))
     adata = log_normalised(counts)
-    tl.coexpression(adata, fdr=0.9, anchors=anchors and adata.var_names[anchors])
+    tl.coexpression(adata, fdr=fdr, weighted=weighted, anchors=anchors and adata.var_names[anchors])
     found = get.network(adata)
     assert anchors is None or found["gene_a"].isin(adata.var_names[anchors]).all()
     found[["gene_a", "gene_b"]] = np.sort(
         [adata.var_names.get_indexer(found[end]) for end in ("gene_a", "gene_b")], 0
     ).T
-    size, shares = plain_network.sizes(counts)
+    size, shares = plain_network.sizes(counts, np.zeros(400))
     X = counts / size[:, None]
-    assert_same_edges(found, plain_network.network(X, 0.9, np.minimum(shares, 0.5), anchors, depth=size))
+    signals = plain_network.signal(counts, size) if weighted else None
+    assert_same_edges(found, plain_network.network(X, fdr, np.minimum(shares, 0.5), anchors, signals, depth=size))
 
 
 @pytest.mark.parametrize("expected_edges", [1, 40])
@@ -149,7 +151,7 @@ def test_blas_keeps_to_one_thread_in_a_tile_and_is_then_let_go(monkeypatch):
     monkeypatch.setattr(screen, "promising_terms", lambda *args: seen.append(threads()) or real(*args))
     with threadpoolctl.threadpool_limits(2, "blas"):
         stats.network(awkward_genes(100))
-        assert seen == [{1}] and threads() == {2}
+        assert set().union(*seen) == {1} and threads() == {2}
         first, second = one_blas_thread(), one_blas_thread()
         first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
         assert threads() == {1}  # the call that began later is still running

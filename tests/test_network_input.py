@@ -97,6 +97,15 @@ def test_a_layer_that_the_values_no_longer_follow_is_not_used(counts):
     assert run(adata[:, :220].copy())[0] == set()
 
 
+def test_zeros_that_scaling_clipped_are_still_zeros(counts):
+    counts[7, 0] = 0
+    adata = log_normalised(counts)
+    expected = run(adata.copy())[0]
+    adata.X = adata.X.toarray()
+    sc.pp.scale(adata, max_value=10)
+    assert adata.X[7, 0] == -10 and run(adata)[0] == expected
+
+
 def test_counts_are_their_own_depth(counts):
     edges, depth, message = run(anndata.AnnData(counts, var=log_normalised(counts).var))
     assert (edges, depth) == ({(2, 3)}, "the counts of X") and "raw counts" in message

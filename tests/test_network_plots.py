@@ -105,7 +105,9 @@ def test_edges_by_groups(found):
     ax = pl.edges(found, [("OWN13", "OWN14"), ("UP0", "DOWN6")], show=False)
     dots = ax.collections[0]
     colours = dict(zip(map(tuple, dots.get_offsets().tolist()), map(to_hex, dots.get_facecolors()), strict=True))
-    assert colours == {(0, 0): "#d55e00", (1, 0): "#bbbbbb", (0, 1): "#0072b2", (1, 1): "#0072b2"}
+    del colours[1, 0]  # the one that is not supported
+    assert colours == {(0, 0): "#d55e00", (0, 1): "#0072b2", (1, 1): "#0072b2"}
+    assert dots.get_facecolors()[:, 3].tolist() == [1, 1, 0.25, 1]
     strengths = found.varp["aldg_network_A"][13, 14] / found.varp["aldg_network_A"][0, 6]
     assert dots.get_sizes()[0] / dots.get_sizes()[1] == pytest.approx(strengths, rel=1e-5)
     best = get.network(found, "A").iloc[0]

@@ -74,7 +74,11 @@ def test_the_same_real_counts_give_the_same_edges_in_every_form(public, seed, n_
 def test_the_weights_equal_the_formulas(seed):
     counts = overdispersed_counts(300, 40 + 100 * seed, seed, dominant=seed % 2)
     counts = counts[:, counts.any(axis=0)]
-    weights, (size, shares) = fit_weights(sparse.csr_matrix(counts, dtype=float)), plain_network.sizes(counts)
+    level = np.arange(300) % (1 + 3 * seed)
+    weights, (size, shares) = (
+        fit_weights(sparse.csr_matrix(counts, dtype=float), level),
+        plain_network.sizes(counts, level),
+    )
     np.testing.assert_allclose(counts @ weights.genes, size, rtol=1e-9)
     np.testing.assert_allclose(weights.shares, shares, rtol=1e-9)
 
@@ -85,7 +89,7 @@ def test_the_rest_of_a_total_counts_as_far_as_the_genes_agree_with_it():
     counts = sparse.csr_matrix(rng.poisson(size[:, None] * np.full(100, 2)), dtype=float)
     for noise, worth in ((0, 5000), (0.05, 370), (0.5, 0)):
         rest = rng.poisson(5000 * size * rng.lognormal(0, noise, 3000))
-        assert fit_weights(counts, rest).rest * rest.mean() == pytest.approx(worth, rel=0.25)
+        assert fit_weights(counts, np.zeros(3000, int), rest).rest * rest.mean() == pytest.approx(worth, rel=0.25)
 
 
 @pytest.mark.parametrize(("n_cells", "runs"), [(1500, 2), pytest.param(10_000, 10, marks=pytest.mark.slow)])

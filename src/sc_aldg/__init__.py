@@ -5,14 +5,14 @@ from importlib.metadata import version
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import datasets, get, stats, tl
+from . import datasets, get, pp, stats, tl
 from ._messages import AldgWarning
 
 if TYPE_CHECKING:
     from . import pl
 
 __version__ = version("sc_aldg")
-__all__ = ["AldgWarning", "__version__", "datasets", "get", "pl", "stats", "tl"]
+__all__ = ["AldgWarning", "__version__", "datasets", "get", "pl", "pp", "stats", "tl"]
 
 
 def __getattr__(name: str) -> ModuleType:

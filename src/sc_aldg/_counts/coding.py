@@ -27,14 +27,20 @@ class Coding:
 
     def linear(self, values: sparse.csr_matrix, clipped: bool = True) -> sparse.csr_matrix:
         """Counts over that number. Clipped values are better than nothing, but would mislead a search for the unit."""
-        values = values.astype(float)
+        values = sparse.csr_matrix(
+            (values.data.astype(float), values.indices.copy(), values.indptr.copy()), values.shape
+        )
         if self.sd is not None and self.mean is not None:
             unscaled = values.data * self.sd[values.indices] + self.mean[values.indices]
-            dropped = (np.abs(unscaled) < 1e-4) | ((values.data >= self.ceiling) & (not clipped))
+            is_zero = (np.abs(unscaled) < 1e-4) | (
+                values.data == -self.ceiling
+            )  # a common gene's zeros are clipped too
+            dropped = is_zero | ((values.data >= self.ceiling) & (not clipped))
             values.data = np.where(dropped, 0, unscaled)
             values.eliminate_zeros()
         if self.base is not None:
-            values.data = np.expm1(np.minimum(values.data * np.log(self.base), 300))
+            values.data *= np.log(self.base)
+            np.expm1(np.minimum(values.data, 300, out=values.data), out=values.data)
         if self.twice:
             values.data = np.expm1(np.minimum(over_cells(values, _outer_scale(values)).data, 300))
         return values
@@ -88,8 +94,9 @@ def units(linear: sparse.csr_matrix, total: Array | None) -> Array:
         cells = np.flatnonzero(~(agrees & known) & (total > 0) & (found[0] > 0))
         misfit = over_cells(linear[cells], target / total[cells])
         misfit.data = ~_nearly_whole(misfit.data)
-        cells = cells[row_sums(misfit) == 0]
-        found[:, cells] = target / total[cells], np.rint(targets[cells] / target)
+        fits = row_sums(misfit) == 0
+        cells, fits = cells[fits | ~known[cells]], fits[fits | ~known[cells]]
+        found[:, cells] = target / total[cells], np.rint(targets[cells] / target) * fits
     return found
 
 
@@ -108,7 +115,7 @@ def have_targets(sums: Array) -> bool:
 
 def over_cells(values: sparse.spmatrix, divisor: Array) -> sparse.spmatrix:
     by_entry = np.repeat(divisor, np.diff(values.indptr)) if values.format == "csr" else divisor[values.indices]
-    return type(values)((values.data / by_entry, values.indices, values.indptr), values.shape)
+    return type(values)((values.data / by_entry, values.indices.copy(), values.indptr.copy()), values.shape)
 
 
 def row_sums(values: sparse.spmatrix) -> Array:

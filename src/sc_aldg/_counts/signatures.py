@@ -22,8 +22,9 @@ def typical_genes(values: sparse.csr_matrix, most: int) -> Array:
     detected = np.bincount(values.indices, minlength=values.shape[1])
     # Ties go by the values, so that the order of the genes does not matter
     keys = np.sqrt(np.arange(values.shape[0]) + 2) @ values
-    ranked = np.lexsort((keys, -detected))[: np.count_nonzero(detected)]
-    genes = ranked[: max(np.count_nonzero(detected >= 0.1 * values.shape[0]), 2 * FEWEST_GENES)]
+    count = int(max((detected >= 0.1 * values.shape[0]).sum(), min(2 * FEWEST_GENES, (detected > 0).sum())))
+    common = np.flatnonzero(detected >= np.sort(detected)[-max(count, 1)])
+    genes = common[np.lexsort((keys[common], -detected[common]))[:count]]
     return genes[:: len(genes) // (most + 1) + 1]
 
 

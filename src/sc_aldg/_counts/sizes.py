@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._engine.strata import members
 from .._typing import Array
-from .coding import completed, row_sums
+from .coding import completed, over_cells, row_sums
 from .signatures import FEWEST_GENES
 
 _ROUNDS = 4
@@ -22,22 +23,23 @@ class Weights(NamedTuple):
     shares: Array  # each gene's part in the size
 
 
-def fit_weights(counts: sparse.csr_matrix, rest: Array | None = None) -> Weights:
+def fit_weights(counts: sparse.csr_matrix, level: Array, rest: Array | None = None) -> Weights:
     """The efficient weights for negative binomial genes: the more a gene varies by itself, the less it counts.
 
+    `level` numbers the cells' donors from 0, since a shift between those is adjusted for and is no variation.
     `rest` is what a cell's total holds beyond these genes. It counts as far as the genes agree with it.
     """
-    own = _fit(counts, np.zeros(counts.shape[0]), 0)
+    own = _fit(counts, level, np.zeros(counts.shape[0]), 0)
     if rest is None or not rest.any():
         return own
     # In counts of a Poisson gene that would tell as much
-    worth = 1 / max(shared_variance(counts, rest, own), 1 / rest.mean())
+    worth = 1 / max(shared_variance(counts, level, rest, own), 1 / rest.mean())
     if worth < _NOT_WORTH_IT * (counts @ own.genes).mean() and worth < 0.9 * rest.mean():
         return own
-    return _fit(counts, rest, worth / rest.mean())
+    return _fit(counts, level, rest, worth / rest.mean())
 
 
-def shared_variance(counts: sparse.csr_matrix, size: Array, weights: Weights) -> float:
+def shared_variance(counts: sparse.csr_matrix, level: Array, size: Array, weights: Weights) -> float:
     """The relative variance that dividing by `size` leaves in the typical pair of genes; 0 unless that is clear.
 
     Programmes tie some pairs and part others, and the error of a size ties all alike.
@@ -47,8 +49,8 @@ def shared_variance(counts: sparse.csr_matrix, size: Array, weights: Weights) ->
     if len(genes) < FEWEST_GENES:
         return 0.0
     observed = counts[:, genes].toarray()
-    mean = observed.sum(axis=0) / size.sum()
-    excess = observed / mean - size[:, None]
+    means = np.array([observed[cells].sum(axis=0) / max(size[cells].sum(), 1e-9) for cells in members(level)])
+    excess = (observed - means[level] * size[:, None]) / (observed.sum(axis=0) / size.sum())
     upper = np.triu_indices(len(genes), 1)
     low, middle, high = np.quantile((excess.T @ excess)[upper], [0.25, 0.5, 0.75])
     scatter, noise = (high - low) / 1.35, np.median(((excess**2).T @ excess**2)[upper])
@@ -56,18 +58,22 @@ def shared_variance(counts: sparse.csr_matrix, size: Array, weights: Weights) ->
     return float(middle / (size @ size)) if middle > max(5 * scatter / np.sqrt(len(upper[0])), biology) else 0.0
 
 
-def _fit(counts: sparse.csr_matrix, rest: Array, rest_weight: float) -> Weights:
-    by_gene = counts.T
-    sums = by_gene @ np.ones(counts.shape[0])
-    squares = np.bincount(counts.indices, counts.data**2, counts.shape[1])
+def _fit(counts: sparse.csr_matrix, level: Array, rest: Array, rest_weight: float) -> Weights:
+    def by_level(amounts: Array) -> sparse.csr_matrix:
+        return sparse.csr_matrix((amounts, (level, np.arange(len(level)))))
+
+    level_sums = by_level(np.ones(len(level))) @ counts
+    sums, squares = (np.bincount(counts.indices, counts.data**power, counts.shape[1]) for power in (1, 2))
     size, shares = completed(row_sums(counts) + rest_weight * rest), np.zeros(len(sums))
+    left = max(1 - (level.max() + 1) / len(level), 0.1)  # of the degrees of freedom
     for _ in range(_ROUNDS):
-        mean = sums / size.sum()
-        fitted_squares = mean**2 * (size @ size)
+        means = over_cells(level_sums, np.bincount(level, size))
+        fitted_squares = np.bincount(level, size**2) @ means.power(2)
+        products = np.asarray(means.multiply(by_level(size) @ counts).sum(axis=0)).ravel()
         # A gene pulls the size towards itself, which hides that share of its variance
-        scatter = (squares - 2 * mean * (by_gene @ size) + fitted_squares) / (1 - np.minimum(shares, 0.5))
+        scatter = (squares - 2 * products + fitted_squares) / (1 - np.minimum(shares, 0.5)) / left
         dispersion = np.maximum(scatter - sums, 0) / np.maximum(fitted_squares, 1e-300)
-        weights = 1 / (1 + size.mean() * mean * dispersion)
+        weights = 1 / (1 + sums / len(size) * dispersion)
         size = completed(counts @ weights + rest_weight * rest)
         shares = weights * sums / size.sum()
     return Weights(weights, rest_weight, shares)

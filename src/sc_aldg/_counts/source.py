@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
+from .._engine.strata import is_numeric, make_strata
 from .._typing import Array
 from .coding import Coding, completed, have_targets, is_whole, over_cells, row_sums, varies
 from .matrix import Matrix
@@ -64,17 +66,19 @@ class Source:
         """Every so many of these cells can be held with all their genes."""
         return int(n_cells * self.matrix.values.nnz / len(self.matrix.probed) / ENTRIES_A_READ) + 1
 
-    def measure(self, cells: Array, columns: Array) -> Measured:
+    def measure(self, cells: Array, columns: Array, covariates: pd.DataFrame | None = None) -> Measured:
         """The weights of a large group are fitted on a part of its cells, and the rest is read in blocks."""
         matrix, step = self.matrix, self.step(len(cells))
         first = self._read(cells[::step])
         rna, sums = matrix.rna(first), row_sums(first)
         typical = typical_genes(rna, _TYPICAL_GENES)
         name, total = self._total(cells)
+        labels = [] if covariates is None else [each[::step] for _, each in covariates.items() if not is_numeric(each)]
+        level = make_strata(*labels) if labels else np.zeros(first.shape[0], int)
         weights, outside = np.zeros(first.shape[1]), None
         if self.has_counts:
             rest, outside = self._beyond_the_genes(cells, total, step, sums)
-            fitted = fit_weights(rna, rest)
+            fitted = fit_weights(rna, level, rest)
             weights = fitted.genes * matrix.is_rna
         blocks = [first] if step == 1 else map(self._read, np.array_split(cells, step))
         parts = [(block[:, columns], block[:, typical], block @ weights, row_sums(block)) for block in blocks]
@@ -90,7 +94,7 @@ class Source:
         if total is not None and fitted.rest:
             size += fitted.rest * np.maximum(total - all_sums, 0)
             return measured(size, fitted.shares, f"the counts of {matrix.name}, and {name}")
-        if outside is not None and not shared_variance(rna, outside[::step], fitted):
+        if outside is not None and not shared_variance(rna, level, outside[::step], fitted):
             # Its scale is not known, so these are the most that the shares can be
             shares = np.asarray(rna.sum(axis=0)).ravel() / (outside[::step].sum() * max(sums / outside[::step]))
             return measured(outside, shares, name if outside is total else f"the divisor of {self.given.name}")

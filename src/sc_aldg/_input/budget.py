@@ -24,7 +24,7 @@ def workload_of(selection: Selection) -> Workload:
 
 
 def scoring_cost(selection: Selection, group: Group, passes: float | None = None) -> Cost:
-    return workload_of(selection).cost(len(group.cells), group.strata, passes)
+    return workload_of(selection.of(group)).cost(len(group.cells), group.strata, passes)
 
 
 def plan_run(
@@ -39,11 +39,12 @@ def plan_run(
     seconds, working, stored = np.transpose([cost_of(group) for group in selection.kept])
     if not allow_large:
         n_cells = sum(len(group.cells) for group in selection.kept)
+        n_genes = max(len(selection.genes_by_group[group.name]) for group in selection.kept)
         check_size(
-            f"{selection.params['method']} on {len(selection.genes):,} genes x {n_cells:,} cells",
+            f"{selection.params['method']} on {n_genes:,} genes x {n_cells:,} cells",
             seconds.sum() / workers,
             working.max() + stored.sum() + (_bytes_of(selection.adata) if copy else 0),
-            f"{advice}Select genes with `sc.pp.highly_variable_genes`, `genes=` or `mask_var=`, use `max_cells=`"
+            f"{advice}Select genes with `sc_aldg.pp.informative_genes`, `genes=` or `mask_var=`, use `max_cells=`"
             + (", drop `copy=True`" if copy else ""),
         )
     return {group.name: part / seconds.sum() for group, part in zip(selection.kept, seconds, strict=True)}

@@ -39,6 +39,7 @@ class Group:
     skipped: bool
     strata: Array | None = None
     reason: str = ""  # why it is skipped, if not for its size
+    genes: Array | None = None  # increasing positions in `var`, if it has genes of its own
 
 
 def obs_column(adata: AnnData, name: str) -> pd.Series:

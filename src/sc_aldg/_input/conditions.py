@@ -21,6 +21,7 @@ class Conditions:
 
     names: tuple[str, str]  # case, reference
     is_case: Array
+    is_reference: Array
     usable: Array
     sample: Array | None
     donor: Array | None
@@ -58,7 +59,11 @@ class Conditions:
                     f"A sample of {sample_key!r} has cells from several levels of {pair_key!r}. "
                     "Give each sample a name of its own."
                 )
-        return cls(names, codes == labels.index(names[0]), usable, sample, donor)
+        return cls(names, codes == labels.index(names[0]), codes == labels.index(names[1]), usable, sample, donor)
+
+    @property
+    def sides(self) -> tuple[Array, Array]:
+        return self.is_case, self.is_reference
 
     def with_sizes(self, selection: Selection, min_cells: int, max_cells: int | None) -> Selection:
         """The selection in which `min_cells` and `max_cells` hold for each condition in each group."""
@@ -66,6 +71,9 @@ class Conditions:
         groups = []
         small = []
         for group in selection.groups:
+            if group.skipped:
+                groups.append(group)
+                continue
             sides = group.cells[self.is_case[group.cells]], group.cells[~self.is_case[group.cells]]
             if min(map(len, sides)) < min_cells:
                 small.append(f"{group.name} ({len(sides[0])} and {len(sides[1])})")
@@ -78,7 +86,7 @@ class Conditions:
             strata = strata_of(selection.adata, selection.covariates, cells)
             groups.append(replace(group, cells=cells, strata=strata))
         limit = f"`min_cells={min_cells}` cells in each of {listing(self.names)}: {listing(small, 50)}."
-        if len(small) == len(groups):
+        if all(group.skipped for group in groups):
             raise ValueError(f"No group has {limit} Lower `min_cells`, or merge groups.")
         if small:
             warn(f"Skipped, without {limit}")

@@ -57,7 +57,8 @@ def find_genes(adata: AnnData, names: Iterable[str], gene_symbols: str | None, d
 
     Published lists hold genes that were not measured. With `drop_from`, the argument's name, those are left out.
     """
-    names = [str(name) for name in names]
+    if not (names := [str(name) for name in names]):
+        return np.zeros(0, np.int64)
     labels = gene_labels(adata, gene_symbols)
     position = {name: index for each in (adata.var_names, labels) for index, name in enumerate(each)}
     unknown = [name for name in dict.fromkeys(names) if name not in position]
@@ -86,7 +87,9 @@ def _unknown(adata: AnnData, unknown: list[str], labels: Array, gene_symbols: st
     return message
 
 
-def choose_genes(adata: AnnData, genes: Any, mask_var: Any, gene_symbols: str | None) -> Array:
+def choose_genes(
+    adata: AnnData, genes: Any, mask_var: Any, gene_symbols: str | None, argument: str = "mask_var"
+) -> Array:
     if genes is not None:
         if mask_var is not None:
             raise ValueError("Pass `genes` or `mask_var`, not both.")
@@ -97,7 +100,7 @@ def choose_genes(adata: AnnData, genes: Any, mask_var: Any, gene_symbols: str | 
         if "highly_variable" not in adata.var.columns:
             return np.arange(adata.n_vars)
         mask_var = "highly_variable"
-    source = f"`var[{mask_var!r}]`" if isinstance(mask_var, str) else "`mask_var`"
+    source = f"`var[{mask_var!r}]`" if isinstance(mask_var, str) else f"`{argument}`"
     if isinstance(mask_var, str):
         mask_var = column_of(adata.var, "var", mask_var).to_numpy(object)
     elif isinstance(mask_var, pd.Series):

@@ -15,7 +15,7 @@ from .._engine.strata import make_strata
 from .._messages import listing
 from .._typing import Array
 from .cells import Group, covariate
-from .network import is_total, sources_by_group
+from .network import columns_of, is_total, sources_by_group
 from .selection import Selection
 
 
@@ -68,7 +68,7 @@ class DepthMatch:
         if group.name not in self.kept:
             return expr
         kept, (total, divisor), given = self.kept[group.name], self._scales[group.name], self.source.given
-        counts = self.source.measure(group.cells, self.source.matrix.columns).values
+        counts = self.source.measure(group.cells, columns_of(self.source, self.selection, group)).values
         counts.data = np.rint(counts.data)
         counts.eliminate_zeros()
         counts = thin(counts, total, kept, generator(self.selection.rng, f"counts of {group.name}"))

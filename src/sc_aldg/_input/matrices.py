@@ -14,7 +14,7 @@ from .._typing import Array
 from .blocks import read_columns, read_rows
 from .cells import DEPTH_COLUMNS, obs_column
 from .genes import column_of, source_columns, source_matrix
-from .selection import Selection
+from .selection import Selection, Stored
 
 _LAYER_WORDS = ("count", "raw", "norm", "log")  # of layers that the values may have been made from
 _RNA = ("Gene Expression", "GEX")
@@ -36,14 +36,16 @@ def versions(selection: Selection) -> dict[str, Selection]:
         except (KeyError, ValueError):  # it is not there, or lacks these genes
             continue
         params = {**selection.params, "layer": layer, "use_raw": use_raw}
-        other = replace(selection, params=params, matrix=matrix, columns=columns)
+        other = replace(selection, params=params, stored=Stored(matrix), columns=columns)
         found.setdefault(name_of(other), other)
     return found
 
 
 def as_matrix(selection: Selection, totals: Mapping[str, Array]) -> Matrix:
+    stored = selection.stored
+
     def fetch(cells: Array) -> sparse.csr_matrix:
-        return selection.probed_values if cells is selection.probed_cells else read_rows(selection.matrix, cells)
+        return stored.probed_values if cells is stored.probed_cells else read_rows(stored.matrix, cells)
 
     def relatives() -> list[Matrix]:
         return [as_matrix(other, totals) for other in versions(selection).values() if other is not selection]
@@ -54,7 +56,7 @@ def as_matrix(selection: Selection, totals: Mapping[str, Array]) -> Matrix:
     return Matrix(
         name=name_of(selection),
         fetch=fetch,
-        probed=selection.probed_cells,
+        probed=selection.stored.probed_cells,
         columns=selection.columns,
         totals=totals,
         is_rna=_is_rna(selection.adata.raw.var if selection.params["use_raw"] else var),
@@ -95,7 +97,7 @@ def stale_totals(selection: Selection, name: str) -> str | None:
     """What to say if this column of totals was computed after normalising."""
     column = obs_column(selection.adata, name)
     if is_numeric(column) and is_stale(
-        as_matrix(selection, {}), column.to_numpy(float, na_value=np.nan)[selection.probed_cells]
+        as_matrix(selection, {}), column.to_numpy(float, na_value=np.nan)[selection.stored.probed_cells]
     ):
         return f"`obs[{name!r}]` is not sequencing depth: it looks like totals computed after normalising."
     return None
@@ -119,7 +121,7 @@ def looks_derived(selection: Selection, matrix: Matrix) -> bool:
 def _is_residual(selection: Selection) -> bool:
     """Whether genes are exactly uncorrelated with a column of `obs`, as `sc.pp.regress_out` leaves them."""
     adata = selection.adata
-    values = read_columns(selection.matrix, np.arange(adata.n_obs), selection.columns[:32]).toarray()
+    values = read_columns(selection.stored.matrix, np.arange(adata.n_obs), selection.columns[:32]).toarray()
     values = values[:, np.ptp(values, axis=0) > 0].astype(float)
     for column in (obs_column(adata, name) for name in adata.obs.columns if isinstance(name, str)):
         if values.size and is_numeric(column) and not is_missing(column).any() and column.std() > 0:

@@ -61,10 +61,16 @@ def _in_place_of_derived(selection: Selection, source: Source, wants_counts: boo
 def network_groups(source: Source, selection: Selection, depth: str | None) -> Iterator[NetworkGroup]:
     """What the network reads of each of the selection's kept groups."""
     for group, own in zip(selection.kept, sources_by_group(source, selection.kept), strict=True):
-        measured, covariates = own.measure(group.cells, own.matrix.columns), covariates_of(selection, group)
+        covariates = covariates_of(selection, group)
+        measured = own.measure(group.cells, columns_of(own, selection, group), covariates)
         if covariates is not None and measured.size is not None:  # a total would bring back what moves it
             covariates = covariates[[name for name in covariates if not is_total(covariates[name], depth)]]
         yield NetworkGroup.of(measured, covariates, may_adjust=depth is not None)
+
+
+def columns_of(source: Source, selection: Selection, group: Group) -> Array:
+    """Where the group's genes stand in the matrix that is read."""
+    return np.asarray(source.matrix.columns[np.searchsorted(selection.genes, selection.genes_by_group[group.name])])
 
 
 def is_total(column: pd.Series, depth: str | None) -> bool:

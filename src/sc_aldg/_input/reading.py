@@ -1,6 +1,7 @@
 """Read a selection's values, group by group."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ READ_ENTRIES = 15_000_000  # groups are read together, in one pass, up to this m
 
 def read_values(selection: Selection, cells: Array) -> sparse.csc_matrix:
     """The chosen genes in increasing `cells`, refused if the method cannot take them."""
-    values = read_columns(selection.matrix, cells, selection.columns)
+    values = read_columns(selection.stored.matrix, cells, selection.columns)
     labels = gene_labels(selection.adata, selection.params["gene_symbols"])[selection.genes]
     fix = "Point `layer=` or `use_raw=` at log-normalised values."
     check_values(values, labels, selection.zeros_needed_by, fix)
@@ -27,16 +28,17 @@ def read_values(selection: Selection, cells: Array) -> sparse.csc_matrix:
 
 
 def read_groups(selection: Selection) -> Iterator[tuple[Group, Expression]]:
+    """Each kept group, with the values of its own genes."""
     for batch in _batches(selection):
         cells = np.sort(np.concatenate([group.cells for group in batch]))
-        values = read_values(selection, cells)
+        genes = np.unique(np.concatenate([selection.genes_by_group[group.name] for group in batch]))
+        values = read_values(selection.of(replace(batch[0], genes=genes)), cells)
         values = values if len(batch) == 1 else values.tocsr()
         for group in batch:
-            own = values if len(batch) == 1 else values[np.searchsorted(cells, group.cells)].tocsc()
-            yield (
-                group,
-                Expression(own, selection.names, group.strata, covariates_of(selection, group), selection.seeds),
-            )
+            own, part = selection.of(group), values
+            if len(batch) > 1:
+                part = values[np.searchsorted(cells, group.cells)].tocsc()[:, np.searchsorted(genes, own.genes)]
+            yield group, Expression(part, own.names, group.strata, covariates_of(selection, group), own.seeds)
 
 
 def _batches(selection: Selection) -> list[list[Group]]:

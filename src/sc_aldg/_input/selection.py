@@ -1,6 +1,6 @@
 """A call's genes, groups and source of values, checked."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
@@ -21,15 +21,29 @@ from .genes import as_names, check_tables, check_unique, choose_genes, find_gene
 _DENSITY_GENES = 256
 
 
+class Stored:
+    """A matrix in memory, on disk or in Dask."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+        # Of the whole object, so that no group's result depends on which others were chosen
+        self.probed_cells = probed_cells(matrix.shape[0])
+
+    @cached_property
+    def probed_values(self) -> sparse.csr_matrix:
+        """Of all its genes."""
+        return read_rows(self.matrix, self.probed_cells)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Selection:
     adata: AnnData
     params: Mapping[str, Any]  # as they will be stored
-    genes: Array  # increasing positions in `var`
+    genes: Array  # increasing positions in `var`; those of any group
     anchors: Array | None  # positions in `genes`
     groups: tuple[Group, ...]
-    matrix: Any  # in memory, on disk or in Dask
-    columns: Array  # of the genes, in `matrix`
+    stored: Stored
+    columns: Array  # of the genes, in the stored matrix
     zeros_needed_by: str | None  # an argument that reads 0 as "not expressed"
     seeds: Array | None = None  # of the genes, as a stored run had them
 
@@ -62,20 +76,22 @@ class Selection:
     def covariates(self) -> list[str]:
         return list(self.params["adjust_for"] or ())
 
-    @cached_property
-    def probed_cells(self) -> Array:
-        """Of the whole object, so that no group's result depends on which others were chosen."""
-        return probed_cells(self.adata.n_obs)
+    def of(self, group: Group) -> "Selection":
+        """That group alone, with its own genes."""
+        genes = self.genes if group.genes is None else group.genes
+        anchors = None if self.anchors is None else np.flatnonzero(np.isin(genes, self.genes[self.anchors]))
+        places = np.searchsorted(self.genes, genes)
+        seeds = None if self.seeds is None else self.seeds[places]
+        return replace(self, groups=(group,), genes=genes, anchors=anchors, columns=self.columns[places], seeds=seeds)
 
     @cached_property
-    def probed_values(self) -> sparse.csr_matrix:
-        """Of all the matrix's genes in those cells."""
-        return read_rows(self.matrix, self.probed_cells)
+    def genes_by_group(self) -> dict[str, Array]:
+        return {group.name: self.genes if group.genes is None else group.genes for group in self.groups}
 
     @cached_property
     def probed_genes(self) -> sparse.csc_matrix:
-        """Some of the chosen genes in those cells."""
-        return self.probed_values[:, self.columns[:: len(self.columns) // _DENSITY_GENES + 1]].tocsc()
+        """Some of the chosen genes in the probed cells."""
+        return self.stored.probed_values[:, self.columns[:: len(self.columns) // _DENSITY_GENES + 1]].tocsc()
 
 
 def select(
@@ -95,10 +111,12 @@ def select(
     max_cells: int | None = None,
     extra_genes: Iterable[str] = (),
     usable: Array | None = None,
+    choice: Callable[[Selection, Array], Selection] | None = None,
 ) -> Selection:
     """`settings` are from `as_params`. Anchors and `extra_genes` join the chosen genes.
 
-    Cells outside `usable` join no group. Without `min_cells` no group is skipped.
+    Cells outside `usable` join no group. Without `min_cells` no group is skipped. If the user names no genes,
+    `choice` may give each group its own, beside those added ones.
     """
     if not isinstance(adata, AnnData):
         raise TypeError(f"Pass an AnnData, not a {type(adata).__name__}. `sc_aldg.stats` takes plain arrays.")
@@ -123,7 +141,15 @@ def select(
         "max_cells": max_cells,
     }
     formed = form_groups(adata, params, usable)
-    return _assemble(adata, params, chosen, None if anchors is None else anchored, formed)
+    selection = _assemble(adata, params, chosen, None if anchors is None else anchored, formed)
+    return selection if choice is None or genes is not None or mask_var is not None else choice(selection, added)
+
+
+def with_own_genes(selection: Selection, groups: list[Group]) -> Selection:
+    """The selection of these groups, each of which has genes of its own unless it is skipped."""
+    genes = np.unique(np.concatenate([group.genes for group in groups if group.genes is not None]))
+    anchors = None if selection.anchors is None else selection.genes[selection.anchors]
+    return _assemble(selection.adata, {**selection.params, "informative": True}, genes, anchors, groups)
 
 
 def restore(
@@ -158,6 +184,6 @@ def _assemble(
         genes=genes,
         anchors=None if anchors is None else np.searchsorted(genes, anchors),
         groups=tuple(groups),
-        matrix=source_matrix(adata, params["layer"], params["use_raw"]),
+        stored=Stored(source_matrix(adata, params["layer"], params["use_raw"])),
         columns=source_columns(adata, genes, params["use_raw"]),
     )

@@ -40,7 +40,7 @@ def vetted_groups(
     `thinned` names the groups whose strata are those of depths that the stored values do not have yet.
     """
     warned = False
-    swamped = np.zeros(len(selection.genes), bool)
+    swamped = np.zeros(selection.adata.n_vars, bool)
     for index, (group, expr) in enumerate(read_groups(selection)):
         if not warned:
             problem = _RAW_COUNTS if _look_like_counts(expr.values.data) else note
@@ -52,10 +52,10 @@ def vetted_groups(
                 warned = True
                 warn(problem)
         if selection.method.follows_sd and not _look_like_counts(expr.values.data):
-            swamped |= expr.swamped()
+            swamped[selection.genes_by_group[group.name]] |= expr.swamped()
         yield group, expr
     if swamped.any():
-        labels = gene_labels(selection.adata, selection.params["gene_symbols"])[selection.genes[swamped]]
+        labels = gene_labels(selection.adata, selection.params["gene_symbols"])[swamped]
         warn(
             f"A few far outliers widen the windows of {listing(labels)}, so their {selection.method.label} scores are "
             "unreliable. Drop those cells, or clip or log-transform the values. "
@@ -119,7 +119,7 @@ def _depth_effects(selection: Selection, groups: list[Group], column: str | None
     """With no column, the number of other genes that a cell detects stands for its depth."""
     method = selection.method
     rng = generator(method.rng, "depth check")
-    n_columns = selection.matrix.shape[1]
+    n_columns = selection.stored.matrix.shape[1]
     probed = rng.permutation(selection.columns)[: _GENES if column else min(_GENES, n_columns // 2)]
     # Counting the probed genes themselves would tie them to each other
     counted = rng.permutation(np.setdiff1d(np.arange(n_columns), probed))[: 0 if column else _COUNTED_GENES]
@@ -128,7 +128,7 @@ def _depth_effects(selection: Selection, groups: list[Group], column: str | None
     groups = sorted(groups, key=lambda group: -len(group.cells))[:_GROUPS]
     picks = [subsample(group.cells, _CELLS, method.rng, "depth check") for group in groups]
     cells = np.sort(np.concatenate(picks))
-    values = read_columns(selection.matrix, cells, np.concatenate([probed, counted]))
+    values = read_columns(selection.stored.matrix, cells, np.concatenate([probed, counted]))
     detected = np.asarray((values[:, len(probed) :] > 0).sum(axis=1)).ravel()
     depth = obs_column(selection.adata, column).iloc[cells] if column else pd.Series(detected)
     for group, own in zip(groups, picks, strict=True):

@@ -22,4 +22,5 @@ def explained_share(group: NetworkGroup, edges: Edges, labels: Array) -> float:
     evidence = PairTile(block, block, True, adjusted.adjustment.basis, group.shares).evidence_of(*ends.reshape(2, -1))
     after = dict(zip(zip(evidence.first, evidence.second, strict=True), evidence.log_pval, strict=True))
     log_pval = np.array([after.get(pair, 0) for pair in zip(edges.first[some], edges.second[some], strict=True)])
-    return float((log_pval > np.maximum(np.log(edges.pval.max()), _WOBBLE * np.log(edges.pval[some]))).mean())
+    bar = np.log((edges.pval / edges.weight).max() * edges.weight[some])
+    return float((log_pval > np.maximum(bar, _WOBBLE * np.log(edges.pval[some]))).mean())

@@ -10,6 +10,7 @@ from scipy import sparse
 from .._counts.source import Measured
 from .._typing import Array
 from .adjustment import Adjustment
+from .signal import excess_variance, signal_of
 from .typical_pair import Typical, mean_ranks, typical_pair
 
 FEWEST_FOR_MEAN_RANKS = 100  # the mean of fewer genes would take out real programmes
@@ -57,6 +58,15 @@ class NetworkGroup:
         if self.has_mean_ranks:
             shares[self.measured.is_typical, :2] = 1 / self.measured.typical.shape[1]
         return shares
+
+    @cached_property
+    def excess(self) -> Array:
+        return excess_variance(self.measured.values, self.measured.size, self.adjustment)
+
+    @cached_property
+    def signal(self) -> Array:
+        """From 0 to 1 by gene. Without counts, only how often it is detected."""
+        return signal_of(self.excess if self.measured.are_counts else np.ones(1), np.diff(self.measured.values.indptr))
 
     @cached_property
     def typical(self) -> Typical:

@@ -35,7 +35,7 @@ class Difference(NamedTuple):
         return cls(matrices, result.tested, leverage, test | counts | dict(result.facts))
 
 
-def put_differences(draft: Draft, genes: Array, found: Mapping[str, Difference]) -> None:
+def put_differences(draft: Draft, genes: Mapping[str, Array], found: Mapping[str, Difference]) -> None:
     for field in next(iter(found.values())).matrices:
         draft.put_matrices({name: each.matrices[field] for name, each in found.items()}, field)
     tests = pd.DataFrame.from_dict({name: each.test for name, each in found.items()}, "index")

@@ -16,10 +16,10 @@ STRENGTH = "network"  # the field of the main matrix
 COLUMNS = ["gene_a", "gene_b", "strength", "shape", "trend", "score", "pval", "pval_adj"]
 
 
-def put_edges(draft: Draft, genes: Array, networks: Mapping[str, Edges]) -> None:
+def put_edges(draft: Draft, genes: Mapping[str, Array], networks: Mapping[str, Edges]) -> None:
     def put(field: str, values: Mapping[str, Array]) -> None:
         matrices = {
-            name: of_pairs(values[name], genes[edges.first], genes[edges.second], draft.adata.n_vars)
+            name: of_pairs(values[name], genes[name][edges.first], genes[name][edges.second], draft.adata.n_vars)
             for name, edges in networks.items()
         }
         draft.put_matrices(matrices, field)
@@ -66,9 +66,9 @@ def network_pairs(record: Record, group: str) -> pd.DataFrame:
 def warn_of_no_edges(record: Record, groups: list[str]) -> None:
     empty = [name for name in groups if not record.groups.at[name, "n_edges"]]
     if empty:
+        genes = "" if record.params.get("informative") else "Choose genes with `sc_aldg.pp.informative_genes` first. "
         sizes = listing((f"{name} ({record.groups.at[name, 'n_used']:,} cells)" for name in empty), 20)
         warn(
             f"No pair of genes stands out from noise in {sizes} at `fdr={record.params['fdr']}`. That is no proof of "
-            "independence: weak edges take hundreds of cells. Choose genes that these cells often express, merge "
-            "groups, or raise `fdr`."
+            f"independence: weak edges take hundreds of cells. {genes}Merge groups, or raise `fdr`."
         )

@@ -19,8 +19,10 @@ OPTIONAL_PARAMS = (
 # A record's `kind` is the `tl` function that wrote it
 COEXPRESSION = "coexpression"
 CELL_NETWORKS = "cell_networks"
+INFORMATIVE = "informative_genes"  # of `pp`
 DIFFERENTIAL = "differential_coexpression"
 
+INFORMATIVE_KEY = "informative"
 SCORES = "varp_key"  # the column of the groups table that names each group's main matrix
 
 _UNSAFE = re.compile(r"[/\\\x00-\x1f]")

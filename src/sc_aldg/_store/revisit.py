@@ -1,6 +1,7 @@
 """Go back to the values of a stored run, and refuse if they are no longer those that it saw."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -44,7 +45,15 @@ def stored_groups(record: Record, names: Iterable[str]) -> list[Group] | None:
     return groups
 
 
-def revisit(record: Record, genes: Array, names: list[str], anchors: Array | None = None) -> Selection:
+def revisit_scored(record: Record, names: list[str]) -> Selection:
+    """With the genes that were scored: each group's own, if it had such."""
+    genes = scored_genes(record, names)
+    return revisit(record, genes, names, record.anchors(genes), bool(record.params.get("informative")))
+
+
+def revisit(
+    record: Record, genes: Array, names: list[str], anchors: Array | None = None, own_genes: bool = False
+) -> Selection:
     """The run's own cells and settings again, for work that must agree with it."""
     for name in names:
         if not len(record.cells[name]):
@@ -53,11 +62,16 @@ def revisit(record: Record, genes: Array, names: list[str], anchors: Array | Non
     selection = restore(
         record.adata, params, genes, stored_groups(record, names) or names, anchors=anchors, seeds=record.seeds
     )
+    if own_genes:
+        own = {name: scored for name in names if len(scored := record.scored(name)) > 1}
+        selection = replace(
+            selection, groups=tuple(replace(each, genes=own.get(each.name)) for each in selection.groups)
+        )
     for group in selection.groups:
         if fingerprint(record.adata.obs_names[group.cells], ordered=True) != record.groups.at[group.name, "cells"]:
             raise _cells_changed(record, group.name)
     for group, expr in read_groups(selection):
-        if not _has_same_values(record, group.name, selection.genes, expr):
+        if not _has_same_values(record, group.name, selection.genes_by_group[group.name], expr):
             raise values_changed(record)
     return selection
 
@@ -78,16 +92,18 @@ def rescored(record: Record, groups: list[str], genes: Array) -> list[Array]:
     return [found[name] for name in groups]
 
 
-def retested(record: Record, groups: list[str], genes: Array) -> list[Array]:
-    """Each group's strength of every pair of these increasing genes, supported or not; negative if it falls."""
-    selection = revisit(record, genes, groups)
-    found = {}
+def retested(record: Record, groups: list[str], genes: Array) -> Array:
+    """Groups x 2 x genes x genes, for these increasing genes: every pair's strength and its trend; NaN if untestable.
+
+    A strength is negative if the edge falls.
+    """
+    selection, found = revisit(record, genes, groups), np.full((len(groups), 2, len(genes), len(genes)), np.nan)
     for group, network in zip(selection.kept, revisited_networks(record, selection), strict=True):
-        edges = find_edges(network, INLINE, fdr=1, tested=np.isin(genes, record.scored(group.name)))
-        matrix = found[group.name] = np.zeros((len(genes),) * 2)
-        signed = np.where(edges.shape == FALLING, -edges.strength, edges.strength)
-        matrix[edges.first, edges.second] = matrix[edges.second, edges.first] = signed
-    return [found[name] for name in groups]
+        edges = find_edges(network, INLINE, fdr=1, tested=Expression(network.values).varying())
+        own, signed = found[groups.index(group.name)], np.where(edges.shape == FALLING, -edges.strength, edges.strength)
+        own[:, edges.first, edges.second] = own[:, edges.second, edges.first] = signed, edges.trend
+        np.fill_diagonal(own[0], 0)
+    return found
 
 
 def values_changed(record: Record) -> ValueError:

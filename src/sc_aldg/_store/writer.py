@@ -113,7 +113,7 @@ class Draft:
             genes[selection.genes[selection.anchors], 1] = 1
         self.record["seeds_key"] = self.put("varm", "seeds", genes)
 
-    def put_checks(self, genes: Array, checks: Mapping[str, Array]) -> None:
+    def put_checks(self, genes: Mapping[str, Array], checks: Mapping[str, Array]) -> None:
         self.record["checks_key"] = self.put("varm", "checks", self._by_gene(genes, checks, np.float32(0)))
 
     def require_writable_obs(self) -> None:
@@ -141,20 +141,22 @@ class Draft:
             names = self.put_many("varp", f"{stem}_", matrices)
         self.annotate(SCORES if field is None else f"{field}_key", names, "")
 
-    def put_by_gene(self, suffix: str | None, genes: Array, columns: Mapping[str, Array], fill: Any) -> str:
-        """Add a `varm` table with a column for each group; other genes and groups get `fill`."""
+    def put_by_gene(
+        self, suffix: str | None, genes: Mapping[str, Array], columns: Mapping[str, Array], fill: Any
+    ) -> str:
+        """Add a `varm` table with a column for each group, at its `genes`; other genes and groups get `fill`."""
         names = list(self.record["groups"]["column"])
         return self.put("varm", suffix, pd.DataFrame(self._by_gene(genes, columns, fill), self.adata.var_names, names))
 
-    def _by_gene(self, genes: Array, columns: Mapping[str, Array], fill: Any) -> Array:
+    def _by_gene(self, genes: Mapping[str, Array], columns: Mapping[str, Array], fill: Any) -> Array:
         groups = self.record["groups"]["name"]
         table = np.full((self.adata.n_vars, len(groups)), fill)
         for index, name in enumerate(groups):
             if name in columns:
-                table[genes, index] = columns[name]
+                table[genes[name], index] = columns[name]
         return table
 
-    def put_scored(self, genes: Array, scored: Mapping[str, Array]) -> None:
+    def put_scored(self, genes: Mapping[str, Array], scored: Mapping[str, Array]) -> None:
         self.record["scored_key"] = self.put_by_gene(None, genes, scored, False)
 
     def annotate(self, column: str, values: Mapping[str, Any], fill: Any) -> None:

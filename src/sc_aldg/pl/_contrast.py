@@ -43,13 +43,18 @@ class Contrast(NamedTuple):
         return np.sort(genes[best[change[best] > 0]])
 
     def matrices(self, genes: Array) -> list[Array]:
-        if self.by_strength or self.record.scores_edges_only:
-            again = retested if self.by_strength else rescored
-            used, place = np.unique(genes, return_inverse=True)
-            values = [each[np.ix_(place, place)] for each in again(self.record, [g for g, _ in self.sides], used)]
+        own_genes = self.record.params.get("informative") and self.record.uns["kind"] == COEXPRESSION
+        if self.by_strength or self.record.scores_edges_only or own_genes:
+            groups, (used, place) = [group for group, _ in self.sides], np.unique(genes, return_inverse=True)
+            again = (
+                list(retested(self.record, groups, used)[:, 0])
+                if self.by_strength
+                else rescored(self.record, groups, used)
+            )
+            # Where the groups had genes of their own, each is computed on the genes of both
+            known = [self.record.tested(group, genes) | bool(own_genes) for group in groups]
             values = [
-                np.where(self.record.tested(g, genes), each, np.nan)
-                for (g, _), each in zip(self.sides, values, strict=True)
+                np.where(mask, each[np.ix_(place, place)], np.nan) for mask, each in zip(known, again, strict=True)
             ]
         else:
             values = [self.record.block(group, genes, field) for group, field in self.sides]

@@ -11,11 +11,10 @@ from .._store import COEXPRESSION, DIFFERENTIAL, Record, read
 from .._typing import Label
 from ._choosing import uses_network
 from ._contrast import Contrast
-from ._figure import GREY, Drawn, Panels, Save, shortened
+from ._figure import FAINT, GREY, Drawn, Panels, Save, shortened
 from ._matrices import MatrixLayout, Scale, cluster_order, genes_to_draw, mark_unscored, strongest_genes
 
 _MISLEADING_RATIO = 1.5
-_FAINT = "#E4E4E4"
 
 
 def difference(
@@ -99,7 +98,7 @@ def difference(
     panels = Panels.grid(per_row * len(contrasts), 3 if sources else ncols, size, ax=ax)
     terms = [contrast.matrices(chosen) for contrast in contrasts]
     gaps = [np.abs(a - b) if absolute else a - b for a, b in terms]
-    blank = _FAINT if contrasts[0].supported_only else GREY
+    blank = FAINT if contrasts[0].supported_only else GREY
     for index, contrast in enumerate(contrasts):
         axes = panels.axes[per_row * index :][:per_row]
         alike = [gap for gap, other in zip(gaps, contrasts, strict=True) if other.record is contrast.record]

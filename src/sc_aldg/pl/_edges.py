@@ -1,8 +1,10 @@
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba, to_rgba_array
 from matplotlib.lines import Line2D
 
 from .._input import as_pairs, find_genes
@@ -10,6 +12,7 @@ from .._messages import check_count
 from .._network import SHAPES
 from .._store import Record, read, values_at
 from .._store.edges import STRENGTH, network_pairs, require_network
+from .._store.revisit import retested
 from .._typing import Array, Labels
 from ._choosing import SHAPE_COLOURS, uses_network
 from ._figure import GREY, Drawn, Panels, Save, inches, literal, points
@@ -17,6 +20,8 @@ from ._figure import GREY, Drawn, Panels, Save, inches, literal, points
 _MOST_ROWS = 30
 _EDGES_A_GENE = 2
 _LARGEST_DOT = 170
+_FAINT = 0.25
+_TIGHT = 0.5  # the strength of a tight pair
 
 
 def edges(
@@ -34,8 +39,8 @@ def edges(
 ) -> Drawn:
     """A dot plot of edges by groups, which shows which edge belongs to which cell type.
 
-    A dot's colour is the edge's shape. A small grey dot is a pair that the group does not support, which in a small
-    group may be for want of cells.
+    A dot's colour is the edge's shape. A faint dot is the estimated trend of a pair that the group does not
+    support, which may be for want of cells. A cross marks a pair with no estimate.
 
     Parameters
     ----------
@@ -73,7 +78,13 @@ def edges(
         a, b = find_genes(adata, named, record.symbols(gene_symbols)).reshape(-1, 2).T
     shapes = np.array([values_at(record.matrix(name, "edge_shape"), a, b) for name in names])
     sizes = np.array([values_at(record.matrix(name, STRENGTH if by_strength else None), a, b) for name in names])
-    largest = float(sizes[shapes > 0].max(initial=0)) or 1.0
+    supported = shapes > 0
+    largest = float(sizes[supported].max(initial=0)) or 1.0
+    areas = np.maximum(_LARGEST_DOT * sizes / largest, 12)
+    if not supported.all():
+        trends = _trends(record, names, a, b)
+        faint = np.clip(np.abs(trends) / (largest if by_strength and supported.any() else _TIGHT), 0.02, 1)
+        areas, shapes = np.where(supported, areas, _LARGEST_DOT * faint), np.where(supported, shapes, 1 + (trends < 0))
 
     labels = record.labels(gene_symbols)
     rows = [" \N{EN DASH} ".join(literal(gene, 16, labels) for gene in pair) for pair in labels[np.c_[a, b]]]
@@ -86,16 +97,27 @@ def edges(
     )
     panels = Panels.grid(1, 1, size, ax=ax)
     (ax,) = panels.axes
-    x, y = np.indices(shapes.shape)
-    palette = np.array([GREY, *SHAPE_COLOURS.values()])
-    areas = np.where(shapes > 0, np.maximum(_LARGEST_DOT * sizes / largest, 12), 4)
-    ax.scatter(x.ravel(), y.ravel(), areas.ravel(), palette[shapes.ravel()].tolist(), lw=0)
+    column, row = np.mgrid[: len(names), : len(rows)]
+    palette, known = np.array([GREY, *SHAPE_COLOURS.values()]), np.isfinite(areas)
+    colours = to_rgba_array(palette[shapes[known]], np.where(supported, 1, _FAINT)[known]) if known.any() else None
+    ax.scatter(column[known], row[known], areas[known], colours, lw=0)
+    ax.scatter(column[~known], row[~known], 10, GREY, marker="x", lw=0.6)
     ax.set_xticks(range(len(names)), columns, rotation=90, fontsize="small")
     ax.set_yticks(range(len(rows)), rows, fontsize="small")
     ax.set(xlim=(-0.6, len(names) - 0.4), ylim=(len(rows) - 0.3, -0.7))
     ax.set_xlabel("group (cells)", fontsize="small")
-    _explain(ax, shapes, largest, "strength" if by_strength else record.method.label)
+    _explain(ax, shapes[known], known.all(), largest, "strength" if by_strength else record.method.label)
     return panels.finish(show, save, "edges")
+
+
+def _trends(record: Record, groups: list[str], a: Array, b: Array) -> Array:
+    """Groups x pairs, computed now."""
+    genes, ends = np.unique([a, b], return_inverse=True)
+    first, second = ends.reshape(2, -1)
+    try:
+        return np.asarray(retested(record, groups, genes)[:, 1, first, second])
+    except ValueError:  # the cells or values have changed, and the stored edges can still be drawn
+        return np.full((len(groups), len(a)), np.nan)
 
 
 def _strongest(record: Record, groups: list[str], n_top: int | None) -> tuple[Array, Array]:
@@ -119,13 +141,15 @@ def _strongest(record: Record, groups: list[str], n_top: int | None) -> tuple[Ar
     return first, second
 
 
-def _explain(ax: Axes, shapes: Array, largest: float, label: str) -> None:
-    def dot(colour: str, area: float, text: str) -> Line2D:
+def _explain(ax: Axes, shapes: Array, all_known: bool, largest: float, label: str) -> None:
+    def dot(colour: Any, area: float, text: str) -> Line2D:
         return Line2D([], [], marker="o", ls="", color=colour, markersize=np.sqrt(area), mew=0, label=text)
 
     handles = [dot(SHAPE_COLOURS[name], 70, name) for code, name in enumerate(SHAPES, 1) if (shapes == code).any()]
     handles += [dot("0.3", _LARGEST_DOT * part, f"{label} {largest * part:.2f}") for part in (1, 0.5, 0.25)]
-    handles.append(dot(GREY, 4, "not supported"))
+    handles.append(dot(to_rgba(SHAPE_COLOURS["rising"], _FAINT), 70, "trend, too\nuncertain to call"))
+    if not all_known:
+        handles.append(Line2D([], [], marker="x", ls="", color=GREY, markersize=3, mew=0.6, label="no estimate"))
     ax.legend(
         handles=handles, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False, fontsize="small", labelspacing=0.9
     )

@@ -9,7 +9,7 @@ from .._messages import check_count
 from .._store import Record, read
 from .._typing import Array, Labels
 from ._choosing import gene_sets, module_numbers, share_out, signed_strengths, uses_network, with_edges
-from ._figure import Drawn, Panels, Save
+from ._figure import FAINT, GREY, Drawn, Panels, Save
 from ._matrices import MatrixLayout, Scale, cluster_order, genes_to_draw, mark_modules, mark_unscored, strongest_genes
 
 _DEFAULT_GENES = 50
@@ -99,7 +99,8 @@ def heatmap(
     numbers = [module_numbers(record, name) if chooses else None for name in names]
 
     layout = MatrixLayout(record.labels(gene_symbols)[chosen])
-    scale = Scale.of(matrices, by_strength or record.method.signed, cmap, vmax)
+    blank = FAINT if record.params.get("informative") else GREY
+    scale = Scale.of(matrices, by_strength or record.method.signed, cmap, vmax, blank)
     marked = any(number is not None for number in numbers)
     size = layout.panel[0] + (0.5 if marked else 0), layout.panel[1]
     panels = Panels.grid(len(names), min(ncols, 3) if layout.side > 5 else ncols, size, (1.1, 0), ax)
@@ -111,7 +112,7 @@ def heatmap(
     panels.colour_bar(
         image, "strength (negative if falling)" if by_strength else record.method.label, extend=scale.extend
     )
-    mark_unscored(panels, matrices)
+    mark_unscored(panels, matrices, colour=blank)
     return panels.finish(show, save, "heatmap")
 
 

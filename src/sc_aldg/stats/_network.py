@@ -28,6 +28,7 @@ def network(
     depth: Any = "auto",
     covariates: Any = None,
     fdr: float = 0.05,
+    weighted: bool = True,
     names: Sequence[str] | None = None,
     trust_values: bool = False,
     rng: Seed = 0,
@@ -50,7 +51,7 @@ def network(
         The false discovery rate. 1 keeps every pair.
     names, rng
         As in :func:`pairwise`.
-    trust_values, n_jobs, client
+    weighted, trust_values, n_jobs, client
         As in :func:`sc_aldg.tl.coexpression`.
 
     Returns
@@ -70,14 +71,13 @@ def network(
     expr = checked_matrix(X, method, None, names)
     group = _network_group(expr.values, depth, _covariate_table(covariates, expr.n_cells), trust_values)
     with open_runner(n_jobs, client, "network") as runner:
-        edges = find_edges(group, runner.part(0.7), fdr=fdr, tested=expr.varying())
-        first, second = np.sort([edges.first, edges.second], axis=0)
-        scores = score_pairs(expr, method, runner.part(0.3), first, second)
+        edges = find_edges(group, runner.part(0.7), fdr=fdr, tested=expr.varying(), weighted=weighted)
+        scores = score_pairs(expr, method, runner.part(0.3), edges.first, edges.second)
     labels = np.arange(expr.values.shape[1]) if expr.names is None else expr.names
     return pd.DataFrame(
         {
-            "gene_a": labels[first],
-            "gene_b": labels[second],
+            "gene_a": labels[edges.first],
+            "gene_b": labels[edges.second],
             "strength": edges.strength,
             "shape": np.array(SHAPES, object)[edges.shape],
             "trend": edges.trend,
@@ -107,7 +107,7 @@ def _network_group(
             "log-normalised values with `covariates=`. If they are as measured, pass `trust_values=True`."
         )
     source = Source(matrix, matrix, depth is not None and matrix.has_counts, is_named)
-    group = NetworkGroup.of(source.measure(cells, genes), covariates, may_adjust=depth is not None)
+    group = NetworkGroup.of(source.measure(cells, genes, covariates), covariates, may_adjust=depth is not None)
     if not trust_values and group.typical.shares_a_factor:
         warn(
             shared_factor(group.typical, "", "Pass the counts of all genes, their totals as `depth=`, or `covariates=`")

@@ -19,10 +19,10 @@ from .._methods import LocalMethod
 from .._methods.registry import as_params, check_edge_rule
 from .._store import CELL_NETWORKS, Draft, read
 from .._store.cell_networks import put_networks, supported_pairs
+from .._store.log import Log
 from .._store.revisit import scored_genes
 from .._typing import Array, Labels, Seed
 from ._docs import shared_parameters
-from ._log import Log
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -67,6 +67,8 @@ def cell_networks(
     copy: bool = False,
 ) -> AnnData | None:
     """Find in which cells genes are co-expressed.
+
+    The informative genes are taken only through ``network``.
 
     Parameters
     ----------
@@ -204,8 +206,8 @@ def cell_networks(
         draft.put_matrices(allowed, "allowed")
     put_networks(draft, selection, networks, used, anchor_names, ["|".join(pair) for pair in named])
     warn_of_nothing_scored(selection, scored)
-    draft.put_checks(selection.genes, checks)
-    draft.put_scored(selection.genes, scored)
+    draft.put_checks(selection.genes_by_group, checks)
+    draft.put_scored(selection.genes_by_group, scored)
     return log.finish(draft, copy)
 
 

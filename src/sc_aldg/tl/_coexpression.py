@@ -25,9 +25,10 @@ from .._network import Edges, find_edges
 from .._network.cost import kept_share, network_cost
 from .._store import COEXPRESSION, Draft, of_pairs, over_var
 from .._store.edges import put_edges
+from .._store.informative import with_informative_genes
+from .._store.log import Log
 from .._typing import Array, Labels, Seed
 from ._docs import shared_parameters
-from ._log import Log
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -59,6 +60,7 @@ def coexpression(
     use_raw: bool = False,
     method: str = "aldg",
     fdr: float | None = _DEFAULT_FDR,
+    weighted: bool = True,
     depth: str | None = "auto",
     score: str = "all",
     trust_values: bool = False,
@@ -101,6 +103,9 @@ def coexpression(
         Score only these genes against all the chosen ones. Any that were not measured are left out, with a warning.
     method
         ``"aldg"``, or another measure of :func:`sc_aldg.stats.pairwise`. Only aLDG comes with a network.
+    weighted
+        Spend the false discovery rate mostly on pairs of genes that vary by more than counting makes them, which finds
+        several times the edges. False is plain Benjamini-Hochberg.
     {network}
     {estimator}
     key_added
@@ -157,9 +162,18 @@ def coexpression(
         adjust_for=adjust_for,
         min_cells=min_cells,
         max_cells=max_cells,
+        choice=with_informative_genes,
     )
     draft = Draft(adata, method if key_added is None else key_added, copy)
-    draft.describe(COEXPRESSION, selection, fdr=fdr, depth=depth, score=score, trust_values=bool(trust_values))
+    draft.describe(
+        COEXPRESSION,
+        selection,
+        fdr=fdr,
+        depth=depth,
+        score=score,
+        weighted=bool(weighted),
+        trust_values=bool(trust_values),
+    )
     source, note = (None, None) if fdr is None else find_source(selection, depth, trust_values)
     if edges_only and source is None:
         raise ValueError(note)
@@ -167,7 +181,9 @@ def coexpression(
         by = "by the network, which takes all cells. It holds for the scores; for those alone, pass `fdr=None`"
         warn_of_ignored(coexpression, by, min_expression=min_expression)
     elif fdr is None:
-        warn_of_ignored(coexpression, "where no network is built", depth=depth, trust_values=trust_values)
+        warn_of_ignored(
+            coexpression, "where no network is built", depth=depth, trust_values=trust_values, weighted=weighted
+        )
 
     log = Log(f"co-expression of {len(selection.genes):,} genes by {selection.method.label}")
     with open_runner(threads(n_jobs, client), client, method) as runner:
@@ -180,18 +196,23 @@ def coexpression(
         networks = network_groups(source, selection, depth) if source else repeat(None)
         for (group, expr), network in zip(vetted, networks, strict=False):
             part, scored, edges = runner.part(shares[group.name]), expr.scorable(min_detected), None
+            own = selection.of(group)
             testing = 1 - _NETWORK_SHARE if edges_only else _NETWORK_SHARE
             if network is not None and fdr is not None:
-                edges = find_edges(network, part.part(testing), fdr=fdr, tested=scored, anchors=selection.anchors)
+                edges = find_edges(
+                    network, part.part(testing), fdr=fdr, tested=scored, anchors=own.anchors, weighted=weighted
+                )
                 checks.look_at(group, network, edges)
-            scores = _scores(selection, expr, edges if edges_only else None, part.part(1 - testing))
+            scores = _scores(own, expr, edges if edges_only else None, part.part(1 - testing))
             found[group.name] = _GroupResult(scores, scored, expr.detected, expr.checks(), edges)
             log.note(f"{group.name}: {len(group.cells):,} cells" + (f", {len(edges.first):,} edges" if edges else ""))
     warn_of_nothing_scored(selection, {name: result.scored for name, result in found.items()})
+    if source is not None and source.has_counts and not selection.params.get("informative") and genes is None:
+        log.note("`sc_aldg.pp.informative_genes` chooses each group's own genes, which have far more edges")
     for remark in checks.remarks:
         log.note(remark)
 
-    _put_results(draft, selection.genes, found)
+    _put_results(draft, selection.genes_by_group, found)
     if fdr is not None:
         draft.record["network"] = {"note": note} if source is None else checks.finish(source.matrix.name, note)
     return log.finish(draft, copy)
@@ -215,7 +236,7 @@ def _cost(selection: Selection, fdr: float | None, edges_only: bool, group: Grou
     scoring = scoring_cost(selection, group)
     if fdr is None:
         return scoring
-    testing = network_cost(*extent(selection), density(selection.probed_genes), len(group.cells), fdr)
+    testing = network_cost(*extent(own := selection.of(group)), density(own.probed_genes), len(group.cells), fdr)
     return testing.then(Cost(scoring.seconds * kept_share(fdr), 3e8) if edges_only else scoring)
 
 
@@ -229,7 +250,7 @@ def _scores(selection: Selection, expr: Expression, edges: Edges | None, runner:
     return of_pairs(scores, genes[edges.first], genes[edges.second], n_vars)
 
 
-def _put_results(draft: Draft, genes: Array, found: dict[str, _GroupResult]) -> None:
+def _put_results(draft: Draft, genes: dict[str, Array], found: dict[str, _GroupResult]) -> None:
     draft.put_matrices({name: result.scores for name, result in found.items()})
     draft.put_scored(genes, {name: result.scored for name, result in found.items()})
     detected = {name: result.detected for name, result in found.items()}

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from .._input.network_checks import NetworkChecks
 from .._messages import warn
 from .._network.comparison import BATCHES, compare_networks
 from .._network.cost import comparison_cost
+from .._typing import Array
 
 Test: TypeAlias = Callable[[Design, Question, Runner], Comparison]
 
@@ -44,8 +45,8 @@ def plan_score_tests(selection: Selection, conditions: Conditions) -> Plan:
 
     def cost_of(group: Group) -> Cost:
         labellings = min(params["n_perms"] + 1, designs[group.name].count())
-        side = workload_of(selection).cost(len(group.cells) // 2, group.strata)
-        working = 2 * side.working_bytes + 80 * len(selection.genes) ** 2
+        side = workload_of(own := selection.of(group)).cost(len(group.cells) // 2, group.strata)
+        working = 2 * side.working_bytes + 80 * len(own.genes) ** 2
         return Cost(2 * labellings * side.seconds, working, 6 * side.stored_bytes)
 
     def test(group: Group, expr: Expression, design: Design, question: Question, runner: Runner) -> Comparison:
@@ -75,14 +76,16 @@ def plan_network_tests(selection: Selection, conditions: Conditions) -> Plan:
         design = designs[group.name]
         n_units = len(design.block) if design.by_sample else BATCHES
         return comparison_cost(
-            *extent(selection), len(group.cells), n_units, min(params["n_perms"] + 1, design.count())
+            *extent(selection.of(group)), len(group.cells), n_units, min(params["n_perms"] + 1, design.count())
         )
 
     def tests() -> Iterator[Test]:
         networks = network_groups(source, selection, params["depth"])
-        for (group, _), network in zip(read_groups(selection), networks, strict=True):  # reading checks the values
+        for (group, expr), network in zip(read_groups(selection), networks, strict=True):  # reading checks the values
             checks.look_at(group, network)
-            yield partial(compare_networks, network, selection.names, params["match_depth"], params["min_detected"])
+            yield partial(
+                compare_networks, network, cast(Array, expr.names), params["match_depth"], params["min_detected"]
+            )
 
     if note:
         warn(note)

@@ -1,4 +1,5 @@
 from collections.abc import Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from anndata import AnnData
@@ -13,10 +14,11 @@ from .._methods import NETWORK, Aldg
 from .._methods.registry import as_params
 from .._store import DIFFERENTIAL, Draft
 from .._store.differences import Difference, put_differences
+from .._store.informative import with_informative_genes
+from .._store.log import Log
 from .._typing import Array, Label, Labels, Seed
 from ._comparing import plan_network_tests, plan_score_tests
 from ._docs import shared_parameters
-from ._log import Log
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -171,6 +173,7 @@ def differential_coexpression(
         adjust_for=adjust_for,
         min_cells=None,
         usable=conditions.usable,
+        choice=partial(with_informative_genes, sides=conditions.sides),
     )
     selection = conditions.with_sizes(selection, min_cells, max_cells)
     draft = Draft(adata, key_added, copy)
@@ -182,19 +185,19 @@ def differential_coexpression(
     with open_runner(threads(n_jobs, client), client, "differential test") as runner:
         shares = plan_run(selection, plan.cost_of, runner.workers, allow_large, copy)
         for test, group in zip(plan.tests, selection.kept, strict=True):
-            design = plan.designs[group.name]
-            question = Question(group.name, selection.anchors, n_perms, sparsity, selection.rng)
+            design, own = plan.designs[group.name], selection.of(group)
+            question = Question(group.name, own.anchors, n_perms, sparsity, selection.rng)
             try:
                 result = test(design, question, runner.part(shares[group.name]))
             except Untestable as reason:
                 reasons[group.name] = str(reason)
                 continue
-            found[group.name] = Difference.of(result, selection.genes, adata.n_vars, design.smallest_pvalue(n_perms))
+            found[group.name] = Difference.of(result, own.genes, adata.n_vars, design.smallest_pvalue(n_perms))
             log.note(f"{group.name}: p = {result.pval:.2g}" + ", with depths matched" * result.facts["depth_matched"])
     selection = without_untestable(selection, reasons)
 
     draft.describe(DIFFERENTIAL, selection)
-    put_differences(draft, selection.genes, found)
+    put_differences(draft, selection.genes_by_group, found)
     draft.record["source"] = plan.finish()
     return log.finish(draft, copy)
 

@@ -14,8 +14,8 @@ adjust_for
     Columns of ``obs``, such as the donor, whose effect should not count as co-expression. Integer codes are labels.
     Cells with a missing value are left out.
 genes, mask_var
-    The genes to use: names, or a boolean mask or ``var`` column. By default ``var["highly_variable"]``, and failing
-    that all genes.""",
+    The genes to use: names, or a boolean mask or ``var`` column. By default those of
+    :func:`sc_aldg.pp.informative_genes`, else ``var["highly_variable"]``, else all.""",
     "selection": """\
 groups
     Only these labels of ``groupby``.

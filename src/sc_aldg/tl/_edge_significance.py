@@ -12,10 +12,10 @@ from .._input.budget import scoring_cost
 from .._input.threads import threads
 from .._messages import check_count, check_number, listing, warn
 from .._store import Draft, of_pairs, read, values_at
-from .._store.revisit import revisit, scored_genes, values_changed
+from .._store.log import Log
+from .._store.revisit import revisit_scored, values_changed
 from .._typing import Array
 from ._docs import shared_parameters
-from ._log import Log
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -76,9 +76,7 @@ def edge_significance(
     record = read(adata, key, check_cells=False)
     record.require_all_scores("`tl.edge_significance`")
     draft = Draft(adata, key, copy, "significance", record.uns)
-    names = record.group_names()
-    genes = scored_genes(record, names)
-    selection = revisit(record, genes, names, record.anchors(genes))
+    selection = revisit_scored(record, record.group_names())
     pvals, adjusted, used = {}, {}, {}
     undecided = []
     log = Log(f"the significance of the scores in {key!r}")
@@ -87,8 +85,9 @@ def edge_significance(
             selection, partial(scoring_cost, selection, passes=_PASSES), runner.workers, allow_large, copy
         )
         for group, expr in read_groups(selection):
-            part = runner.part(shares[group.name])
-            tests = assess_edges(expr, selection.method, part, selection.anchors, n_perms, fdr)
+            part, own = runner.part(shares[group.name]), selection.of(group)
+            genes = own.genes
+            tests = assess_edges(expr, selection.method, part, own.anchors, n_perms, fdr)
             stored = values_at(record.matrix(group.name), genes[tests.first], genes[tests.second])
             if not np.allclose(stored, tests.scores, rtol=1e-6, atol=1e-9):
                 raise values_changed(record)

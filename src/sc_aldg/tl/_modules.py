@@ -1,3 +1,4 @@
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,10 @@ from .._messages import check_count, check_number, listing, warn
 from .._network.modules import network_preservation
 from .._store import Draft, Record, module_name, read
 from .._store.edges import STRENGTH, has_network, require_network
-from .._store.revisit import revisit, scored_genes
+from .._store.log import Log
+from .._store.revisit import revisit_scored
 from .._store.tables import Filters
 from .._typing import Array, Labels, Seed
-from ._log import Log
 from ._partitions import Settings, on_network, on_scores
 
 _CELLS_A_READ = 100_000
@@ -26,7 +27,7 @@ _CELLS_A_READ = 100_000
 class _Module(NamedTuple):
     group: str
     number: int
-    genes: Array  # positions among the selection's genes
+    genes: Array  # positions in `var`
     eigengene: Eigengene
 
 
@@ -110,8 +111,8 @@ def modules(
     names = record.group_names(groups)
     draft = Draft(adata, key, copy, "modules", record.uns)
     draft.require_writable_obs()
-    genes = scored_genes(record, names)
-    selection = revisit(record, genes, names)
+    selection = revisit_scored(record, names)
+    genes = selection.genes_by_group
 
     assigned, connectivity, stability = {}, {}, {}
     found = []
@@ -123,7 +124,7 @@ def modules(
             if part.stability is not None:
                 stability[part.group] = part.stability
             log.note(f"{part.group}: {part.number.max(initial=0)} modules of {np.count_nonzero(part.number):,} genes")
-            found += _fit_modules(part.group, part.expr, part.number)
+            found += _fit_modules(part.group, part.expr, part.number, genes[part.group])
     if empty := [name for name in names if not assigned[name].any()]:
         warn(f"No module of {min_size} genes stands out from noise in {listing(empty)}. It may take more cells.")
 
@@ -133,7 +134,7 @@ def modules(
         "groups": names,
         "module_key": draft.put_by_gene("module", genes, assigned, np.int32(0)),
         "connectivity_key": draft.put_by_gene("connectivity", genes, connectivity, np.float32(0)),
-        "preservation": _preservation_table(record, genes, found, columns, settings.rng, network),
+        "preservation": _preservation_table(record, found, columns, settings.rng, network),
     }
     if network:
         draft.record["modules"]["stability_key"] = draft.put_by_gene("stability", genes, stability, np.nan)
@@ -149,20 +150,24 @@ def _uses_network(record: Record, network: bool | None, filters: Filters) -> boo
     return has_network(record) and not filtered if network is None else bool(network)
 
 
-def _fit_modules(group: str, expr: Expression, assigned: Array) -> list[_Module]:
+def _fit_modules(group: str, expr: Expression, assigned: Array, genes: Array) -> list[_Module]:
     members = {number: np.flatnonzero(assigned == number) for number in range(1, assigned.max(initial=0) + 1)}
-    return [_Module(group, number, genes, fit_eigengene(expr.values[:, genes])) for number, genes in members.items()]
+    return [_Module(group, number, genes[own], fit_eigengene(expr.values[:, own])) for number, own in members.items()]
 
 
 def _put_cell_scores(draft: Draft, selection: Selection, found: list[_Module]) -> list[str]:
     """Score each module in all cells, and return the names of the new columns of `obs`."""
     n_cells = selection.adata.n_obs
     scores = np.zeros((len(found), n_cells), np.float32)
+    genes = np.unique([gene for module in found for gene in module.genes]).astype(int)
+    members = selection.of(replace(selection.kept[0], genes=genes))
     for begin in range(0, n_cells if found else 0, _CELLS_A_READ):
         cells = np.arange(begin, min(begin + _CELLS_A_READ, n_cells))
-        values = read_values(selection, cells)
+        values = read_values(members, cells)
         for row, module in enumerate(found):
-            scores[row, cells] = values[:, module.genes] @ module.eigengene.weights - module.eigengene.offset
+            scores[row, cells] = (
+                values[:, np.searchsorted(genes, module.genes)] @ module.eigengene.weights - module.eigengene.offset
+            )
     labels = [module_name(module.number) for module in found]
     if selection.params["groupby"] is not None:
         labels = [f"{module.group}_{label}" for module, label in zip(found, labels, strict=True)]
@@ -170,7 +175,7 @@ def _put_cell_scores(draft: Draft, selection: Selection, found: list[_Module]) -
 
 
 def _preservation_table(
-    record: Record, genes: Array, found: list[_Module], columns: list[str], seed: int, network: bool
+    record: Record, found: list[_Module], columns: list[str], seed: int, network: bool
 ) -> pd.DataFrame:
     rows = []
     for other in record.group_names():
@@ -180,7 +185,7 @@ def _preservation_table(
         else:
             strength = record.method.strength(record.block(other, scored))
         for module, column in zip(found, columns, strict=True):
-            inside = np.flatnonzero(np.isin(scored, genes[module.genes]))
+            inside = np.flatnonzero(np.isin(scored, module.genes))
             rng = generator(seed, f"{module.group} {module.number} in {other}")
             mean, z = network_preservation(strength, inside) if network else preservation(strength, inside, rng)
             rows.append((module.group, module_name(module.number), column, other, len(inside), mean, z))

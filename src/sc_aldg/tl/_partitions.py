@@ -25,7 +25,7 @@ class Settings(NamedTuple):
 
 
 class Partition(NamedTuple):
-    """Arrays are by gene of the selection."""
+    """Arrays are by gene of the group."""
 
     group: str
     expr: Expression
@@ -35,8 +35,8 @@ class Partition(NamedTuple):
 
 
 def on_network(record: Record, selection: Selection, settings: Settings, runner: Runner) -> Iterator[Partition]:
-    genes = selection.genes
     for (group, expr), network in zip(read_groups(selection), revisited_networks(record, selection), strict=True):
+        genes = selection.genes_by_group[group.name]
         stored = record.matrix(group.name, STRENGTH)[genes][:, genes]
         linked = connected_genes(stored)
         number = np.zeros(len(genes), np.int32)
@@ -59,8 +59,8 @@ def on_network(record: Record, selection: Selection, settings: Settings, runner:
 def on_scores(
     record: Record, selection: Selection, settings: Settings, runner: Runner, filters: Filters
 ) -> Iterator[Partition]:
-    genes = selection.genes
     for group, expr in read_groups(selection):
+        genes = selection.genes_by_group[group.name]
         strength = np.maximum(record.method.strength(record.matrix(group.name)[genes][:, genes].toarray()), 0)
         edges = edge_table(record, group.name, filters)
         a, b = (np.searchsorted(genes, edges[column]) for column in ("gene_a", "gene_b"))

@@ -4,7 +4,7 @@ import sys
 
 from anndata import AnnData
 
-from .._store import Draft
+from .writer import Draft
 
 
 class Log:

@@ -1,0 +1,146 @@
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._engine.blas import one_blas_thread
+from .._input import Selection, as_names, find_genes, read_labels, select
+from .._input.genes import choose_genes
+from .._input.network import find_source, network_groups
+from .._messages import check_count, warn
+from .._methods.registry import as_params
+from .._network import NetworkGroup
+from .._network.signal import LEAST_SIGNAL, signal_of
+from .._store import Draft
+from .._store.keys import INFORMATIVE, INFORMATIVE_KEY
+from .._store.log import Log
+from .._typing import Array, Labels
+
+
+def informative_genes(
+    adata: AnnData,
+    groupby: str | None = None,
+    *,
+    n_top_genes: int = 2000,
+    adjust_for: str | Iterable[str] | None = None,
+    exclude: Iterable[str] | Array | None = None,
+    groups: Labels | None = None,
+    gene_symbols: str | None = None,
+    layer: str | None = None,
+    use_raw: bool = False,
+    depth: str = "auto",
+    min_cells: int = 20,
+    copy: bool = False,
+) -> AnnData | None:
+    """Choose the genes that vary inside each group by more than counting makes them.
+
+    Only such genes can have edges. scanpy's highly variable genes differ between cell types, and most are silent or
+    pure noise inside one. :func:`sc_aldg.tl.coexpression` and :func:`sc_aldg.tl.differential_coexpression` use this
+    choice for the same groups, unless you name genes.
+
+    Parameters
+    ----------
+    adata
+        With all its genes: counts or log-normalised values, in memory, backed, or held in Dask arrays.
+    groupby
+        A column of ``obs``, such as the cell type.
+    n_top_genes
+        The most genes for a group. It gets fewer where fewer have any signal.
+    adjust_for
+        Columns of ``obs``, such as the donor, whose effect is no signal.
+    exclude
+        Genes never to choose, such as the ribosomal and mitochondrial ones: names, a boolean mask, or a ``var`` column.
+        They still count towards a cell's size.
+    groups, gene_symbols, layer, use_raw, depth, min_cells, copy
+        As in :func:`sc_aldg.tl.coexpression`.
+
+    Returns
+    -------
+    A copy if ``copy``, else None. Either way these are set, with a column for each group:
+
+    ``varm["informative"]``
+        Whether the gene is chosen.
+    ``varm["informative_signal"]``
+        From 0 to 1: the share of its variance that counting does not explain, lowered if under 30 cells detect it.
+
+    Examples
+    --------
+    >>> import sc_aldg
+    >>> adata = sc_aldg.datasets.planted_modules(200)
+    >>> sc_aldg.pp.informative_genes(adata, "cell_type", n_top_genes=50, exclude=["LIN1"])
+    >>> adata.varm["informative"].sum().to_dict()
+    {'A': 50, 'B': 50}
+    """
+    check_count("n_top_genes", n_top_genes, 2)
+    selection = select(
+        adata,
+        as_params("aldg"),
+        groupby=groupby,
+        groups=groups,
+        mask_var=np.ones(getattr(adata, "n_vars", 0), bool),
+        gene_symbols=gene_symbols,
+        layer=layer,
+        use_raw=use_raw,
+        adjust_for=adjust_for,
+        min_cells=min_cells,
+    )
+    draft = Draft(adata, INFORMATIVE_KEY, copy)
+    draft.describe(INFORMATIVE, selection, n_top_genes=n_top_genes, depth=depth)
+    source, note = find_source(selection, depth, trust_values=False)
+    if source is None or not source.has_counts:
+        raise ValueError(
+            "A gene's signal is measured against the noise of counting, and no counts were found. Keep them in "
+            '`layers["counts"]`, or use `sc.pp.highly_variable_genes`.'
+        )
+    allowed = source.matrix.is_rna[source.matrix.columns] & ~_excluded(adata, exclude, gene_symbols)
+    if note:
+        warn(note)
+
+    log, chosen, signals = Log("informative genes"), {}, {}
+    # As many cells as can be held with all their genes measure a variance well enough
+    parts = tuple(replace(group, cells=group.cells[:: source.step(len(group.cells))]) for group in selection.kept)
+    with one_blas_thread():
+        for group, network in zip(
+            selection.kept, network_groups(source, replace(selection, groups=parts), depth), strict=True
+        ):
+            signals[group.name], chosen[group.name] = _choose(network, len(group.cells), allowed, n_top_genes)
+            log.note(f"{group.name}: {chosen[group.name].sum():,} genes")
+
+    draft.put_scored(selection.genes_by_group, chosen)
+    draft.record["signal_key"] = draft.put_by_gene("signal", selection.genes_by_group, signals, np.float32(0))
+    draft.annotate("n_genes", {name: int(mask.sum()) for name, mask in chosen.items()}, 0)
+    draft.annotate("n_labelled", _label_sizes(selection), 0)
+    return log.finish(draft, copy)
+
+
+def _choose(network: NetworkGroup, n_cells: int, allowed: Array, most: int) -> tuple[Array, Array]:
+    n_read = len(network.covariates)
+    signal = signal_of(network.excess, np.diff(network.measured.values.indptr) * n_cells / n_read)
+    by_chance = np.sqrt(2 / max(network.adjustment.freedom, 1))  # one standard error of a Poisson gene's excess
+    candidates = np.flatnonzero(allowed & (network.excess > by_chance) & (signal > LEAST_SIGNAL))
+    return signal, np.isin(np.arange(len(signal)), candidates[np.argsort(-signal[candidates], kind="stable")[:most]])
+
+
+def _excluded(adata: AnnData, exclude: Any, gene_symbols: str | None) -> Array:
+    if exclude is None:
+        return np.zeros(adata.n_vars, bool)
+    if isinstance(exclude, str):
+        is_mask = exclude in adata.var.columns
+    else:
+        exclude = exclude if isinstance(exclude, pd.Series) else np.array(list(exclude), object)
+        is_mask = pd.api.types.infer_dtype(exclude) in ("boolean", "integer")
+    if is_mask:
+        genes = choose_genes(adata, None, exclude, gene_symbols, "exclude")
+    else:
+        genes = find_genes(adata, as_names(exclude, "exclude") if len(exclude) else [], gene_symbols, "exclude")
+    return np.isin(np.arange(adata.n_vars), genes)
+
+
+def _label_sizes(selection: Selection) -> dict[str, int]:
+    if (groupby := selection.params["groupby"]) is None:
+        return {selection.groups[0].name: selection.adata.n_obs}
+    codes, names = read_labels(selection.adata, groupby)
+    return dict(zip(names, np.bincount(codes[codes >= 0]).tolist(), strict=True))
