@@ -97,6 +97,9 @@ def false_edges(label, simulate, runs, **settings):
         for genes, found in edges.items():
             if genes == "informative":
                 pp.informative_genes(adata, n_top_genes=int(adata.varm["aldg"]["all"].sum()), **settings)
+                if adata.varm["informative"]["all"].sum() < 2:  # which is the right answer for Poisson genes
+                    found.append(0)
+                    continue
             tl.coexpression(adata, score="network", threshold="local_test", **settings)
             found.append(adata.varp["aldg_network"].nnz // 2)
     with_edges = {f"runs with an edge, {genes} genes": np.count_nonzero(found) for genes, found in edges.items()}

@@ -29,7 +29,7 @@ def test_the_units_terms_equal_the_formulas(monkeypatch):
         depth = np.random.default_rng(seed).lognormal(7, 0.4, len(units))
         sides.append(unit_terms.Side(to_columns(X), Adjustment.of(len(units), depth), units))
         made.append(np.array([plain_network.features(x, *plain_network.design(len(units), depth)) for x in X.T]))
-    terms = unit_terms.unit_terms(sides, 4, None, INLINE)
+    terms = unit_terms.unit_terms(sides, 6, 4, None, INLINE)
     assert sorted(zip(terms.first, terms.second, strict=True)) == list(combinations(range(6), 2))
     both, units = np.concatenate(made, axis=2), np.concatenate([side.units for side in sides])
     for pair, (a, b) in enumerate(zip(terms.first, terms.second, strict=True)):
@@ -99,7 +99,7 @@ def test_a_change_with_no_trend_moves_the_global_test():
 
 def test_a_gained_falling_edge_counts_as_a_gain_for_its_genes():
     adata = changing()[:, [0, 1, *range(8, 16)]].copy()
-    tl.differential_coexpression(adata, **NETWORK, n_perms=19)
+    tl.differential_coexpression(adata, **NETWORK | {"sparsity": 0.448}, n_perms=19)  # room for one edge
     assert (get.differential_genes(adata).head(2)["change"] > 0.5).all()
 
 
@@ -114,6 +114,7 @@ def test_one_donor_alone_changes_no_edge():
     assert by_cell["pval_adj"][0] < 0.01 and by_donor["pval_adj"].min() > 0.05
 
 
+@pytest.mark.filterwarnings("ignore:The means of 8 genes differ")
 def test_shifts_of_samples_and_conditions_are_no_change():
     adata = changing()[:, 8:].copy()
     before = tl.differential_coexpression(adata, **NETWORK, **DESIGNS["paired"], copy=True)

@@ -86,4 +86,5 @@ def compare_scores(
     # Single-step maximum (Westfall and Young): how often any edge changed as much
     by_any = total - np.searchsorted(np.sort(largest), size)
     matrices = {"case": case, "reference": reference, "pval": edges_reached / total, "pval_adj": by_any / total}
-    return Comparison(tested, matrices, observed, reached / total, len(others), [len(cells) for cells in real])
+    smallest = design.smallest_pvalue(question.n_perms)
+    return Comparison(tested, matrices, observed, reached / total, len(others), smallest, [len(each) for each in real])

@@ -8,6 +8,7 @@ from scipy import sparse
 from .._engine.strata import members
 from .._typing import Array
 from .coding import completed, over_cells, row_sums
+from .means import beyond_noise
 from .signatures import FEWEST_GENES
 
 _ROUNDS = 4
@@ -37,6 +38,25 @@ def fit_weights(counts: sparse.csr_matrix, level: Array, rest: Array | None = No
     if worth < _NOT_WORTH_IT * (counts @ own.genes).mean() and worth < 0.9 * rest.mean():
         return own
     return _fit(counts, level, rest, worth / rest.mean())
+
+
+def side_weights(weights: Weights, counts: sparse.csr_matrix, rest: Array, is_case: Array) -> tuple[Array, Array]:
+    """For the reference and the case, weights of the genes and then of the rest that make the size of the same mix.
+
+    A gene that a condition raises would weigh more in the size there, and tie the others to itself in another way.
+    The genes' shares in that mix come second.
+    """
+    sides = np.array([~is_case, is_case], float)
+    sizes = sides @ (counts @ weights.genes + weights.rest * rest)
+    sums, own = np.column_stack([sides @ counts, sides @ rest]), np.append(weights.genes, weights.rest)
+    expected = sizes[1] / sizes.sum() * sums.sum(axis=0)
+    variance = expected * sizes[0] / sizes.sum() / np.maximum(own, 1e-9)
+    ratio = np.log((sums[1] + 0.5) / (sums[0] + 0.5) * sizes[0] / sizes[1]) * beyond_noise(sums[1] - expected, variance)
+    kept = np.exp(np.minimum([ratio, -ratio], 0))
+    left = (kept * sums).sum(axis=0) / np.maximum(sums.sum(axis=0), 1e-300)
+    matched = kept * own / np.maximum(own + (1 - own) * left, 1e-300)  # 1 / weight - 1 follows the mean
+    parts = (matched * sums).sum(axis=0)
+    return matched, parts[:-1] / parts.sum()
 
 
 def shared_variance(counts: sparse.csr_matrix, level: Array, size: Array, weights: Weights) -> float:

@@ -14,7 +14,7 @@ from .._typing import Array
 from .coding import Coding, completed, have_targets, is_whole, over_cells, row_sums, varies
 from .matrix import Matrix
 from .signatures import FEWEST_GENES, typical_genes
-from .sizes import fit_weights, shared_variance
+from .sizes import fit_weights, shared_variance, side_weights
 
 ENTRIES_A_READ = 15_000_000
 MANY_GENES = 1000  # tell the size well enough, and a total may hold features that are no genes
@@ -36,6 +36,15 @@ class Measured(NamedTuple):
     def relative(self, values: sparse.csc_matrix) -> sparse.csc_matrix:
         """What the network ranks. The ranks of bare counts would be mostly those of the size."""
         return over_cells(values, self.size) if self.are_counts and self.size is not None else values
+
+
+class _Rule(NamedTuple):
+    """How a group's sizes are made."""
+
+    weights: Array  # for the reference and the case, of each gene and then of the rest of the total
+    outside: Array | None  # by cell: that total, or with no weights the size itself
+    shares: Array
+    origin: str
 
 
 @dataclass(frozen=True)
@@ -66,41 +75,57 @@ class Source:
         """Every so many of these cells can be held with all their genes."""
         return int(n_cells * self.matrix.values.nnz / len(self.matrix.probed) / ENTRIES_A_READ) + 1
 
-    def measure(self, cells: Array, columns: Array, covariates: pd.DataFrame | None = None) -> Measured:
-        """The weights of a large group are fitted on a part of its cells, and the rest is read in blocks."""
-        matrix, step = self.matrix, self.step(len(cells))
+    def measure(
+        self, cells: Array, columns: Array, covariates: pd.DataFrame | None = None, is_case: Array | None = None
+    ) -> Measured:
+        """With `is_case`, the size is made of the same mix of genes in both conditions.
+
+        The weights of a large group are fitted on a part of its cells, and the rest is read in blocks.
+        """
+        step = self.step(len(cells))
         first = self._read(cells[::step])
-        rna, sums = matrix.rna(first), row_sums(first)
-        typical = typical_genes(rna, _TYPICAL_GENES)
-        name, total = self._total(cells)
-        labels = [] if covariates is None else [each[::step] for _, each in covariates.items() if not is_numeric(each)]
-        level = make_strata(*labels) if labels else np.zeros(first.shape[0], int)
-        weights, outside = np.zeros(first.shape[1]), None
-        if self.has_counts:
-            rest, outside = self._beyond_the_genes(cells, total, step, sums)
-            fitted = fit_weights(rna, level, rest)
-            weights = fitted.genes * matrix.is_rna
+        typical = typical_genes(self.matrix.rna(first), _TYPICAL_GENES)
+        labels = [] if covariates is None else [each for _, each in covariates.items() if not is_numeric(each)]
+        side = np.zeros(len(cells), bool) if is_case is None else is_case
+        rule = self._rule(
+            cells, step, first, make_strata(side[::step], *(each[::step] for each in labels)), side[::step]
+        )
+
         blocks = [first] if step == 1 else map(self._read, np.array_split(cells, step))
-        parts = [(block[:, columns], block[:, typical], block @ weights, row_sums(block)) for block in blocks]
+        parts = [
+            (block[:, columns], block[:, typical], block @ rule.weights[:, :-1].T, row_sums(block)) for block in blocks
+        ]
         values, others = (sparse.vstack([part[k] for part in parts], "csr").tocsc() for k in (0, 1))
-        size, all_sums = (np.concatenate([part[k] for part in parts]) for k in (2, 3))
+        by_side, sums = (np.concatenate([part[k] for part in parts]) for k in (2, 3))
+        size = rule.outside
+        if rule.weights.any():
+            rest = np.zeros(len(cells)) if rule.outside is None else np.maximum(rule.outside - sums, 0)
+            size = np.where(side, *(by_side + np.outer(rest, rule.weights[:, -1])).T[::-1])
+        size = None if size is None else completed(size)
+        return Measured(
+            values, others, np.isin(columns, typical), self.has_counts, size, rule.shares[columns], rule.origin
+        )
 
-        def measured(size: Array | None, shares: Array, origin: str) -> Measured:
-            size = None if size is None else completed(size)
-            return Measured(values, others, np.isin(columns, typical), self.has_counts, size, shares[columns], origin)
-
+    def _rule(self, cells: Array, step: int, first: sparse.csr_matrix, level: Array, is_case: Array) -> _Rule:
+        """`first` holds every `step`-th of the cells, and the last two are of those."""
+        matrix, (name, total), nothing = self.matrix, self._total(cells), np.zeros((2, first.shape[1] + 1))
         if not self.has_counts:
-            return measured(total, weights, name)
-        if total is not None and fitted.rest:
-            size += fitted.rest * np.maximum(total - all_sums, 0)
-            return measured(size, fitted.shares, f"the counts of {matrix.name}, and {name}")
+            return _Rule(nothing, total, nothing[0], name)
+        rna, sums = matrix.rna(first), row_sums(first)
+        rest, outside = self._beyond_the_genes(cells, total, step, sums)
+        fitted = fit_weights(rna, level, rest)
         if outside is not None and not shared_variance(rna, level, outside[::step], fitted):
-            # Its scale is not known, so these are the most that the shares can be
+            # Its scale is not known. These are the most that the shares can be, and a comparison assumes the least.
+            origin = name if outside is total else f"the divisor of {self.given.name}"
             shares = np.asarray(rna.sum(axis=0)).ravel() / (outside[::step].sum() * max(sums / outside[::step]))
-            return measured(outside, shares, name if outside is total else f"the divisor of {self.given.name}")
+            return _Rule(nothing, outside, shares * ~is_case.any(), origin)
         if matrix.is_rna.sum() < FEWEST_GENES and total is None and self._is_undivided(cells):
-            return measured(None, 0 * weights, "none")
-        return measured(size, fitted.shares, f"the counts of {matrix.name}")
+            return _Rule(nothing, None, nothing[0], "none")
+        weights, shares = np.tile(np.append(fitted.genes, fitted.rest), (2, 1)), fitted.shares
+        if is_case.any() and not is_case.all():
+            weights, shares = side_weights(fitted, rna, 0 * sums if rest is None else rest, is_case)
+        origin = f"the counts of {matrix.name}" + f", and {name}" * bool(fitted.rest)
+        return _Rule(weights * np.append(matrix.is_rna, True), total, shares, origin)
 
     def divisor(self, cells: Array) -> Array | None:
         """What each cell's counts were divided by to make the given values, if that can be told."""

@@ -49,12 +49,17 @@ def thin(counts: sparse.csc_matrix, totals: Array, kept: Array, rng: np.random.G
     return thinned
 
 
-def thin_genes(counts: sparse.csc_matrix, kept: Array, seeds: Array) -> sparse.csc_matrix:
-    """Keep each count with its cell's chance. A fraction stays or goes whole, and each gene has its own seed."""
-    thinned = counts.copy()
+def thin_genes(counts: sparse.csc_matrix, chances: Array, seeds: Array, times: int = 1) -> list[sparse.csc_matrix]:
+    """Keep each count with its entry's chance. A fraction stays or goes whole, and each gene has its own seed."""
+    thinned = np.tile(counts.data, (times, 1))
     for gene, seed in enumerate(seeds):
-        own, rng = slice(counts.indptr[gene], counts.indptr[gene + 1]), np.random.default_rng(seed)
-        (fraction, whole), chance = np.modf(counts.data[own]), kept[counts.indices[own]]
-        thinned.data[own] = rng.binomial(whole.astype(np.int64), chance) + fraction * (rng.random(len(chance)) < chance)
-    thinned.eliminate_zeros()
-    return thinned
+        own = counts.indptr[gene] + np.flatnonzero(chances[counts.indptr[gene] : counts.indptr[gene + 1]] < 1)
+        if len(own):
+            (fraction, whole), rng = np.modf(counts.data[own]), np.random.default_rng(seed)
+            thinned[:, own] = rng.binomial(whole.astype(np.int64), chances[own], (times, len(own)))
+            if fraction.any():
+                thinned[:, own] += fraction * (rng.random((times, len(own))) < chances[own])
+    results = [sparse.csc_matrix((each, counts.indices, counts.indptr), counts.shape, copy=True) for each in thinned]
+    for each in results:
+        each.eliminate_zeros()
+    return results

@@ -32,7 +32,7 @@ class Question:
     def among(self, tested: Array) -> "Question":
         """For just the genes that this mask marks."""
         if (n_genes := int(tested.sum())) < 2:
-            raise Untestable("fewer than 2 of the chosen genes vary in it; choose other genes")
+            raise Untestable("fewer than 2 of the chosen genes vary in it with enough counts; choose other genes")
         sparsity = self.sparsity
         if sparsity * np.sqrt(n_genes) <= 1:  # that bound admits one gene, so the statistic would always be 0
             sparsity = float(np.sqrt(2 / n_genes))
@@ -48,5 +48,7 @@ class Comparison(NamedTuple):
     sled: Leader
     pval: float
     n_perms: int
+    smallest_pval: float
     n_cells: list[int]  # of the case and of the reference
+    log_fold_change: Array | float = np.nan  # of all the genes that the test was given
     facts: Mapping[str, Any] = {}  # more columns for the table of groups

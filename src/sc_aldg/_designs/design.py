@@ -1,7 +1,7 @@
 """The labellings that a differential test compares with the real one."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, product
 
 import numpy as np
@@ -32,6 +32,19 @@ class Design:
         # Donors with a single sample can swap only with each other
         block = np.where(np.bincount(owner)[owner] > 1, owner + 1, 0)
         return cls(unit, is_case[cell], np.unique(block, return_inverse=True)[1], by_sample=True)
+
+    @property
+    def cell_is_case(self) -> Array:
+        return np.asarray(self.is_case[self.unit_of_cell])
+
+    @property
+    def cell_block(self) -> Array:
+        return np.asarray(self.block[self.unit_of_cell])
+
+    def among(self, cells: Array) -> "Design":
+        units, unit_of_cell = np.unique(self.unit_of_cell[cells], return_inverse=True)
+        block = np.unique(self.block[units], return_inverse=True)[1]
+        return replace(self, unit_of_cell=unit_of_cell, is_case=self.is_case[units], block=block)
 
     def _sizes(self) -> list[tuple[int, int]]:
         return [(len(units), int(self.is_case[units].sum())) for units in members(self.block)]

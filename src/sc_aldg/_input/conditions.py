@@ -59,6 +59,11 @@ class Conditions:
                     f"A sample of {sample_key!r} has cells from several levels of {pair_key!r}. "
                     "Give each sample a name of its own."
                 )
+            if not len(np.intersect1d(*(donor[usable & (codes == labels.index(name))] for name in names))):
+                raise ValueError(
+                    f"No level of {pair_key!r} has cells in both conditions, so nothing is paired. Leave out "
+                    f"`pair_key`. If a level has several samples, pass `sample_key={pair_key!r}`."
+                )
         return cls(names, codes == labels.index(names[0]), codes == labels.index(names[1]), usable, sample, donor)
 
     @property
@@ -112,7 +117,10 @@ class Conditions:
         is_case = self.is_case[group.cells]
         if self.sample is not None:
             donor = None if self.donor is None else self.donor[group.cells]
-            return Design.of_samples(is_case, self.sample[group.cells], donor)
+            design = Design.of_samples(is_case, self.sample[group.cells], donor)
+            if design.count() == 1:
+                raise Untestable("no level of `pair_key` holds both conditions in it; pass that column as `sample_key`")
+            return design
         design = Design.of_cells(is_case, group.strata)
         if design.count() == 1:
             raise Untestable(

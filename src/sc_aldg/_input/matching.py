@@ -1,4 +1,4 @@
-"""Match the sequencing depths of two conditions. Shallower cells weaken every edge, which looks like a change."""
+"""Match two conditions for the tests on scores. Fewer counts weaken every edge, which looks like a change."""
 
 from dataclasses import dataclass, field, replace
 
@@ -7,12 +7,13 @@ import pandas as pd
 from scipy import sparse
 
 from .._counts.coding import Coding, over_cells, varies
+from .._counts.means import MeanMatch, gene_of_entry, has_enough_counts
 from .._counts.source import Source
-from .._counts.thinning import depth_ratio, depths_differ, kept_shares, thin
+from .._counts.thinning import depth_ratio, depths_differ, kept_shares, thin, thin_genes
+from .._designs.design import Design
 from .._engine.expression import Expression
-from .._engine.seeds import generator
+from .._engine.seeds import gene_seeds, generator
 from .._engine.strata import make_strata
-from .._messages import listing
 from .._typing import Array
 from .cells import Group, covariate
 from .network import columns_of, is_total, sources_by_group
@@ -20,40 +21,34 @@ from .selection import Selection
 
 
 @dataclass
-class DepthMatch:
+class ScoreMatch:
     selection: Selection
     source: Source
     depth: str | None
     ratios: dict[str, float] = field(default_factory=dict)  # of the median depths, case over reference
-    unmatched: list[str] = field(default_factory=list)  # groups whose depths differ, and stay so
+    unmatched: dict[str, float] = field(default_factory=dict)  # those of the groups whose depths stay apart
     kept: dict[str, Array] = field(default_factory=dict)  # where depths are matched, the share of each cell's counts
-    _scales: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # their totals and divisors
+    _totals: dict[str, Array] = field(default_factory=dict)
+    _divisors: dict[str, Array] = field(default_factory=dict)
 
-    def plan(self, is_case: Array, wanted: bool) -> None:
+    def plan(self, is_case: Array) -> None:
+        params = self.selection.params
         for group, source in zip(self.selection.kept, sources_by_group(self.source, self.selection.kept), strict=True):
-            if (total := source.totals(group.cells)) is None:
+            total, side = source.totals(group.cells), is_case[group.cells]
+            differ = total is not None and params["match_depth"] and depths_differ(total, side)
+            if (differ or params["match_means"]) and (divisor := source.divisor(group.cells)) is not None:
+                self._divisors[group.name] = divisor
+            if total is None:
                 continue
-            self.ratios[group.name] = depth_ratio(total, side := is_case[group.cells])
-            if not wanted or not depths_differ(total, side):
-                continue
-            if (divisor := source.divisor(group.cells)) is None:
-                self.unmatched.append(group.name)
-            else:
-                self.kept[group.name], self._scales[group.name] = kept_shares(total, side), (total, divisor)
+            self.ratios[group.name] = depth_ratio(total, side)
+            if differ and group.name in self._divisors:
+                self.kept[group.name], self._totals[group.name] = kept_shares(total, side), total
+            elif differ:
+                self.unmatched[group.name] = self.ratios[group.name]
 
     def describe(self) -> dict[str, str]:
         totals = next(iter(self.source.given.totals), f"the counts of {self.source.matrix.name}")
         return {"values": self.source.given.name, "depth": totals if self.ratios else "none"}
-
-    def problem(self, names: tuple[str, str]) -> str | None:
-        if not self.unmatched:
-            return None
-        sizes = listing((f"{name} ({self.ratios[name]:.2f})" for name in self.unmatched), 20)
-        return (
-            f"Sequencing depth differs between the conditions, which can look like a change of network. The median of "
-            f"{names[0]!r} over that of {names[1]!r}: {sizes}. Pass unscaled log-normalised values, with their "
-            'counts in `layers["counts"]`, so that the depths can be matched.'
-        )
 
     def regrouped(self) -> Selection:
         """With the strata of the depths that thinning will leave."""
@@ -63,18 +58,33 @@ class DepthMatch:
                 groups[name] = replace(groups[name], strata=make_strata(*(each for _, each in covariates.items())))
         return replace(self.selection, groups=tuple(groups.values()))
 
-    def thinned(self, group: Group, expr: Expression) -> Expression:
-        """The group as it would be, had the deeper cells been sequenced less and then normalised in the same way."""
-        if group.name not in self.kept:
-            return expr
-        kept, (total, divisor), given = self.kept[group.name], self._scales[group.name], self.source.given
-        counts = self.source.measure(group.cells, columns_of(self.source, self.selection, group)).values
-        counts.data = np.rint(counts.data)
-        counts.eliminate_zeros()
-        counts = thin(counts, total, kept, generator(self.selection.rng, f"counts of {group.name}"))
+    def thinned(self, group: Group, expr: Expression, design: Design) -> tuple[Expression, Array | float]:
+        """The group as it would be with fewer counts, normalised in the same way, and its genes' log fold changes."""
+        if not self.source.has_counts:
+            return expr, np.nan
+        measured = self.source.measure(group.cells, columns_of(self.source, self.selection, group))
+        counts, kept = measured.values, self.kept.get(group.name, np.ones(expr.n_cells))
+        size = np.ones(expr.n_cells) if measured.size is None else measured.size
+        change = MeanMatch.of(counts, size, design.cell_is_case, design.cell_block).log_fold_change
+        if group.name in self.kept:
+            counts.data = np.rint(counts.data)
+            counts.eliminate_zeros()
+            rng = generator(self.selection.rng, f"counts of {group.name}")
+            counts = thin(counts, self._totals[group.name], kept, rng).astype(float)
+            expr = replace(expr, covariates=self._covariates(group))
+        elif not self.matches_means(group):
+            return expr, change
+        if self.matches_means(group):
+            chances = MeanMatch.of(counts, size * kept, design.cell_is_case, design.cell_block).chances
+            chances *= has_enough_counts(counts, chances, design.cell_is_case)[gene_of_entry(counts)]
+            (counts,) = thin_genes(counts, chances, gene_seeds(self.selection.rng, np.asarray(expr.names)))
+        given, divisor = self.source.given, self._divisors[group.name]
         coding = Coding(None) if given.is_counts else given.coding or given.coding_by_totals or Coding()
         values = coding.encoded(over_cells(counts, divisor * kept if varies(divisor) else divisor))
-        return replace(expr, values=sparse.csc_matrix(values), covariates=self._covariates(group))
+        return replace(expr, values=sparse.csc_matrix(values)), change
+
+    def matches_means(self, group: Group) -> bool:
+        return bool(self.selection.params["match_means"]) and group.name in self._divisors
 
     def _covariates(self, group: Group) -> pd.DataFrame | None:
         columns = {}

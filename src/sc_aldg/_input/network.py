@@ -58,11 +58,14 @@ def _in_place_of_derived(selection: Selection, source: Source, wants_counts: boo
     )
 
 
-def network_groups(source: Source, selection: Selection, depth: str | None) -> Iterator[NetworkGroup]:
+def network_groups(
+    source: Source, selection: Selection, depth: str | None, is_case: Array | None = None
+) -> Iterator[NetworkGroup]:
     """What the network reads of each of the selection's kept groups."""
     for group, own in zip(selection.kept, sources_by_group(source, selection.kept), strict=True):
         covariates = covariates_of(selection, group)
-        measured = own.measure(group.cells, columns_of(own, selection, group), covariates)
+        side = None if is_case is None else is_case[group.cells]
+        measured = own.measure(group.cells, columns_of(own, selection, group), covariates, side)
         if covariates is not None and measured.size is not None:  # a total would bring back what moves it
             covariates = covariates[[name for name in covariates if not is_total(covariates[name], depth)]]
         yield NetworkGroup.of(measured, covariates, may_adjust=depth is not None)

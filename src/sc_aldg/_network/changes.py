@@ -17,6 +17,7 @@ _PRESENT = 2  # in z: an edge is reversed only if each condition has it
 _PRIOR_FREEDOM = 2, 30  # the least and most degrees of freedom that a pair borrows from the others
 _STRENGTH_CLASSES = 0, CLEAR_TREND, 5, 8, np.inf  # in z, over both conditions
 _FEWEST_FOR_PRIOR = 50
+_TINY = 1e-6
 
 
 class Changes(NamedTuple):
@@ -54,16 +55,31 @@ class Weighing:
         """Of that estimate, for products of variance 1."""
         return float(contrast**2 @ self.effective_cells)
 
-    def scatter(self, sums: Array) -> Array:
-        """The variance of a cell's product that the units' differences inside blocks imply, whatever their labels."""
+    def information(self, is_case: Array) -> float:
+        return float(self.within_blocks(is_case.astype(float)) ** 2 @ self.weights)
+
+    def scatter(self, sums: Array) -> tuple[Array, float]:
+        """The units' weighted sum of squares inside blocks, and what products of variance 1 would make it."""
         to_residuals = self.within_blocks(np.diag(1 / self.effective_cells))
         expected = self.weights @ to_residuals**2 @ self.effective_cells
-        return _sum_of_squares(to_residuals, self.weights, sums) / float(expected)
+        return _sum_of_squares(to_residuals, self.weights, sums), float(expected)
 
 
 def product_variance(terms: UnitTerms) -> Array:
     """Channels x pairs, over the cells of both conditions."""
-    return np.asarray(np.maximum(terms.squares.sum(axis=0) / np.float32(terms.effective_cells.sum()), 1))
+    return np.asarray(np.maximum(terms.squares.sum(axis=0) / np.float32(terms.effective_cells.sum()), _TINY))
+
+
+def difference_variance(terms: UnitTerms, design: Design) -> Array:
+    """The same, or if that is more, with each condition counting as it does in their difference."""
+    cells, by_side = _variance_by_side(terms, design)
+    return np.asarray(np.maximum(product_variance(terms), (by_side / cells).sum(axis=0) / (1 / cells).sum()))
+
+
+def _variance_by_side(terms: UnitTerms, design: Design) -> tuple[Array, Array]:
+    cells = np.array([terms.effective_cells[side].sum() for side in (design.is_case, ~design.is_case)])
+    cells = np.maximum(cells, 1e-9)[:, None, None]
+    return cells, np.maximum(terms.squares / cells, _TINY)
 
 
 def find_changes(terms: UnitTerms, design: Design) -> Changes:
@@ -73,9 +89,8 @@ def find_changes(terms: UnitTerms, design: Design) -> Changes:
     weighing = Weighing(terms, design)
     sides = design.is_case, ~design.is_case
     contrast = weighing.contrast(design.is_case)
-    cells = np.array([weighing.effective_cells[side].sum() for side in sides])[:, None, None]
-    by_side = np.maximum(terms.squares / cells, 1)
-    variance = np.maximum(product_variance(terms), (by_side / cells).sum(axis=0) / (1 / cells).sum())
+    cells, by_side = _variance_by_side(terms, design)
+    variance = difference_variance(terms, design)
     pooled = np.abs(terms.sums.sum(axis=0)) / np.sqrt(product_variance(terms) * cells.sum())
     difference = _weighted(contrast, terms.sums)
 
@@ -136,7 +151,6 @@ def _between_samples(
     if freedom < 1:
         return variance, np.zeros(len(variance))
     labels = weighing.within_blocks(design.is_case.astype(float))
-    information = labels**2 @ weighing.weights
     to_means = weighing.within_blocks(np.diag(1 / weighing.effective_cells))
     to_residuals = to_means - np.outer(labels, weighing.contrast(design.is_case))
     scatter = _sum_of_squares(to_residuals, weighing.weights, sums) / freedom / variance
@@ -148,7 +162,7 @@ def _between_samples(
         peers = next((each for each in classes if each.sum() >= _FEWEST_FOR_PRIOR), classes[-1])
         prior[own], borrowed[own] = _prior(scatter[peers & (scatter > 0)], freedom)
     moderated = (borrowed * prior + freedom * scatter) / (borrowed + freedom)
-    return moderated * variance / information, freedom + borrowed
+    return moderated * variance / weighing.information(design.is_case), freedom + borrowed
 
 
 def _prior(scatters: Array, freedom: int) -> tuple[float, float]:

@@ -1,106 +1,122 @@
 """The differential test of one group on the network's terms."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from .._counts.thinning import depth_ratio, depths_differ, kept_shares, thin_genes
 from .._designs.comparison import TIE, Comparison, Question
 from .._designs.design import Design
 from .._designs.sled import QUICK, Leader, sparse_leader
+from .._designs.strata import balanced_cells, batches, within_batches
 from .._engine.expression import Expression
 from .._engine.runner import Job, Runner
 from .._engine.seeds import gene_seeds
-from .._messages import warn
+from .._engine.strata import make_strata
 from .._typing import Array
 from .adjustment import Adjustment
-from .changes import Weighing, find_changes, product_variance
+from .changes import Weighing, difference_variance, find_changes, product_variance
 from .group import NetworkGroup
-from .unit_terms import Side, unit_terms
-
-BATCHES = 32  # that stand in for samples where cells are permuted
-_FEWEST_BATCHES = 4
-
-
-def _batches(is_case: Array, rng: np.random.Generator) -> Design:
-    """Deal each condition's cells into batches of one size. Swapping those is as valid as swapping cells."""
-    n_case = int(np.clip(round(BATCHES * is_case.mean()), _FEWEST_BATCHES, BATCHES - _FEWEST_BATCHES))
-    batch = np.zeros(len(is_case), int)
-    batch[is_case] = rng.permutation(is_case.sum()) % n_case
-    batch[~is_case] = n_case + rng.permutation((~is_case).sum()) % (BATCHES - n_case)
-    return replace(Design.of_samples(is_case, batch, None), by_sample=False)
+from .matching import Matched, Thinned, matched
+from .unit_terms import Side, UnitTerms, unit_terms
 
 
 def compare_networks(
-    group: NetworkGroup,
-    names: Array,
-    match_depth: bool,
-    min_detected: int | str,
-    design: Design,
-    question: Question,
-    runner: Runner,
+    group: NetworkGroup, names: Array, settings: Mapping[str, Any], design: Design, question: Question, runner: Runner
 ) -> Comparison:
     """The products of features are summed once for each unit, and a labelling only weighs those sums anew."""
-    is_case = design.is_case[design.unit_of_cell]
-    if not design.by_sample:
-        design = _batches(is_case, question.generator("batches"))
-    facts = {"depth_ratio": np.nan, "depth_matched": False}
-    if (size := group.measured.size) is not None:
-        facts["depth_ratio"] = depth_ratio(size, is_case)
-        if match_depth and depths_differ(size, is_case):
-            if group.measured.are_counts:
-                kept = kept_shares(size, is_case)
-                counts = thin_genes(group.measured.values, kept, gene_seeds(question.seed, names))
-                group = replace(group, measured=group.measured._replace(values=counts, size=size * kept))
-                facts["depth_matched"] = True
-            else:
-                warn(
-                    "Sequencing depth differs between the conditions, which can look like a change of network: "
-                    f'{question.group} ({facts["depth_ratio"]:.2f}). Keep the counts in `layers["counts"]`.'
-                )
-    tested = Expression(group.values).varying()
+    group, design, strata = _comparable(group, design, question)
+    is_case, seeds = design.cell_is_case, gene_seeds(question.seed, names)
+    match = matched(group, is_case, strata, seeds, settings["match_depth"], settings["match_means"])
+    tested = match.testable.copy()
     # A gene that is too rare on one side is left out, or the smaller side would seem to lose its edges
-    for cells in (is_case, ~is_case) if min_detected else ():
-        tested &= Expression(group.values[cells]).scorable(min_detected)
-    question, n_genes = question.among(tested), int(tested.sum())
-    relabellings = design.others(question.n_perms, question.generator("labels"))
-    sides = _sides(group.values[:, tested], group.measured.size, group.covariates, design)
-    terms = unit_terms(sides, len(design.block), question.anchors, runner.part(0.3))
-    weighing = Weighing(terms, design)
-    # Without the scatter, a programme that swings between donors would drown a change that they all share
-    spread = np.sqrt((product_variance(terms) + weighing.scatter(terms.sums)) / 2)
+    for cells in (is_case, ~is_case) if settings["min_detected"] else ():
+        tested &= Expression(group.values[cells]).scorable(settings["min_detected"])
+    question = question.among(tested)
+    genes = np.flatnonzero(tested)
+    by_name = np.argsort(names[genes])  # the search for the leading genes starts from their order
+    anchors = None if question.anchors is None else np.argsort(by_name)[question.anchors]
+    sides = _sides(match, genes[by_name], group.covariates, design)
+    terms = unit_terms(sides, len(genes), len(design.block), anchors, runner.part(0.4))
+    leaders = _leaders(terms, len(genes), design, question, runner.part(0.6))
 
-    def job(number: int, is_case: Array) -> Job:
-        contrast = weighing.contrast(is_case)
-        # Lopsided labellings are noisier, and must not look larger for that
-        contrast = (contrast / np.sqrt(weighing.sampling_variance(contrast))).astype(np.float32)
-        z = np.tensordot(contrast, terms.sums, 1) / spread
-        return Job((z, terms.first, terms.second, n_genes, question.sparsity), number, 1 / (len(relabellings) + 1))
-
-    jobs = (job(*item) for item in enumerate([design.is_case, *relabellings]))
-    leaders = dict(runner.part(0.7).run(_leader, jobs))
-    reached = sum(leader.statistic >= leaders[0].statistic * TIE for leader in leaders.values())
     changes = find_changes(terms, design)._asdict()
     for label in ("change", "shape"):
         changes[label] = changes[label].astype(np.int8) + 1
-    matrices = {name: _square(values, terms.first, terms.second, n_genes) for name, values in changes.items()}
-    n_cells = [len(side.units) for side in sides]
-    return Comparison(tested, matrices, leaders[0], reached / len(leaders), len(relabellings), n_cells, facts)
+    ends = by_name[terms.first], by_name[terms.second]
+    return Comparison(
+        tested=tested,
+        matrices={name: _square(values, *ends, len(genes)) for name, values in changes.items()},
+        sled=leaders[0]._replace(vector=leaders[0].vector[np.argsort(by_name)]),
+        pval=float(np.mean([leader.statistic >= leaders[0].statistic * TIE for leader in leaders])),
+        n_perms=len(leaders) - 1,
+        smallest_pval=design.smallest_pvalue(question.n_perms),
+        n_cells=[len(side.units) for side in sides],
+        log_fold_change=match.log_fold_change,
+        facts=match.facts,
+    )
 
 
-def _sides(values: sparse.csc_matrix, size: Array | None, covariates: pd.DataFrame, design: Design) -> list[Side]:
+def _comparable(group: NetworkGroup, design: Design, question: Question) -> tuple[NetworkGroup, Design, Array]:
+    """The cells to use, the units to swap, and the strata inside which means are matched."""
+    strata = design.cell_block
+    if design.by_sample:
+        design, strata = within_batches(design, group.covariates)
+    cells = balanced_cells(design.cell_is_case, strata, question.generator("strata"))
+    if len(cells) < len(strata):
+        group, design, strata = group.among(cells), design.among(cells), strata[cells]
+    strata = make_strata(pd.Categorical(strata), pd.Categorical(design.cell_block))
+    return (
+        group,
+        design if design.by_sample else batches(design.cell_is_case, strata, question.generator("batches")),
+        strata,
+    )
+
+
+def _sides(match: Matched, genes: Array, covariates: pd.DataFrame, design: Design) -> list[Side]:
     """The case and the reference."""
     if design.by_sample:  # a shift between samples is no edge
         covariates = covariates.assign(**{"/unit": pd.Categorical(design.unit_of_cell)})
-    values, by_unit = values.tocsr(), np.argsort(design.unit_of_cell, kind="stable")
-    is_case = design.is_case[design.unit_of_cell[by_unit]]
+    by_unit = np.argsort(design.unit_of_cell, kind="stable")
     sides = []
-    for cells in (by_unit[is_case], by_unit[~is_case]):
-        adjustment = Adjustment.of(len(cells), None if size is None else size[cells], covariates.iloc[cells])
-        sides.append(Side(values[cells].tocsc(), adjustment, design.unit_of_cell[cells]))
+    for number, cells in enumerate(by_unit[design.cell_is_case[by_unit] == side] for side in (True, False)):
+        values = match.values[:, genes][cells, :]
+        if isinstance(values, Thinned):
+            values = replace(values, seeds=values.seeds ^ np.uint64(number))
+        adjustment = Adjustment.of(
+            len(cells), None if match.size is None else match.size[cells], covariates.iloc[cells]
+        )
+        sides.append(Side(values, adjustment, design.unit_of_cell[cells]))
     return sides
+
+
+def _leaders(terms: UnitTerms, n_genes: int, design: Design, question: Question, runner: Runner) -> list[Leader]:
+    """Under the real labelling, and then under the others."""
+    weighing, labellings = Weighing(terms, design), design.others(question.n_perms, question.generator("labels"))
+    pooled = product_variance(terms)
+    squares, expected = weighing.scatter(terms.sums)
+    squares = squares.astype(np.float32)
+    # A few cells of a small condition can make a large product, which no other labelling weighs as heavily
+    caution = np.sqrt(pooled / difference_variance(terms, design))
+
+    def job(number: int, is_case: Array) -> Job:
+        contrast, information = weighing.contrast(is_case), weighing.information(is_case)
+        difference, noise = (
+            np.tensordot(contrast.astype(np.float32), terms.sums, 1),
+            weighing.sampling_variance(contrast),
+        )
+        # Without the scatter, a programme that swings between donors would drown a change that they all share
+        scatter = np.maximum(squares - information * difference**2, 0) / max(
+            expected - information * noise, 0.1 * expected
+        )
+        # Lopsided labellings are noisier, and must not look larger for that
+        z = difference / np.sqrt(noise * (pooled + scatter) / 2) * (1 if number else caution)
+        return Job((z, terms.first, terms.second, n_genes, question.sparsity), number, 1 / (len(labellings) + 1))
+
+    leaders = dict(runner.run(_leader, (job(*item) for item in enumerate([design.is_case, *labellings]))))
+    return [leaders[number] for number in sorted(leaders)]
 
 
 def _leader(z: Array, first: Array, second: Array, n_genes: int, sparsity: float) -> Leader:

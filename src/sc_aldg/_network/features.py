@@ -1,8 +1,9 @@
 """Blocks of genes, each gene as up to four orthonormal functions of its ranks with the covariates taken out."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -26,6 +27,7 @@ class Block:
     genes: Array
     features: Features
     spread: Array  # rows x columns of the basis: how each feature's square follows the covariates
+    variances: Array  # genes x 4; under 1 for the mean of several thinnings
 
     @cached_property
     def rows(self) -> Array:
@@ -48,6 +50,11 @@ def cell_chunks(n_cells: int) -> list[slice]:
 
 def fit_block(values: sparse.csc_matrix, genes: Array, adjustment: Adjustment) -> Block:
     """`values` holds just these genes."""
+    features = fit_sparse_features(values, adjustment)
+    return Block(genes, features, _spread(features, adjustment.basis), np.ones(features.used.shape, np.float32))
+
+
+def fit_sparse_features(values: sparse.csc_matrix, adjustment: Adjustment) -> Features:
     n_cells, n_genes = values.shape
     features = Features(
         start=np.empty(n_genes + 1, np.int64),
@@ -62,15 +69,16 @@ def fit_block(values: sparse.csc_matrix, genes: Array, adjustment: Adjustment) -
     size = features.start[-1]
     if size < values.nnz:  # scaled genes are stored dense, and their features need not be
         features = features._replace(cell=features.cell[:size].copy(), values=features.values[:size].copy())
-    return Block(genes, features, _spread(features, adjustment.basis))
+    return features
 
 
-def fit_blocks(values: sparse.csc_matrix, genes: Array, adjustment: Adjustment, runner: Runner) -> list[Block]:
-    def jobs() -> Iterator[Job]:
-        for number, part in enumerate(np.array_split(genes, -(-len(genes) // BLOCK_GENES))):
-            yield Job((values[:, part], part, adjustment), number, len(part) / len(genes))
-
-    blocks = dict(runner.run(fit_block, jobs())) if len(genes) else {}
+def fit_blocks(
+    values: Any, genes: Array, adjustment: Adjustment, runner: Runner, fit: Callable[..., Block] = fit_block
+) -> list[Block]:
+    """`values` is cells x genes, in the form that `fit` takes."""
+    parts = np.array_split(genes, -(-len(genes) // BLOCK_GENES)) if len(genes) else []
+    jobs = (Job((values[:, part], part, adjustment), at, len(part) / len(genes)) for at, part in enumerate(parts))
+    blocks = dict(runner.run(fit, jobs))
     return [blocks[number] for number in sorted(blocks)]
 
 

@@ -32,6 +32,12 @@ class NetworkGroup:
         level, spread = mean_ranks(measured.typical)
         return replace(group.adjusted_for({"/level": level, "/spread": spread}), has_mean_ranks=True)
 
+    def among(self, cells: Array) -> "NetworkGroup":
+        own = self.measured
+        size = None if own.size is None else own.size[cells]
+        measured = own._replace(values=own.values[cells], typical=own.typical[cells], size=size)
+        return replace(self, measured=measured, covariates=self.covariates.iloc[cells])
+
     def adjusted_for(self, columns: dict[str, Array]) -> "NetworkGroup":
         return replace(self, covariates=self.covariates.assign(**columns))
 

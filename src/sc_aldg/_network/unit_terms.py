@@ -17,13 +17,14 @@ from .._kernels.features import N_FEATURES
 from .._kernels.products import add_products
 from .._typing import Array
 from .adjustment import Adjustment
-from .features import CHUNK_CELLS, Block, fit_blocks
+from .features import CHUNK_CELLS, Block, fit_block, fit_blocks
+from .matching import Thinned
 
 
 class Side(NamedTuple):
     """One condition's cells, unit by unit."""
 
-    values: sparse.csc_matrix
+    values: sparse.csc_matrix | Thinned
     adjustment: Adjustment
     units: Array  # of each cell, increasing
 
@@ -49,7 +50,7 @@ class UnitTerms(NamedTuple):
     first: Array
     second: Array
     sums: Array  # by unit
-    squares: Array  # of the cells' products, by side
+    squares: Array  # of the cells' products, by side, and no less than for independent genes
     effective_cells: Array  # by unit
 
 
@@ -70,16 +71,23 @@ class _Tile:
         for side, unit, left, right in self._pieces():
             add_products(left, right, rows, columns, sums[unit], squares[side])
         sums[:, len(a) :] *= sign
+        for own, (one, other), basis in zip(squares, self.blocks, self.bases, strict=True):  # as for independent genes
+            np.maximum(own, len(basis) * one.variances.ravel()[rows] * other.variances.ravel()[columns], out=own)
         return sums.reshape(-1, 2, len(a)).astype(np.float32), squares.reshape(2, 2, -1).astype(np.float32)
 
     def _best_higher(self, a: Array, b: Array) -> tuple[Array, Array, Array]:
         """Its degrees and its sign; the sign is 0 where the pair has none."""
         n_a, n_b = self.wanted.shape
         sums, squares = np.zeros((2, N_FEATURES * n_a, N_FEATURES * n_b), np.float32)
-        for _, _, left, right in self._pieces():
+        floor = np.zeros_like(sums)
+        # Averaged thinnings vary less. Weighed by that, the choice still says nothing of the difference between sides.
+        weights = [[1 / np.maximum(block.variances, 0.01).reshape(-1, 1) for block in pair] for pair in self.blocks]
+        for side, _, left, right in self._pieces():
+            left, right = left * weights[side][0], right * weights[side][1]
             sums += left @ right.T
             squares += np.square(left) @ np.square(right).T
-        z = sums / np.sqrt(np.maximum(squares, sum(map(len, self.bases))))
+            floor += left.shape[1] * weights[side][0] * weights[side][1].T
+        z = sums / np.sqrt(np.maximum(squares, floor))
         z = z.reshape(n_a, N_FEATURES, n_b, N_FEATURES)[a, :, b]
         # Whether a gene has a feature depends on the number of cells, which must not look like a change
         used_a, used_b = (np.all([pair[end].features.used for pair in self.blocks], axis=0) for end in (0, 1))
@@ -101,12 +109,13 @@ def _padded(block: Block, basis: Array, cells: slice) -> Array:
     return out
 
 
-def unit_terms(sides: list[Side], n_units: int, anchors: Array | None, runner: Runner) -> UnitTerms:
+def unit_terms(sides: list[Side], n_genes: int, n_units: int, anchors: Array | None, runner: Runner) -> UnitTerms:
     """Of all pairs of genes, or of those with an anchor."""
-    genes = np.arange(sides[0].values.shape[1])
+    genes = np.arange(n_genes)
     leading = np.isin(genes, genes if anchors is None else anchors)
     order = np.argsort(~leading, kind="stable")
-    fitted = [fit_blocks(side.values, order, side.adjustment, runner.part(0.05)) for side in sides]
+    fit = Thinned.block if isinstance(sides[0].values, Thinned) else fit_block
+    fitted = [fit_blocks(side.values, order, side.adjustment, runner.part(0.15), fit) for side in sides]
     place = np.argsort(order)
     n_rows = int(leading.sum())
     n_pairs = n_rows * (n_rows - 1) // 2 + n_rows * (len(genes) - n_rows)
@@ -131,6 +140,12 @@ def unit_terms(sides: list[Side], n_units: int, anchors: Array | None, runner: R
                 tile = _Tile([(blocks[i], blocks[j]) for blocks in fitted], bases, runs, wanted, n_units)
                 yield Job((tile,), own, len(a) / n_pairs)
 
-    for own, (sums, squares) in runner.part(0.9).run(_Tile.terms, jobs()):
+    for own, (sums, squares) in runner.part(0.7).run(_Tile.terms, jobs()):
         terms.sums[..., own], terms.squares[..., own] = sums, squares
+    for side, blocks in zip(sides, fitted, strict=True):
+        if isinstance(side.values, Thinned):
+            variances = np.concatenate([block.variances[:, 0] for block in blocks])[place]
+            missing = side.values.missing_trend(variances, terms.first, terms.second).astype(np.float32)
+            for unit in np.unique(side.units):
+                terms.sums[unit, 0] += terms.effective_cells[unit] * missing
     return terms

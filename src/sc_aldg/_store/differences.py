@@ -19,10 +19,11 @@ class Difference(NamedTuple):
     matrices: dict[str | None, sparse.csr_matrix]  # by field
     scored: Array
     leverage: Array
+    log_fold_change: Array
     test: dict[str, float]
 
     @classmethod
-    def of(cls, result: Comparison, genes: Array, n_vars: int, smallest_pval: float) -> "Difference":
+    def of(cls, result: Comparison, genes: Array, n_vars: int) -> "Difference":
         """`genes` are the positions in `var` of those that the test was given."""
         dense: dict[Any, Array] = {None: result.matrices["case"] - result.matrices["reference"], **result.matrices}
         dense |= {field: dense[field].astype(np.float32) for field in (None, "case", "reference")}
@@ -30,9 +31,11 @@ class Difference(NamedTuple):
         leverage = np.full(len(genes), np.nan)
         leverage[result.tested] = result.sled.leverage * (result.sled.statistic > 0)
         matrices = {field: over_var(matrix, genes[result.tested], n_vars) for field, matrix in dense.items()}
-        test = {"statistic": result.sled.statistic, "pval": result.pval, "smallest_pval": smallest_pval}
+        change = np.broadcast_to(result.log_fold_change, len(genes))
+        test = {"statistic": result.sled.statistic, "pval": result.pval, "smallest_pval": result.smallest_pval}
         counts = {"n_perms": result.n_perms, "n_case": result.n_cells[0], "n_reference": result.n_cells[1]}
-        return cls(matrices, result.tested, leverage, test | counts | dict(result.facts))
+        counts["n_untested"] = int((~result.tested).sum())
+        return cls(matrices, result.tested, leverage, change, test | counts | dict(result.facts))
 
 
 def put_differences(draft: Draft, genes: Mapping[str, Array], found: Mapping[str, Difference]) -> None:
@@ -45,3 +48,7 @@ def put_differences(draft: Draft, genes: Mapping[str, Array], found: Mapping[str
     draft.put_scored(genes, {name: each.scored for name, each in found.items()})
     leverage = {name: each.leverage for name, each in found.items()}
     draft.record["leverage_key"] = draft.put_by_gene("leverage", genes, leverage, np.nan)
+    changes = {name: each.log_fold_change for name, each in found.items()}
+    draft.record["log_fold_change_key"] = draft.put_by_gene("log_fold_change", genes, changes, np.nan)
+    untested = {name: ~each.scored for name, each in found.items()}
+    draft.record["untested_key"] = draft.put_by_gene("untested", genes, untested, False)

@@ -1,7 +1,7 @@
 """Stored results as tables and graphs."""
 
 from ._cell_network import cell_network
-from ._differential import differential_edges, differential_genes, differential_test
+from ._differential import differential_edges, differential_genes, differential_test, untested_genes
 from ._edges import edges
 from ._graph import graph, targets
 from ._matrix import matrix
@@ -20,4 +20,5 @@ __all__ = [
     "modules",
     "network",
     "targets",
+    "untested_genes",
 ]

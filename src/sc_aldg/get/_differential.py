@@ -24,7 +24,8 @@ def differential_test(adata: AnnData, *, key: str = "aldg_diff") -> pd.DataFrame
     Returns
     -------
     Columns ``group``, ``statistic``, ``pval``, ``pval_adj`` (Benjamini-Hochberg across the groups),
-    ``smallest_pval`` (what the design allows), ``n_perms``, ``n_case`` and ``n_reference``.
+    ``smallest_pval`` (what the design allows), ``n_perms``, ``n_case``, ``n_reference`` and ``n_untested`` (the genes
+    of :func:`untested_genes`).
 
     Examples
     --------
@@ -36,6 +37,7 @@ def differential_test(adata: AnnData, *, key: str = "aldg_diff") -> pd.DataFrame
     """
     record = read(adata, key, DIFFERENTIAL)
     columns = ["statistic", "pval", "pval_adj", "smallest_pval", "n_perms", "n_case", "n_reference"]
+    columns += ["n_untested"] * ("n_untested" in record.groups)
     return record.groups.loc[record.group_names(), columns].rename_axis("group").reset_index()
 
 
@@ -72,6 +74,42 @@ def differential_genes(
     )
 
 
+def untested_genes(
+    adata: AnnData, group: Labels | None = None, *, key: str = "aldg_diff", gene_symbols: str | None = None
+) -> pd.DataFrame:
+    """The chosen genes that had too few counts to test, largest shift first.
+
+    A gene that is nearly off in one condition has no edges there to compare. Its change is one of expression.
+
+    Parameters
+    ----------
+    adata, group, key, gene_symbols
+        As in :func:`differential_genes`.
+
+    Returns
+    -------
+    Columns ``group``, ``gene`` and ``log_fold_change``.
+
+    Examples
+    --------
+    >>> import sc_aldg
+    >>> adata = sc_aldg.datasets.planted_modules(80, depth_sd=0)
+    >>> adata.X = adata.layers["counts"].toarray()
+    >>> adata.X[adata.obs["cell_type"] == "B", 0] = 0
+    >>> sc_aldg.tl.differential_coexpression(adata, "cell_type", case="A", reference="B", method="network")
+    >>> sc_aldg.get.untested_genes(adata)["gene"].tolist()
+    ['LIN1']
+    """
+    record = read(adata, key, DIFFERENTIAL)
+    record.part("untested_key", "differential_coexpression")
+    tables = []
+    for name in record.group_names(group):
+        untested, change = (record.by_gene(record.uns[f"{each}_key"], name) for each in ("untested", "log_fold_change"))
+        table = pd.DataFrame({"group": name, "gene": record.labels(gene_symbols), "log_fold_change": change})[untested]
+        tables.append(table.sort_values("log_fold_change", key=abs, ascending=False, kind="stable"))
+    return pd.concat(tables, ignore_index=True)
+
+
 def differential_edges(
     adata: AnnData,
     group: Labels | None = None,
@@ -96,7 +134,8 @@ def differential_edges(
     -------
     Columns ``group``, ``gene_a``, ``gene_b``, ``difference``, ``pval``, ``pval_adj``, ``case`` and
     ``reference``. ``pval_adj`` is the share of permutations in which any edge of the group changed as much,
-    which controls the family-wise error rate.
+    which controls the family-wise error rate. The last two columns, ``log_fold_change_a`` and ``log_fold_change_b``,
+    give the shift in each gene's mean to base 2, or NaN without counts.
 
     After ``method="network"`` the clearest change stands first, and ``pval_adj`` is a false discovery rate. ``case``
     and ``reference`` are the trends, or for a non-monotone change the term that carries it. ``change`` says whether
@@ -108,7 +147,7 @@ def differential_edges(
     >>> adata = sc_aldg.datasets.planted_modules(200, depth_sd=0)
     >>> sc_aldg.tl.differential_coexpression(adata, "cell_type", case="A", reference="B", n_perms=19)
     >>> sc_aldg.get.differential_edges(adata, n_top=5).shape
-    (5, 8)
+    (5, 10)
     """
     record = read(adata, key, DIFFERENTIAL)
     filters = Filters(max_pval_adj=max_pval_adj, n_top=n_top)
@@ -125,6 +164,9 @@ def differential_edges(
         )
         for column, words in _LABELS.items() if record.of_network else ():
             tables[name][column] = np.array(words, object)[values_at(record.matrix(name, column), a, b).astype(int) - 1]
+        if "log_fold_change_key" in record.uns:
+            change = record.by_gene(record.uns["log_fold_change_key"], name)
+            tables[name] = tables[name].assign(log_fold_change_a=change[a], log_fold_change_b=change[b])
     if record.of_network:
         return name_edges(tables, record.labels(gene_symbols), "pval", np.negative)
     return name_edges(tables, record.labels(gene_symbols), "difference", np.abs)

@@ -64,7 +64,7 @@ class Contrast(NamedTuple):
             clear = [self.record.matrix(group, STRENGTH)[genes][:, genes].toarray() > 0 for group, _ in self.sides]
         else:
             clear = [np.abs(each) * np.sqrt(size) >= CLEAR_TREND for each, size in zip(values, self.sizes, strict=True)]
-        return [np.where(clear[0] | clear[1], each, np.nan) for each in values]
+        return [np.where(clear[0] | clear[1] | self.called(genes), each, np.nan) for each in values]
 
     def change(self, genes: Array) -> Array:
         """What the most changed genes are chosen by. In a test of the network's terms, that is the evidence."""
@@ -72,6 +72,13 @@ class Contrast(NamedTuple):
             return np.asarray(np.subtract(*self.matrices(genes)))
         pvalues = self.record.block(self.sides[0][0], genes, "pval")
         return np.asarray(-np.log(np.where(pvalues > 0, pvalues, 1)))
+
+    def called(self, genes: Array) -> Array:
+        """The pairs whose change passes a level of 0.05, in a differential test."""
+        if self.record.uns["kind"] == COEXPRESSION:
+            return np.zeros((len(genes),) * 2, bool)
+        adjusted = self.record.block(self.sides[0][0], genes, "pval_adj")
+        return np.asarray((adjusted > 0) & (adjusted <= 0.05))
 
     def likeness(self, genes: Array) -> Array:
         """Each pair where it is stronger, with its sign, so that genes which oppose each other stand apart."""

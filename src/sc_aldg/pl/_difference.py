@@ -4,6 +4,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from .._input import as_names
 from .._messages import check_count, warn
@@ -40,6 +41,7 @@ def difference(
     """One network minus another. Pairs not scored in both, and on a network those that neither side supports, are grey.
 
     Strengths are computed again for the genes drawn, so that an edge which one side just missed is no difference.
+    In a differential test, a dot marks each edge whose change passes a level of 0.05.
 
     Parameters
     ----------
@@ -98,6 +100,7 @@ def difference(
     panels = Panels.grid(per_row * len(contrasts), 3 if sources else ncols, size, ax=ax)
     terms = [contrast.matrices(chosen) for contrast in contrasts]
     gaps = [np.abs(a - b) if absolute else a - b for a, b in terms]
+    called = [contrast.called(chosen) for contrast in contrasts]
     blank = FAINT if contrasts[0].supported_only else GREY
     for index, contrast in enumerate(contrasts):
         axes = panels.axes[per_row * index :][:per_row]
@@ -108,6 +111,8 @@ def difference(
         image = layout.draw(axes[-1], gaps[index], scale, title, panels.borrowed, list(contrast.record.cells))
         label = f"absolute difference in {contrast.label}" if absolute else f"difference in {contrast.label}"
         panels.colour_bar(image, label, axes[-1:], scale.extend)
+        rows, columns = np.nonzero(called[index])
+        axes[-1].scatter(columns, rows, 0.1 * (72 * layout.side / len(chosen)) ** 2, "black", lw=0)
         if len(chosen) < available:
             axes[-1].set_xlabel(f"the {len(chosen)} most changed of {available:,} genes")
         if sources:
@@ -115,7 +120,9 @@ def difference(
             for each, matrix, name, cells in zip(axes, terms[index], contrast.names, contrast.sizes, strict=False):
                 image = layout.draw(each, matrix, scale, f"{name}\n{cells:,} cells", False, contrast.names)
             panels.colour_bar(image, contrast.label, axes[1:2], scale.extend)
-    mark_unscored(panels, gaps, "no edge on either side" if contrasts[0].supported_only else "not scored", blank)
+    marks = [Line2D([], [], marker=".", ls="", color="black", label="changed, adj. p \N{LESS-THAN OR EQUAL TO} 0.05")]
+    unscored = "no edge on either side" if contrasts[0].supported_only else "not scored"
+    mark_unscored(panels, gaps, unscored, blank, marks * any(each.any() for each in called))
     return panels.finish(show, save, "difference")
 
 

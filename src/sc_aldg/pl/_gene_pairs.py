@@ -15,10 +15,12 @@ from .._engine.seeds import generator
 from .._input import Group, as_pairs
 from .._messages import check_count
 from .._methods import LocalMethod, make_method
-from .._store import read
+from .._store import DIFFERENTIAL, read
 from .._store.edges import network_pairs
+from .._store.keys import is_record
 from .._store.tables import Filters, edge_table, name_edges, warn_of_rare_genes
 from .._typing import Array, Labels
+from ._changed_pairs import changed_pairs, reader_of
 from ._choosing import uses_network
 from ._figure import Drawn, Panels, Save, inches, literal, panel_inches, points, wrapped
 from ._pair_data import GroupData, PairReader
@@ -74,7 +76,8 @@ def gene_pairs(
     groups
         Only these groups, of ``groupby`` or else of the stored run.
     key, n_top
-        The key of the stored run, and how many of its edges to draw.
+        The key of the stored run, and how many of its edges to draw. With the key of a differential test, such as
+        ``"aldg_diff"``, each of the clearest changes is drawn in both conditions, with its trend.
     network
         Whether those are the network's strongest, and not the best raw scores. By default, if there is a network.
     trend
@@ -105,11 +108,22 @@ def gene_pairs(
     >>> adata = sc_aldg.datasets.planted_modules(200, mean_count=10)
     >>> ax = sc_aldg.pl.gene_pairs(adata, [("FOLD1", "FOLD8")], color="edge", measures="pearson", show=False)
     """
-    reader = PairReader.open(adata, key, gene_symbols, settings)
+    entry = adata.uns.get(key)
+    changes = read(adata, key, DIFFERENTIAL) if is_record(entry) and entry["kind"] == DIFFERENTIAL else None
+    reader = (
+        PairReader.open(adata, key, gene_symbols, settings)
+        if changes is None
+        else reader_of(changes, gene_symbols, settings)
+    )
     others = [measures] if isinstance(measures, str) else list(measures)
     stored_method = reader.record.params["method"] if reader.record else "aldg"
     others = [name for name in dict.fromkeys([stored_method, *others]) if name != reader.method.name]
-    layout, across = _choose_panels(reader, key, pairs, groupby, groups, n_top, network)
+    if changes is None:
+        layout, across = _choose_panels(reader, key, pairs, groupby, groups, n_top, network)
+    elif groupby is not None:
+        raise ValueError(f"The panels of {key!r} are its two conditions. Leave out `groupby`, or pass another `key`.")
+    else:
+        layout, across, trend = changed_pairs(changes, reader, pairs, groups, n_top), 2 + 2 * (ncols >= 3), True
     drawn = [
         _score_panel(data, pair, reader.method, others, stored_method, control)
         for pair, data in layout

@@ -108,6 +108,9 @@ def mark_modules(ax: Axes, number: Array) -> None:
                 ax.text(corner[0] + 1.4 * width, (begin + end - 1) / 2, name, va="center", fontsize="x-small")
 
 
-def mark_unscored(panels: Panels, matrices: list[Array], label: str = "not scored", colour: str = GREY) -> None:
-    if any(np.isnan(matrix).any() for matrix in matrices):
-        panels.legend([Patch(color=colour, label=label)])
+def mark_unscored(
+    panels: Panels, matrices: list[Array], label: str = "not scored", colour: str = GREY, others: Collection[Any] = ()
+) -> None:
+    """In one legend with the `others`."""
+    if handles := [*others, *[Patch(color=colour, label=label)] * any(np.isnan(each).any() for each in matrices)]:
+        panels.legend(handles)

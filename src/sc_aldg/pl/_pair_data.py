@@ -29,12 +29,12 @@ class PairReader:
     overridden: frozenset[str]
 
     @classmethod
-    def open(cls, adata: AnnData, key: str, gene_symbols: str | None, settings: dict[str, Any]) -> "PairReader":
+    def open(cls, adata: AnnData, key: str | None, gene_symbols: str | None, settings: dict[str, Any]) -> "PairReader":
         """The settings are those of the run under `key`; with no run under the default key, the defaults."""
         if unknown := sorted(set(settings) - set(SETTINGS)):
             raise TypeError(f"Unexpected argument `{unknown[0]}`. The settings are {', '.join(SETTINGS)}.")
         check_tables(adata)
-        record = read(adata, key) if key != "aldg" or key in adata.uns else None
+        record = read(adata, key) if key is not None and (key != "aldg" or key in adata.uns) else None
         params = dict(record.params if record else _DEFAULTS)
         params["gene_symbols"] = record.symbols(gene_symbols) if record else gene_symbols
         if not isinstance(from_params(params), LocalMethod):
@@ -91,6 +91,7 @@ class GroupData:
     selection: Selection
     position: dict[str, int]  # in `var`
     record: Record | None  # a run on these cells with these settings
+    note: str = ""  # printed where there is no such run
 
     def pair(self, pair: tuple[str, str]) -> Expression:
         return self.expr.of_genes(np.searchsorted(self.selection.genes, [self.position[gene] for gene in pair]))
@@ -99,7 +100,7 @@ class GroupData:
         """What the stored network says of a pair, if there is one for these cells."""
         record, name = self.record, self.group.name
         if record is None or not has_network(record) or name not in record.group_names():
-            return ""
+            return self.note
         a, b = (self.position[gene] for gene in pair)
         if not record.tested(name, np.array([a, b]))[0, 1]:
             return ""

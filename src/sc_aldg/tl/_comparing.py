@@ -8,8 +8,10 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 
 from .._analysis.differential import compare_scores
+from .._counts.thinning import depth_ratio, depths_differ
 from .._designs.comparison import Comparison, Question
 from .._designs.design import Design
+from .._designs.strata import BATCHES
 from .._engine.cost import Cost
 from .._engine.expression import Expression
 from .._engine.runner import Runner
@@ -17,11 +19,12 @@ from .._input import Group, Selection, obs_column, read_groups, vetted_groups
 from .._input.budget import extent, workload_of
 from .._input.cells import strata_of
 from .._input.conditions import Conditions
-from .._input.matching import DepthMatch
+from .._input.matching import ScoreMatch
+from .._input.mismatch import Mismatches
 from .._input.network import find_source, given_source, is_total, network_groups
 from .._input.network_checks import NetworkChecks
 from .._messages import warn
-from .._network.comparison import BATCHES, compare_networks
+from .._network.comparison import compare_networks
 from .._network.cost import comparison_cost
 from .._typing import Array
 
@@ -33,15 +36,17 @@ class Plan(NamedTuple):
     designs: dict[str, Design]
     cost_of: Callable[[Group], Cost]
     tests: Iterator[Test]  # one for each kept group, whose values are read when its turn comes
-    finish: Callable[[], dict[str, str]]  # gives any last warning, and says which values were read
+    mismatches: Mismatches
+    describe: Callable[[], dict[str, str]]  # which values were read, once the tests have run
 
 
 def plan_score_tests(selection: Selection, conditions: Conditions) -> Plan:
     """These take the values as they are, and need the counts only to match depths."""
     params = selection.params
-    match = DepthMatch(selection, given_source(selection, params["depth"]), params["depth"])
-    match.plan(conditions.is_case, params["match_depth"])
+    match = ScoreMatch(selection, given_source(selection, params["depth"]), params["depth"])
+    match.plan(conditions.is_case)
     selection, designs = conditions.designs(match.regrouped(), params["n_perms"], skips_mirrors=False)
+    mismatches = Mismatches(selection, conditions, match.unmatched)
 
     def cost_of(group: Group) -> Cost:
         labellings = min(params["n_perms"] + 1, designs[group.name].count())
@@ -51,12 +56,14 @@ def plan_score_tests(selection: Selection, conditions: Conditions) -> Plan:
 
     def test(group: Group, expr: Expression, design: Design, question: Question, runner: Runner) -> Comparison:
         settings = selection.method, params["drop_hollow"], params["min_cells"]
-        result = compare_scores(match.thinned(group, expr), design, question, runner, *settings)
+        mismatches.look_at(group, expr, match.matches_means(group))
+        expr, change = match.thinned(group, expr, design)
+        result = compare_scores(expr, design, question, runner, *settings)
         facts = {"depth_ratio": match.ratios.get(group.name, np.nan), "depth_matched": group.name in match.kept}
-        return result._replace(facts=facts)
+        return result._replace(log_fold_change=change, facts=facts)
 
-    vetted = vetted_groups(selection, match.problem(conditions.names), thinned=match.kept)
-    return Plan(selection, designs, cost_of, (partial(test, *each) for each in vetted), match.describe)
+    tests = (partial(test, *each) for each in vetted_groups(selection, thinned=[*match.kept, *match.unmatched]))
+    return Plan(selection, designs, cost_of, tests, mismatches, match.describe)
 
 
 def plan_network_tests(selection: Selection, conditions: Conditions) -> Plan:
@@ -70,6 +77,7 @@ def plan_network_tests(selection: Selection, conditions: Conditions) -> Plan:
     ]
     groups = tuple(replace(each, strata=strata_of(selection.adata, columns, each.cells)) for each in selection.groups)
     selection, designs = conditions.designs(replace(selection, groups=groups), params["n_perms"], skips_mirrors=True)
+    mismatches = Mismatches(selection, conditions)
     checks = NetworkChecks(selection, params["depth"], trust_values=True)
 
     def cost_of(group: Group) -> Cost:
@@ -80,13 +88,15 @@ def plan_network_tests(selection: Selection, conditions: Conditions) -> Plan:
         )
 
     def tests() -> Iterator[Test]:
-        networks = network_groups(source, selection, params["depth"])
+        networks = network_groups(source, selection, params["depth"], conditions.is_case)
         for (group, expr), network in zip(read_groups(selection), networks, strict=True):  # reading checks the values
             checks.look_at(group, network)
-            yield partial(
-                compare_networks, network, cast(Array, expr.names), params["match_depth"], params["min_detected"]
-            )
+            mismatches.look_at(group, expr, source.has_counts)
+            size, is_case = network.measured.size, conditions.is_case[group.cells]
+            if params["match_depth"] and not source.has_counts and size is not None and depths_differ(size, is_case):
+                mismatches.depth_ratios[group.name] = depth_ratio(size, is_case)
+            yield partial(compare_networks, network, cast(Array, expr.names), params)
 
     if note:
         warn(note)
-    return Plan(selection, designs, cost_of, tests(), partial(checks.finish, source.matrix.name, note))
+    return Plan(selection, designs, cost_of, tests(), mismatches, partial(checks.finish, source.matrix.name, note))

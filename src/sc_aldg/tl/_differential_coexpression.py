@@ -38,6 +38,7 @@ def differential_coexpression(
     sparsity: float = 0.2,
     drop_hollow: bool = True,
     match_depth: bool = True,
+    match_means: bool | None = None,
     depth: str | None = "auto",
     trust_values: bool = False,
     groups: Labels | None = None,
@@ -86,7 +87,8 @@ def differential_coexpression(
         A column of ``obs``: permute whole samples. If its levels have cells in both conditions they are taken
         for donors, and each donor's two conditions are swapped.
     pair_key
-        A column of ``obs``, such as the donor, inside whose levels samples are permuted.
+        A column of ``obs``, such as the donor, inside whose levels samples are permuted. Several libraries of one
+        donor are not independent, so pass the donor as ``sample_key`` for those.
     {main}
 
     Other Parameters
@@ -100,6 +102,9 @@ def differential_coexpression(
         Such scores jump between 0 and 1 by chance, and drown real changes.
     match_depth
         Where the conditions differ in sequencing depth, drop counts at random from the deeper cells until they do not.
+    match_means
+        Drop each gene's counts at random in the condition where it is higher, so that a shift in its mean is no change
+        of its edges. By default with ``method="network"`` alone.
     {network}
     {selection}
     anchors
@@ -119,7 +124,8 @@ def differential_coexpression(
         The difference. ``"<key>_case_<group>"`` and ``"<key>_reference_<group>"`` hold its two terms, and
         ``"<key>_pval_<group>"`` and ``"<key>_pval_adj_<group>"`` each edge's p-values.
     ``varm["<key>"]``, ``varm["<key>_leverage"]``
-        Which genes were scored, and their leverage.
+        Which genes were tested, and their leverage. ``"<key>_untested"`` marks those with too few counts, and
+        ``"<key>_log_fold_change"`` gives the shift in each gene's mean.
     ``uns["<key>"]``
         The parameters, and the table of groups with each one's test, ``depth_ratio`` and ``depth_matched``.
 
@@ -159,6 +165,7 @@ def differential_coexpression(
         "depth": depth,
     }
     settings |= {"drop_hollow": drop_hollow, "match_depth": bool(match_depth), "trust_values": bool(trust_values)}
+    settings["match_means"] = method == NETWORK if match_means is None else bool(match_means)
     selection = select(
         adata,
         settings,
@@ -177,7 +184,13 @@ def differential_coexpression(
     )
     selection = conditions.with_sizes(selection, min_cells, max_cells)
     draft = Draft(adata, key_added, copy)
-    _warn_of_ignored(method, drop_hollow=drop_hollow, match_depth=match_depth, depth=depth, trust_values=trust_values)
+    _warn_of_ignored(
+        method,
+        drop_hollow=drop_hollow,
+        matches=match_depth or bool(match_means),
+        depth=depth,
+        trust_values=trust_values,
+    )
     plan = (plan_network_tests if method == NETWORK else plan_score_tests)(selection, conditions)
 
     found, reasons, selection = {}, {}, plan.selection
@@ -192,20 +205,21 @@ def differential_coexpression(
             except Untestable as reason:
                 reasons[group.name] = str(reason)
                 continue
-            found[group.name] = Difference.of(result, own.genes, adata.n_vars, design.smallest_pvalue(n_perms))
+            found[group.name] = Difference.of(result, own.genes, adata.n_vars)
             log.note(f"{group.name}: p = {result.pval:.2g}" + ", with depths matched" * result.facts["depth_matched"])
+            if untested := (~result.tested).sum():
+                log.note(f"    {untested:,} genes have too few counts to test; `get.untested_genes` lists them")
     selection = without_untestable(selection, reasons)
+    plan.mismatches.warn()
 
     draft.describe(DIFFERENTIAL, selection)
     put_differences(draft, selection.genes_by_group, found)
-    draft.record["source"] = plan.finish()
+    draft.record["source"] = plan.describe()
     return log.finish(draft, copy)
 
 
-def _warn_of_ignored(
-    method: str, *, drop_hollow: bool, match_depth: bool, depth: str | None, trust_values: bool
-) -> None:
+def _warn_of_ignored(method: str, *, drop_hollow: bool, matches: bool, depth: str | None, trust_values: bool) -> None:
     ignored: dict[str, Any] = {} if method == Aldg.name else {"drop_hollow": drop_hollow}
     if method != NETWORK:
-        ignored |= {"trust_values": trust_values} | ({} if match_depth else {"depth": depth})
+        ignored |= {"trust_values": trust_values} | ({} if matches else {"depth": depth})
     warn_of_ignored(differential_coexpression, f"by method={method!r} with these settings", **ignored)
