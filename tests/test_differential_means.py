@@ -124,7 +124,8 @@ def test_a_gene_that_is_off_on_one_side_is_listed_and_never_lost():
     adata.X = adata.X.toarray()
     adata.X[adata.obs["condition"] == "stim", :3] = 0
     with pytest.warns(AldgWarning, match="3 genes are common in one condition.*'g0', 'g1', 'g2'"):
-        assert outcome(adata)[1] == set()
+        outcome(adata, method="pearson")
+    assert outcome(adata)[1] == set()
     assert get.differential_test(adata)["n_untested"].tolist() == [3]
     untested = get.untested_genes(adata)
     assert set(untested["gene"]) == {"g0", "g1", "g2"} and (untested["log_fold_change"] < -8).all()

@@ -7,6 +7,7 @@ import numpy as np
 from .._counts.means import gene_of_entry, shifted_genes
 from .._engine.expression import Expression
 from .._messages import listing, warn
+from .._methods import NETWORK
 from .._typing import Array
 from .cells import Group
 from .conditions import Conditions
@@ -33,6 +34,8 @@ class Mismatches:
         labels = labels[self.selection.genes_by_group[group.name]]
         if self.selection.params["match_means"] and not means_matched:
             self.shifted += list(labels[shifted_genes(values, is_case)])
+        if means_matched or self.selection.params["method"] == NETWORK:  # such genes are then left out, and listed
+            return
         sides: Array = 2 * gene_of_entry(values) + is_case[values.indices]
         shares = np.bincount(sides, minlength=2 * len(labels)).reshape(-1, 2) / np.bincount(is_case)
         expected = shares.max(axis=1) * min(np.bincount(is_case))
@@ -54,5 +57,7 @@ class Mismatches:
         if absent := dict.fromkeys(self.absent):
             warn(
                 f"{len(absent)} genes are common in one condition and have no count in the other: {listing(absent)}. "
-                'If they were not measured there, join the data with `join="inner"`. Their edges cannot be compared.'
+                "Their edges will look changed. If they were not measured there, "
+                'join the data with `join="inner"`. To leave them out, pass '
+                "`match_means=True`."
             )
