@@ -1,72 +1,154 @@
-"""Do modules come back in the other half of the cells, and do cell networks tell cell types apart?"""
+"""Modules on real cells: do they come back, where do they hold, whose are they, and what changes them?
 
-import anndata
+After the folder, name the parts to run: members, holding, species, foreign, level, interferon. By default all.
+"""
+
+import sys
+
 import numpy as np
 import pandas as pd
-import scanpy as sc
 from common import show
-from real_cells import CELL_TYPES, counts_of, expressed_genes, halves, normalised, variable_genes
-from sklearn.model_selection import RepeatedStratifiedKFold, cross_val_score
-from sklearn.neighbors import KNeighborsClassifier
+from real_cells import OTHER_TYPES, SINGLE_TYPES, counts_of, expressed_genes, folder, halves, normalised
+from scipy import sparse
 
-from sc_aldg import get, tl
+from sc_aldg import get, pp, tl
 
-SPLITS = 4
 INTERFERON = ["ISG15", "ISG20", "IFI6", "IFIT1", "IFIT2", "IFIT3", "MX1", "LY6E", "OAS1", "IRF7", "IFITM3", "RSAD2"]
+PAIRED = {"reference": "ctrl", "sample_key": "sample", "pair_key": "donor"}
+TYPES = SINGLE_TYPES | OTHER_TYPES
 
 
-def module_numbers(adata, **settings):
-    tl.modules(adata, **settings)
-    return adata.varm["aldg_module"]["all"].to_numpy()
+def donors(adata):
+    return next((name for name in ("sample", "donor") if name in adata.obs), None)
 
 
-rows = []
-for name in ("purified CD34+", "Kang monocytes", "pbmc3k CD4 T", "pbmc3k monocytes"):
-    cells = normalised(counts_of(*CELL_TYPES[name]))
-    for seed in range(SPLITS):
-        sides = [
-            tl.coexpression(half, adjust_for="total_counts", copy=True)
-            for half in halves(cells[:, expressed_genes(cells)], seed)
-        ]
-        for source in ("network", "scores"):
-            numbers = [module_numbers(half, network=source == "network") for half in sides]
-            a, b = (np.triu((each[:, None] == each) & (each > 0), 1) for each in numbers)
-            jaccard = (a & b).sum() / max((a | b).sum(), 1)
-            rows.append({"cells": name, "from": source, "Jaccard": jaccard, "genes": np.count_nonzero(numbers) / 2})
-table = pd.DataFrame(rows).pivot_table(["Jaccard", "genes"], "cells", "from", sort=False)
-table.columns = [f"{source}: {figure}" for figure, source in table.columns]
-table.loc["mean"] = table.mean()
-show("Gene pairs that share a module in both halves; 500 expressed genes", table)
-
-rows = []
-for condition in (None, "stim"):
-    cells = normalised(counts_of("kang_donors", ["CD14+ Monocytes"], condition))
-    adata = cells[:, expressed_genes(cells).union(INTERFERON)].copy()
-    tl.coexpression(adata, threshold="local_test")
+def with_modules(adata, groupby=None, **settings):
+    pp.informative_genes(adata, groupby, n_top_genes=500, adjust_for=donors(adata), **settings)
+    tl.coexpression(adata, groupby, adjust_for=donors(adata), score="network", threshold="local_test", **settings)
     tl.modules(adata)
-    found = get.modules(adata).set_index("gene").loc[INTERFERON, "module"]
-    rows.append({"Kang monocytes": condition or "both conditions", "modules": found.value_counts().to_dict()})
-show("Twelve interferon genes", rows)
+    return adata
 
 
-def accuracy(values, labels):
-    components = sc.pp.pca(anndata.AnnData(values.toarray()), 20, copy=True).obsm["X_pca"]
-    folds = RepeatedStratifiedKFold(n_splits=5, n_repeats=10, random_state=0)
-    repeats = cross_val_score(KNeighborsClassifier(15), components, labels, cv=folds).reshape(10, 5).mean(axis=1)
-    return {"accuracy": repeats.mean(), "sd between dealings": repeats.std(ddof=1)}
+def agreement(one, other):
+    """The members that are also in their module's closest match, and the Jaccard index of the pairs in a module."""
+    shared = pd.crosstab(one, other).drop(index=0).drop(columns=0).to_numpy()
+    both, *pairs = ((n * (n - 1)).sum() for n in (shared, np.bincount(one)[1:], np.bincount(other)[1:]))
+    confirmed = np.mean([shared.max(axis=axis, initial=0).sum() for axis in (0, 1)])
+    members = np.count_nonzero([one, other]) / 2
+    return {"members": members, "confirmed": confirmed, "Jaccard": both / max(sum(pairs) - both, 1)}
 
 
-cells = normalised(counts_of("pbmc_facs"))
-adata = cells[:, variable_genes(cells)].copy()
-tl.coexpression(adata, threshold="local_test")
-RULES = {
-    "default": {},
-    "`expressed=True`": {"expressed": True},
-    '`expressed=True, network="aldg"`': {"expressed": True, "network": "aldg"},
-    "Dai's degrees": {"method": "avgcsn", "window": "quantile"},
-}
-rows = [{"from": "expression", **accuracy(adata.X, adata.obs["cell_type"])}]
-for name, settings in RULES.items():
-    tl.cell_networks(adata, **settings)
-    rows.append({"from": name, **accuracy(adata.layers["csn_degree"].log1p(), adata.obs["cell_type"])})
-show("Ten purified cell types predicted from log degrees; 500 variable genes", rows)
+def members():
+    rows = []
+    for name, cells in TYPES.items():
+        sides = [with_modules(half) for half in halves(normalised(counts_of(*cells)), 0)]
+        rows.append({"cells": name, **agreement(*(half.varm["aldg_module"]["all"].to_numpy() for half in sides))})
+    table = pd.DataFrame(rows).set_index("cells")
+    table.loc["mean"] = table.mean()
+    show("Modules of two halves of the cells; each half's 500 informative genes", table)
+
+
+def held(adata, sets, **settings):
+    tl.project_modules(adata, sets, adjust_for=donors(adata), **settings)
+    return get.module_preservation(adata, key="projected")
+
+
+def random_sets(adata, count=200):
+    rng, genes = np.random.default_rng(0), expressed_genes(adata, 3000)
+    return {f"set{n}": rng.choice(genes, rng.integers(5, 60), replace=False).tolist() for n in range(count)}
+
+
+def holding():
+    rows = []
+    for name, cells in SINGLE_TYPES.items():
+        adata = normalised(counts_of(*cells))
+        apart = np.random.default_rng(0).permutation(adata.n_obs) < 100
+        table = held(adata[apart].copy(), get.modules(with_modules(adata[~apart].copy())))
+        random = [(held(each, random_sets(adata))["pval_adj"] <= 0.05).mean() for each in (adata[apart].copy(), adata)]
+        raw = (adata.uns["projected"]["modules"]["preservation"]["pval"] <= 0.05).mean()
+        found = {"modules": len(table), "hold in 100 cells": (table["pval_adj"] <= 0.05).sum()}
+        rows.append({"cells": name, **found, "random, 100": random[0], "random, all": random[1], "unadjusted": raw})
+    adata = normalised(counts_of("kang_donors"))
+    tl.project_modules(adata, random_sets(adata), adjust_for=["cell_type", "sample"])
+    passing = (adata.uns["projected"]["modules"]["preservation"][["pval_adj", "pval"]] <= 0.05).mean()
+    rows.append(
+        {"cells": f"all {adata.n_obs:,} of Kang", "random, all": passing.iloc[0], "unadjusted": passing.iloc[1]}
+    )
+    show("Modules in 100 cells that were set apart, and the share of 200 random sets that hold", rows)
+
+
+def species():
+    human, mouse = with_modules(normalised(counts_of(*TYPES["purified CD34+"]))), normalised(counts_of("paul15"))
+    pairs = pd.read_csv(folder().parent / "reference" / "orthologues.csv.gz")
+    table = held(mouse, get.modules(human), gene_map=dict(pairs.to_numpy()))
+    table = get.module_summary(human)[["module", "n_genes", "hubs"]].merge(
+        table, "left", "module", suffixes=("", " found")
+    )
+    show(
+        "Human CD34+ modules in paul15's mouse cells",
+        table[["hubs", "n_genes", "n_genes found", "cohesion", "pval_adj"]].to_dict("records"),
+    )
+
+
+def foreign():
+    rows, cells = [], counts_of("kang_donors", condition="stim")
+    own, others = (np.flatnonzero(cells.obs["cell_type"] == name) for name in ("CD4+ T cells", "CD14+ Monocytes"))
+    for kind in ("nothing", "doublets in 3% of the cells", "ambient RNA, 3% of the counts"):
+        rng, counts = np.random.default_rng(0), cells.X.toarray()
+        if kind.startswith("doublets"):
+            counts[own[:: 100 // 3]] += counts[rng.choice(others, len(own[:: 100 // 3]))]
+        elif kind.startswith("ambient"):
+            soup = counts[others].sum(axis=0) / counts[others].sum() * counts[own].sum(axis=1).mean()
+            counts[own] += rng.poisson(np.outer(rng.exponential(0.03, len(own)), soup))
+        adata = cells.copy()
+        adata.X = sparse.csr_matrix(counts)
+        table = get.module_summary(with_modules(normalised(adata), "cell_type", groups="CD4+ T cells"))
+        marked = [f"{row.hubs} ({row.foreign_to})" for row in table.dropna(subset="foreign_to").itertuples()]
+        rows.append({"added from monocytes": kind, "modules": len(table), "foreign": "; ".join(marked)})
+    show("Kang's stimulated T cells", rows)
+
+
+def level():
+    both = counts_of("kang_donors", ["CD14+ Monocytes"])
+    stim, ctrl = (np.ravel(both[both.obs["condition"] == name].X.sum(axis=0)) + 1 for name in ("stim", "ctrl"))
+    change, rows = stim / ctrl * ctrl.sum() / stim.sum(), []
+    for condition in ("ctrl", "stim"):
+        cells = both[both.obs["condition"] == condition].copy()
+        sets = get.modules(real := with_modules(normalised(cells)))
+        for seed in range(10):
+            rng, adata = np.random.default_rng(seed), cells.copy()
+            is_case, counts = rng.random(cells.n_obs) < 0.5, cells.X.tocoo()
+            kept = np.minimum(np.where(is_case[counts.row], change[counts.col], 1 / change[counts.col]), 1)
+            counts.data = rng.binomial(counts.data.astype(int), kept).astype(np.float32)
+            adata.X, adata.obs["dealt"] = counts.tocsr(), is_case
+            adata.X.eliminate_zeros()
+            tl.project_modules(adata := normalised(adata), sets, key_added="aldg")
+            tl.differential_modules(adata, "dealt", reference=False, sample_key="donor", rng=seed)
+            rows.append(get.differential_modules(adata).assign(case="interferon's fold changes alone"))
+            real.obs["dealt"] = real.obs["donor"].isin(rng.permutation(real.obs["donor"].unique())[:4])
+            tl.differential_modules(real, "dealt", reference=False, sample_key="donor", rng=seed)
+            rows.append(get.differential_modules(real).assign(case="donors dealt four against four"))
+    table = pd.concat(rows).eval("rejects = pval <= 0.05").groupby(["case", "measure"])["rejects"].agg(["mean", "size"])
+    show("Share of tests with p <= 0.05; the modules of Kang's monocytes in each condition, 10 dealings", table)
+
+
+def interferon():
+    adata = with_modules(normalised(counts_of("kang_donors")), "cell_type")
+    tl.differential_modules(adata, "condition", **PAIRED)
+    tests = get.differential_modules(adata)
+    passing = (tests[["pval", "pval_adj"]] <= 0.05).groupby(tests["measure"]).sum()
+    show(f"Of Kang's {len(get.module_summary(adata))} modules, those that pass 0.05", passing)
+    named = get.module_summary(adata, terms={"interferon": INTERFERON}).query("term_pval_adj < 0.001")
+    show("The interferon modules", named[["group", "hubs", "foreign_to"]].to_dict("records"))
+    module = named.loc[named["term_pval_adj"].idxmin()]
+    sets = get.modules(adata, module["group"]).query("module == @module.module")
+    tl.project_modules(adata, sets, "cell_type", adjust_for="sample")
+    tl.differential_modules(adata, "condition", **PAIRED, key="projected")
+    show(
+        f"That of {module['group']}, in each type", get.differential_modules(adata, key="projected").to_dict("records")
+    )
+
+
+if __name__ == "__main__":
+    for part in sys.argv[2:] or ("members", "holding", "species", "foreign", "level", "interferon"):
+        globals()[part]()

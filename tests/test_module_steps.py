@@ -11,7 +11,7 @@ from sc_aldg._engine.expression import Expression
 from sc_aldg._engine.runner import INLINE
 from sc_aldg._engine.values import to_columns
 from sc_aldg._methods import make_method
-from sc_aldg._network.modules import network_preservation
+from sc_aldg._network.preservation import network_preservation
 
 
 def test_shuffling_keeps_each_value_in_its_stratum():

@@ -89,7 +89,7 @@ def opposed():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(600, 30))
     X[:, :12] += rng.normal(size=(600, 1)) * np.repeat([1, -1], 6)
-    X[:, 12:17] += 0.47 * rng.normal(size=(600, 1))
+    X[:, 12:17] += 0.40 * rng.normal(size=(600, 1))
     return tl.coexpression(anndata.AnnData(X), copy=True)
 
 

@@ -53,14 +53,14 @@ def find_modules(strength: Array, linked: Array, resolution: float, min_size: in
 
 
 class Eigengene(NamedTuple):
-    """values @ weights - offset has mean 0 and variance 1 in the cells that it was fitted to."""
+    """values @ weights - offset has mean 0 in the cells that it was fitted to."""
 
     weights: Array
     offset: float
 
 
 def fit_eigengene(values: sparse.csc_matrix) -> Eigengene:
-    """The first principal component of the standardised genes, signed to rise with most of them."""
+    """The first principal component of the standardised genes, with variance 1, signed to rise with most."""
     exponents = scale_exponents(values)
     values = tamed(values).astype(float)
     mean = np.asarray(values.mean(axis=0)).ravel()
@@ -69,6 +69,15 @@ def fit_eigengene(values: sparse.csc_matrix) -> Eigengene:
     variances, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
     weights = vectors[:, -1] * np.copysign(1, vectors[:, -1].sum()) / sd / np.sqrt(variances[-1])
     return Eigengene(np.ldexp(weights, -exponents), float(weights @ mean))
+
+
+def mean_score(values: sparse.csc_matrix) -> Eigengene:
+    """The mean of the standardised genes. Unlike a fitted component, it means the same in any data."""
+    values = values.astype(float)
+    mean = np.ravel(values.mean(axis=0))
+    sd = np.sqrt(np.maximum(np.ravel(values.power(2).mean(axis=0)) - mean**2, 0))
+    weights = (sd > 0) / np.where(sd > 0, sd, 1) / len(sd)
+    return Eigengene(weights, float(weights @ mean))
 
 
 def preservation(strength: Array, inside: Array, rng: np.random.Generator) -> tuple[float, float]:

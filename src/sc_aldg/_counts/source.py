@@ -127,6 +127,13 @@ class Source:
         origin = f"the counts of {matrix.name}" + f", and {name}" * bool(fitted.rest)
         return _Rule(weights * np.append(matrix.is_rna, True), total, shares, origin)
 
+    def rates(self, cells: Array) -> Array:
+        """The chosen genes' shares of these cells' counts. Values with no counts are taken for log-normalised."""
+        values = self._read(cells[:: self.step(len(cells))])
+        values = values if self.has_counts else Coding().linear(values.multiply(values > 0).tocsr())
+        sums = np.ravel(values.sum(axis=0))
+        return np.asarray(sums[self.matrix.columns] / max(sums @ self.matrix.is_rna, 1e-300))
+
     def divisor(self, cells: Array) -> Array | None:
         """What each cell's counts were divided by to make the given values, if that can be told."""
         given = self.given

@@ -143,11 +143,16 @@ def without_untestable(selection: Selection, reasons: Mapping[str, str]) -> Sele
         replace(group, skipped=True, reason=reasons[group.name]) if group.name in reasons else group
         for group in selection.groups
     )
+    report_untestable(reasons, any_left=not all(group.skipped for group in groups))
+    return replace(selection, groups=groups)
+
+
+def report_untestable(reasons: Mapping[str, str], any_left: bool) -> None:
     causes = " ".join(
         f"{listing((name for name in reasons if reasons[name] == reason), 50)}: {reason}."
         for reason in dict.fromkeys(reasons.values())
     )
-    if all(group.skipped for group in groups):
+    if not any_left:
         raise ValueError(f"No group can be tested. {causes}")
-    warn(f"Skipped, since they cannot be tested. {causes}")
-    return replace(selection, groups=groups)
+    if reasons:
+        warn(f"Skipped, since they cannot be tested. {causes}")

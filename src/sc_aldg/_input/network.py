@@ -59,13 +59,20 @@ def _in_place_of_derived(selection: Selection, source: Source, wants_counts: boo
 
 
 def network_groups(
-    source: Source, selection: Selection, depth: str | None, is_case: Array | None = None
+    source: Source, selection: Selection, depth: str | None, is_case: Array | None = None, all_genes: bool = False
 ) -> Iterator[NetworkGroup]:
-    """What the network reads of each of the selection's kept groups."""
+    """What the network reads of each of the selection's kept groups.
+
+    With `all_genes` it reads the whole width of the matrix, in as many cells as can be held.
+    """
+    if all_genes:
+        groups = (replace(each, cells=each.cells[:: source.step(len(each.cells))]) for each in selection.kept)
+        selection = replace(selection, groups=tuple(groups))
     for group, own in zip(selection.kept, sources_by_group(source, selection.kept), strict=True):
         covariates = covariates_of(selection, group)
         side = None if is_case is None else is_case[group.cells]
-        measured = own.measure(group.cells, columns_of(own, selection, group), covariates, side)
+        columns = np.arange(len(own.matrix.is_rna)) if all_genes else columns_of(own, selection, group)
+        measured = own.measure(group.cells, columns, covariates, side)
         if covariates is not None and measured.size is not None:  # a total would bring back what moves it
             covariates = covariates[[name for name in covariates if not is_total(covariates[name], depth)]]
         yield NetworkGroup.of(measured, covariates, may_adjust=depth is not None)

@@ -76,6 +76,12 @@ def difference_variance(terms: UnitTerms, design: Design) -> Array:
     return np.asarray(np.maximum(product_variance(terms), (by_side / cells).sum(axis=0) / (1 / cells).sum()))
 
 
+def imbalance(terms: UnitTerms, design: Design) -> Array:
+    """The squared correlation of the conditions' difference with their mean, which is 0 if they vary alike."""
+    cells, by_side = _variance_by_side(terms, design)
+    return np.asarray((by_side[0] - by_side[1]) ** 2 / (by_side / cells).sum(axis=0) / (by_side * cells).sum(axis=0))
+
+
 def _variance_by_side(terms: UnitTerms, design: Design) -> tuple[Array, Array]:
     cells = np.array([terms.effective_cells[side].sum() for side in (design.is_case, ~design.is_case)])
     cells = np.maximum(cells, 1e-9)[:, None, None]

@@ -17,7 +17,7 @@ from .._engine.seeds import gene_seeds
 from .._engine.strata import make_strata
 from .._typing import Array
 from .adjustment import Adjustment
-from .changes import Weighing, difference_variance, find_changes, product_variance
+from .changes import Weighing, difference_variance, find_changes, imbalance, product_variance
 from .group import NetworkGroup
 from .matching import Matched, Thinned, matched
 from .unit_terms import Side, UnitTerms, unit_terms
@@ -38,7 +38,7 @@ def compare_networks(
     genes = np.flatnonzero(tested)
     by_name = np.argsort(names[genes])  # the search for the leading genes starts from their order
     anchors = None if question.anchors is None else np.argsort(by_name)[question.anchors]
-    sides = _sides(match, genes[by_name], group.covariates, design)
+    sides = sides_of(match, genes[by_name], group.covariates, design)
     terms = unit_terms(sides, len(genes), len(design.block), anchors, runner.part(0.4))
     leaders = _leaders(terms, len(genes), design, question, runner.part(0.6))
 
@@ -75,7 +75,7 @@ def _comparable(group: NetworkGroup, design: Design, question: Question) -> tupl
     )
 
 
-def _sides(match: Matched, genes: Array, covariates: pd.DataFrame, design: Design) -> list[Side]:
+def sides_of(match: Matched, genes: Array, covariates: pd.DataFrame, design: Design) -> list[Side]:
     """The case and the reference."""
     if design.by_sample:  # a shift between samples is no edge
         covariates = covariates.assign(**{"/unit": pd.Categorical(design.unit_of_cell)})
@@ -100,6 +100,9 @@ def _leaders(terms: UnitTerms, n_genes: int, design: Design, question: Question,
     squares = squares.astype(np.float32)
     # A few cells of a small condition can make a large product, which no other labelling weighs as heavily
     caution = np.sqrt(pooled / difference_variance(terms, design))
+    # Where one condition is noisier, the real labelling's scatter rests on fewer samples than the others' does.
+    # That cannot happen inside pairs, and cells come in enough batches.
+    explained = 1 - imbalance(terms, design) if design.by_sample and np.bincount(design.block).max() > 2 else 1
 
     def job(number: int, is_case: Array) -> Job:
         contrast, information = weighing.contrast(is_case), weighing.information(is_case)
@@ -108,7 +111,7 @@ def _leaders(terms: UnitTerms, n_genes: int, design: Design, question: Question,
             weighing.sampling_variance(contrast),
         )
         # Without the scatter, a programme that swings between donors would drown a change that they all share
-        scatter = np.maximum(squares - information * difference**2, 0) / max(
+        scatter = np.maximum(squares - information * difference**2 * (1 if number else explained), 0) / max(
             expected - information * noise, 0.1 * expected
         )
         # Lopsided labellings are noisier, and must not look larger for that

@@ -101,3 +101,13 @@ def _spread(features: Features, basis: Array) -> Array:
         part = _transposed(basis, cells)
         add_products(np.square(_expanded(features, part, cells)), part, rows, columns, sums, unused)
     return sums.reshape(shape).astype(np.float32)
+
+
+def leading_features(blocks: list[Block], basis: Array, cells: slice = slice(0, None)) -> Array:
+    """2 x genes x those cells: each gene's first and second feature, or 0 where it has none."""
+    n_cells = len(basis[cells])
+    out = np.zeros((2, sum(len(block.genes) for block in blocks), n_cells), np.float32)
+    for block in blocks:
+        gene, degree = block.rows
+        out[degree[degree < 2], block.genes[gene[degree < 2]]] = block.dense(basis, cells)[degree < 2]
+    return out

@@ -1,31 +1,37 @@
 """Modules of a network: sets of genes that rise together, or are tied to each other without a trend."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._engine.runner import Runner
+from .._engine.runner import Runner, checkpoint
 from .._typing import Array
-from .adjustment import Adjustment
-from .features import cell_chunks, fit_blocks
+from .features import fit_blocks, leading_features
+from .group import NetworkGroup
 
 MOST_GENES = 3000  # that are clustered; the best connected are taken
 JOIN = 2.0  # the mean z at which two clusters are still joined
-STAY = 3.0  # the mean z to its module that a gene needs in the end
-_FOLDS = 8
-_REPLICATES = 12
+KINSHIP = 0.4  # of the z inside two modules, under which the z between them keeps them apart
+MEMBER = 4.0  # the z against a module's score at which a gene joins it
+_MOST_CANDIDATES, _MOST_VALUES = 5000, 40_000_000  # genes, and genes x cells
+_FOLDS, _REPLICATES = 8, 10
+
+
+class Settings(NamedTuple):
+    resolution: float = 1.0
+    min_size: int = 5
+    rng: int = 0
 
 
 class Modules(NamedTuple):
-    number: Array  # by gene: from 1 by size, and 0 for none
-    stability: Array  # by gene: that of its module
+    """By gene."""
 
-
-def evidence_of(strength: Array, n_cells: int) -> Array:
-    """An edge's strength on the scale of z."""
-    return np.asarray(np.sqrt(n_cells * strength**2 / np.maximum(1 - strength**2, 1e-9)))
+    number: Array  # from 1 by size, and 0 for none
+    stability: Array  # of its module
+    is_trendless: Array  # whether that module's genes vary together, but do not rise together
 
 
 def connected_genes(strength: sparse.csr_matrix) -> Array:
@@ -35,71 +41,130 @@ def connected_genes(strength: sparse.csr_matrix) -> Array:
 
 
 def network_modules(
-    values: sparse.csc_matrix,
-    adjustment: Adjustment,
-    strength: Array,
-    runner: Runner,
-    *,
-    resolution: float,
-    min_size: int,
-    rng: np.random.Generator,
+    group: NetworkGroup, strength: sparse.csr_matrix, settings: Settings, runner: Runner, with_stability: bool = True
 ) -> Modules:
-    """`strength` holds the supported edges among the genes of `values`.
+    """`strength` holds the supported edges. Their genes form the cores, and then any gene may join."""
+    n_cells, n_genes = group.values.shape
+    found = Modules(np.zeros(n_genes, np.int32), np.full(n_genes, np.nan), np.zeros(n_genes, bool))
+    if len(linked := connected_genes(strength)) < settings.min_size:
+        return found
+    others = np.argsort(-group.signal, kind="stable")
+    genes = np.concatenate([linked, others[~np.isin(others, linked)]])[:_MOST_CANDIDATES]
+    rng = np.random.default_rng([settings.rng, 1])
+    group = group.among(np.arange(0, n_cells, n_cells * len(genes) // _MOST_VALUES + 1))
+    blocks = fit_blocks(group.values[:, genes], np.arange(len(genes)), group.adjustment, runner)
+    features = leading_features(blocks, group.adjustment.basis)
+    evidence = _Evidence.of(features, len(linked), np.sqrt(group.signal[genes]), settings, rng)
 
-    Near misses say much about who belongs together, so the trends of all pairs are computed again.
+    number = found.number[genes] = evidence.modules(np.ones(_FOLDS))
+    found.is_trendless[genes] = evidence.trendless(number)[number]
+    if with_stability and number.any():
+        # Twice a half's sum is as far from the whole's as a new experiment's would be from the truth
+        halves = [2.0 * (rng.permutation(_FOLDS) % 2) for _ in range(_REPLICATES)]
+        found.stability[genes] = _stability(number, [evidence.modules(half) for half in halves])[number]
+    return found
+
+
+def tie(first: Array, higher: Array) -> Array:
+    """A pair's z for belonging together: its trend's, unless a higher term is clear and far clearer."""
+    return np.where(higher > 2 * np.maximum(np.abs(first), 1.75), higher, first)
+
+
+@dataclass(frozen=True)
+class _Evidence:
+    features: Array  # 2 x genes x cells; the genes that have an edge stand first
+    weights: Array  # of the genes, in a module's score
+    settings: Settings
+    fold: Array  # by cell
+    trends: Array  # folds x those genes x those genes: each fold's part of the z
+    trendless_pairs: tuple[Array, Array]  # those that may be tied by a higher term
+    higher: Array  # folds x those pairs
+
+    @classmethod
+    def of(
+        cls, features: Array, n_linked: int, weights: Array, settings: Settings, rng: np.random.Generator
+    ) -> "_Evidence":
+        """Near misses say much about who belongs together, so all pairs are computed again."""
+        first, second = features[:, :n_linked]
+        fold = rng.permutation(first.shape[1]) % _FOLDS
+        error = _error(first, first)
+        trends = np.array([(own := first[:, fold == each]) @ own.T / error for each in range(_FOLDS)])
+        peak, spread = (first @ second.T / _error(first, second), second @ second.T / _error(second, second))
+        terms = np.array([np.abs(peak), np.abs(peak.T), spread])
+        a, b = np.nonzero(np.triu(terms.max(axis=0) > np.maximum(2 * np.abs(trends.sum(axis=0)), 2.75), 1))
+        # Each such pair keeps its clearest term, and the folds say how that varies
+        best, higher = terms[:, a, b].argmax(axis=0), np.zeros((_FOLDS, len(a)), np.float32)
+        for each in range(_FOLDS):
+            own_first, own_second = first[:, fold == each], second[:, fold == each]
+            peaks = own_first @ own_second.T
+            higher[each] = np.choose(best, [peaks[a, b], peaks[b, a], (own_second @ own_second.T)[a, b]])
+        return cls(features, weights, settings, fold, trends, (a, b), higher * terms[best, a, b] / higher.sum(axis=0))
+
+    def modules(self, fold_weights: Array) -> Array:
+        checkpoint()
+        z, (a, b) = np.tensordot(fold_weights.astype(np.float32), self.trends, 1), self.trendless_pairs
+        z[a, b] = z[b, a] = tie(z[a, b], fold_weights @ self.higher)
+        number = np.zeros(len(self.weights), np.int32)
+        number[: len(z)] = cores(z, self.settings)
+        for _ in range(2):
+            if number.any():
+                z = self._against_scores(number, fold_weights[self.fold].astype(np.float32))
+                number = _numbered((z.argmax(axis=1) + 1) * (z.max(axis=1) >= MEMBER), self.settings.min_size)
+        return number
+
+    def trendless(self, number: Array) -> Array:
+        """By module from 0."""
+        member = (number[:, None] == np.arange(number.max() + 1)).T.astype(np.float32)
+        within = [((member @ each) ** 2 - member @ each**2).sum(axis=1) for each in self.features]
+        return np.asarray(within[1] > 2 * within[0])
+
+    def _against_scores(self, number: Array, cell_weights: Array) -> Array:
+        """Genes x modules: each gene's z against the module's score, made without that gene."""
+        member = ((number[:, None] == np.arange(1, number.max() + 1)) * self.weights[:, None]).astype(np.float32)
+        scores, genes = member.T @ self.features, np.flatnonzero(number)
+        z = np.zeros((2, 2, *member.shape), np.float32)
+        for own, other in np.ndindex(2, 2):
+            features, score = self.features[own], scores[other]
+            z[own, other] = features @ (score * cell_weights).T / _error(features, score)
+            rest = score[number[genes] - 1] - self.weights[genes, None].astype(np.float32) * self.features[other, genes]
+            products = features[genes] * rest
+            variance = np.maximum((products**2).sum(axis=1), (rest**2).sum(axis=1))
+            z[own, other, genes, number[genes] - 1] = products @ cell_weights / np.sqrt(np.maximum(variance, 1e-9))
+        # Three higher terms have three chances
+        return tie(z[0, 0], np.max([np.abs(z[0, 1]), np.abs(z[1, 0]), z[1, 1]], axis=0) - 0.5)
+
+
+def _error(features: Array, others: Array) -> Array:
+    """Of the sums of their products, as in the network's test. The first have variance 1."""
+    return np.asarray(np.sqrt(np.maximum(features**2 @ (others**2).T, np.maximum((others**2).sum(axis=1), 1e-9))))
+
+
+def cores(z: Array, settings: Settings) -> Array:
+    """Average linkage, which stops where clusters are hardly related, or far less so than their own genes are.
+
+    Only the first depends on the number of cells, so more cells do not merge programmes.
     """
-    sums, spread = _trend_sums(values, adjustment, runner, rng)
-    evidence = evidence_of(strength, values.shape[0])
-    # An edge that owes its strength to higher terms ties its genes, whichever way it tilts
-    non_monotone = evidence > 2 * np.maximum(np.abs(sums.sum(axis=0)) / spread, 1.5)
-
-    def modules(total: Array) -> Array:
-        return cluster(np.where(non_monotone, evidence, total / spread), resolution, min_size)
-
-    number = modules(sums.sum(axis=0))
-    # Twice a half's sum is as far from the whole's as that of a new experiment would be from the truth
-    halves = (rng.permutation(_FOLDS)[: _FOLDS // 2] for _ in range(_REPLICATES if number.any() else 0))
-    agreement = [_best_jaccard(number, modules(2 * sums[half].sum(axis=0))) for half in halves]
-    stability = np.mean(agreement, axis=0) if agreement else np.zeros(1)
-    return Modules(number, np.where(number > 0, stability[number], np.nan))
-
-
-def cluster(z: Array, resolution: float, min_size: int) -> Array:
-    """Average linkage, after which each gene moves to the module that suits it best, or to none."""
-    from scipy.cluster.hierarchy import fcluster, linkage
+    from scipy.cluster.hierarchy import linkage
     from scipy.spatial.distance import squareform
 
-    if len(z) < min_size:
-        return np.zeros(len(z), np.int32)
-    z = z * (1 - np.eye(len(z), dtype=z.dtype))
     upper = squareform(z, checks=False).astype(float)
-    top = max(upper.max(), JOIN * resolution)
-    number = _numbered(fcluster(linkage(top - upper, "average"), top - JOIN * resolution, "distance"), min_size)
-    for _ in range(2):
-        if number.any():
-            member = (number[:, None] == np.arange(1, number.max() + 1)).astype(z.dtype)
-            mean = z @ member / (member.sum(axis=0) - member)
-            number = _numbered((mean.argmax(axis=1) + 1) * (mean.max(axis=1) >= STAY * resolution), min_size)
-    return number
-
-
-def network_preservation(strength: sparse.csr_matrix, inside: Array) -> tuple[float, float]:
-    """The mean strength among the genes `inside`, and its z-score among all sets of as many genes.
-
-    The moments are exact, since sampled sets of a sparse network would seldom hold an edge.
-    """
-    size, n_genes = len(inside), strength.shape[0]
-    if size < 2:
-        return np.nan, np.nan
-    strength = strength.astype(float)
-    observed = strength[inside][:, inside].sum()
-    total, squares, by_gene = strength.sum(), strength.power(2).sum(), np.square(strength.sum(axis=1)).sum()
-    # The chances that a set holds two, three and four given genes
-    _, two, three, four = np.cumprod([max(size - k, 0) / max(n_genes - k, 1) for k in range(4)])
-    mean_square = 2 * squares * two + 4 * (by_gene - squares) * three + (total**2 - 4 * by_gene + 2 * squares) * four
-    variance = mean_square - (total * two) ** 2
-    z = (observed - total * two) / np.sqrt(variance) if variance > 1e-12 * mean_square else np.nan
-    return float(observed / (size * (size - 1))), float(z)
+    parts: dict[int, tuple[list[int], float]] = {gene: ([gene], 0.0) for gene in range(len(z))}  # with their summed z
+    labels = np.zeros(len(z), int)
+    for node, (a, b, distance, _) in enumerate(linkage((top := upper.max()) - upper, "average"), len(z)):
+        if (between := top - distance) < JOIN * settings.resolution:
+            break
+        if a not in parts or b not in parts:  # it holds clusters that were kept apart
+            continue
+        (one, inside), (other, inside_other) = parts[a], parts[b]
+        if min(len(one), len(other)) >= settings.min_size:
+            means = [2 * total / len(genes) / (len(genes) - 1) for genes, total in (parts[a], parts[b])]
+            if between < min(KINSHIP * settings.resolution, 0.9) * np.sqrt(means[0] * means[1]):
+                continue
+        parts[node] = one + other, inside + inside_other + between * len(one) * len(other)
+        del parts[a], parts[b]
+    for label, (genes, _) in enumerate(parts.values(), 1):
+        labels[genes] = label
+    return _numbered(labels, settings.min_size)
 
 
 def _numbered(labels: Array, min_size: int) -> Array:
@@ -109,37 +174,24 @@ def _numbered(labels: Array, min_size: int) -> Array:
     return np.asarray(np.where(sizes > 0, rank + 1, 0)[place], np.int32)
 
 
-def _best_jaccard(number: Array, other: Array) -> Array:
-    """For each module from 0, its overlap with the one of `other` that is most like it."""
+def _stability(number: Array, replicates: list[Array]) -> Array:
+    """By module from 0: how well its matches in two replicates agree, and no more than they agree with it.
+
+    The module shares its own noise with each replicate, so the second alone would flatter it.
+    """
+    overlaps = [_jaccard(number, each) for each in replicates]
+    sums, counts = np.zeros((2, number.max() + 1))
+    for one, other in permutations(range(len(replicates)), 2):
+        is_found = overlaps[one].max(axis=1) > 0
+        sums += _jaccard(replicates[one], replicates[other]).max(axis=1)[overlaps[one].argmax(axis=1)] * is_found
+        counts += is_found
+    stability = np.minimum(sums / np.maximum(counts, 1), np.mean([each.max(axis=1) for each in overlaps], axis=0))
+    return np.where(np.arange(len(sums)) > 0, stability, np.nan)
+
+
+def _jaccard(number: Array, other: Array) -> Array:
+    """Modules from 0 x the other's, with 0 for its unassigned genes."""
     shared = np.zeros((number.max() + 1, other.max() + 1))
     np.add.at(shared, (number, other), 1)
     either = shared.sum(axis=1, keepdims=True) + shared.sum(axis=0) - shared
-    return np.asarray((shared / np.maximum(either, 1))[:, 1:].max(axis=1, initial=0))
-
-
-def _trend_sums(
-    values: sparse.csc_matrix, adjustment: Adjustment, runner: Runner, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """The first term's sum in each of some random folds of the cells, and the standard error of their total."""
-    n_cells, n_genes = values.shape
-    fold = rng.permutation(n_cells) % _FOLDS
-    sums = np.zeros((_FOLDS, n_genes, n_genes), np.float32)
-    squares = np.zeros((n_genes, n_genes), np.float32)
-    for cells, first in _first_features(values, adjustment, runner):
-        for number in range(_FOLDS):
-            own = first[:, fold[cells] == number]
-            sums[number] += own @ own.T
-        first *= first
-        squares += first @ first.T
-    return sums, np.sqrt(np.maximum(squares, n_cells))
-
-
-def _first_features(values: sparse.csc_matrix, adjustment: Adjustment, runner: Runner) -> Iterator[tuple[slice, Array]]:
-    n_cells, n_genes = values.shape
-    blocks = fit_blocks(values, np.arange(n_genes), adjustment, runner)
-    for cells in cell_chunks(n_cells):
-        first = np.zeros((n_genes, len(adjustment.basis[cells])), np.float32)
-        for block in blocks:
-            gene, degree = block.rows
-            first[block.genes[gene[degree == 0]]] = block.dense(adjustment.basis, cells)[degree == 0]
-        yield cells, first
+    return np.asarray(shared / np.maximum(either, 1) * (np.arange(shared.shape[1]) > 0))

@@ -10,7 +10,7 @@ from anndata import AnnData
 from .._engine.strata import members
 from .._input import read_labels
 from .._typing import Array
-from .keys import fingerprint, loaded
+from .keys import PROJECTED, fingerprint, loaded
 
 
 def stored_cells(adata: AnnData, uns: Mapping[str, Any]) -> Array | None:
@@ -61,12 +61,17 @@ def renamed(uns: Mapping[str, Any], names: Mapping[str, str]) -> dict[str, Any]:
 
     record = {**uns, "groups": table(uns["groups"], "name")}
     if "modules" in uns:
-        part = uns["modules"]
+        part, origin = uns["modules"], ["group"] * (uns["kind"] != PROJECTED)
         record["modules"] = {
             **part,
             "groups": [names[str(name)] for name in part["groups"]],
-            "preservation": table(part["preservation"], "group", "in_group"),
+            "preservation": table(part["preservation"], *origin, "in_group"),
         }
+        if "summary" in part:
+            record["modules"]["summary"] = table(part["summary"], *origin)
+    if "differential_modules" in uns:
+        part = uns["differential_modules"]
+        record["differential_modules"] = {**part, **{name: table(part[name], "group") for name in ("tests", "samples")}}
     return record
 
 

@@ -19,6 +19,7 @@ OPTIONAL_PARAMS = (
 # A record's `kind` is the `tl` function that wrote it
 COEXPRESSION = "coexpression"
 CELL_NETWORKS = "cell_networks"
+PROJECTED = "project_modules"
 INFORMATIVE = "informative_genes"  # of `pp`
 DIFFERENTIAL = "differential_coexpression"
 

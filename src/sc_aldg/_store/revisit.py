@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from .._counts.source import Source
 from .._engine.expression import Expression
 from .._engine.matrix import score_matrix, score_pairs
 from .._engine.runner import INLINE
@@ -76,10 +77,14 @@ def revisit(
     return selection
 
 
+def revisited_source(record: Record, selection: Selection) -> tuple[Source | None, str | None]:
+    """What the run's network read, or would have, and its setting of `depth`."""
+    depth = record.params["depth"] if "network" in record.uns else "auto"
+    return find_source(selection, depth, bool(record.params.get("trust_values")))[0], depth
+
+
 def revisited_networks(record: Record, selection: Selection) -> Iterator[NetworkGroup]:
-    """The groups as the run's network read them."""
-    depth = record.params["depth"]
-    source, _ = find_source(selection, depth, bool(record.params.get("trust_values")))
+    source, depth = revisited_source(record, selection)
     if source is None:
         raise values_changed(record)
     return network_groups(source, selection, depth)

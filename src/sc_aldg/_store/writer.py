@@ -1,5 +1,6 @@
 """Collect a run's results, then write them in one step."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -174,8 +175,9 @@ class Draft:
             adata.uns = dict(adata.uns)  # makes it an object of its own, as any write would
         before = {name: _get(adata, name) for name in changes}
         try:
-            for name, value in changes.items():
-                _set(adata, name, value)
+            with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):  # of many columns
+                for name, value in changes.items():
+                    _set(adata, name, value)
         except BaseException:
             for name, value in before.items():
                 _set(adata, name, value)

@@ -2,9 +2,11 @@
 
 from ._cell_network import cell_network
 from ._differential import differential_edges, differential_genes, differential_test, untested_genes
+from ._differential_modules import differential_modules
 from ._edges import edges
 from ._graph import graph, targets
 from ._matrix import matrix
+from ._module_summary import module_summary
 from ._modules import module_preservation, modules
 from ._network import network
 
@@ -12,11 +14,13 @@ __all__ = [
     "cell_network",
     "differential_edges",
     "differential_genes",
+    "differential_modules",
     "differential_test",
     "edges",
     "graph",
     "matrix",
     "module_preservation",
+    "module_summary",
     "modules",
     "network",
     "targets",

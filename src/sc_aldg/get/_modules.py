@@ -1,10 +1,9 @@
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._store import Record, module_name, read
+from .._store.modules import read_modules, searched_groups
 from .._typing import Labels
 
 _HUB_SHARE = 0.1
@@ -30,8 +29,8 @@ def modules(
     -------
     Columns ``group``, ``gene``, ``module`` (``"M1"``, ``"M2"``, ... by size, or ``"unassigned"``),
     ``connectivity`` (the summed strength, or score, to the rest of the module) and ``hub`` (whether the gene is in its
-    module's best-connected tenth). Modules of a network also have ``stability``: the mean overlap (Jaccard) with
-    the closest module when the cells are resampled. Under about 0.5, do not rely on who is in it.
+    module's best-connected tenth). Modules of a network also have ``stability``: the overlap (Jaccard) to expect
+    with the closest module of a new experiment. Under about 0.5, do not rely on who is in it.
 
     Examples
     --------
@@ -43,7 +42,7 @@ def modules(
     ['group', 'gene', 'module', 'connectivity', 'hub', 'stability']
     """
     record = read(adata, key)
-    table = pd.concat([module_table(record, name) for name in _searched(record, group)])
+    table = pd.concat([module_table(record, name) for name in searched_groups(record, group)])
     table.insert(1, "gene", record.labels(gene_symbols)[table.index])
     return table.reset_index(drop=True)
 
@@ -74,15 +73,20 @@ def module_preservation(adata: AnnData, group: Labels | None = None, *, key: str
     Parameters
     ----------
     adata, group, key
-        As in :func:`modules`.
+        As in :func:`module_summary`.
 
     Returns
     -------
-    One row for each ``group``, ``module`` and ``in_group``. ``mean_score`` is among the module's ``n_genes`` genes that
-    were scored there; for modules of a network it is the mean strength, with 0 for no edge. ``ratio`` divides it by
-    that in the module's own group, and ``z`` sets it against random gene sets of that size. ``obs_key`` names the
-    module's per-cell score. More cells give more edges and higher scores, so read ``ratio`` only after a run with
-    ``max_cells``.
+    One row for each ``group``, ``module`` and ``in_group``. Read the last three columns:
+
+    ``cohesion``
+        The mean adjusted correlation among the module's genes there. It does not grow with the number of cells.
+    ``cohesion_z``, ``pval_adj``
+        How far that is above random sets of genes with as much signal, and the false discovery rate over the table.
+
+    ``obs_key`` names the module's per-cell score. ``mean_score`` counts supported edges alone, so it needs many cells:
+    it is the mean strength, or score, among the module's ``n_genes`` genes that were scored there. ``ratio`` divides it
+    by that in the module's own group, and ``z`` sets it against random gene sets. Projected modules have none of these.
 
     Examples
     --------
@@ -94,20 +98,11 @@ def module_preservation(adata: AnnData, group: Labels | None = None, *, key: str
     >>> table.query("module == 'M1'")["in_group"].tolist()
     ['A', 'B']
     """
-    record = read(adata, key)
-    names = _searched(record, group)
+    record = read_modules(adata, key)
     table = record.uns["modules"]["preservation"].astype(dict.fromkeys(("group", "module", "obs_key", "in_group"), str))
-    table = table[table["group"].isin(names)]
-    own = table[table["group"] == table["in_group"]][["obs_key", "mean_score"]]
-    table = own.merge(table, on="obs_key", suffixes=("_own", ""))
-    table["ratio"] = table["mean_score"] / table["mean_score_own"]
-    return table[["group", "module", "in_group", "n_genes", "mean_score", "ratio", "z", "obs_key"]]
-
-
-def _searched(record: Record, group: Any) -> list[str]:
-    searched = [str(name) for name in record.part("modules", "modules")["groups"]]
-    names = searched if group is None else record.group_names(group)
-    for name in names:
-        if name not in searched:
-            raise KeyError(f"Group {name!r} was not searched for modules. Run `sc_aldg.tl.modules` without `groups`.")
-    return names
+    table = table[table["group"].isin(searched_groups(record, group))]
+    table = table.iloc[np.argsort(pd.factorize(table["obs_key"])[0], kind="stable")].reset_index(drop=True)
+    own = table[table["group"] == table["in_group"]].set_index("obs_key")["mean_score"]
+    table["ratio"] = table["mean_score"] / table["obs_key"].map(own).astype(float)
+    columns = ["group", "module", "in_group", "n_genes", "mean_score", "ratio", "z", "obs_key"]
+    return table[columns + [name for name in ("cohesion", "cohesion_z", "pval_adj") if name in table]]

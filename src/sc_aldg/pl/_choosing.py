@@ -1,15 +1,20 @@
 """What a plot shows when it is left to choose: the network's genes and edges, module by module."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from .._engine.runner import open_runner
+from .._input.threads import threads
 from .._messages import check_choice, listing
 from .._network.discovery import FALLING
-from .._network.modules import cluster, connected_genes, evidence_of
+from .._network.modules import Settings, connected_genes
 from .._store import Record, module_name
 from .._store.edges import STRENGTH, has_network, require_network
+from .._store.modules import clustered, stored_modules
+from .._store.revisit import revisit_scored
 from .._typing import Array, Labels
 from ._figure import PALETTE, default_colours
 
@@ -59,18 +64,25 @@ def module_numbers(record: Record, group: str) -> Array | None:
     return None if part is None or group not in part["groups"] else record.by_gene(part["module_key"], group)
 
 
+def foreign_modules(record: Record, group: str) -> dict[str, str]:
+    """The group that each such module looks like."""
+    found = [] if module_numbers(record, group) is None else stored_modules(record, group)
+    return {module.name: module.foreign_to for module in found if module.foreign_to}
+
+
 def gene_sets(record: Record, group: str) -> list[Array]:
     """A group's modules and then its other connected genes, each with its best connected first.
 
-    Where `tl.modules` has not run, the stored edges give rough modules, which serve for order and are never named.
+    Where `tl.modules` has not run, its modules are found now. They serve for order, and are not named.
     """
     signed = signed_strengths(record, group)
     number = module_numbers(record, group)
     linked = connected_genes(abs(signed))
     if number is None:
-        among = signed[linked][:, linked].toarray()
         number = np.zeros(signed.shape[0], int)
-        number[linked] = cluster(np.sign(among) * evidence_of(among, record.groups.at[group, "n_used"]), 0.7, 3)
+        with suppress(ValueError), open_runner(threads(None), None, "modules") as runner:  # the values may have changed
+            selection = revisit_scored(record, [group])
+            number[selection.genes] = next(clustered(record, selection, Settings(), runner, False))[1].number
     sets = [np.flatnonzero(number == each) for each in np.unique(number[number > 0])]
     sets = [genes[np.argsort(-_row_sums(signed[genes][:, genes]), kind="stable")] for genes in sets]
     rest = linked[number[linked] == 0]

@@ -25,6 +25,7 @@ Save: TypeAlias = bool | str | Path | None
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
 BLUE, RED, GREY = PALETTE[0], PALETTE[5], "#BBBBBB"
 FAINT = "#E4E4E4"  # where much is left blank
+FOREIGN = "\N{DAGGER}"  # marks a module that looks like another group's RNA
 LONGEST_NAME = 22
 
 

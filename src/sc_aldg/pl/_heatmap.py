@@ -4,12 +4,13 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from .._messages import check_count
 from .._store import Record, read
 from .._typing import Array, Labels
-from ._choosing import gene_sets, module_numbers, share_out, signed_strengths, uses_network, with_edges
-from ._figure import FAINT, GREY, Drawn, Panels, Save
+from ._choosing import foreign_modules, gene_sets, module_numbers, share_out, signed_strengths, uses_network, with_edges
+from ._figure import FAINT, FOREIGN, GREY, Drawn, Panels, Save
 from ._matrices import MatrixLayout, Scale, cluster_order, genes_to_draw, mark_modules, mark_unscored, strongest_genes
 
 _DEFAULT_GENES = 50
@@ -108,11 +109,13 @@ def heatmap(
         title = f"{name}\n{record.groups.at[name, 'n_used']:,} cells"
         image = layout.draw(each, matrix, scale, title, panels.borrowed, names)
         if number is not None:
-            mark_modules(each, number[chosen])
+            mark_modules(each, number[chosen], foreign_modules(record, name))
     panels.colour_bar(
         image, "strength (negative if falling)" if by_strength else record.method.label, extend=scale.extend
     )
-    mark_unscored(panels, matrices, colour=blank)
+    note = Line2D([], [], ls="", label=f"{FOREIGN} like another group's RNA")
+    is_foreign = any(text.get_text().endswith(FOREIGN) for each in panels.axes for text in each.texts)
+    mark_unscored(panels, matrices, colour=blank, others=[note] * is_foreign)
     return panels.finish(show, save, "heatmap")
 
 

@@ -14,7 +14,7 @@ from .._input import as_names, find_genes
 from .._store import Record, module_name
 from .._typing import Array
 from ._choosing import module_colours
-from ._figure import GREY, Panels, inches, literal, panel_inches, points, wrapped
+from ._figure import FOREIGN, GREY, Panels, inches, literal, panel_inches, points, wrapped
 
 MOST_LABELS = 60
 _EXACT_LIMITS = 5000  # with more entries than this, the few largest would wash out the rest
@@ -95,7 +95,7 @@ class MatrixLayout:
         return image
 
 
-def mark_modules(ax: Axes, number: Array) -> None:
+def mark_modules(ax: Axes, number: Array, foreign: Collection[str]) -> None:
     """A bar beside the rows, in the modules' colours, and a name for each longer run."""
     colours = module_colours([module_name(each) for each in set(number.tolist())])
     width = 0.025 * len(number) + 0.1
@@ -105,7 +105,8 @@ def mark_modules(ax: Axes, number: Array) -> None:
             corner = len(number) - 0.5 + 0.3 * width, begin - 0.5
             ax.add_patch(Rectangle(corner, width, float(end - begin), color=colours[name], lw=0, clip_on=False))
             if end - begin >= max(len(number) / 25, 1):
-                ax.text(corner[0] + 1.4 * width, (begin + end - 1) / 2, name, va="center", fontsize="x-small")
+                label = name + FOREIGN * (name in foreign)
+                ax.text(corner[0] + 1.4 * width, (begin + end - 1) / 2, label, va="center", fontsize="x-small")
 
 
 def mark_unscored(

@@ -16,8 +16,16 @@ from .._store.edges import network_pairs
 from .._store.tables import Filters
 from .._typing import Array, Labels
 from ..get import graph
-from ._choosing import SHAPE_COLOURS, gene_sets, module_colours, module_numbers, share_out, uses_network
-from ._figure import BLUE, GREY, Drawn, Panels, Save, panel_inches, wrapped
+from ._choosing import (
+    SHAPE_COLOURS,
+    foreign_modules,
+    gene_sets,
+    module_colours,
+    module_numbers,
+    share_out,
+    uses_network,
+)
+from ._figure import BLUE, FOREIGN, GREY, Drawn, Panels, Save, literal, panel_inches, wrapped
 from ._graph_layout import components, name_genes, pack
 
 _DEFAULT_EDGES = 100
@@ -106,7 +114,11 @@ def network(
     shown = f"{net.number_of_edges():,}" + (f" of {record.groups.at[name, 'n_edges']:,}" if chooses else "")
     ax.set_title(wrapped(f"{name}\n{len(net):,} genes, {shown} edges", side), fontsize="medium")
     panels.colour_bar(lines, "strength" if by_strength else record.method.label)
-    handles = [Line2D([], [], marker="o", ls="", color=colours[each], label=each) for each in present] + handles
+    notes = {each: f" {FOREIGN} like {literal(other)}" for each, other in foreign_modules(record, name).items()}
+    dots = [
+        Line2D([], [], marker="o", ls="", color=colours[each], label=each + notes.get(each, "")) for each in present
+    ]
+    handles = dots + handles
     if handles:
         panels.legend(handles, "module" if len(handles) == len(present) else None)
     rank = np.array([net.nodes[gene].get("rank", 1) for gene in net])

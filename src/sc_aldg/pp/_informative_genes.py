@@ -1,5 +1,4 @@
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -100,13 +99,13 @@ def informative_genes(
         warn(note)
 
     log, chosen, signals = Log("informative genes"), {}, {}
-    # As many cells as can be held with all their genes measure a variance well enough
-    parts = tuple(replace(group, cells=group.cells[:: source.step(len(group.cells))]) for group in selection.kept)
     with one_blas_thread():
         for group, network in zip(
-            selection.kept, network_groups(source, replace(selection, groups=parts), depth), strict=True
+            selection.kept, network_groups(source, selection, depth, all_genes=True), strict=True
         ):
-            signals[group.name], chosen[group.name] = _choose(network, len(group.cells), allowed, n_top_genes)
+            signals[group.name], chosen[group.name] = _choose(
+                network, source.matrix.columns, len(group.cells), allowed, n_top_genes
+            )
             log.note(f"{group.name}: {chosen[group.name].sum():,} genes")
 
     draft.put_scored(selection.genes_by_group, chosen)
@@ -116,11 +115,11 @@ def informative_genes(
     return log.finish(draft, copy)
 
 
-def _choose(network: NetworkGroup, n_cells: int, allowed: Array, most: int) -> tuple[Array, Array]:
-    n_read = len(network.covariates)
-    signal = signal_of(network.excess, np.diff(network.measured.values.indptr) * n_cells / n_read)
+def _choose(network: NetworkGroup, columns: Array, n_cells: int, allowed: Array, most: int) -> tuple[Array, Array]:
+    excess, detected = network.excess[columns], np.diff(network.measured.values.indptr)[columns]
+    signal = signal_of(excess, detected * n_cells / len(network.covariates))  # a large group is read in part
     by_chance = np.sqrt(2 / max(network.adjustment.freedom, 1))  # one standard error of a Poisson gene's excess
-    candidates = np.flatnonzero(allowed & (network.excess > by_chance) & (signal > LEAST_SIGNAL))
+    candidates = np.flatnonzero(allowed & (excess > by_chance) & (signal > LEAST_SIGNAL))
     return signal, np.isin(np.arange(len(signal)), candidates[np.argsort(-signal[candidates], kind="stable")[:most]])
 
 

@@ -3,7 +3,17 @@
 from ._cell_networks import cell_networks
 from ._coexpression import coexpression
 from ._differential_coexpression import differential_coexpression
+from ._differential_modules import differential_modules
 from ._edge_significance import edge_significance
 from ._modules import modules
+from ._project_modules import project_modules
 
-__all__ = ["cell_networks", "coexpression", "differential_coexpression", "edge_significance", "modules"]
+__all__ = [
+    "cell_networks",
+    "coexpression",
+    "differential_coexpression",
+    "differential_modules",
+    "edge_significance",
+    "modules",
+    "project_modules",
+]

@@ -1,34 +1,23 @@
-from dataclasses import replace
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._analysis.modules import Eigengene, fit_eigengene, preservation
-from .._engine.expression import Expression
+from .._analysis.modules import fit_eigengene, preservation
 from .._engine.runner import open_runner
 from .._engine.seeds import base_seed, generator
-from .._input import Selection, read_values
 from .._input.threads import threads
 from .._messages import check_count, check_number, listing, warn
-from .._network.modules import network_preservation
-from .._store import Draft, Record, module_name, read
+from .._network.modules import Settings
+from .._network.preservation import network_preservation
+from .._store import Draft, Record, read
 from .._store.edges import STRENGTH, has_network, require_network
 from .._store.log import Log
-from .._store.revisit import revisit_scored
+from .._store.modules import Module, modules_of, summary_table
+from .._store.revisit import revisit, revisit_scored, revisited_source
 from .._store.tables import Filters
-from .._typing import Array, Labels, Seed
-from ._partitions import Settings, on_network, on_scores
-
-_CELLS_A_READ = 100_000
-
-
-class _Module(NamedTuple):
-    group: str
-    number: int
-    genes: Array  # positions in `var`
-    eigengene: Eigengene
+from .._typing import Labels, Seed
+from ._module_facts import cohesion_table, put_cell_scores, with_foreign
+from ._partitions import on_network, on_scores
 
 
 def modules(
@@ -48,7 +37,8 @@ def modules(
     """Find each group's gene modules, their hubs, their score in every cell, and their preservation.
 
     On a network, the genes that have an edge are clustered by average linkage, so that a module's genes rise
-    together or are tied without a trend, and genes that oppose each other fall into separate modules. On scores,
+    together or are tied without a trend, and genes that oppose each other fall into separate modules. Every gene is
+    then tested against each module, and joins its best. On scores,
     edges that shuffled genes would give are dropped, and the Louvain algorithm parts the rest.
 
     Parameters
@@ -77,13 +67,14 @@ def modules(
 
     Returns
     -------
-    A copy if ``copy``, else None. Either way these are set; read them with :func:`sc_aldg.get.modules` and
+    A copy if ``copy``, else None. Either way these are set; read them with
+    :func:`sc_aldg.get.module_summary`, :func:`sc_aldg.get.modules` and
     :func:`sc_aldg.get.module_preservation`.
 
     ``varm["<key>_module"]``, ``varm["<key>_connectivity"]``
         Each gene's module in each group, 0 for none, and its summed strength, or score, to the rest of that module.
     ``varm["<key>_stability"]``
-        On a network, how well the gene's module comes back when the cells are resampled.
+        On a network, how well the gene's module would come back in a new experiment.
     ``obs["<key>_<group>_M1"]``, ...
         Each module's eigengene in all cells, standardised in the group's own.
     ``uns["<key>"]["modules"]``
@@ -115,26 +106,35 @@ def modules(
     genes = selection.genes_by_group
 
     assigned, connectivity, stability = {}, {}, {}
-    found = []
+    found, eigengenes = [], []
     log = Log(f"the modules of {key!r}")
     with open_runner(threads(n_jobs), None, "modules") as runner:
-        task = record, selection, settings, runner
+        task = record, selection, settings, runner.part(0.6)
         for part in on_network(*task) if network else on_scores(*task, filters):
             assigned[part.group], connectivity[part.group] = part.number, part.connectivity
             if part.stability is not None:
                 stability[part.group] = part.stability
             log.note(f"{part.group}: {part.number.max(initial=0)} modules of {np.count_nonzero(part.number):,} genes")
-            found += _fit_modules(part.group, part.expr, part.number, genes[part.group])
+            for module in modules_of(part.group, genes[part.group], part.number, part.connectivity, part.stability):
+                own = np.searchsorted(genes[part.group], np.sort(module.genes))
+                found.append(module._replace(is_trendless=part.is_trendless is not None and part.is_trendless[own[0]]))
+                eigengenes.append(fit_eigengene(part.expr.values[:, own]))
+        everywhere = revisit(record, selection.genes, record.group_names())
+        source, depth = revisited_source(record, everywhere)
+        cohesion = cohesion_table(everywhere, source, depth, found, runner.part(0.4), settings.rng)
+        found = with_foreign(everywhere, source, found)
     if empty := [name for name in names if not assigned[name].any()]:
         warn(f"No module of {min_size} genes stands out from noise in {listing(empty)}. It may take more cells.")
 
-    columns = _put_cell_scores(draft, selection, found)
+    columns = put_cell_scores(draft, selection, found, eigengenes, by_group=selection.params["groupby"] is not None)
+    draft.record.pop("differential_modules", None)
     draft.record["modules"] = {
         "params": {"network": network, "min_score": min_score, "max_pval_adj": max_pval_adj, **settings._asdict()},
         "groups": names,
         "module_key": draft.put_by_gene("module", genes, assigned, np.int32(0)),
         "connectivity_key": draft.put_by_gene("connectivity", genes, connectivity, np.float32(0)),
-        "preservation": _preservation_table(record, found, columns, settings.rng, network),
+        "preservation": _preservation_table(record, found, columns, settings.rng, network).join(cohesion),
+        "summary": summary_table(found),
     }
     if network:
         draft.record["modules"]["stability_key"] = draft.put_by_gene("stability", genes, stability, np.nan)
@@ -150,32 +150,8 @@ def _uses_network(record: Record, network: bool | None, filters: Filters) -> boo
     return has_network(record) and not filtered if network is None else bool(network)
 
 
-def _fit_modules(group: str, expr: Expression, assigned: Array, genes: Array) -> list[_Module]:
-    members = {number: np.flatnonzero(assigned == number) for number in range(1, assigned.max(initial=0) + 1)}
-    return [_Module(group, number, genes[own], fit_eigengene(expr.values[:, own])) for number, own in members.items()]
-
-
-def _put_cell_scores(draft: Draft, selection: Selection, found: list[_Module]) -> list[str]:
-    """Score each module in all cells, and return the names of the new columns of `obs`."""
-    n_cells = selection.adata.n_obs
-    scores = np.zeros((len(found), n_cells), np.float32)
-    genes = np.unique([gene for module in found for gene in module.genes]).astype(int)
-    members = selection.of(replace(selection.kept[0], genes=genes))
-    for begin in range(0, n_cells if found else 0, _CELLS_A_READ):
-        cells = np.arange(begin, min(begin + _CELLS_A_READ, n_cells))
-        values = read_values(members, cells)
-        for row, module in enumerate(found):
-            scores[row, cells] = (
-                values[:, np.searchsorted(genes, module.genes)] @ module.eigengene.weights - module.eigengene.offset
-            )
-    labels = [module_name(module.number) for module in found]
-    if selection.params["groupby"] is not None:
-        labels = [f"{module.group}_{label}" for module, label in zip(found, labels, strict=True)]
-    return list(draft.put_many("obs", f"{draft.key}_", dict(zip(labels, scores, strict=True))).values())
-
-
 def _preservation_table(
-    record: Record, found: list[_Module], columns: list[str], seed: int, network: bool
+    record: Record, found: list[Module], columns: list[str], seed: int, network: bool
 ) -> pd.DataFrame:
     rows = []
     for other in record.group_names():
@@ -186,9 +162,9 @@ def _preservation_table(
             strength = record.method.strength(record.block(other, scored))
         for module, column in zip(found, columns, strict=True):
             inside = np.flatnonzero(np.isin(scored, module.genes))
-            rng = generator(seed, f"{module.group} {module.number} in {other}")
+            rng = generator(seed, f"{module.group} {module.name[1:]} in {other}")
             mean, z = network_preservation(strength, inside) if network else preservation(strength, inside, rng)
-            rows.append((module.group, module_name(module.number), column, other, len(inside), mean, z))
+            rows.append((module.group, module.name, column, other, len(inside), mean, z))
     kinds = {
         "group": object,
         "module": object,

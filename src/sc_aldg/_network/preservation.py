@@ -1,0 +1,111 @@
+"""Whether a module holds in a group: by its genes' cohesion there, and by their supported edges."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._engine.runner import Runner
+from .._typing import Array
+from .features import fit_blocks, leading_features
+from .group import NetworkGroup
+
+_BEST, _OTHERS = 1500, 500  # of the genes by signal, that random sets are drawn from
+_NEIGHBOURS = 100  # in signal and detection, that may stand in for a gene
+_RANDOM_SETS, _MOST_MEMBERS, _MOST_CELLS = 200, 100, 10_000
+_FEWEST_OTHERS = 20
+
+
+class Cohesion(NamedTuple):
+    cohesion: float = np.nan
+    cohesion_z: float = np.nan
+    pval: float = np.nan
+
+
+def cell_cohesion(features: Array) -> Array:
+    """From genes x cells, each cell's mean product over the pairs. Its mean is the genes' mean adjusted correlation."""
+    n_genes = len(features)
+    return np.asarray((features.sum(axis=0) ** 2 - (features**2).sum(axis=0)) / (n_genes * (n_genes - 1)), float)
+
+
+def cohesions(
+    group: NetworkGroup, modules: list[tuple[Array, bool]], is_gene: Array, runner: Runner, seed: int
+) -> list[Cohesion]:
+    """Of these genes, hubs first, on their second features if they are trendless. `group` holds all genes.
+
+    In many cells nearly any genes are a little related, so a module must beat random sets of like genes.
+    """
+    n_cells = len(group.covariates)
+    group = group.among(np.arange(0, n_cells, n_cells // (_MOST_CELLS + 1) + 1))
+    by_signal = np.argsort(-group.signal, kind="stable")
+    by_signal = by_signal[(is_gene & (np.diff(group.values.indptr) > 0))[by_signal]]
+    rest = by_signal[_BEST:]
+    pool = np.concatenate([by_signal[:_BEST], rest[:: len(rest) // _OTHERS + 1]])
+    genes = np.unique(np.concatenate([pool, *(own for own, _ in modules)]))
+    blocks = fit_blocks(group.values[:, genes], np.arange(len(genes)), group.adjustment, runner)
+    features, pool = leading_features(blocks, group.adjustment.basis), np.searchsorted(genes, pool)
+    correlations = {}
+    for degree in {int(is_trendless) for _, is_trendless in modules}:
+        correlations[degree] = features[degree, pool] @ features[degree, pool].T / features.shape[2]
+        np.fill_diagonal(correlations[degree], 0)
+
+    detected = np.diff(group.values.indptr)[genes]
+    traits = np.log(
+        np.column_stack([np.searchsorted(-group.signal[by_signal], -group.signal[genes]) + 30, detected + 1])
+    )
+    found = []
+    for members, is_trendless in modules:
+        own, degree = np.searchsorted(genes, members), int(is_trendless)
+        own = own[features[degree, own].any(axis=1)]
+        if len(own) < 2:
+            found.append(Cohesion())
+            continue
+        tested, others = own[:_MOST_MEMBERS], np.flatnonzero(~np.isin(pool, own) & features[degree, pool].any(axis=1))
+        distances = ((traits[tested, None] - traits[pool[others]]) ** 2).sum(axis=2)
+        random = _random_cohesions(correlations[degree], others, distances, np.random.default_rng([seed, len(own)]))
+        z, pval = _against(features[degree, tested], random, group.adjustment.freedom)
+        found.append(Cohesion(float(cell_cohesion(features[degree, own]).mean()), z, pval))
+    return found
+
+
+def _random_cohesions(correlations: Array, others: Array, distances: Array, rng: np.random.Generator) -> Array:
+    """Each gene is replaced by one of the `others` that are nearest to it."""
+    if len(others) < _FEWEST_OTHERS:
+        return np.zeros(1)
+    nearest = others[np.argsort(distances, axis=1, kind="stable")[:, :_NEIGHBOURS]]
+    sets = nearest[np.arange(len(nearest)), rng.integers(nearest.shape[1], size=(_RANDOM_SETS, len(nearest)))]
+    n_pairs = (sets[:, :, None] != sets[:, None]).sum(axis=(1, 2))
+    return np.asarray(correlations[sets[:, :, None], sets[:, None]].sum(axis=(1, 2)) / np.maximum(n_pairs, 1), float)
+
+
+def _against(features: Array, random: Array, freedom: int) -> tuple[float, float]:
+    """The z and its p-value. A sum of products has a long right tail, so that comes from a gamma distribution."""
+    from scipy.stats import pearson3
+
+    n_genes, n_cells = features.shape
+    squares, pairs = features.astype(float) ** 2, n_genes * (n_genes - 1)
+    # For independent genes; it keeps a few cells in which they all meet from making a module
+    sampling = 2 * max((squares.sum(axis=0) ** 2 - (squares**2).sum(axis=0)).sum() / pairs, n_cells) / pairs
+    variance = max(sampling / (n_cells * max(freedom, 1)), random.var())
+    z = (cell_cohesion(features).mean() - random.mean()) / np.sqrt(variance)
+    skew = np.mean((random - random.mean()) ** 3) / variance**1.5
+    return float(z), float(pearson3.sf(z, np.clip(skew, np.sqrt(8 / n_cells), 2)))
+
+
+def network_preservation(strength: sparse.csr_matrix, inside: Array) -> tuple[float, float]:
+    """The mean strength among the genes `inside`, and its z-score among all sets of as many genes.
+
+    The moments are exact, since sampled sets of a sparse network would seldom hold an edge.
+    """
+    size, n_genes = len(inside), strength.shape[0]
+    if size < 2:
+        return np.nan, np.nan
+    strength = strength.astype(float)
+    observed = strength[inside][:, inside].sum()
+    total, squares, by_gene = strength.sum(), strength.power(2).sum(), np.square(strength.sum(axis=1)).sum()
+    # The chances that a set holds two, three and four given genes
+    _, two, three, four = np.cumprod([max(size - k, 0) / max(n_genes - k, 1) for k in range(4)])
+    mean_square = 2 * squares * two + 4 * (by_gene - squares) * three + (total**2 - 4 * by_gene + 2 * squares) * four
+    variance = mean_square - (total * two) ** 2
+    z = (observed - total * two) / np.sqrt(variance) if variance > 1e-12 * mean_square else np.nan
+    return float(observed / (size * (size - 1))), float(z)

@@ -1,0 +1,38 @@
+import pandas as pd
+from anndata import AnnData
+
+from .._store.modules import read_modules
+from .._typing import Labels
+
+
+def differential_modules(adata: AnnData, group: Labels | None = None, *, key: str = "aldg") -> pd.DataFrame:
+    """Which modules a condition changes, clearest first.
+
+    Parameters
+    ----------
+    adata
+        Holds the results of :func:`sc_aldg.tl.differential_modules`.
+    group
+        One group or several; by default all that were tested.
+    key
+        The key of the modules.
+
+    Returns
+    -------
+    Columns ``group``, ``module``, ``case``, ``measure``, ``difference``, ``pval`` and ``pval_adj``. For the measure
+    ``"activity"`` the difference is a log fold change to base 2, and for ``"cohesion"`` one of mean correlations. For a
+    numeric trait it is the slope. ``pval_adj`` is the false discovery rate among all tests of that measure.
+
+    Examples
+    --------
+    >>> import sc_aldg
+    >>> adata = sc_aldg.datasets.planted_modules(600, n_cell_types=1, mean_count=10)
+    >>> sc_aldg.tl.coexpression(adata)
+    >>> sc_aldg.tl.modules(adata)
+    >>> sc_aldg.tl.differential_modules(adata, "condition", reference="ctrl", sample_key="donor")
+    >>> sc_aldg.get.differential_modules(adata).loc[0, ["case", "measure"]].tolist()
+    ['stim', 'cohesion']
+    """
+    record = read_modules(adata, key)
+    table = record.part("differential_modules", "differential_modules")["tests"]
+    return table[table["group"].isin(record.group_names(group))].sort_values("pval", kind="stable", ignore_index=True)
