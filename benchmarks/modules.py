@@ -1,10 +1,12 @@
 """Modules on real cells: do they come back, where do they hold, whose are they, and what changes them?
 
-After the folder, name the parts to run: members, holding, species, foreign, level, interferon. By default all.
+After the folder, name the parts: members, stability, holding, species, foreign, level, interferon. By default all.
 """
 
 import sys
+from itertools import permutations
 
+import anndata
 import numpy as np
 import pandas as pd
 from common import show
@@ -46,6 +48,32 @@ def members():
     table = pd.DataFrame(rows).set_index("cells")
     table.loc["mean"] = table.mean()
     show("Modules of two halves of the cells; each half's 500 informative genes", table)
+
+
+def stability():
+    rows = []
+    designs = {
+        "weak": (40, [0.38] * 12),
+        "non-monotone": (40, None),
+        "clear": (1000, [0.55] * 12),
+        "graded": (1000, np.geomspace(0.8, 0.05, 40)),
+    }
+    for name, (n_genes, loadings) in designs.items():
+        found = []
+        for seed in range(20 if n_genes < 100 else 6):
+            rng = np.random.default_rng(seed)
+            state, X = rng.normal(size=(600, 1)), rng.normal(size=(600, n_genes))
+            if loadings is None:
+                X[:, :12] *= np.exp(0.45 * state)
+            else:
+                X[:, : len(loadings)] += state * loadings
+            tl.modules(adata := tl.coexpression(anndata.AnnData(X), score="network", threshold="local_test", copy=True))
+            found.append(get.modules(adata).query("module == 'M1'"))
+        sets = [set(each["gene"]) for each in found]
+        real = np.mean([len(a & b) / len(a | b) for a, b in permutations(sets, 2) if a])
+        stated = np.nanmean([each["stability"].mean() for each in found])
+        rows.append({"module": name, "among genes": n_genes, "stated": stated, "between experiments": real})
+    show("Stability in simulated experiments of 600 cells", rows)
 
 
 def held(adata, sets, **settings):
@@ -150,5 +178,5 @@ def interferon():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[2:] or ("members", "holding", "species", "foreign", "level", "interferon"):
+    for part in sys.argv[2:] or ("members", "stability", "holding", "species", "foreign", "level", "interferon"):
         globals()[part]()

@@ -65,6 +65,16 @@ def test_more_cells_do_not_merge_programmes(n_cells):
     np.testing.assert_array_equal(cores(z, Settings()), block + 1)
 
 
+def test_bystanders_do_not_lower_the_stability_of_a_clear_module():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 800))
+    X[:, :12] += 0.8 * rng.normal(size=(400, 1))
+    adata = tl.coexpression(anndata.AnnData(X), score="network", threshold="local_test", copy=True)
+    tl.modules(adata)
+    module = get.module_summary(adata).iloc[0]
+    assert module["n_genes"] == 12 and module["stability"] > 0.9
+
+
 def test_the_summary_names_each_module_and_marks_the_foreign_one(analysed):
     table = get.module_summary(analysed, terms=SETS).set_index(["group", "term"])
     assert set(table.index) == {("A", name) for name in SETS} | {("B", name) for name in ("all", "raised", "tight")}

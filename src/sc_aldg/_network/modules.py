@@ -18,6 +18,7 @@ KINSHIP = 0.4  # of the z inside two modules, under which the z between them kee
 MEMBER = 4.0  # the z against a module's score at which a gene joins it
 _MOST_CANDIDATES, _MOST_VALUES = 5000, 40_000_000  # genes, and genes x cells
 _FOLDS, _REPLICATES = 8, 10
+_GRID_END = 12  # in z
 
 
 class Settings(NamedTuple):
@@ -123,13 +124,17 @@ class _Evidence:
         member = ((number[:, None] == np.arange(1, number.max() + 1)) * self.weights[:, None]).astype(np.float32)
         scores, genes = member.T @ self.features, np.flatnonzero(number)
         z = np.zeros((2, 2, *member.shape), np.float32)
+        weightings = [cell_weights] if (cell_weights == 1).all() else [cell_weights, np.ones_like(cell_weights)]
         for own, other in np.ndindex(2, 2):
             features, score = self.features[own], scores[other]
-            z[own, other] = features @ (score * cell_weights).T / _error(features, score)
+            error = _error(features, score)
+            found = np.array([features @ (score * each).T / error for each in weightings])
             rest = score[number[genes] - 1] - self.weights[genes, None].astype(np.float32) * self.features[other, genes]
             products = features[genes] * rest
             variance = np.maximum((products**2).sum(axis=1), (rest**2).sum(axis=1))
-            z[own, other, genes, number[genes] - 1] = products @ cell_weights / np.sqrt(np.maximum(variance, 1e-9))
+            found[:, genes, number[genes] - 1] = weightings @ products.T / np.sqrt(np.maximum(variance, 1e-9))
+            # A replicate has its own noise on top of the whole's, and with both many bystanders would join
+            z[own, other] = found[0] - (_likely_noise(found[1]) if len(found) > 1 else 0)
         # Three higher terms have three chances
         return tie(z[0, 0], np.max([np.abs(z[0, 1]), np.abs(z[1, 0]), z[1, 1]], axis=0) - 0.5)
 
@@ -137,6 +142,17 @@ class _Evidence:
 def _error(features: Array, others: Array) -> Array:
     """Of the sums of their products, as in the network's test. The first have variance 1."""
     return np.asarray(np.sqrt(np.maximum(features**2 @ (others**2).T, np.maximum((others**2).sum(axis=1), 1e-9))))
+
+
+def _likely_noise(z: Array) -> Array:
+    """Each z less its posterior mean, under the distribution of true values that fits all of them best."""
+    grid = np.arange(-_GRID_END, _GRID_END + 0.1, 0.25)
+    place = np.rint(4 * (np.clip(z, -_GRID_END, _GRID_END) + _GRID_END)).astype(int)
+    counts, gaps = np.bincount(place.ravel(), minlength=len(grid)), grid[:, None] - grid
+    likelihood, prior = np.exp(-(gaps**2) / 2), np.ones(len(grid))
+    for _ in range(30):
+        prior = prior * ((counts / (likelihood @ prior + 1e-300)) @ likelihood)
+    return np.asarray(((likelihood * gaps) @ prior / (likelihood @ prior + 1e-300))[place])
 
 
 def cores(z: Array, settings: Settings) -> Array:
