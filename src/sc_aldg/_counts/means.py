@@ -56,7 +56,8 @@ def shifted_genes(values: sparse.csc_matrix, is_case: Array) -> Array:
     means, squares = (np.array([np.ravel(side.power(power).mean(axis=0)) for side in sides]) for power in (1, 2))
     variances, gap = np.maximum(squares - means**2, 0), np.abs(means[0] - means[1])
     error = np.sqrt(variances.mean(axis=0) * (1 / is_case.sum() + 1 / (~is_case).sum()))
-    return np.flatnonzero((gap > 4 * error) & (gap > 0.25 * np.sqrt(variances.mean(axis=0))))
+    rounding = 1e-6 * np.abs(means[0])  # or a constant gene would differ
+    return np.flatnonzero(gap > np.max([4 * error, 0.25 * np.sqrt(variances.mean(axis=0)), rounding], axis=0))
 
 
 def gene_of_entry(values: sparse.csc_matrix) -> Array:

@@ -44,8 +44,8 @@ def plan_run(
             f"{selection.params['method']} on {n_genes:,} genes x {n_cells:,} cells",
             seconds.sum() / workers,
             working.max() + stored.sum() + (_bytes_of(selection.adata) if copy else 0),
-            f"{advice}Select genes with `sc_aldg.pp.informative_genes`, `genes=` or `mask_var=`, use `max_cells=`"
-            + (", drop `copy=True`" if copy else ""),
+            f"{advice}Select genes with `sc_aldg.pp.informative_genes`, `sc.pp.highly_variable_genes`, `genes=` or "
+            "`mask_var=`, use `max_cells=`" + (", drop `copy=True`" if copy else ""),
         )
     return {group.name: part / seconds.sum() for group, part in zip(selection.kept, seconds, strict=True)}
 

@@ -25,7 +25,8 @@ def excess_variance(counts: sparse.csc_matrix, size: Array | None, adjustment: A
 
 
 def signal_of(excess: Array, detected: Array) -> Array:
-    return np.asarray(np.clip(excess, LEAST_SIGNAL, 1) * np.minimum(detected / ENOUGH_DETECTED, 1) ** 2)
+    share = np.clip(excess.astype(np.float32).astype(float), LEAST_SIGNAL, 1)  # its last bits follow the genes' order
+    return np.asarray(share * np.minimum(detected / ENOUGH_DETECTED, 1) ** 2)
 
 
 def gene_factors(signal: Array, leading: Array, tested: Array) -> Array:
