@@ -72,7 +72,8 @@ def _random_cohesions(correlations: Array, others: Array, distances: Array, rng:
     """Each gene is replaced by one of the `others` that are nearest to it."""
     if len(others) < _FEWEST_OTHERS:
         return np.zeros(1)
-    nearest = others[np.argsort(distances, axis=1, kind="stable")[:, :_NEIGHBOURS]]
+    width = _NEIGHBOURS if len(others) > 4 * _NEIGHBOURS else len(others)  # in a small panel, few genes are alike
+    nearest = others[np.argsort(distances, axis=1, kind="stable")[:, :width]]
     sets = nearest[np.arange(len(nearest)), rng.integers(nearest.shape[1], size=(_RANDOM_SETS, len(nearest)))]
     n_pairs = (sets[:, :, None] != sets[:, None]).sum(axis=(1, 2))
     return np.asarray(correlations[sets[:, :, None], sets[:, None]].sum(axis=(1, 2)) / np.maximum(n_pairs, 1), float)
