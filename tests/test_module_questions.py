@@ -29,8 +29,8 @@ def cells(n=1920, seed=0):
     rates[:, :32] *= np.repeat(np.exp(spread * rng.normal(size=(n, 4)) - spread**2 / 2), 8, axis=1)
     rates[is_stim, 16:24] *= 4
     rates[:, 32:40] = np.where(is_a, rng.exponential(1, n), 40)[:, None]  # in A, as ambient RNA
-    counts = rng.poisson(rates * rng.lognormal(0, 0.3, (n, 1)))
-    obs["total_counts"] = counts.sum(axis=1) + rng.poisson(counts[:, 40:].sum(axis=1) * 5)
+    counts = rng.poisson(rates * (depth := rng.lognormal(0, 0.3, n))[:, None])
+    obs["total_counts"] = counts.sum(axis=1) + rng.poisson(1800 * depth)  # the genes that were dropped
     X = sparse.csr_matrix(np.log1p(counts / obs[["total_counts"]].to_numpy() * 1e4), dtype=np.float32)
     return anndata.AnnData(X, obs.rename(index=str), pd.DataFrame(index=[f"g{each}" for each in range(160)]))
 
