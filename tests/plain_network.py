@@ -104,6 +104,8 @@ def network(X, fdr, shares=None, anchors=None, signals=None, **adjusted):
             trend = sums[0, 0] / n
             if trend < 0:
                 sums[0, 0] = n * min(trend + np.sqrt(odds[a] * odds[b]), 0)
+            for degree in range(1, len(sums)):
+                sums[degree, degree] -= np.clip(sums[degree, degree], -n * odds[a] * odds[b], n * odds[a] * odds[b])
             variance = np.maximum(made[a] ** 2 @ (made[b] ** 2).T, fitted[a] @ fitted[b].T).clip(n)
             z = (sums / np.sqrt(variance * inflation)).ravel()
             first, *others = 2 * norm.sf(np.abs(z))

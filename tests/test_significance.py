@@ -64,7 +64,7 @@ def test_edge_pvalues_equal_the_plain_sequential_rule(adata, kernel, small_tiles
     assert table["pval"].nunique() > 3
 
 
-@pytest.mark.parametrize("settings", [{}, {"min_expression": 0}, {"method": "pearson"}])
+@pytest.mark.parametrize("settings", [{}, {"min_expression": 0, "fdr": None}, {"method": "pearson"}])
 @pytest.mark.slow
 def test_calibration_with_depth_present(settings):
     small, false_share, found = [], [], 0

@@ -103,7 +103,9 @@ class PairTile:
         # Genes with a share in the size have a correlation of minus the product of these, with no biology behind it
         root_odds = np.sqrt(self.shares / (1 - self.shares))
         allowance = n_cells * root_odds[self.left.genes[a], degree_a] * root_odds[self.right.genes[b], degree_b]
-        z = (sums - np.clip(sums, -allowance * (degree_a == degree_b), 0)) / np.sqrt(variance)
+        # Their higher terms of one degree echo it, by up to its square
+        echo = n_cells * (root_odds[self.left.genes[a], 0] * root_odds[self.right.genes[b], 0]) ** 2 * (degree_a > 0)
+        z = (sums - np.clip(sums, -allowance - echo, echo) * (degree_a == degree_b)) / np.sqrt(variance)
         return Terms(a * len(self.right.genes) + b, (degree_a, degree_b), sums / n_cells, z)
 
     def _best_terms(self, terms: Terms, bars: Array) -> Evidence:
