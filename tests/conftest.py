@@ -32,7 +32,7 @@ def reference(shared):
     return lambda name: pd.read_csv(shared / "reference" / f"{name}.csv")
 
 
-@pytest.fixture(params=["bitset", "sliced", "sweep"])
+@pytest.fixture(params=["bitset", "sliced", "grid", "sweep"])
 def kernel(request, monkeypatch):
     """Force one kernel wherever there is a choice."""
 

@@ -11,6 +11,7 @@ from sklearn.metrics import average_precision_score
 
 from sc_aldg import datasets, get, stats, tl
 from sc_aldg._engine.blas import one_blas_thread
+from sc_aldg._kernels.basis import Basis
 from sc_aldg._kernels.simd import cpu_has
 from sc_aldg._network import discovery, features, screen
 from sc_aldg._network.adjustment import Adjustment
@@ -89,7 +90,8 @@ def test_ties_that_all_round_one_way_lose_no_borderline_edge(seed):
 
 def test_genes_that_the_covariates_nearly_explain_get_no_sparse_product():
     def way(X):
-        adjustment = Adjustment(np.ones(20_000), np.linalg.qr(np.column_stack([np.ones(20_000), trend]))[0].copy())
+        columns = np.linalg.qr(np.column_stack([np.ones(20_000), trend]))[0].copy()
+        adjustment = Adjustment(np.ones(20_000), Basis(columns, np.zeros(20_000, np.int32), 2, 1, 2))
         block = features.fit_block(sparse.csc_matrix(X), np.arange(2), adjustment)
         return screen.fastest_way(block, block, adjustment.basis)
 

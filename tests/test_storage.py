@@ -22,7 +22,7 @@ def test_layout(adata):
     assert sparse.issparse(matrix) and (matrix.format, matrix.dtype, matrix.shape) == ("csr", np.float32, (9, 9))
     assert (matrix != matrix.T).nnz == 0 and not matrix.diagonal().any() and matrix.data.all()
     assert set(matrix.indices) == {0, 1, 5} == set(np.flatnonzero(adata.varm["aldg"]["B"]))
-    assert (record["format_version"], record["params"]["rng"], record["params"]["groupby"]) == (2, 3, "kind")
+    assert (record["format_version"], record["params"]["rng"], record["params"]["groupby"]) == (3, 3, "kind")
     assert record["groups"][["name", "varp_key", "n_cells", "n_used"]].to_numpy().tolist() == [
         ["A", "aldg_A", 50, 50],
         ["B", "aldg_B", 100, 70],
@@ -108,7 +108,7 @@ def test_subsets_and_missing_results(adata):
         get.matrix(adata.raw.to_adata(), "A")
     with pytest.raises(ValueError, match="Name one `group`"):
         get.matrix(adata)
-    adata.uns["aldg"]["format_version"] = 3
+    adata.uns["aldg"]["format_version"] = 4
     with pytest.raises(ValueError, match="Upgrade"):
         get.edges(adata)
 

@@ -92,7 +92,8 @@ def cell_edges(
     genes = sort_genes(expr, method)
     focus = int(stratum_order(expr)[0][cell])
     network = np.zeros((len(genes.sizes),) * 2, bool)
-    tiles = tile_jobs(method, genes, rule.pairs(genes, expr.scorable(method.min_detected), rows), runner.workers)
+    pairs = rule.pairs(genes, expr.scorable(method.min_detected), rows)
+    tiles = tile_jobs(method, genes, pairs, runner.workers, bytes_per_pair=1)
     jobs = (job._replace(arguments=(*job.arguments, method, focus, rule.expressed)) for job in tiles)
     for place, present in runner.run(_tile_focus, jobs):
         network[place.first, place.second] = network[place.second, place.first] = present

@@ -7,6 +7,8 @@ from .._typing import Array
 from .method import Method
 from .tile import Load
 
+_LISTED_SIDE, _PAIRS_A_ROW = 48, 6  # of a typical tile of edges
+
 
 class Cost(NamedTuple):
     """Of one group."""
@@ -45,6 +47,15 @@ class Workload:
         )
         counting = min(self.method.pass_seconds(load).values()) * (passes or self.method.score_passes(load))
         return counting + 1e-9 * (100 * pairs + 100 * load.gene_entries)
+
+    def listed_seconds(self, n_pairs: float, n_cells: int, strata: Array | None) -> float:
+        """The same for this many scattered pairs of such genes, as a network's edges are."""
+        entries, pairs = self.density * n_cells, _LISTED_SIDE * _PAIRS_A_ROW
+        n_strata, gene_entries = 1 if strata is None else int(strata.max()) + 1, 2 * _LISTED_SIDE * entries
+        sides = _LISTED_SIDE, _LISTED_SIDE
+        tile = Load(n_cells, n_strata, pairs, *sides, gene_entries, 2 * pairs * entries, pairs * entries * self.density)
+        counting = min(self.method.pass_seconds(tile).values()) * self.method.score_passes(tile)
+        return counting * n_pairs / pairs + 1e-7 * min(2 * n_pairs, self.n_genes) * entries
 
     def cost(self, n_cells: int, strata: Array | None = None, passes: float | None = None) -> Cost:
         """With the memory of the genes and of the dense and the stored scores."""

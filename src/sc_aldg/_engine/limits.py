@@ -9,8 +9,12 @@ MOST_SECONDS = 30 * 60
 MOST_BYTES = 8e9
 
 
+def is_allowed(seconds: float, n_bytes: float) -> bool:
+    return seconds <= MOST_SECONDS and n_bytes <= MOST_BYTES
+
+
 def check_size(work: str, seconds: float, n_bytes: float, fix: str) -> None:
-    if seconds <= MOST_SECONDS and n_bytes <= MOST_BYTES:
+    if is_allowed(seconds, n_bytes):
         return
     time = f"{seconds / 3600:,.1f} hours" if seconds > 7200 else f"{max(seconds / 60, 1):.0f} minutes"
     raise ValueError(

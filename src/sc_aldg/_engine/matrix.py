@@ -1,9 +1,11 @@
 """Score every pair of a group's genes."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._kernels.pairs import file_scores
 from .._typing import Array
@@ -33,7 +35,7 @@ def score_matrix(
 
 
 def score_pairs(expr: Expression, method: Method, runner: Runner, first: Array, second: Array) -> Array:
-    """The scores of these distinct pairs of genes that vary, as `score_matrix` gives them."""
+    """The scores of distinct pairs of genes that vary, as `score_matrix` gives them. List the strongest first."""
     if not len(first):
         return np.zeros(0)
     if expr.names is not None:  # unnamed twins are seeded by their order among all the genes
@@ -42,16 +44,36 @@ def score_pairs(expr: Expression, method: Method, runner: Runner, first: Array, 
         first, second = ends.reshape(2, -1)
     genes = sort_genes(expr, method)
     n_genes = len(genes.sizes)
-    codes = first.astype(np.int64) * n_genes + second
+    codes = _codes(first, second, n_genes)
     order = np.argsort(codes)
-    block = np.unique(first // _LISTED_SIDE * n_genes + second // _LISTED_SIDE, return_inverse=True)[1]
+    line_up = _partners_together(first, second, n_genes)
+    rows, columns = np.sort(np.argsort(line_up)[[first, second]], axis=0)
+    block = np.unique(rows // _LISTED_SIDE * n_genes + columns // _LISTED_SIDE, return_inverse=True)[1]
 
     def jobs() -> Iterator[Job]:
         for part in members(block):
-            for job in tile_jobs(method, genes, Pairs.listed(first[part], second[part]), runner.workers):
+            pairs = Pairs.listed(rows[part], columns[part])
+            pairs = replace(pairs, rows=line_up[pairs.rows], columns=line_up[pairs.columns])
+            for job in tile_jobs(method, genes, pairs, runner.workers):
                 yield job._replace(fraction=job.fraction * len(part) / len(first))
 
     scores = np.zeros(len(first))
     for place, values in runner.run(method.observed, jobs()):
-        scores[order[np.searchsorted(codes, place.first * n_genes + place.second, sorter=order)]] = values
+        scores[order[np.searchsorted(codes, _codes(place.first, place.second, n_genes), sorter=order)]] = values
     return scores
+
+
+def _codes(first: Array, second: Array, n_genes: int) -> Array:
+    return np.asarray(np.minimum(first, second).astype(np.int64) * n_genes + np.maximum(first, second))
+
+
+def _partners_together(first: Array, second: Array, n_genes: int) -> Array:
+    """The genes along a tree of the earliest pairs, which keeps a module's side by side.
+
+    A tile prepares each of its genes once, and that costs about as much as a pair.
+    """
+    from scipy.sparse.csgraph import depth_first_order, minimum_spanning_tree
+
+    ends = np.append(first, np.full(n_genes, n_genes)), np.append(second, np.arange(n_genes))  # a root joins all
+    graph = sparse.csr_matrix((np.arange(1.0, len(ends[0]) + 1), ends), (n_genes + 1,) * 2)
+    return np.asarray(depth_first_order(minimum_spanning_tree(graph), n_genes, False, False)[1:])

@@ -47,6 +47,17 @@ class Runner:
         """The same runner, for a batch that is this share of its work."""
         return replace(self, share=self.share * share)
 
+    def extra(self, share: float) -> "Runner":
+        """The same for a batch that was not planned. A negative share gives back what will not be needed."""
+        if self.progress is not None:
+            self.progress.total = max(self.progress.total + self.share * share, self.progress.n, 1e-9)
+        return self.part(share)
+
+    def advance(self, fraction: float = 1) -> None:
+        """Count this fraction of its work as done."""
+        if self.progress is not None:
+            self.progress.update(min(self.share * fraction, self.progress.total - self.progress.n))
+
     def run(self, function: Callable[..., Any], jobs: Iterable[Job]) -> Iterator[tuple[Any, Any]]:
         """Yield labels and results as they finish. Only a few jobs exist at a time."""
         if self.executor is None:
@@ -65,7 +76,7 @@ class Runner:
                 # The timeout lets Ctrl-C through on Windows
                 for future in wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done:
                     job = running.pop(future)
-                    self.progress.update(min(self.share * job.fraction, 1 - self.progress.n))
+                    self.advance(job.fraction)
                     yield job.label, future.result()
         finally:
             for future in running:

@@ -23,6 +23,7 @@ class Load(NamedTuple):
     gene_entries: float  # summed over the genes
     pair_entries: float  # summed over both genes of every pair
     shared_entries: float  # cells expected to be non-zero in both genes, summed over the pairs
+    by_cell: bool = False  # whether each cell's result is wanted
 
     @property
     def shared_per_pair(self) -> float:
@@ -39,6 +40,10 @@ class Kernel:
     def widest(self, n_cells: int, n_strata: int) -> float:
         """The most genes on a side of a tile."""
         return math.inf
+
+    def entry_bytes(self, n_cells: int, n_strata: int) -> float:
+        """What a tile holds for each entry while it runs."""
+        return 28 + 4 * n_strata
 
 
 @dataclass(frozen=True)

@@ -114,13 +114,14 @@ def tile_jobs(
 ) -> Iterator[Job]:
     """Jobs whose argument is a tile and whose label is its placement.
 
-    `passes` over each tile are expected; by default, those that its scores take.
+    `passes` over each tile are expected; by default, those that its scores take. `bytes_per_pair` are those of
+    results by cell.
     """
     tickets = count()
     queue: list[tuple[float, int, Kernel, Load, Pairs]] = []  # the costliest block first
 
     def enqueue(block: Pairs) -> float:
-        if not (load := block.load(genes)).pairs:
+        if not (load := block.load(genes)._replace(by_cell=bytes_per_pair > 0)).pairs:
             return 0.0
         kernel, seconds = choose_kernel(load, method)
         seconds *= passes or method.score_passes(load)
@@ -133,7 +134,7 @@ def tile_jobs(
         negative, _, kernel, load, block = heapq.heappop(queue)
         # Large tiles are the most efficient, and small ones at the end keep every worker busy
         fair = max(remaining / (1.5 * workers), SHORTEST_TILE_SECONDS) if workers > 1 else np.inf
-        memory = load.gene_entries * (28 + 4 * load.n_strata) + load.pairs * bytes_per_pair
+        memory = load.gene_entries * kernel.entry_bytes(load.n_cells, load.n_strata) + load.pairs * bytes_per_pair
         if kernel.holds_every_cell or bytes_per_pair:
             memory += (load.rows + load.columns) * load.n_cells * 32
         too_wide = max(load.rows, load.columns) > kernel.widest(load.n_cells, load.n_strata)

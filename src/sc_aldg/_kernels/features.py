@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
+from .basis import Basis, level_runs, subtract_fit
 from .jit import helper, kernel, unsigned
 from .layout import Entries
 
@@ -112,9 +113,10 @@ def _orthonormalise(gram: Array, floor: Array, wanted: int, mix: Array, used: Ar
 
 
 @kernel
-def fit_features(genes: Entries, normal: Array, weights: Array, basis: Array, out: Features) -> None:
-    """`normal[k]` is the normal quantile at k / 2n, and `basis` is cells x orthonormal columns."""
-    n, d = basis.shape
+def fit_features(genes: Entries, normal: Array, weights: Array, basis: Basis, d: int, out: Features) -> None:
+    """`normal[k]` is the normal quantile at k / 2n, and `d` the number of the basis's columns."""
+    n, width = basis.values.shape
+    shared = basis.n_shared
     raw, fit = np.empty((n, N_FEATURES)), np.empty((N_FEATURES, d))
     gram, mix, floor = np.empty((N_FEATURES, N_FEATURES)), np.empty((N_FEATURES, N_FEATURES)), np.empty(N_FEATURES)
     by_rank, cell_by_rank, slot = np.empty((n, N_FEATURES)), np.empty(n, np.int32), np.full(n, -1, np.int32)
@@ -128,13 +130,16 @@ def fit_features(genes: Entries, normal: Array, weights: Array, basis: Array, ou
         gram.fill(0)
         for entry in range(listed):
             cell = unsigned(out.cell[at + entry])
+            skipped = basis.level[cell] * (width - shared)
             for k in range(N_FEATURES):
                 raw[entry, k] *= weights[cell]
                 value = raw[entry, k]
                 for j in range(k + 1):
                     gram[j, k] += value * raw[entry, j]
-                for column in range(d):
-                    fit[k, column] += value * basis[cell, column]
+                for column in range(unsigned(shared)):
+                    fit[k, column] += value * basis.values[cell, column]
+                for column in range(shared, width):
+                    fit[k, unsigned(skipped + column)] += value * basis.values[cell, unsigned(column)]
         for k in range(N_FEATURES):
             floor[k] = NOTHING_LEFT * gram[k, k]
             for j in range(k + 1):
@@ -155,9 +160,11 @@ def _combine(mix: Array, scale: float, raw: Array, fit: Array, values: Array, co
 
 
 @kernel
-def expand_features(features: Features, basis: Array, begin: int, out: Array) -> None:
-    """Fill a row of `out` for each feature in use, over the cells from `begin`. `basis` is columns x those cells."""
+def expand_features(features: Features, lines: Basis, begin: int, out: Array) -> None:
+    """Fill a row of `out` for each feature in use, over the cells from `begin`. `lines` are those cells' own."""
     size, row = out.shape[1], 0
+    ends = np.empty(size + 1, np.int64)
+    ends = ends[: level_runs(lines.level, ends) + 1]
     for gene in range(len(features.used)):
         low = first_from(features.cell, features.start[gene], features.start[gene + 1], begin)
         high = first_from(features.cell, low, features.start[gene + 1], begin + size)
@@ -168,8 +175,5 @@ def expand_features(features: Features, basis: Array, begin: int, out: Array) ->
             line.fill(0)
             for entry in range(low, high):
                 line[unsigned(features.cell[entry] - begin)] = features.values[entry, k]
-            for column in range(len(basis)):
-                coefficient, along = features.coefficients[gene, k, column], basis[column]
-                for cell in range(size):
-                    line[cell] -= coefficient * along[cell]
+            subtract_fit(line, features.coefficients[gene, k], lines, ends)
             row += 1

@@ -102,7 +102,7 @@ def subtract_expected(rows: Rows, begin: int, end: int, table: Array, weights: A
 
 
 @helper
-def _is_edge(excess: float, variance: float, level: float, slack: float) -> bool:
+def is_edge(excess: float, variance: float, level: float, slack: float) -> bool:
     return (excess > slack) & ((excess - slack) * (excess - slack) > level * level * variance)
 
 
@@ -138,11 +138,11 @@ def reduce_rows(rows: Rows, size: int, rest: int, request: Request, pair: int, s
             row = 0
             while row < last and rows.cell[row] != request.focus:
                 row += 1
-            return _is_edge(excess[row], variance[row], level, slack)
+            return is_edge(excess[row], variance[row], level, slack)
         count = 0
         for row in range(last):
-            count += _is_edge(excess[row], variance[row], level, slack)
-        return count + rest * _is_edge(excess[last], variance[last], level, slack)
+            count += is_edge(excess[row], variance[row], level, slack)
+        return count + rest * is_edge(excess[last], variance[last], level, slack)
     square = 0.0
     for row in range(size if rest else last):
         if excess[row] * abs(excess[row]) > square * variance[row]:
@@ -155,13 +155,13 @@ def reduce_rows(rows: Rows, size: int, rest: int, request: Request, pair: int, s
 def drain_rows(rows: Rows, size: int, request: Request, pair: int, slack: float, sinks: Sinks) -> None:
     """Write the rows' edges, degrees and scores to their cells."""
     excess, variance, level, last = rows.excess, rows.variance, request.level[pair], size - 1
-    shared = signed(_is_edge(excess[last], variance[last], level, slack))
+    shared = signed(is_edge(excess[last], variance[last], level, slack))
     if len(sinks.degree):
         x, y = sinks.degree[request.first[pair]], sinks.degree[request.second[pair]]
         x[-1] += shared
         y[-1] += shared
         for row in range(last):
-            change = _is_edge(excess[row], variance[row], level, slack) - shared
+            change = is_edge(excess[row], variance[row], level, slack) - shared
             if change:
                 x[rows.cell[row]] += change
                 y[rows.cell[row]] += change
@@ -169,7 +169,7 @@ def drain_rows(rows: Rows, size: int, request: Request, pair: int, slack: float,
         for cell in range(sinks.edges.shape[1]):
             sinks.edges[pair, cell] = shared
         for row in range(last):
-            sinks.edges[pair, rows.cell[row]] = _is_edge(excess[row], variance[row], level, slack)
+            sinks.edges[pair, rows.cell[row]] = is_edge(excess[row], variance[row], level, slack)
     if len(sinks.scores):
         for row in range(last, -1, -1):
             score = excess[row] / np.sqrt(variance[row]) if abs(excess[row]) > slack else 0.0

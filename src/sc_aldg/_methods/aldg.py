@@ -12,7 +12,7 @@ from .._kernels.layout import KNEE, MAXIMUM
 from .._kernels.shuffle import threshold_shuffles
 from .._messages import check_choice, check_number
 from .._typing import Array
-from .counters import BITSET, SLICED, Counter
+from .counters import BITSET, GRID, SLICED, Counter
 from .local import LocalMethod
 
 THRESHOLD_RULES = ("uniform_error", "asymptotic_norm", "paper", "inflection_point", "local_test")
@@ -43,7 +43,8 @@ class Aldg(LocalMethod):
 
     def pass_seconds(self, load: Load) -> dict[Kernel, float]:
         options = super().pass_seconds(load)
-        return options | {SLICED: SLICED.seconds(load)} if BITSET in options and SLICED.suits(load) else options
+        special = [kernel for kernel in (SLICED, GRID) if BITSET in options and kernel.suits(load)]
+        return options | {kernel: kernel.seconds(load) for kernel in special}
 
     def score_passes(self, load: Load) -> int:
         n_cells = load.n_cells if self.min_expression is None else max(load.shared_per_pair, FEWEST_CELLS)

@@ -12,6 +12,7 @@ from .._engine.tile import Kernel, Load
 from .._kernels.adaptive import adaptive_pass
 from .._kernels.bitset import bitset_pass
 from .._kernels.expressed import expressed_pass
+from .._kernels.grid import grid_pass
 from .._kernels.layout import COUNT, NO_SINKS, Entries, Request, Sinks
 from .._kernels.simd import cpu_has
 from .._kernels.sliced import MOST_CELLS, WIDTH, sliced_pass
@@ -20,6 +21,7 @@ from .._typing import Array
 
 _CACHE_BYTES = 2_400_000
 _SLICED_ROW, _SLICED_CELL, _SLICED_TABLE = 80, 0.5, 9
+_HELD_SHUFFLES = 5
 
 
 class Counter(Kernel, ABC):
@@ -102,6 +104,34 @@ class Sweep(Counter):
         return 1e-9 * (by_pair + _per_shared_cell(load) * load.shared_entries + by_gene)
 
 
+class Grid(Counter):
+    """For plain aLDG, where no cell's own result is wanted."""
+
+    name = "grid"
+
+    def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
+        spacing = self.spacing(int(request.bounds[-1]))
+        step = _HELD_SHUFFLES if request.reduction == COUNT else len(out)  # only tiny groups' thresholds take more
+        for begin in range(0, len(out), step):
+            some = slice(begin, begin + step)
+            grid_pass(genes, request._replace(shuffles=request.shuffles[some]), spacing, out[some])
+
+    def spacing(self, n_cells: int) -> int:
+        """Entries between lines. The bounds on a gap are then about one standard error apart."""
+        return max(round(0.45 * n_cells**0.5), 2)
+
+    def suits(self, load: Load) -> bool:
+        return not load.by_cell
+
+    def entry_bytes(self, n_cells: int, n_strata: int) -> float:
+        return 30 + 4 * _HELD_SHUFFLES + 4 * n_strata / self.spacing(n_cells)
+
+    def seconds(self, load: Load) -> float:
+        per_shared = 14 + 14 * (load.shared_per_pair > 16384) + (load.n_strata > 1) * (28 + 0.07 * load.n_strata)
+        by_pair = 600 * load.pairs + 5 * load.pair_entries + per_shared * load.shared_entries
+        return 1e-9 * (by_pair + 2.5 * (load.rows + load.columns) * load.n_cells + 5 * load.gene_entries)
+
+
 class Adaptive(Sweep):
     """locCSN's windows, which depend on the pair."""
 
@@ -143,4 +173,4 @@ def _per_shared_cell(load: Load) -> float:
     return 16 + 12 * (shared > 1024) + 28 * (shared > 16384) + 0.8 * (load.n_strata - 1)
 
 
-BITSET, SLICED, SWEEP, ADAPTIVE = Bitset(), Sliced(), Sweep(), Adaptive()
+BITSET, SLICED, SWEEP, GRID, ADAPTIVE = Bitset(), Sliced(), Sweep(), Grid(), Adaptive()

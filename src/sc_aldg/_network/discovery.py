@@ -4,6 +4,7 @@ from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._engine.runner import Job, Runner
 from .._typing import Array
@@ -21,6 +22,7 @@ WEAKEST = 1e-6  # the strength of a pair with no evidence at all
 _TINY = np.finfo(float).tiny
 _EVEN_SHARES = [tenths / 10 for tenths in range(1, 11)]
 _USUAL_FDR, _KEPT, _FEWEST_PLAIN = 0.05, 0.992, 10
+_MANY_FEATURES = 2.5  # a gene, on average
 _NOTABLE_PAIRS = 10_000  # by chance, among those whose p-values choose the even share
 _STEPS = 10.0 ** np.linspace(-12, 0, 241)  # as shares of the level, for counting the pairs that are not kept
 
@@ -48,7 +50,10 @@ def find_edges(
     weighted: bool = False,
 ) -> Edges:
     """Among the genes that the mask `tested` marks."""
-    values, adjustment = group.values, group.adjustment
+    adjustment, place = group.adjustment.by_level()
+    values = sparse.csc_matrix(
+        (group.values.data, place[group.values.indices], group.values.indptr), group.values.shape
+    )
     n_cells, n_genes = values.shape
     tested = tested & (adjustment.freedom >= FEWEST_FREE_CELLS)
     leading = tested if anchors is None else tested & np.isin(np.arange(n_genes), anchors)
@@ -64,12 +69,14 @@ def find_edges(
     n_pairs = n_rows * int(tested.sum()) - n_rows * (n_rows + 1) // 2
     weights = PairWeights(factors, _EVEN_SHARES[0] if weighted else 1)
     notable = float(np.clip(_NOTABLE_PAIRS / max(n_pairs, 1), 0.1 * _USUAL_FDR, _USUAL_FDR)) * weighted
-    evidence = _candidates(tiles, weights, n_pairs, fdr, notable, runner.part(0.9))
+    # The even share may rise, and light pairs' weights with it, up to 1. That is dear to allow for in rare genes.
+    n_features = sum(block.rows.shape[1] for block in rows + others)
+    is_final = fdr >= 1 or n_features >= _MANY_FEATURES * tested.sum()
+    evidence = _candidates(tiles, weights._replace(least=float(is_final)), n_pairs, fdr, notable, runner.part(0.9))
     even = _even_share(evidence.take(np.exp(evidence.log_pval) <= notable), factors, n_pairs) if weighted else 1
-    if even > weights.even:  # pairs that were passed over may pass now
-        weights = PairWeights(factors, even)
-        evidence = evidence if fdr >= 1 else _candidates(tiles, weights, n_pairs, fdr, 0, runner.part(0))
-    return _decide(evidence, weights, n_pairs, n_cells, fdr)
+    if even > weights.even and not is_final:  # pairs that were passed over may pass now
+        evidence = _candidates(tiles, PairWeights(factors, even), n_pairs, fdr, 0, runner.extra(0.9))
+    return _decide(evidence, PairWeights(factors, even), n_pairs, n_cells, fdr)
 
 
 def _even_share(notable: Evidence, factors: Array, n_pairs: int) -> float:
@@ -101,7 +108,7 @@ def _candidates(
         needed = fdr * _STEPS[reachable.max(initial=-1) + 1]
         if needed <= cut:
             return Evidence.join(parts)
-        cut = needed
+        cut, runner = needed, runner.extra(1)
 
 
 def _screen(tile: PairTile, weights: PairWeights, fdr: float, cut: float, notable: float) -> tuple[Evidence, Array]:

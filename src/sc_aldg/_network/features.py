@@ -11,8 +11,8 @@ from scipy.special import ndtri
 
 from .._engine.runner import Job, Runner, checkpoint
 from .._engine.sorted_genes import sort_entries
+from .._kernels.basis import Basis, add_projected_squares
 from .._kernels.features import N_FEATURES, Features, expand_features, fit_features
-from .._kernels.products import add_products
 from .._typing import Array
 from .adjustment import Adjustment
 
@@ -39,9 +39,9 @@ class Block:
         """The greatest length of what the covariates took from a feature."""
         return float(np.linalg.norm(self.features.coefficients, axis=2).max(initial=0))
 
-    def dense(self, basis: Array, cells: slice) -> Array:
+    def dense(self, basis: Basis, cells: slice) -> Array:
         """Rows x those cells, in float32."""
-        return _expanded(self.features, _transposed(basis, cells), cells)
+        return _expanded(self.features, basis.lines(cells), cells)
 
 
 def cell_chunks(n_cells: int) -> list[slice]:
@@ -60,12 +60,12 @@ def fit_sparse_features(values: sparse.csc_matrix, adjustment: Adjustment) -> Fe
         start=np.empty(n_genes + 1, np.int64),
         cell=np.empty(values.nnz, np.int32),
         values=np.empty((values.nnz, N_FEATURES), np.float32),
-        coefficients=np.empty((n_genes, N_FEATURES, adjustment.basis.shape[1]), np.float32),
+        coefficients=np.empty((n_genes, N_FEATURES, adjustment.basis.n_columns), np.float32),
         used=np.empty((n_genes, N_FEATURES), bool),
     )
     entries = sort_entries(values, np.arange(n_cells, dtype=np.int32))
     normal = ndtri(np.linspace(0, 1, 2 * n_cells + 1))
-    fit_features(entries, normal, adjustment.weights, adjustment.basis, features)
+    fit_features(entries, normal, adjustment.weights, adjustment.basis, adjustment.basis.n_columns, features)
     size = features.start[-1]
     if size < values.nnz:  # scaled genes are stored dense, and their features need not be
         features = features._replace(cell=features.cell[:size].copy(), values=features.values[:size].copy())
@@ -82,30 +82,24 @@ def fit_blocks(
     return [blocks[number] for number in sorted(blocks)]
 
 
-def _transposed(basis: Array, cells: slice) -> Array:
-    return np.ascontiguousarray(basis[cells].T, np.float32)
-
-
-def _expanded(features: Features, basis: Array, cells: slice) -> Array:
+def _expanded(features: Features, lines: Basis, cells: slice) -> Array:
     checkpoint()
-    out = np.empty((np.count_nonzero(features.used), basis.shape[1]), np.float32)
-    expand_features(features, basis, cells.start, out)
+    out = np.empty((np.count_nonzero(features.used), lines.n_cells), np.float32)
+    expand_features(features, lines, cells.start, out)
     return out
 
 
-def _spread(features: Features, basis: Array) -> Array:
-    shape = int(features.used.sum()), int(basis.shape[1])
-    rows, columns = np.indices(shape, np.int32).reshape(2, -1)
-    sums, unused = np.zeros((2, len(rows)))
-    for cells in cell_chunks(len(basis)):
-        part = _transposed(basis, cells)
-        add_products(np.square(_expanded(features, part, cells)), part, rows, columns, sums, unused)
-    return sums.reshape(shape).astype(np.float32)
+def _spread(features: Features, basis: Basis) -> Array:
+    sums = np.zeros((int(features.used.sum()), basis.n_columns))
+    for cells in cell_chunks(basis.n_cells):
+        lines = basis.lines(cells)
+        add_projected_squares(_expanded(features, lines, cells), lines, sums)
+    return sums.astype(np.float32)
 
 
-def leading_features(blocks: list[Block], basis: Array, cells: slice = slice(0, None)) -> Array:
+def leading_features(blocks: list[Block], basis: Basis, cells: slice = slice(0, None)) -> Array:
     """2 x genes x those cells: each gene's first and second feature, or 0 where it has none."""
-    n_cells = len(basis[cells])
+    n_cells = len(basis.level[cells])
     out = np.zeros((2, sum(len(block.genes) for block in blocks), n_cells), np.float32)
     for block in blocks:
         gene, degree = block.rows

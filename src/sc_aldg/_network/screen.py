@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from .._kernels.basis import Basis
 from .._kernels.features import N_FEATURES
 from .._kernels.integer_products import ROUNDING, add_integer_products
 from .._kernels.products import add_products, promising_terms
@@ -17,14 +18,14 @@ _SPARSE_SHARE = 0.4  # of the dense product's multiplications, under which the s
 _EPSILON = 2.0**-24  # of a step in float32
 
 
-def screen(left: Block, right: Block, inside: bool, basis: Array, bars: Array) -> tuple[Array, Array, Array, Array]:
+def screen(left: Block, right: Block, inside: bool, basis: Basis, bars: Array) -> tuple[Array, Array, Array, Array]:
     """The rows and columns of the terms whose z may reach `bars`, with their sums of products and of squares.
 
     A term's variance is at least n, so the sum alone bounds z, and most terms need no second product.
     """
-    n_cells, n_columns = basis.shape
+    n_cells = basis.n_cells
     (gene, degree), (other_gene, other_degree) = left.rows, right.rows
-    least_sums = bars * n_cells / np.sqrt(n_cells - n_columns) - margin(n_cells)
+    least_sums = bars * n_cells / np.sqrt(n_cells - basis.rank) - margin(n_cells)
     begin = np.searchsorted(gene, gene, "right") if inside else np.zeros_like(gene)
     leads = np.searchsorted(gene, gene), np.searchsorted(other_gene, other_gene)
     by_column = np.ascontiguousarray(least_sums[:, other_degree], np.float32)
@@ -43,10 +44,10 @@ def margin(n_cells: int) -> float:
     return (ROUNDING + _EPSILON * n_cells / PANEL_CELLS) * n_cells
 
 
-def _rough_products(left: Block, right: Block, basis: Array, dense: Callable[[Block, int], Array]) -> Array:
+def _rough_products(left: Block, right: Block, basis: Basis, dense: Callable[[Block, int], Array]) -> Array:
     products = np.zeros((left.rows.shape[1], right.rows.shape[1]), np.float32)
     way = fastest_way(left, right, basis)
-    for chunk, cells in enumerate(cell_chunks(len(basis))):
+    for chunk, cells in enumerate(cell_chunks(basis.n_cells)):
         if way == "sparse":
             add_sparse_products(left.features, cells.start, dense(right, chunk), products)
         elif way == "integers":
@@ -56,9 +57,9 @@ def _rough_products(left: Block, right: Block, basis: Array, dense: Callable[[Bl
     return products
 
 
-def fastest_way(left: Block, right: Block, basis: Array) -> str:
+def fastest_way(left: Block, right: Block, basis: Basis) -> str:
     """Every way stays inside the margin, so all give the same edges."""
-    n_cells, n_columns = basis.shape
+    n_cells, n_columns = basis.values.shape
     is_sparse = N_FEATURES * left.features.start[-1] < _SPARSE_SHARE * left.rows.shape[1] * n_cells
     # The sparse product sums features before the covariates are taken out, and leaves out a part that is 0 but for
     # rounding. Both errors grow with what the covariates took.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array
-from .adjustment import Adjustment
+from .adjustment import Adjustment, fitted_squares
 
 LEAST_SIGNAL = 0.02
 ENOUGH_DETECTED = 30
@@ -18,7 +18,7 @@ def excess_variance(counts: sparse.csc_matrix, size: Array | None, adjustment: A
     scale = adjustment.weights / (1 if size is None else size)
     weighted = sparse.csc_matrix((counts.data * scale[counts.indices], counts.indices, counts.indptr), counts.shape)
     squares = np.asarray(weighted.power(2).sum(axis=0)).ravel()
-    left = squares - np.square(weighted.T @ adjustment.basis).sum(axis=1)
+    left = squares - fitted_squares(weighted, adjustment.basis)
     varies = (left > 1e-9 * squares) & (adjustment.freedom > 0)
     counting = weighted.T @ scale * adjustment.freedom / counts.shape[0]
     return np.where(varies, 1 - counting / np.where(varies, left, 1), 0)
@@ -43,9 +43,12 @@ class PairWeights(NamedTuple):
 
     factors: Array  # by gene
     even: float  # the share of the level that all pairs get alike
+    least: float = 0  # above 0, these are no weights but bounds on them
 
     def of(self, first: Array, second: Array) -> Array:
-        return np.asarray(self.even + (1 - self.even) * (self.factors[first] * self.factors[second]))
+        return np.asarray(
+            np.maximum(self.even + (1 - self.even) * (self.factors[first] * self.factors[second]), self.least)
+        )
 
 
 def over_weight(pval: Array, weight: Array) -> Array:

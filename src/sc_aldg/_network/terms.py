@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtri
 
+from .._kernels.basis import Basis
 from .._kernels.features import N_FEATURES
 from .._kernels.products import add_products
 from .._typing import Array
@@ -71,7 +72,7 @@ class PairTile:
     left: Block
     right: Block
     inside: bool
-    basis: Array
+    basis: Basis
     shares: Array  # by gene of the group and feature; see `NetworkGroup`
 
     def evidence(self, level: float) -> Evidence:
@@ -87,19 +88,19 @@ class PairTile:
         wanted[a, b] = True
         rows, columns = np.array(np.nonzero(wanted[np.ix_(self.left.rows[0], self.right.rows[0])]), np.int32, order="C")
         sums, squares = np.zeros((2, len(rows)))
-        for cells in cell_chunks(len(self.basis)):
+        for cells in cell_chunks(self.basis.n_cells):
             left, right = (block.dense(self.basis, cells) for block in (self.left, self.right))
             add_products(left, right, rows, columns, sums, squares)
         return self._best_terms(self._standardised(rows, columns, sums, squares), 0 * WEIGHTS)
 
     def _standardised(self, rows: Array, columns: Array, sums: Array, squares: Array) -> Terms:
-        n_cells, n_columns = self.basis.shape
+        n_cells = self.basis.n_cells
         (a, degree_a), (b, degree_b) = self.left.rows[:, rows], self.right.rows[:, columns]
         # The sum of squares keeps one shared cell from making an edge. What it would be for independent genes keeps
         # two rare genes that seldom meet from making one: that is n, or more if both vary most in the same cells.
         expected, unused = np.zeros((2, len(rows)))
         add_products(self.left.spread, self.right.spread, rows, columns, expected, unused)
-        variance = np.maximum(np.maximum(squares, expected), n_cells) * (n_cells / (n_cells - n_columns))
+        variance = np.maximum(np.maximum(squares, expected), n_cells) * (n_cells / (n_cells - self.basis.rank))
         # Genes with a share in the size have a correlation of minus the product of these, with no biology behind it
         root_odds = np.sqrt(self.shares / (1 - self.shares))
         allowance = n_cells * root_odds[self.left.genes[a], degree_a] * root_odds[self.right.genes[b], degree_b]

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from .._engine.runner import Job, Runner
+from .._kernels.basis import Basis
 from .._kernels.features import N_FEATURES
 from .._kernels.products import add_products
 from .._typing import Array
@@ -40,7 +41,7 @@ class Side(NamedTuple):
     def effective_cells(self, n_units: int) -> Array:
         """What each unit's cells add up to, once they are weighted and have paid for their covariates."""
         weights, basis = self.adjustment
-        worth = weights**2 * np.maximum(1 - (basis**2).sum(axis=1), 0)
+        worth = weights**2 * np.maximum(1 - (basis.values**2).sum(axis=1), 0)
         return np.bincount(self.units, worth, n_units) * len(worth) / max(worth.sum(), 1e-9)
 
 
@@ -57,7 +58,7 @@ class UnitTerms(NamedTuple):
 @dataclass(frozen=True)
 class _Tile:
     blocks: list[tuple[Block, Block]]  # by side
-    bases: list[Array]
+    bases: list[Basis]
     runs: list[list[tuple[int, slice]]]
     wanted: Array  # genes x genes of the two blocks
     n_units: int
@@ -72,7 +73,7 @@ class _Tile:
             add_products(left, right, rows, columns, sums[unit], squares[side])
         sums[:, len(a) :] *= sign
         for own, (one, other), basis in zip(squares, self.blocks, self.bases, strict=True):  # as for independent genes
-            np.maximum(own, len(basis) * one.variances.ravel()[rows] * other.variances.ravel()[columns], out=own)
+            np.maximum(own, basis.n_cells * one.variances.ravel()[rows] * other.variances.ravel()[columns], out=own)
         return sums.reshape(-1, 2, len(a)).astype(np.float32), squares.reshape(2, 2, -1).astype(np.float32)
 
     def _best_higher(self, a: Array, b: Array) -> tuple[Array, Array, Array]:
@@ -102,7 +103,7 @@ class _Tile:
                 yield side, unit, _padded(left, basis, cells), _padded(right, basis, cells)
 
 
-def _padded(block: Block, basis: Array, cells: slice) -> Array:
+def _padded(block: Block, basis: Basis, cells: slice) -> Array:
     """Four rows for every gene, so that the two conditions line up."""
     out = np.zeros((block.features.used.size, cells.stop - cells.start), np.float32)
     out[block.features.used.ravel()] = block.dense(basis, cells)

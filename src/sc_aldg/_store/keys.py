@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # Files hold no None, so these are absent from the parameters when they were not set
 OPTIONAL_PARAMS = (

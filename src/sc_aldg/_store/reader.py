@@ -44,7 +44,14 @@ class Record:
 
     @property
     def scores_edges_only(self) -> bool:
-        return bool(self.params.get("score") == "network")
+        return bool(self.params.get("score", "all") != "all")
+
+    def require_scores(self) -> None:
+        if self.params.get("score") == 0:
+            raise ValueError(
+                f"{self.key!r} was run with `score=0`, and has no scores. Use its network, with `get.network` or "
+                "`network=True`, or run `tl.coexpression` with `score=1000`."
+            )
 
     def require_all_scores(self, purpose: str) -> None:
         if self.scores_edges_only:

@@ -51,7 +51,7 @@ def pair_table(
         for field, other in others.items():
             stored = values_at(other, a, b)
             table[field] = np.where(stored == 0, 1.0, stored)  # a p-value of 1 is not stored
-        parts.append(filters.passing(record, table))
+        parts.append(filters.passing(record, table.dropna(subset=value)))
         if filters.top_k or filters.n_top:
             # Which edges `top_k` keeps is not known until the end, so `n_top` must wait for it
             parts = [replace(filters, n_top=None if filters.top_k else filters.n_top).best(ranked())]
@@ -97,6 +97,11 @@ class Filters:
         if self.min_strength is not None:
             table = table[table["strength"] >= np.float32(self.min_strength)]
         if self.min_score is not None:
+            if unscored := table["score"].isna().sum():
+                warn(
+                    f"`min_score` drops {unscored:,} edges that `score={record.params['score']}` left with no score. "
+                    'Filter by `min_strength`, or run `tl.coexpression` with `score="network"`.'
+                )
             table = table[record.method.strength(table["score"]) >= np.float32(self.min_score)]
         if self.max_pval_adj is not None:
             table = table[table["pval_adj"] <= self.max_pval_adj]
@@ -117,6 +122,7 @@ def edge_table(record: Record, group: str, filters: Filters) -> pd.DataFrame:
     """The pairs with a score, by position in `var`."""
     if filters.shape is not None or filters.min_strength is not None:
         raise ValueError("`shape` and `min_strength` filter the network. Pass `network=True`.")
+    record.require_scores()
     fields = ("pval", "pval_adj") if "significance" in record.uns else ()
     if filters.max_pval_adj is not None:
         fdr = record.part("significance", "edge_significance")["fdr"]

@@ -87,7 +87,8 @@ def graph(
     result = nx.Graph(group=name, method=record.params["method"])
     result.add_nodes_from(zip(labels[nodes], map(_known, attributes.to_dict("records")), strict=True))
     values = table.drop(columns=["gene_a", "gene_b"]).assign(weight=weight)
-    result.add_edges_from(zip(labels[table["gene_a"]], labels[table["gene_b"]], values.to_dict("records"), strict=True))
+    known = map(_known, values.to_dict("records"))
+    result.add_edges_from(zip(labels[table["gene_a"]], labels[table["gene_b"]], known, strict=True))
     return result
 
 

@@ -27,7 +27,7 @@ def matrix(
     Returns
     -------
     Genes x genes with a zero diagonal; anchors x genes after a run with ``anchors``. After a run with
-    ``score="network"``, the pairs that were not scored are NaN.
+    ``score="network"`` or a number, the pairs that were not scored are NaN.
 
     Examples
     --------

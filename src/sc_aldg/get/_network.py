@@ -53,7 +53,8 @@ def network(
         Whether one gene is ``rising`` or ``falling`` with the other, or neither (``non-monotone``), and their
         adjusted rank correlation.
     ``score``
-        The paper's aLDG: the share of cells in which the dependence shows. It is 0 for some weak, smooth edges.
+        The paper's aLDG: the share of cells in which the dependence shows. It is 0 for some weak, smooth edges,
+        and NaN for those that ``score=1000`` or the like left out.
     ``pval``, ``pval_adj``
         The p-value, and the lowest false discovery rate at which the edge is kept.
 

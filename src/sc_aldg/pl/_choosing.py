@@ -30,7 +30,10 @@ def uses_network(record: Record, network: bool | None, value: str | None = None)
     if network or value == "strength":
         require_network(record)
     chooses = has_network(record) if network is None else bool(network)
-    return chooses, chooses if value is None else value == "strength"
+    by_strength = chooses if value is None else value == "strength"
+    if not by_strength:
+        record.require_scores()
+    return chooses, by_strength
 
 
 def with_edges(record: Record, groups: Labels | None) -> list[str]:

@@ -79,7 +79,7 @@ def edges(
     shapes = np.array([values_at(record.matrix(name, "edge_shape"), a, b) for name in names])
     sizes = np.array([values_at(record.matrix(name, STRENGTH if by_strength else None), a, b) for name in names])
     supported = shapes > 0
-    largest = float(sizes[supported].max(initial=0)) or 1.0
+    largest = float(np.nan_to_num(sizes[supported]).max(initial=0)) or 1.0
     areas = np.maximum(_LARGEST_DOT * sizes / largest, 12)
     if not supported.all():
         trends = _trends(record, names, a, b)
@@ -106,7 +106,8 @@ def edges(
     ax.set_yticks(range(len(rows)), rows, fontsize="small")
     ax.set(xlim=(-0.6, len(names) - 0.4), ylim=(len(rows) - 0.3, -0.7))
     ax.set_xlabel("group (cells)", fontsize="small")
-    _explain(ax, shapes[known], known.all(), largest, "strength" if by_strength else record.method.label)
+    missing = None if known.all() else "not scored" if (supported & ~known).any() else "no estimate"
+    _explain(ax, shapes[known], missing, largest, "strength" if by_strength else record.method.label)
     return panels.finish(show, save, "edges")
 
 
@@ -141,15 +142,15 @@ def _strongest(record: Record, groups: list[str], n_top: int | None) -> tuple[Ar
     return first, second
 
 
-def _explain(ax: Axes, shapes: Array, all_known: bool, largest: float, label: str) -> None:
+def _explain(ax: Axes, shapes: Array, missing: str | None, largest: float, label: str) -> None:
     def dot(colour: Any, area: float, text: str) -> Line2D:
         return Line2D([], [], marker="o", ls="", color=colour, markersize=np.sqrt(area), mew=0, label=text)
 
     handles = [dot(SHAPE_COLOURS[name], 70, name) for code, name in enumerate(SHAPES, 1) if (shapes == code).any()]
     handles += [dot("0.3", _LARGEST_DOT * part, f"{label} {largest * part:.2f}") for part in (1, 0.5, 0.25)]
     handles.append(dot(to_rgba(SHAPE_COLOURS["rising"], _FAINT), 70, "trend, too\nuncertain to call"))
-    if not all_known:
-        handles.append(Line2D([], [], marker="x", ls="", color=GREY, markersize=3, mew=0.6, label="no estimate"))
+    if missing:
+        handles.append(Line2D([], [], marker="x", ls="", color=GREY, markersize=3, mew=0.6, label=missing))
     ax.legend(
         handles=handles, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False, fontsize="small", labelspacing=0.9
     )

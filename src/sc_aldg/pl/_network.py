@@ -32,6 +32,7 @@ _DEFAULT_EDGES = 100
 _DEFAULT_GENES, _GENES_A_MODULE, _FEWEST_A_MODULE = 90, 13, 4
 _EDGES_A_GENE = 4
 _LINKS = 2  # of each shape, that a module gets to the others
+_UNSCORED: dict[str, Any] = {"color": "#E69F00", "linewidth": 0.4, "alpha": 0.6}
 _GREYS = LinearSegmentedColormap.from_list("edges", ["0.8", "0.05"])  # the weakest edge still shows on white
 _STYLES = {"falling": (0, (4, 2)), "non-monotone": (0, (1, 1.3))}
 
@@ -164,13 +165,14 @@ def _overview(record: Record, group: str, labels: Array) -> tuple[nx.Graph, list
 
 def _draw_edges(ax: Axes, net: nx.Graph, place: dict[str, Array], value: str, signed: bool) -> tuple[Any, list[Line2D]]:
     """Returns the plain edges, which carry the colour scale, and a legend entry for each other style."""
-    edges = sorted(net.edges(data=True), key=lambda edge: abs(edge[2][value]))
-    top = max(abs(data[value]) for *_, data in edges) or 1.0
+    is_known = {(a, b): np.isfinite(data.get(value, np.nan)) for a, b, data in net.edges(data=True)}
+    edges = sorted((edge for edge in net.edges(data=True) if is_known[edge[:2]]), key=lambda edge: abs(edge[2][value]))
+    top = max((abs(data[value]) for *_, data in edges), default=0) or 1.0
 
     def collection(shape: str | None, **style: Any) -> LineCollection:
         own = [edge for edge in edges if (edge[2].get("shape") if edge[2].get("shape") in _STYLES else None) == shape]
         values = np.array([data[value] for *_, data in own])
-        widths = (0.4 + 1.2 * np.abs(values) / top) * min(1, 14 / np.sqrt(len(edges)))
+        widths = (0.4 + 1.2 * np.abs(values) / top) * min(1, 14 / np.sqrt(len(is_known)))
         lines = LineCollection([(place[a], place[b]) for a, b, _ in own], linewidths=widths, zorder=1, **style)
         if shape is None:
             lines.set_array(values)
@@ -184,4 +186,7 @@ def _draw_edges(ax: Axes, net: nx.Graph, place: dict[str, Array], value: str, si
         if any(data.get("shape") == shape for *_, data in edges):
             collection(shape, color=SHAPE_COLOURS[shape], linestyle=dashes, alpha=0.85)
             handles.append(Line2D([], [], color=SHAPE_COLOURS[shape], linestyle=dashes, label=shape))
+    if unscored := [(place[a], place[b]) for (a, b), known in is_known.items() if not known]:
+        ax.add_collection(LineCollection(unscored, zorder=0, **_UNSCORED))
+        handles.append(Line2D([], [], label="not scored", **_UNSCORED))
     return plain, handles

@@ -1,5 +1,5 @@
-from collections.abc import Iterable
-from functools import partial
+import math
+from collections.abc import Iterable, Iterator
 from itertools import repeat
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -7,35 +7,30 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._engine.cost import Cost
 from .._engine.expression import Expression
 from .._engine.matrix import score_matrix, score_pairs
 from .._engine.method import Method
 from .._engine.runner import Runner, open_runner
-from .._engine.values import density
-from .._input import Group, Selection, plan_run, select, vetted_groups
-from .._input.budget import extent, scoring_cost
+from .._input import Group, plan_run, select, vetted_groups
 from .._input.network import find_source, network_groups
 from .._input.network_checks import NetworkChecks
 from .._input.threads import threads
 from .._input.vetting import warn_of_nothing_scored
-from .._messages import check_choice, check_number, warn_of_ignored
+from .._messages import check_count, check_number, warn_of_ignored
 from .._methods.registry import as_params, from_params
-from .._network import Edges, find_edges
-from .._network.cost import kept_share, network_cost
+from .._network import Edges, NetworkGroup, find_edges
 from .._store import COEXPRESSION, Draft, of_pairs, over_var
 from .._store.edges import put_edges
 from .._store.informative import with_informative_genes
 from .._store.log import Log
 from .._typing import Array, Labels, Seed
+from ._coexpression_plan import Plan, edge_density
 from ._docs import shared_parameters
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _DEFAULT_FDR = 0.05
-_CHEAPER = 'Pass `score="network"` to score only the supported edges, which is far cheaper. '
-_NETWORK_SHARE = 0.1  # of the progress bar
 
 
 class _GroupResult(NamedTuple):
@@ -62,7 +57,7 @@ def coexpression(
     fdr: float | None = _DEFAULT_FDR,
     weighted: bool = True,
     depth: str | None = "auto",
-    score: str = "all",
+    score: str | int = "all",
     trust_values: bool = False,
     threshold: str | float = "uniform_error",
     bandwidth: float = 1.0,
@@ -93,8 +88,9 @@ def coexpression(
     fdr
         The network's false discovery rate in each group. 1 keeps every pair, and None builds no network.
     score
-        Which pairs get an aLDG score: ``"all"``, or only the edges of the ``"network"``. The second is far faster, and
-        makes it practical to take every gene.
+        Which pairs get an aLDG score: ``"all"``, the edges of the ``"network"``, or this number of each group's
+        strongest edges. The network is the same either way. Pass 1000 for an atlas or for every gene, and 0 for no
+        scores at all. Tables have NaN for an edge that was not scored.
 
     Other Parameters
     ----------------
@@ -119,7 +115,7 @@ def coexpression(
     ``varp["<key>_network_<group>"]``, or ``varp["<key>_network"]`` without ``groupby``
         The strength of each supported edge. Four ``varp["<key>_edge_..."]`` hold its shape, trend and p-values.
     ``varp["<key>_<group>"]``, or ``varp["<key>"]`` without ``groupby``
-        The scores: symmetric, sparse, over all of ``var``.
+        The scores: symmetric, sparse, over all of ``var``. An edge that ``score`` left out holds NaN.
     ``varm["<key>"]``, ``varm["<key>_detected"]``
         Which genes were scored in which group (constant genes are not), and in how many cells each is non-zero.
     ``uns["<key>"]``
@@ -144,10 +140,10 @@ def coexpression(
         rng=rng,
     )
     fdr = _network_level(from_params(settings), fdr, depth)
-    check_choice("value of `score`", score, ("all", "network"))
-    edges_only = score == "network"
+    most_scored = _most_scored(score)
+    edges_only = most_scored is not None
     if edges_only and fdr is None:
-        raise ValueError('`score="network"` needs a network. Use `method="aldg"`, and do not pass `fdr=None`.')
+        raise ValueError(f'`score={score!r}` needs a network. Use `method="aldg"`, and do not pass `fdr=None`.')
     selection = select(
         adata,
         settings,
@@ -170,7 +166,7 @@ def coexpression(
         selection,
         fdr=fdr,
         depth=depth,
-        score=score,
+        score=score if isinstance(score, str) else int(score),
         weighted=bool(weighted),
         trust_values=bool(trust_values),
     )
@@ -187,23 +183,28 @@ def coexpression(
 
     log = Log(f"co-expression of {len(selection.genes):,} genes by {selection.method.label}")
     with open_runner(threads(n_jobs, client), client, method) as runner:
-        advice = _CHEAPER if fdr and not edges_only else ""
-        shares = plan_run(
-            selection, partial(_cost, selection, fdr, edges_only), runner.workers, allow_large, copy, advice
-        )
+        plan = Plan(selection, None if source is None else fdr, most_scored, runner.workers)
+        networks: Iterator[NetworkGroup | None] = network_groups(source, selection, depth) if source else repeat(None)
+        if source is not None and plan.wants_pilot and (allow_large or plan.can_start):
+            plan, networks = plan.with_pilot(source, depth, weighted)
+        shares = plan_run(selection, plan.cost, runner.workers, allow_large, copy, plan.advice)
+        if plan.advice and plan.is_long:
+            log.note(plan.advice.strip())
         checks, found = NetworkChecks(selection, depth, trust_values), {}
         vetted = vetted_groups(selection, note, None if source is None else checks.remarks.append)
-        networks = network_groups(source, selection, depth) if source else repeat(None)
         for (group, expr), network in zip(vetted, networks, strict=False):
-            part, scored, edges = runner.part(shares[group.name]), expr.scorable(min_detected), None
-            own = selection.of(group)
-            testing = 1 - _NETWORK_SHARE if edges_only else _NETWORK_SHARE
+            steps, own, scored, edges = plan.steps(group), selection.of(group), expr.scorable(min_detected), None
+            a_second = runner.part(shares[group.name] / sum(steps))
+            a_second.advance(steps.reading)
             if network is not None and fdr is not None:
-                edges = find_edges(
-                    network, part.part(testing), fdr=fdr, tested=scored, anchors=own.anchors, weighted=weighted
-                )
+                testing = a_second.part(steps.testing)
+                edges = find_edges(network, testing, fdr=fdr, tested=scored, anchors=own.anchors, weighted=weighted)
                 checks.look_at(group, network, edges)
-            scores = _scores(own, expr, edges if edges_only else None, part.part(1 - testing))
+            if edges is None or most_scored is None:
+                matrix = score_matrix(expr, own.method, a_second.part(steps.scoring), own.anchors, np.float32)
+                scores = over_var(matrix, own.genes, adata.n_vars, own.anchors)
+            else:
+                scores = _edge_scores(plan, group, expr, edges, a_second)
             found[group.name] = _GroupResult(scores, scored, expr.detected, expr.checks(), edges)
             log.note(f"{group.name}: {len(group.cells):,} cells" + (f", {len(edges.first):,} edges" if edges else ""))
     warn_of_nothing_scored(selection, {name: result.scored for name, result in found.items()})
@@ -232,22 +233,26 @@ def _network_level(scorer: Method, fdr: float | None, depth: str | None) -> floa
     return None
 
 
-def _cost(selection: Selection, fdr: float | None, edges_only: bool, group: Group) -> Cost:
-    scoring = scoring_cost(selection, group)
-    if fdr is None:
-        return scoring
-    testing = network_cost(*extent(own := selection.of(group)), density(own.probed_genes), len(group.cells), fdr)
-    return testing.then(Cost(scoring.seconds * kept_share(fdr), 3e8) if edges_only else scoring)
+def _most_scored(score: str | int) -> float | None:
+    """Of a group's edges, or None if every pair is scored."""
+    if isinstance(score, str):
+        if score not in ("all", "network"):
+            raise ValueError(
+                f'Unknown value of `score` {score!r}. Pass "all", "network" or a number of edges, such as 1000.'
+            )
+        return None if score == "all" else math.inf
+    check_count("score", score, 0)
+    return int(score)
 
 
-def _scores(selection: Selection, expr: Expression, edges: Edges | None, runner: Runner) -> sparse.csr_matrix:
-    """Of these edges, or else of every pair, over all of `var`."""
-    genes, n_vars = selection.genes, selection.adata.n_vars
-    if edges is None:
-        scores = score_matrix(expr, selection.method, runner, selection.anchors, np.float32)
-        return over_var(scores, genes, n_vars, selection.anchors)
-    scores = score_pairs(expr, selection.method, runner, edges.first, edges.second).astype(np.float32)
-    return of_pairs(scores, genes[edges.first], genes[edges.second], n_vars)
+def _edge_scores(plan: Plan, group: Group, expr: Expression, edges: Edges, a_second: Runner) -> sparse.csr_matrix:
+    """Over all of `var`, with NaN for the edges that are left out. `a_second` has one planned second of the bar."""
+    own, count = plan.selection.of(group), int(min(len(edges.first), plan.most_scored or 0))
+    first, second, scores = edges.first[:count], edges.second[:count], np.full(len(edges.first), np.nan, np.float32)
+    seconds = plan.edge_seconds(group, count, edge_density(np.diff(expr.values.indptr), first, second, expr.n_cells))
+    a_second.extra(seconds - plan.steps(group).scoring)
+    scores[:count] = score_pairs(expr, own.method, a_second.part(seconds), first, second)
+    return of_pairs(scores, own.genes[edges.first], own.genes[edges.second], own.adata.n_vars)
 
 
 def _put_results(draft: Draft, genes: dict[str, Array], found: dict[str, _GroupResult]) -> None:

@@ -1,0 +1,139 @@
+"""What each step of `coexpression` will take. This backs its size refusal and its progress bar."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._counts.source import Source
+from .._engine.cost import Cost
+from .._engine.limits import is_allowed
+from .._engine.runner import INLINE
+from .._engine.values import density
+from .._input import Group, Selection
+from .._input.budget import extent, scoring_cost, workload_of
+from .._input.network import network_groups
+from .._input.reading import covariates_of
+from .._network import NetworkGroup, find_edges
+from .._network.adjustment import most_columns
+from .._network.cost import kept_share, network_cost
+from .._typing import Array
+
+_READ_SECONDS, _CHOSEN_SECONDS = 100e-9, 130e-9  # for a non-zero value: of any gene, and again of a chosen one
+_PILOT_GENES = 120, 320
+_WORTH_A_PILOT = 5  # core seconds that the edges could take at most
+_ADVISED, _LONG_SECONDS = 1000, 60
+_EDGES_BYTES = 3e8
+
+
+class Steps(NamedTuple):
+    """Core seconds, for one group. Reading keeps one core busy, and counts for all."""
+
+    reading: float
+    testing: float
+    scoring: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    selection: Selection
+    fdr: float | None  # None if no network is built
+    most_scored: float | None  # of a group's edges; None if every pair is scored
+    workers: int
+    edge_share: float | None = None  # of the pairs, as a pilot found it
+    edge_density: float | None = None  # of the edges' genes
+
+    def steps(self, group: Group) -> Steps:
+        if self.fdr is None:
+            return Steps(0, 0, scoring_cost(self.selection, group).seconds)
+        own, probed = self.selection.of(group), self.selection.stored.probed_values
+        a_cell = _READ_SECONDS * probed.nnz / probed.shape[0] + _CHOSEN_SECONDS * density(own.probed_genes) * len(
+            own.genes
+        )
+        return Steps(
+            self.workers * len(group.cells) * a_cell, self._testing(group).seconds, self._scoring(group).seconds
+        )
+
+    def cost(self, group: Group) -> Cost:
+        if self.fdr is None:
+            return scoring_cost(self.selection, group)
+        return self._testing(group).then(self._scoring(group))._replace(seconds=sum(self.steps(group)))
+
+    def edge_seconds(self, group: Group, n_edges: float, of_edges: float | None) -> float:
+        workload = workload_of(own := self.selection.of(group))
+        if of_edges is None:  # a gene has edges about as it has counts
+            detected = np.diff(own.probed_genes.indptr) / own.probed_genes.shape[0]
+            of_edges = float(detected @ detected / max(detected.sum(), 1e-9))
+        return replace(workload, density=of_edges).listed_seconds(n_edges, len(group.cells), group.strata)
+
+    @property
+    def wants_pilot(self) -> bool:
+        """Whether the number of edges could matter to the time."""
+        if self.most_scored is None:
+            return False
+        groups = self.selection.kept
+        most = sum(self.edge_seconds(group, self._most_edges(group), None) for group in groups)
+        return most > _WORTH_A_PILOT + 0.5 * sum(self._testing(group).seconds for group in groups)
+
+    @property
+    def advice(self) -> str:
+        """For a run that is long."""
+        if self.fdr is None or (self.most_scored is not None and self.most_scored <= _ADVISED):
+            return ""
+        return f"Pass `score={_ADVISED}` to score only each group's strongest edges; the network stays the same. "
+
+    @property
+    def is_long(self) -> bool:
+        return sum(self.steps(group).scoring for group in self.selection.kept) > _LONG_SECONDS * self.workers
+
+    @property
+    def can_start(self) -> bool:
+        """Whether the tests alone are inside the limits, so that it is safe to read a group."""
+        seconds, working, _ = np.transpose([self._testing(group) for group in self.selection.kept])
+        return is_allowed(seconds.sum() / self.workers, working.max())
+
+    def with_pilot(self, source: Source, depth: str | None, weighted: bool) -> tuple["Plan", Iterator[NetworkGroup]]:
+        """Test some genes of the largest group, to learn how many pairs are edges. Also gives each group's network."""
+        largest = max(self.selection.kept, key=lambda group: len(group.cells))
+        rest = replace(self.selection, groups=tuple(each for each in self.selection.kept if each is not largest))
+        pilot, others = (
+            next(network_groups(source, replace(rest, groups=(largest,)), depth)),
+            network_groups(source, rest, depth),
+        )
+        by_signal = np.argsort(-pilot.signal, kind="stable")
+        count = min(int(np.clip(len(by_signal) // 12, *_PILOT_GENES)), len(by_signal))
+        tested = np.isin(
+            np.arange(len(by_signal)), by_signal[((np.arange(count) + 0.5) * len(by_signal) // count).astype(int)]
+        )
+        edges = find_edges(pilot, INLINE, fdr=self.fdr or 1, tested=tested, weighted=weighted)
+        of_edges = edge_density(np.diff(pilot.values.indptr), edges.first, edges.second, len(largest.cells))
+        plan = replace(self, edge_share=len(edges.first) / math.comb(count, 2), edge_density=of_edges)
+        return plan, (pilot if group is largest else next(others) for group in self.selection.kept)
+
+    def _most_edges(self, group: Group, share: float = 1) -> float:
+        n_rows, n_genes = extent(self.selection.of(group))
+        return min(share * n_rows * (n_genes - (n_rows + 1) / 2), self.most_scored or 0)
+
+    def _testing(self, group: Group) -> Cost:
+        own, width = self.selection.of(group), most_columns(covariates_of(self.selection, group))
+        return network_cost(*extent(own), density(own.probed_genes), len(group.cells), self.fdr or 0, width)
+
+    def _scoring(self, group: Group) -> Cost:
+        if self.most_scored is None:
+            return scoring_cost(self.selection, group)
+        # With no pilot, a limit on the edges is likely to be reached
+        share = (
+            self.edge_share
+            if self.edge_share is not None
+            else kept_share(self.fdr or 0)
+            if math.isinf(self.most_scored)
+            else 1
+        )
+        return Cost(self.edge_seconds(group, self._most_edges(group, share), self.edge_density), _EDGES_BYTES)
+
+
+def edge_density(detected: Array, first: Array, second: Array, n_cells: int) -> float | None:
+    """The share of non-zero values in the genes of these edges."""
+    return float(np.mean(detected[first] + detected[second]) / (2 * n_cells)) if len(first) else None
