@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._kernels.units import cell_units
+from .._kernels.units import cell_units, nearly_whole, to_counts
 from .._typing import Array
 
 LARGEST_LOGARITHM = 25
 _BASES = (np.e, None, 2.0, 10.0)
 _READABLE = 0.95  # of the cells
 _MOSTLY = 0.8
-_TOLERANCE = 0.003  # relative; values are often stored to three decimals
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ def _is_logged_twice(values: sparse.csr_matrix) -> bool:
     linear = Coding(twice=True).linear(values)
     multiples = over_cells(linear, np.maximum(units(linear, None)[0], 1e-300)).data
     others = multiples[multiples > 2.5]
-    return bool(len(others) and (_nearly_whole(others) & (others < 1e5)).mean() >= _READABLE)
+    return bool(len(others) and (nearly_whole(others) & (others < 1e5)).mean() >= _READABLE)
 
 
 def units(linear: sparse.csr_matrix, total: Array | None) -> Array:
@@ -93,7 +92,7 @@ def units(linear: sparse.csr_matrix, total: Array | None) -> Array:
     if agrees[known].mean() >= _MOSTLY:
         cells = np.flatnonzero(~(agrees & known) & (total > 0) & (found[0] > 0))
         misfit = over_cells(linear[cells], target / total[cells])
-        misfit.data = ~_nearly_whole(misfit.data)
+        misfit.data = ~nearly_whole(misfit.data)
         fits = row_sums(misfit) == 0
         cells, fits = cells[fits | ~known[cells]], fits[fits | ~known[cells]]
         found[:, cells] = target / total[cells], np.rint(targets[cells] / target) * fits
@@ -102,9 +101,8 @@ def units(linear: sparse.csr_matrix, total: Array | None) -> Array:
 
 def in_units(linear: sparse.csr_matrix, unit: Array) -> sparse.csr_matrix:
     """Counts, made whole where only rounding keeps them from it."""
-    counts = over_cells(linear, np.where(unit > 0, unit, 1))
-    counts.data = np.where(_nearly_whole(counts.data), np.rint(counts.data), counts.data)
-    return counts
+    counts = to_counts(linear.indptr.astype(np.int64), linear.data, np.where(unit > 0, unit, 1.0))
+    return sparse.csr_matrix((counts, linear.indices, linear.indptr), linear.shape)
 
 
 def have_targets(sums: Array) -> bool:
@@ -135,10 +133,6 @@ def completed(size: Array) -> Array:
     """A cell with no counts is given the least size of the others."""
     known = np.isfinite(size) & (size > 0)
     return np.where(known, size, size[known].min() if known.any() else 1.0)
-
-
-def _nearly_whole(multiples: Array) -> Array:
-    return np.asarray(np.abs(multiples - np.rint(multiples)) <= np.minimum(_TOLERANCE * multiples, 0.1))
 
 
 def _outer_scale(values: sparse.csr_matrix) -> Array:

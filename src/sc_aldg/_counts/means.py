@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._engine.values import gene_of_entry
 from .._typing import Array
 
 FEWEST_DETECTED = 10  # cells of both conditions together, once the means are matched
@@ -58,10 +59,6 @@ def shifted_genes(values: sparse.csc_matrix, is_case: Array) -> Array:
     error = np.sqrt(variances.mean(axis=0) * (1 / is_case.sum() + 1 / (~is_case).sum()))
     rounding = 1e-6 * np.abs(means[0])  # or a constant gene would differ
     return np.flatnonzero(gap > np.max([4 * error, 0.25 * np.sqrt(variances.mean(axis=0)), rounding], axis=0))
-
-
-def gene_of_entry(values: sparse.csc_matrix) -> Array:
-    return np.repeat(np.arange(values.shape[1]), np.diff(values.indptr))
 
 
 def _overdispersion(counts: sparse.csc_matrix, size: Array, is_case: Array) -> Array:

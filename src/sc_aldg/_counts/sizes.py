@@ -7,7 +7,7 @@ from scipy import sparse
 
 from .._engine.strata import members
 from .._typing import Array
-from .coding import completed, over_cells, row_sums
+from .coding import completed, row_sums
 from .means import beyond_noise
 from .signatures import FEWEST_GENES
 
@@ -79,17 +79,15 @@ def shared_variance(counts: sparse.csr_matrix, level: Array, size: Array, weight
 
 
 def _fit(counts: sparse.csr_matrix, level: Array, rest: Array, rest_weight: float) -> Weights:
-    def by_level(amounts: Array) -> sparse.csr_matrix:
-        return sparse.csr_matrix((amounts, (level, np.arange(len(level)))))
-
-    level_sums = by_level(np.ones(len(level))) @ counts
+    level_squares, times_level = _with_level_sums(counts, level)
     sums, squares = (np.bincount(counts.indices, counts.data**power, counts.shape[1]) for power in (1, 2))
     size, shares = completed(row_sums(counts) + rest_weight * rest), np.zeros(len(sums))
     left = max(1 - (level.max() + 1) / len(level), 0.1)  # of the degrees of freedom
     for _ in range(_ROUNDS):
-        means = over_cells(level_sums, np.bincount(level, size))
-        fitted_squares = np.bincount(level, size**2) @ means.power(2)
-        products = np.asarray(means.multiply(by_level(size) @ counts).sum(axis=0)).ravel()
+        # A count's fit is its cell's size, times its level's sum over its level's size
+        level_size = np.bincount(level, size)
+        fitted_squares = (np.bincount(level, size**2) / level_size**2) @ level_squares
+        products = (size / level_size[level]) @ times_level
         # A gene pulls the size towards itself, which hides that share of its variance
         scatter = (squares - 2 * products + fitted_squares) / (1 - np.minimum(shares, 0.5)) / left
         dispersion = np.maximum(scatter - sums, 0) / np.maximum(fitted_squares, 1e-300)
@@ -97,3 +95,16 @@ def _fit(counts: sparse.csr_matrix, level: Array, rest: Array, rest_weight: floa
         size = completed(counts @ weights + rest_weight * rest)
         shares = weights * sums / size.sum()
     return Weights(weights, rest_weight, shares)
+
+
+def _with_level_sums(counts: sparse.csr_matrix, level: Array) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
+    """The squares of each gene's sum in each level, and the counts multiplied by those sums."""
+    squares, products = [], np.empty(counts.nnz)
+    for cells in members(level):
+        sizes = counts.indptr[cells + 1] - counts.indptr[cells]
+        entries = np.repeat(counts.indptr[cells] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+        genes, values = counts.indices[entries], counts.data[entries]
+        sums = np.bincount(genes, values, counts.shape[1])
+        products[entries] = values * sums[genes]
+        squares.append(sparse.csr_matrix(sums[None] ** 2))
+    return sparse.vstack(squares, "csr"), sparse.csr_matrix((products, counts.indices, counts.indptr), counts.shape)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._engine.strata import is_numeric, make_strata
+from .._engine.values import stacked
 from .._typing import Array
 from .coding import Coding, completed, have_targets, is_whole, over_cells, row_sums, varies
 from .matrix import Matrix
@@ -92,10 +93,17 @@ class Source:
         )
 
         blocks = [first] if step == 1 else map(self._read, np.array_split(cells, step))
+        is_whole_width = np.array_equal(columns, np.arange(first.shape[1]))
         parts = [
-            (block[:, columns], block[:, typical], block @ rule.weights[:, :-1].T, row_sums(block)) for block in blocks
+            (
+                block if is_whole_width else block[:, columns],
+                block[:, typical],
+                block @ rule.weights[:, :-1].T,
+                row_sums(block),
+            )
+            for block in blocks
         ]
-        values, others = (sparse.vstack([part[k] for part in parts], "csr").tocsc() for k in (0, 1))
+        values, others = (stacked([part[k] for part in parts]).tocsc() for k in (0, 1))
         by_side, sums = (np.concatenate([part[k] for part in parts]) for k in (2, 3))
         size = rule.outside
         if rule.weights.any():

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._typing import Array
 from .strata import make_strata, members
-from .values import tamed
+from .values import gene_of_entry, tamed
 
 _SWAMPED = 0.9
 
@@ -104,7 +104,7 @@ class Expression:
         """Each gene's sum of squares about its mean, and that mean."""
         held = np.diff(values.indptr)
         mean = np.asarray(values.sum(axis=0)).ravel() / self.n_cells
-        gene = np.repeat(np.arange(len(held)), held)
+        gene = gene_of_entry(values)
         squares = np.bincount(gene, (values.data - mean[gene]) ** 2, len(held))
         return squares + (self.n_cells - held) * mean**2, mean
 

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from tqdm import tqdm
 
@@ -20,6 +20,8 @@ from .blas import one_blas_thread
 
 PROGRESS_DELAY = 2.0
 _HEADCOUNT_SECONDS = 0.25
+_WAKE_SECONDS = 0.2  # lets Ctrl-C through on Windows
+Item = TypeVar("Item")
 _thread = threading.local()
 
 
@@ -58,6 +60,21 @@ class Runner:
         if self.progress is not None:
             self.progress.update(min(self.share * fraction, self.progress.total - self.progress.n))
 
+    def ahead(self, items: Iterable[Item]) -> Iterator[Item]:
+        """Each item is made on one of the threads while the one before it is used. Making them must not warn."""
+        waiting = iter(items)
+        if not isinstance(self.executor, ThreadPoolExecutor) or self.workers == 1:
+            yield from waiting
+            return
+        coming = self.executor.submit(list, islice(waiting, 1))
+        while True:
+            while not wait([coming], timeout=_WAKE_SECONDS).done:
+                pass
+            if not (made := coming.result()):
+                return
+            coming = self.executor.submit(list, islice(waiting, 1))
+            yield made.pop()
+
     def run(self, function: Callable[..., Any], jobs: Iterable[Job]) -> Iterator[tuple[Any, Any]]:
         """Yield labels and results as they finish. Only a few jobs exist at a time."""
         if self.executor is None:
@@ -73,8 +90,7 @@ class Runner:
                     running[self.executor.submit(function, *job.arguments)] = job
                 if not running:
                     return
-                # The timeout lets Ctrl-C through on Windows
-                for future in wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done:
+                for future in wait(running, timeout=_WAKE_SECONDS, return_when=FIRST_COMPLETED).done:
                     job = running.pop(future)
                     self.advance(job.fraction)
                     yield job.label, future.result()

@@ -62,3 +62,12 @@ def tamed(values: sparse.csc_matrix) -> sparse.csc_matrix:
 
 def density(values: sparse.csc_matrix) -> float:
     return float(values.nnz / max(values.shape[0] * values.shape[1], 1))
+
+
+def stacked(blocks: list[Any]) -> Any:
+    """Sparse blocks of cells, one under the other. A lone block is not copied."""
+    return blocks[0] if len(blocks) == 1 else sparse.vstack([block.tocsr() for block in blocks], "csr")
+
+
+def gene_of_entry(values: sparse.csc_matrix) -> Array:
+    return np.repeat(np.arange(values.shape[1]), np.diff(values.indptr))

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._engine.values import to_columns
+from .._engine.values import stacked, to_columns
 from .._typing import Array
 
-BLOCK_VALUES = 2**23  # of a block, were it dense
-_SPARSE_GAIN = 4
+BLOCK_VALUES = 2**23  # of a dense block; a sparse one stores half as many
+_THIN = 25  # with one row in this many, a sparse HDF5 matrix is read faster row by row
 
 
 def read_columns(matrix: Any, cells: Array, columns: Array) -> sparse.csc_matrix:
     """`matrix[cells][:, columns]` for increasing `cells`. Sparse data stays sparse throughout."""
     wanted, place = np.unique(columns, return_inverse=True)
-    whole = _read(matrix, cells, wanted, to_columns).tocsc()
+    whole = _read(matrix, cells, wanted, _to_rows if getattr(matrix, "format", None) == "csr" else to_columns).tocsc()
     return whole if np.array_equal(wanted, columns) else whole[:, place]
 
 
@@ -57,12 +57,18 @@ def _read(matrix: Any, cells: Array, wanted: Array, convert: Callable[[Any], Any
         )
     else:
         grid = [[_cut(matrix, rows, picks, convert) for rows, picks, _ in line] for line in parts]
-    strips = [line[0] if len(line) == 1 else sparse.hstack(line, line[0].format) for line in grid]
-    return strips[0] if len(strips) == 1 else sparse.vstack([strip.tocsr() for strip in strips], "csr")
+    return stacked([line[0] if len(line) == 1 else sparse.hstack(line, line[0].format) for line in grid])
 
 
 def is_dask(matrix: Any) -> bool:
     return hasattr(matrix, "blocks") and hasattr(matrix, "compute")
+
+
+def stored_values(matrix: Any) -> int:
+    """Of a matrix in memory or on disk."""
+    if sparse.issparse(matrix):
+        return int(matrix.nnz)
+    return int(matrix.group["data"].size) if hasattr(matrix, "group") else int(matrix.shape[0]) * int(matrix.shape[1])
 
 
 def _grid(matrix: Any) -> tuple[Array, Array]:
@@ -70,7 +76,7 @@ def _grid(matrix: Any) -> tuple[Array, Array]:
         return np.cumsum([0, *matrix.chunks[0]]), np.cumsum([0, *matrix.chunks[1]])
     n_rows, n_columns = matrix.shape
     layout = getattr(matrix, "format", None)
-    size = BLOCK_VALUES * (1 if layout is None else _SPARSE_GAIN)
+    size = BLOCK_VALUES * (1 if layout is None else max(n_rows * n_columns // max(2 * stored_values(matrix), 1), 1))
     if layout == "csc":
         return np.array([0, n_rows]), np.append(np.arange(0, n_columns, max(size // n_rows, 1)), n_columns)
     return np.append(np.arange(0, n_rows, max(size // n_columns, 1)), n_rows), np.array([0, n_columns])
@@ -89,7 +95,8 @@ def _fetch(matrix: Any, rows: Array, columns: Array) -> Any:
         return np.asarray(matrix).take(rows, axis=0).take(columns, axis=1)
     if getattr(matrix, "format", None) == "csc":
         return matrix[:, columns][rows]
-    if not sparse.issparse(matrix):  # on disk, where one run of rows reads fastest
+    is_thin = _THIN * len(rows) < rows[-1] - rows[0] and getattr(matrix, "backend", None) == "hdf5"
+    if not sparse.issparse(matrix) and not is_thin:  # on disk, where one run of rows reads fastest
         matrix, rows = matrix[int(rows[0]) : int(rows[-1]) + 1], rows - rows[0]
     block = (matrix.tocsr() if sparse.issparse(matrix) else matrix)[rows]
     return block if len(columns) == block.shape[1] else block[:, columns]

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 from anndata import AnnData
-from scipy import sparse
 
 from .._engine.cost import Cost, Workload
 from .._engine.limits import check_size
 from .._engine.values import density
+from .blocks import is_dask, stored_values
 from .cells import Group
 from .selection import Selection
 
@@ -58,10 +58,6 @@ def _bytes_of(adata: AnnData) -> float:
 
 
 def _matrix_bytes(matrix: Any) -> float:
-    if matrix is None or hasattr(matrix, "compute"):  # a copy of a Dask array is as lazy
+    if matrix is None or is_dask(matrix):  # a copy of a Dask array is as lazy
         return 0
-    if sparse.issparse(matrix):
-        return float(matrix.nnz * (matrix.dtype.itemsize + 4))
-    if hasattr(matrix, "group"):  # sparse, on disk
-        return float(matrix.group["data"].size * (matrix.dtype.itemsize + 4))
-    return float(np.prod(matrix.shape, dtype=float) * matrix.dtype.itemsize)
+    return float(stored_values(matrix) * (matrix.dtype.itemsize + 4 * hasattr(matrix, "format")))

@@ -1,6 +1,7 @@
 """Warn of values and covariates that will mislead, at most once for each cause."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,16 +33,18 @@ def vetted_groups(
     note: str | None = None,
     tell: Callable[[str], None] | None = None,
     thinned: Collection[str] = (),
+    ahead: Callable[[Iterator[Any]], Iterator[Any]] = iter,
 ) -> Iterator[tuple[Group, Expression]]:
     """The groups of a new run. Their one warning comes after the values are accepted, and before the long work.
 
     `note` is what is already known to be wrong with the values. The other checks would only repeat it.
     Where a network is built, that depth inflates the scores is no warning, and goes to `tell`.
     `thinned` names the groups whose strata are those of depths that the stored values do not have yet.
+    `ahead` may read each group before its turn.
     """
     warned = False
     swamped = np.zeros(selection.adata.n_vars, bool)
-    for index, (group, expr) in enumerate(read_groups(selection)):
+    for index, (group, expr) in enumerate(ahead(read_groups(selection))):
         if not warned:
             problem = _RAW_COUNTS if _look_like_counts(expr.values.data) else note
             if problem is None and index == 0:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .jit import helper, kernel, unsigned
+from .jit import helper, inlined, kernel, unsigned
 from .simd import LANES, load, splat, store, total, widen
 
 
@@ -95,3 +95,34 @@ def add_projected_squares(features: Array, lines: Basis, out: Array) -> None:
             for k in range(own):
                 product = _squares_along(features[row], lines.values[shared + k], ends[run], ends[run + 1])
                 out[row, shared + lines.level[ends[run]] * own + k] += product
+
+
+@kernel
+def sums_of_squares(start: Array, cell: Array, values: Array, scale: Array, basis: Basis, n_columns: int) -> Array:
+    """Three lines over the genes of a CSC matrix, with each cell's values scaled: the sum of squares, the part of it
+    that the basis takes, and the sum with the values scaled twice.
+    """
+    out, fit = np.zeros((3, len(start) - 1)), np.empty(n_columns)
+    for gene in range(len(start) - 1):
+        fit.fill(0)
+        squares = twice = 0.0
+        for entry in range(unsigned(start[gene]), unsigned(start[gene + 1])):
+            own = unsigned(cell[entry])
+            value = values[entry] * scale[own]
+            squares, twice = squares + value * value, twice + value * scale[own]
+            add_projection(basis, own, value, fit)
+        out[0, gene], out[2, gene] = squares, twice
+        for coefficient in fit:
+            out[1, gene] += coefficient * coefficient
+    return out
+
+
+@inlined
+def add_projection(basis: Basis, cell: int, value: float, fit: Array) -> None:
+    """Add one cell's value, times each column, to `fit`."""
+    shared, width = basis.n_shared, basis.values.shape[1]
+    skipped = basis.level[cell] * (width - shared)
+    for column in range(unsigned(shared)):
+        fit[column] += value * basis.values[cell, column]
+    for column in range(shared, width):
+        fit[unsigned(skipped + column)] += value * basis.values[cell, unsigned(column)]

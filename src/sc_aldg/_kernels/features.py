@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .basis import Basis, level_runs, subtract_fit
+from .basis import Basis, add_projection, level_runs, subtract_fit
 from .jit import helper, kernel, unsigned
 from .layout import Entries
 
@@ -115,8 +115,7 @@ def _orthonormalise(gram: Array, floor: Array, wanted: int, mix: Array, used: Ar
 @kernel
 def fit_features(genes: Entries, normal: Array, weights: Array, basis: Basis, d: int, out: Features) -> None:
     """`normal[k]` is the normal quantile at k / 2n, and `d` the number of the basis's columns."""
-    n, width = basis.values.shape
-    shared = basis.n_shared
+    n = len(weights)
     raw, fit = np.empty((n, N_FEATURES)), np.empty((N_FEATURES, d))
     gram, mix, floor = np.empty((N_FEATURES, N_FEATURES)), np.empty((N_FEATURES, N_FEATURES)), np.empty(N_FEATURES)
     by_rank, cell_by_rank, slot = np.empty((n, N_FEATURES)), np.empty(n, np.int32), np.full(n, -1, np.int32)
@@ -130,16 +129,12 @@ def fit_features(genes: Entries, normal: Array, weights: Array, basis: Basis, d:
         gram.fill(0)
         for entry in range(listed):
             cell = unsigned(out.cell[at + entry])
-            skipped = basis.level[cell] * (width - shared)
             for k in range(N_FEATURES):
                 raw[entry, k] *= weights[cell]
                 value = raw[entry, k]
                 for j in range(k + 1):
                     gram[j, k] += value * raw[entry, j]
-                for column in range(unsigned(shared)):
-                    fit[k, column] += value * basis.values[cell, column]
-                for column in range(shared, width):
-                    fit[k, unsigned(skipped + column)] += value * basis.values[cell, unsigned(column)]
+                add_projection(basis, cell, value, fit[k])
         for k in range(N_FEATURES):
             floor[k] = NOTHING_LEFT * gram[k, k]
             for j in range(k + 1):

@@ -6,6 +6,8 @@ from .._typing import Array
 from .jit import helper, kernel, unsigned
 from .simd import LANES, load, splat, total, widen
 
+_ZEROS = np.zeros(LANES, np.float32)
+
 
 @helper
 def _list_row(products: Array, bars: Array, begin: int, found: Array) -> int:
@@ -55,3 +57,37 @@ def add_products(left: Array, right: Array, rows: Array, columns: Array, sums: A
             last = float(left[x, cell] * right[y, cell])
             sums[term] += last
             squares[term] += last * last
+
+
+@kernel
+def products_with_rest(
+    features: Array, parts: Array, scores: Array, module: Array, weights: Array, cell_weights: Array
+) -> Array:
+    """For each gene in a module, sums over the cells of its feature times `rest`, that module's score without its part.
+
+    The lines are the weighted sum, the plain sum, the sum of squares, and that of `rest` alone. Modules count from 1.
+    """
+    n, out = features.shape[1], np.zeros((4, len(module)))
+    for gene in range(len(module)):
+        if not module[gene]:
+            continue
+        own, part, score, weight = features[gene], parts[gene], scores[module[gene] - 1], weights[gene]
+        weighted = plain = squared = alone = load(_ZEROS, 0)
+        for cell in range(0, n // LANES * LANES, LANES):
+            rest = load(score, cell) - load(part, cell) * weight
+            product = load(own, cell) * rest
+            weighted, plain = weighted + product * load(cell_weights, cell), plain + product
+            squared, alone = squared + product * product, alone + rest * rest
+        out[0, gene], out[1, gene], out[2, gene], out[3, gene] = (
+            total(weighted),
+            total(plain),
+            total(squared),
+            total(alone),
+        )
+        for cell in range(n // LANES * LANES, n):
+            last = score[cell] - part[cell] * weight
+            out[0, gene] += own[cell] * last * cell_weights[cell]
+            out[1, gene] += own[cell] * last
+            out[2, gene] += (own[cell] * last) ** 2
+            out[3, gene] += last * last
+    return out

@@ -1,9 +1,10 @@
 """Find the value that stands for one count in each cell."""
 
 import numpy as np
+from numba.extending import register_jitable
 
 from .._typing import Array
-from .jit import helper, kernel
+from .jit import helper, kernel, unsigned
 
 _MOST_IN_SMALLEST = 20  # counts that a cell's smallest value may stand for
 _LARGEST_JUDGED = 30  # up to this many counts every value must be whole
@@ -48,3 +49,19 @@ def cell_units(start: Array, values: Array) -> Array:
                 out[0, row], out[1, row] = smallest / counts, counts
                 break
     return out
+
+
+@kernel
+def to_counts(start: Array, values: Array, unit: Array) -> Array:
+    """Each row's values in its unit, made whole where only rounding keeps them from it."""
+    counts = np.empty(len(values))
+    for row in range(len(unit)):
+        for entry in range(unsigned(start[row]), unsigned(start[row + 1])):
+            count = values[entry] / unit[row]
+            counts[entry] = np.rint(count) if nearly_whole(count) else count
+    return counts
+
+
+@register_jitable  # for arrays in Python too
+def nearly_whole(multiples: Array) -> Array:
+    return np.abs(multiples - np.rint(multiples)) <= np.minimum(_TOLERANCE * multiples, 0.1)  # type: ignore[no-any-return]

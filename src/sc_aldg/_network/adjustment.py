@@ -57,12 +57,6 @@ def most_columns(covariates: pd.DataFrame | None) -> int:
     return _MOST_SPLINES * (1 + len(columns) - len(labels)) + _OWN_COLUMNS * n_levels
 
 
-def fitted_squares(values: sparse.csc_matrix, basis: Basis) -> Array:
-    """Of each column, the sum of squares that the basis takes."""
-    shared = values.T @ basis.values[:, : basis.n_shared]
-    return np.asarray(np.square(shared).sum(axis=1) + np.ravel((_own_columns(basis).T @ values).power(2).sum(axis=0)))
-
-
 def size_weights(size: Array) -> Array:
     """A small cell's values are mostly sampling noise; past the typical size, more counts add less and less."""
     return np.asarray(size / (size + np.median(size)))

@@ -99,9 +99,10 @@ def _spread(features: Features, basis: Basis) -> Array:
 
 def leading_features(blocks: list[Block], basis: Basis, cells: slice = slice(0, None)) -> Array:
     """2 x genes x those cells: each gene's first and second feature, or 0 where it has none."""
-    n_cells = len(basis.level[cells])
-    out = np.zeros((2, sum(len(block.genes) for block in blocks), n_cells), np.float32)
+    lines = basis.lines(cells)
+    out = np.zeros((2, sum(len(block.genes) for block in blocks), lines.n_cells), np.float32)
     for block in blocks:
         gene, degree = block.rows
-        out[degree[degree < 2], block.genes[gene[degree < 2]]] = block.dense(basis, cells)[degree < 2]
+        leading = block.features._replace(used=block.features.used & (np.arange(N_FEATURES) < 2))
+        out[degree[degree < 2], block.genes[gene[degree < 2]]] = _expanded(leading, lines, cells)
     return out

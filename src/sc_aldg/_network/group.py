@@ -32,6 +32,10 @@ class NetworkGroup:
         level, spread = mean_ranks(measured.typical)
         return replace(group.adjusted_for({"/level": level, "/spread": spread}), has_mean_ranks=True)
 
+    def every(self, step: int) -> "NetworkGroup":
+        """With every so many of its cells."""
+        return self if step == 1 else self.among(np.arange(0, len(self.covariates), step))
+
     def among(self, cells: Array) -> "NetworkGroup":
         own = self.measured
         size = None if own.size is None else own.size[cells]

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from .._counts.coding import over_cells
-from .._counts.means import MeanMatch, gene_of_entry, has_enough_counts
+from .._counts.means import MeanMatch, has_enough_counts
 from .._counts.thinning import depth_ratio, depths_differ, kept_shares, thin_genes
 from .._engine.expression import Expression
+from .._engine.values import gene_of_entry
 from .._kernels.features import Features
 from .._typing import Array
 from .adjustment import Adjustment

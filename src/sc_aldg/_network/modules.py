@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._engine.runner import Runner, checkpoint
+from .._engine.runner import Job, Runner, checkpoint
+from .._kernels.products import products_with_rest
 from .._typing import Array
 from .features import fit_blocks, leading_features
 from .group import NetworkGroup
@@ -52,17 +53,19 @@ def network_modules(
     others = np.argsort(-group.signal, kind="stable")
     genes = np.concatenate([linked, others[~np.isin(others, linked)]])[:_MOST_CANDIDATES]
     rng = np.random.default_rng([settings.rng, 1])
-    group = group.among(np.arange(0, n_cells, n_cells * len(genes) // _MOST_VALUES + 1))
-    blocks = fit_blocks(group.values[:, genes], np.arange(len(genes)), group.adjustment, runner)
+    group = group.every(n_cells * len(genes) // _MOST_VALUES + 1)
+    blocks = fit_blocks(group.values[:, genes], np.arange(len(genes)), group.adjustment, runner.part(0.4))
     features = leading_features(blocks, group.adjustment.basis)
     evidence = _Evidence.of(features, len(linked), np.sqrt(group.signal[genes]), settings, rng)
 
-    number = found.number[genes] = evidence.modules(np.ones(_FOLDS))
-    found.is_trendless[genes] = evidence.trendless(number)[number]
-    if with_stability and number.any():
-        # Twice a half's sum is as far from the whole's as a new experiment's would be from the truth
-        halves = [2.0 * (rng.permutation(_FOLDS) % 2) for _ in range(_REPLICATES)]
-        found.stability[genes] = _stability(number, [evidence.modules(half) for half in halves])[number]
+    # Twice a half's sum is as far from the whole's as a new experiment's would be from the truth
+    weightings = [np.ones(_FOLDS), *(2.0 * (rng.permutation(_FOLDS) % 2) for _ in range(_REPLICATES * with_stability))]
+    jobs = (Job((weighting,), at, 1 / len(weightings)) for at, weighting in enumerate(weightings))
+    by_weighting = dict(runner.part(0.6).run(evidence.modules, jobs))
+    number, *replicates = (by_weighting[at] for at in range(len(weightings)))
+    found.number[genes], found.is_trendless[genes] = number, evidence.trendless(number)[number]
+    if replicates and number.any():
+        found.stability[genes] = _stability(number, replicates)[number]
     return found
 
 
@@ -74,6 +77,7 @@ def tie(first: Array, higher: Array) -> Array:
 @dataclass(frozen=True)
 class _Evidence:
     features: Array  # 2 x genes x cells; the genes that have an edge stand first
+    squares: Array  # of those
     weights: Array  # of the genes, in a module's score
     settings: Settings
     fold: Array  # by cell
@@ -86,20 +90,31 @@ class _Evidence:
         cls, features: Array, n_linked: int, weights: Array, settings: Settings, rng: np.random.Generator
     ) -> "_Evidence":
         """Near misses say much about who belongs together, so all pairs are computed again."""
-        first, second = features[:, :n_linked]
+        squares = np.square(features)
+        (first, second), (first_squares, second_squares) = features[:, :n_linked], squares[:, :n_linked]
         fold = rng.permutation(first.shape[1]) % _FOLDS
-        error = _error(first, first)
-        trends = np.array([(own := first[:, fold == each]) @ own.T / error for each in range(_FOLDS)])
-        peak, spread = (first @ second.T / _error(first, second), second @ second.T / _error(second, second))
+        error = _error(first_squares, first_squares)
+        trends = np.array([(own := first.compress(fold == each, axis=1)) @ own.T / error for each in range(_FOLDS)])
+        peak = first @ second.T / _error(first_squares, second_squares)
+        spread = second @ second.T / _error(second_squares, second_squares)
         terms = np.array([np.abs(peak), np.abs(peak.T), spread])
         a, b = np.nonzero(np.triu(terms.max(axis=0) > np.maximum(2 * np.abs(trends.sum(axis=0)), 2.75), 1))
         # Each such pair keeps its clearest term, and the folds say how that varies
         best, higher = terms[:, a, b].argmax(axis=0), np.zeros((_FOLDS, len(a)), np.float32)
         for each in range(_FOLDS):
-            own_first, own_second = first[:, fold == each], second[:, fold == each]
+            own_first, own_second = first.compress(fold == each, axis=1), second.compress(fold == each, axis=1)
             peaks = own_first @ own_second.T
             higher[each] = np.choose(best, [peaks[a, b], peaks[b, a], (own_second @ own_second.T)[a, b]])
-        return cls(features, weights, settings, fold, trends, (a, b), higher * terms[best, a, b] / higher.sum(axis=0))
+        return cls(
+            features,
+            squares,
+            weights.astype(np.float32),
+            settings,
+            fold,
+            trends,
+            (a, b),
+            higher * terms[best, a, b] / higher.sum(axis=0),
+        )
 
     def modules(self, fold_weights: Array) -> Array:
         checkpoint()
@@ -116,32 +131,36 @@ class _Evidence:
     def trendless(self, number: Array) -> Array:
         """By module from 0."""
         member = (number[:, None] == np.arange(number.max() + 1)).T.astype(np.float32)
-        within = [((member @ each) ** 2 - member @ each**2).sum(axis=1) for each in self.features]
+        within = ((member @ self.features) ** 2 - member @ self.squares).sum(axis=2)
         return np.asarray(within[1] > 2 * within[0])
 
     def _against_scores(self, number: Array, cell_weights: Array) -> Array:
         """Genes x modules: each gene's z against the module's score, made without that gene."""
         member = ((number[:, None] == np.arange(1, number.max() + 1)) * self.weights[:, None]).astype(np.float32)
-        scores, genes = member.T @ self.features, np.flatnonzero(number)
+        scores = member.T @ self.features
+        both, n_modules, genes = scores.reshape(-1, scores.shape[2]), member.shape[1], np.flatnonzero(number)
+        is_replicate = (cell_weights != 1).any()
+        weighted = np.vstack([both * cell_weights, both]) if is_replicate else both
         z = np.zeros((2, 2, *member.shape), np.float32)
-        weightings = [cell_weights] if (cell_weights == 1).all() else [cell_weights, np.ones_like(cell_weights)]
-        for own, other in np.ndindex(2, 2):
-            features, score = self.features[own], scores[other]
-            error = _error(features, score)
-            found = np.array([features @ (score * each).T / error for each in weightings])
-            rest = score[number[genes] - 1] - self.weights[genes, None].astype(np.float32) * self.features[other, genes]
-            products = features[genes] * rest
-            variance = np.maximum((products**2).sum(axis=1), (rest**2).sum(axis=1))
-            found[:, genes, number[genes] - 1] = weightings @ products.T / np.sqrt(np.maximum(variance, 1e-9))
-            # A replicate has its own noise on top of the whole's, and with both many bystanders would join
-            z[own, other] = found[0] - (_likely_noise(found[1]) if len(found) > 1 else 0)
+        for own, features in enumerate(self.features):
+            sums = (features @ weighted.T).reshape(len(number), -1, 2, n_modules)
+            errors = _error(self.squares[own], both**2).reshape(len(number), 1, 2, n_modules)
+            for other, found in enumerate((sums / errors).transpose(2, 1, 0, 3)):
+                rest = products_with_rest(
+                    features, self.features[other], scores[other], number, self.weights, cell_weights
+                )
+                found[:, genes, number[genes] - 1] = (rest[: len(found)] / np.sqrt(rest[2:].max(axis=0, initial=1e-9)))[
+                    :, genes
+                ]
+                # A replicate has its own noise on top of the whole's, and with both many bystanders would join
+                z[own, other] = found[0] - (_likely_noise(found[1]) if is_replicate else 0)
         # Three higher terms have three chances
         return tie(z[0, 0], np.max([np.abs(z[0, 1]), np.abs(z[1, 0]), z[1, 1]], axis=0) - 0.5)
 
 
-def _error(features: Array, others: Array) -> Array:
-    """Of the sums of their products, as in the network's test. The first have variance 1."""
-    return np.asarray(np.sqrt(np.maximum(features**2 @ (others**2).T, np.maximum((others**2).sum(axis=1), 1e-9))))
+def _error(squares: Array, others: Array) -> Array:
+    """Of the sums of products of features with these squares, as in the network's test. The first have variance 1."""
+    return np.asarray(np.sqrt(np.maximum(squares @ others.T, np.maximum(others.sum(axis=1), 1e-9))))
 
 
 def _likely_noise(z: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._engine.runner import Runner
+from .._engine.runner import Job, Runner
 from .._typing import Array
 from .features import fit_blocks, leading_features
 from .group import NetworkGroup
@@ -35,37 +35,37 @@ def cohesions(
 
     In many cells nearly any genes are a little related, so a module must beat random sets of like genes.
     """
-    n_cells = len(group.covariates)
-    group = group.among(np.arange(0, n_cells, n_cells // (_MOST_CELLS + 1) + 1))
+    group = group.every(len(group.covariates) // (_MOST_CELLS + 1) + 1)
     by_signal = np.argsort(-group.signal, kind="stable")
     by_signal = by_signal[(is_gene & (np.diff(group.values.indptr) > 0))[by_signal]]
     rest = by_signal[_BEST:]
     pool = np.concatenate([by_signal[:_BEST], rest[:: len(rest) // _OTHERS + 1]])
     genes = np.unique(np.concatenate([pool, *(own for own, _ in modules)]))
-    blocks = fit_blocks(group.values[:, genes], np.arange(len(genes)), group.adjustment, runner)
+    blocks = fit_blocks(group.values[:, genes], np.arange(len(genes)), group.adjustment, runner.part(0.5))
     features, pool = leading_features(blocks, group.adjustment.basis), np.searchsorted(genes, pool)
     correlations = {}
     for degree in {int(is_trendless) for _, is_trendless in modules}:
-        correlations[degree] = features[degree, pool] @ features[degree, pool].T / features.shape[2]
+        correlations[degree] = (pooled := features[degree, pool]) @ pooled.T / features.shape[2]
         np.fill_diagonal(correlations[degree], 0)
 
-    detected = np.diff(group.values.indptr)[genes]
+    detected, is_used = np.diff(group.values.indptr)[genes], np.asarray(features.any(axis=2))
     traits = np.log(
         np.column_stack([np.searchsorted(-group.signal[by_signal], -group.signal[genes]) + 30, detected + 1])
     )
-    found = []
-    for members, is_trendless in modules:
+
+    def judge(members: Array, is_trendless: bool) -> Cohesion:
         own, degree = np.searchsorted(genes, members), int(is_trendless)
-        own = own[features[degree, own].any(axis=1)]
+        own = own[is_used[degree, own]]
         if len(own) < 2:
-            found.append(Cohesion())
-            continue
-        tested, others = own[:_MOST_MEMBERS], np.flatnonzero(~np.isin(pool, own) & features[degree, pool].any(axis=1))
+            return Cohesion()
+        tested, others = own[:_MOST_MEMBERS], np.flatnonzero(~np.isin(pool, own) & is_used[degree, pool])
         distances = ((traits[tested, None] - traits[pool[others]]) ** 2).sum(axis=2)
         random = _random_cohesions(correlations[degree], others, distances, np.random.default_rng([seed, len(own)]))
         z, pval = _against(features[degree, tested], random, group.adjustment.freedom)
-        found.append(Cohesion(float(cell_cohesion(features[degree, own]).mean()), z, pval))
-    return found
+        return Cohesion(float(cell_cohesion(features[degree, own]).mean()), z, pval)
+
+    found = dict(runner.part(0.5).run(judge, (Job(module, at, 1 / len(modules)) for at, module in enumerate(modules))))
+    return [found[at] for at in range(len(modules))]
 
 
 def _random_cohesions(correlations: Array, others: Array, distances: Array, rng: np.random.Generator) -> Array:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._kernels.basis import sums_of_squares
 from .._typing import Array
-from .adjustment import Adjustment, fitted_squares
+from .adjustment import Adjustment
 
 LEAST_SIGNAL = 0.02
 ENOUGH_DETECTED = 30
@@ -16,11 +17,15 @@ FAVOURED_UP_TO = 0.05  # a larger p-value gains nothing from a weight above 1
 def excess_variance(counts: sparse.csc_matrix, size: Array | None, adjustment: Adjustment) -> Array:
     """The share of each gene's adjusted variance that counting does not explain. By chance it can be negative."""
     scale = adjustment.weights / (1 if size is None else size)
-    weighted = sparse.csc_matrix((counts.data * scale[counts.indices], counts.indices, counts.indptr), counts.shape)
-    squares = np.asarray(weighted.power(2).sum(axis=0)).ravel()
-    left = squares - fitted_squares(weighted, adjustment.basis)
+    columns = (
+        counts.indptr.astype(np.int64),
+        counts.indices.astype(np.int32, copy=False),
+        np.asarray(counts.data, float),
+    )
+    squares, fitted, poisson = sums_of_squares(*columns, scale, adjustment.basis, adjustment.basis.n_columns)
+    left = squares - fitted
     varies = (left > 1e-9 * squares) & (adjustment.freedom > 0)
-    counting = weighted.T @ scale * adjustment.freedom / counts.shape[0]
+    counting = poisson * adjustment.freedom / counts.shape[0]
     return np.where(varies, 1 - counting / np.where(varies, left, 1), 0)
 
 

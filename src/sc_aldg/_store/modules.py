@@ -101,7 +101,7 @@ def clustered(
     record: Record, selection: Selection, settings: Settings, runner: Runner, with_stability: bool
 ) -> Iterator[tuple[sparse.csr_matrix, Modules]]:
     """Each kept group's supported edges among its genes, and its modules. The tools and the plots both come here."""
-    for group, network in zip(selection.kept, revisited_networks(record, selection), strict=True):
+    for group, network in zip(selection.kept, runner.ahead(revisited_networks(record, selection)), strict=True):
         genes = selection.genes_by_group[group.name]
         strength = record.matrix(group.name, STRENGTH)[genes][:, genes]
         yield (

@@ -1,6 +1,6 @@
 """Go back to the values of a stored run, and refuse if they are no longer those that it saw."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -53,9 +53,14 @@ def revisit_scored(record: Record, names: list[str]) -> Selection:
 
 
 def revisit(
-    record: Record, genes: Array, names: list[str], anchors: Array | None = None, own_genes: bool = False
+    record: Record,
+    genes: Array,
+    names: list[str],
+    anchors: Array | None = None,
+    own_genes: bool = False,
+    checked: Collection[str] = (),
 ) -> Selection:
-    """The run's own cells and settings again, for work that must agree with it."""
+    """The run's own cells and settings again, for work that must agree with it. Groups may be `checked` already."""
     for name in names:
         if not len(record.cells[name]):
             raise _cells_changed(record, name)
@@ -71,7 +76,8 @@ def revisit(
     for group in selection.groups:
         if fingerprint(record.adata.obs_names[group.cells], ordered=True) != record.groups.at[group.name, "cells"]:
             raise _cells_changed(record, group.name)
-    for group, expr in read_groups(selection):
+    unchecked = tuple(group for group in selection.groups if group.name not in checked)
+    for group, expr in read_groups(replace(selection, groups=unchecked)):
         if not _has_same_values(record, group.name, selection.genes_by_group[group.name], expr):
             raise values_changed(record)
     return selection

@@ -191,8 +191,8 @@ def coexpression(
         if plan.advice and plan.is_long:
             log.note(plan.advice.strip())
         checks, found = NetworkChecks(selection, depth, trust_values), {}
-        vetted = vetted_groups(selection, note, None if source is None else checks.remarks.append)
-        for (group, expr), network in zip(vetted, networks, strict=False):
+        vetted = vetted_groups(selection, note, None if source is None else checks.remarks.append, ahead=runner.ahead)
+        for (group, expr), network in zip(vetted, runner.ahead(networks), strict=False):
             steps, own, scored, edges = plan.steps(group), selection.of(group), expr.scorable(min_detected), None
             a_second = runner.part(shares[group.name] / sum(steps))
             a_second.advance(steps.reading)

@@ -17,7 +17,7 @@ from .._store import Draft
 from .._store.modules import Module
 
 FOREIGN_RATIO = 10
-_CELLS_A_READ = 100_000
+_CELLS_A_READ = 20_000
 _HUBS, _FEWEST_CELLS, _MOST_CELLS = 10, 5, 2000
 
 
@@ -31,7 +31,7 @@ def cohesion_table(
             (source.matrix.columns[np.searchsorted(selection.genes, each.genes)], each.is_trendless) for each in modules
         ]
         part, found = runner.part(1 / len(selection.kept)), []
-        for network in network_groups(source, selection, depth, all_genes=True):
+        for network in runner.ahead(network_groups(source, selection, depth, all_genes=True)):
             found += cohesions(network, sets, source.matrix.is_rna, part, seed)
     table = pd.DataFrame(found, columns=list(Cohesion._fields), dtype=float).assign(pval_adj=np.nan)
     known = table["pval"].notna()

@@ -119,7 +119,7 @@ def modules(
                 own = np.searchsorted(genes[part.group], np.sort(module.genes))
                 found.append(module._replace(is_trendless=part.is_trendless is not None and part.is_trendless[own[0]]))
                 eigengenes.append(fit_eigengene(part.expr.values[:, own]))
-        everywhere = revisit(record, selection.genes, record.group_names())
+        everywhere = revisit(record, selection.genes, record.group_names(), checked=names)
         source, depth = revisited_source(record, everywhere)
         cohesion = cohesion_table(everywhere, source, depth, found, runner.part(0.4), settings.rng)
         found = with_foreign(everywhere, source, found)
