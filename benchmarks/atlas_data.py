@@ -53,7 +53,10 @@ def one_group(n_cells=50_000, n_donors=100):
     means, depths = profile_of(counts_of("pbmc_facs", ["CD34+"]), 2000)
     kind, donors = CellType(0.68 * means, depths, n_donors, rng), rng.integers(n_donors, size=n_cells)
     blocks = [kind.counts(part, rng) for part in np.array_split(donors, n_cells // _CELLS_A_BLOCK)]
-    return as_anndata(blocks, donors)
+    adata, programme = as_anndata(blocks, donors), np.full(len(means), -1)
+    programme[kind.members] = np.arange(len(kind.members)) // PROGRAMME_GENES
+    adata.var["programme"] = programme
+    return adata
 
 
 def write_atlas(path, n_cells, n_genes=20_000, n_donors=100):

@@ -1,7 +1,7 @@
 """Blocks of genes, each gene as up to four orthonormal functions of its ranks with the covariates taken out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -50,8 +50,14 @@ def cell_chunks(n_cells: int) -> list[slice]:
 
 def fit_block(values: sparse.csc_matrix, genes: Array, adjustment: Adjustment) -> Block:
     """`values` holds just these genes."""
+    block = fit_bare_block(values, genes, adjustment)
+    return replace(block, spread=_spread(block.features, adjustment.basis))
+
+
+def fit_bare_block(values: sparse.csc_matrix, genes: Array, adjustment: Adjustment) -> Block:
+    """Without `spread`, which only the test of edges reads."""
     features = fit_sparse_features(values, adjustment)
-    return Block(genes, features, _spread(features, adjustment.basis), np.ones(features.used.shape, np.float32))
+    return Block(genes, features, np.zeros((0, 0), np.float32), np.ones(features.used.shape, np.float32))
 
 
 def fit_sparse_features(values: sparse.csc_matrix, adjustment: Adjustment) -> Features:

@@ -7,7 +7,7 @@ from .._designs.design import Design
 from .._engine.runner import Runner
 from .._typing import Array
 from .comparison import sides_of
-from .features import cell_chunks, fit_block, fit_blocks, leading_features
+from .features import cell_chunks, leading_features
 from .group import NetworkGroup
 from .matching import Thinned, matched
 from .preservation import cell_cohesion
@@ -45,8 +45,7 @@ def sample_cohesions(
     members = [(genes[match.testable[genes]], int(is_trendless)) for genes, is_trendless in modules]
     sums, cells = np.zeros((n_units, len(modules))), np.zeros(n_units)
     for side in sides_of(match, np.arange(n_genes), group.covariates, design):
-        fit = Thinned.block if isinstance(side.values, Thinned) else fit_block
-        blocks = fit_blocks(side.values, np.arange(n_genes), side.adjustment, runner.part(0.5), fit)
+        blocks = side.blocks(np.arange(n_genes), runner.part(0.5))
         cells += (own := side.effective_cells(n_units))
         for chunk in cell_chunks(len(side.units)):
             features = leading_features(blocks, side.adjustment.basis, chunk)

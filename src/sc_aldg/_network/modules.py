@@ -10,7 +10,7 @@ from scipy import sparse
 from .._engine.runner import Job, Runner, checkpoint
 from .._kernels.products import products_with_rest
 from .._typing import Array
-from .features import fit_blocks, leading_features
+from .features import fit_bare_block, fit_blocks, leading_features
 from .group import NetworkGroup
 
 MOST_GENES = 3000  # that are clustered; the best connected are taken
@@ -54,7 +54,9 @@ def network_modules(
     genes = np.concatenate([linked, others[~np.isin(others, linked)]])[:_MOST_CANDIDATES]
     rng = np.random.default_rng([settings.rng, 1])
     group = group.every(n_cells * len(genes) // _MOST_VALUES + 1)
-    blocks = fit_blocks(group.values[:, genes], np.arange(len(genes)), group.adjustment, runner.part(0.4))
+    blocks = fit_blocks(
+        group.values[:, genes], np.arange(len(genes)), group.adjustment, runner.part(0.4), fit_bare_block
+    )
     features = leading_features(blocks, group.adjustment.basis)
     evidence = _Evidence.of(features, len(linked), np.sqrt(group.signal[genes]), settings, rng)
 
@@ -123,9 +125,12 @@ class _Evidence:
         number = np.zeros(len(self.weights), np.int32)
         number[: len(z)] = cores(z, self.settings)
         for _ in range(2):
-            if number.any():
-                z = self._against_scores(number, fold_weights[self.fold].astype(np.float32))
-                number = _numbered((z.argmax(axis=1) + 1) * (z.max(axis=1) >= MEMBER), self.settings.min_size)
+            if not number.any():
+                break
+            z, before = self._against_scores(number, fold_weights[self.fold].astype(np.float32)), number
+            number = _numbered((z.argmax(axis=1) + 1) * (z.max(axis=1) >= MEMBER), self.settings.min_size)
+            if np.array_equal(number, before):
+                break
         return number
 
     def trendless(self, number: Array) -> Array:
@@ -137,7 +142,7 @@ class _Evidence:
     def _against_scores(self, number: Array, cell_weights: Array) -> Array:
         """Genes x modules: each gene's z against the module's score, made without that gene."""
         member = ((number[:, None] == np.arange(1, number.max() + 1)) * self.weights[:, None]).astype(np.float32)
-        scores = member.T @ self.features
+        scores = np.array([sparse.csr_matrix(member.T) @ each for each in self.features])
         both, n_modules, genes = scores.reshape(-1, scores.shape[2]), member.shape[1], np.flatnonzero(number)
         is_replicate = (cell_weights != 1).any()
         weighted = np.vstack([both * cell_weights, both]) if is_replicate else both

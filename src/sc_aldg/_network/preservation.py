@@ -7,7 +7,7 @@ from scipy import sparse
 
 from .._engine.runner import Job, Runner
 from .._typing import Array
-from .features import fit_blocks, leading_features
+from .features import fit_bare_block, fit_blocks, leading_features
 from .group import NetworkGroup
 
 _BEST, _OTHERS = 1500, 500  # of the genes by signal, that random sets are drawn from
@@ -25,7 +25,9 @@ class Cohesion(NamedTuple):
 def cell_cohesion(features: Array) -> Array:
     """From genes x cells, each cell's mean product over the pairs. Its mean is the genes' mean adjusted correlation."""
     n_genes = len(features)
-    return np.asarray((features.sum(axis=0) ** 2 - (features**2).sum(axis=0)) / (n_genes * (n_genes - 1)), float)
+    return np.asarray(
+        (features.sum(axis=0) ** 2 - np.einsum("gc,gc->c", features, features)) / (n_genes * (n_genes - 1)), float
+    )
 
 
 def cohesions(
@@ -41,7 +43,9 @@ def cohesions(
     rest = by_signal[_BEST:]
     pool = np.concatenate([by_signal[:_BEST], rest[:: len(rest) // _OTHERS + 1]])
     genes = np.unique(np.concatenate([pool, *(own for own, _ in modules)]))
-    blocks = fit_blocks(group.values[:, genes], np.arange(len(genes)), group.adjustment, runner.part(0.5))
+    blocks = fit_blocks(
+        group.values[:, genes], np.arange(len(genes)), group.adjustment, runner.part(0.5), fit_bare_block
+    )
     features, pool = leading_features(blocks, group.adjustment.basis), np.searchsorted(genes, pool)
     correlations = {}
     for degree in {int(is_trendless) for _, is_trendless in modules}:
@@ -84,9 +88,11 @@ def _against(features: Array, random: Array, freedom: int) -> tuple[float, float
     from scipy.stats import pearson3
 
     n_genes, n_cells = features.shape
-    squares, pairs = features.astype(float) ** 2, n_genes * (n_genes - 1)
+    squares, pairs = np.square(features, dtype=float), n_genes * (n_genes - 1)
     # For independent genes; it keeps a few cells in which they all meet from making a module
-    sampling = 2 * max((squares.sum(axis=0) ** 2 - (squares**2).sum(axis=0)).sum() / pairs, n_cells) / pairs
+    sampling = (
+        2 * max((squares.sum(axis=0) ** 2 - np.einsum("gc,gc->c", squares, squares)).sum() / pairs, n_cells) / pairs
+    )
     variance = max(sampling / (n_cells * max(freedom, 1)), random.var())
     z = (cell_cohesion(features).mean() - random.mean()) / np.sqrt(variance)
     skew = np.mean((random - random.mean()) ** 3) / variance**1.5

@@ -10,7 +10,7 @@ from .._counts.signatures import FEWEST_GENES
 from .._kernels.ranks import rank_rows
 from .._typing import Array
 from .adjustment import FEWEST_FREE_CELLS, Adjustment
-from .features import fit_block
+from .features import fit_bare_block
 
 _CELLS, _GENES = 2000, 256
 _FEWEST_WITHOUT_SIZE = 20
@@ -55,7 +55,7 @@ def typical_pair(values: sparse.csc_matrix, size: Array | None, covariates: pd.D
     adjustment = Adjustment.of(len(cells), None if size is None else size[cells], covariates.iloc[cells])
     if adjustment.freedom < 4 * FEWEST_FREE_CELLS:
         return Typical()
-    block = fit_block(values[:, genes][cells], genes, adjustment)
+    block = fit_bare_block(values[:, genes][cells], genes, adjustment)
     features = block.dense(adjustment.basis, slice(0, len(cells)))
     first, second = (features[block.rows[1] == degree] for degree in (0, 1))
     trend, spread = (float(np.median(_pairs(each))) / len(cells) if len(each) >= 10 else 0 for each in (first, second))

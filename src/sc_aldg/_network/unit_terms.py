@@ -18,7 +18,7 @@ from .._kernels.features import N_FEATURES
 from .._kernels.products import add_products
 from .._typing import Array
 from .adjustment import Adjustment
-from .features import CHUNK_CELLS, Block, fit_block, fit_blocks
+from .features import CHUNK_CELLS, Block, fit_bare_block, fit_blocks
 from .matching import Thinned
 
 
@@ -28,6 +28,10 @@ class Side(NamedTuple):
     values: sparse.csc_matrix | Thinned
     adjustment: Adjustment
     units: Array  # of each cell, increasing
+
+    def blocks(self, genes: Array, runner: Runner) -> list[Block]:
+        fit = Thinned.block if isinstance(self.values, Thinned) else fit_bare_block
+        return fit_blocks(self.values, genes, self.adjustment, runner, fit)
 
     def runs(self) -> list[tuple[int, slice]]:
         """Each unit's cells, in pieces that are small enough to make dense."""
@@ -115,8 +119,7 @@ def unit_terms(sides: list[Side], n_genes: int, n_units: int, anchors: Array | N
     genes = np.arange(n_genes)
     leading = np.isin(genes, genes if anchors is None else anchors)
     order = np.argsort(~leading, kind="stable")
-    fit = Thinned.block if isinstance(sides[0].values, Thinned) else fit_block
-    fitted = [fit_blocks(side.values, order, side.adjustment, runner.part(0.15), fit) for side in sides]
+    fitted = [side.blocks(order, runner.part(0.15)) for side in sides]
     place = np.argsort(order)
     n_rows = int(leading.sum())
     n_pairs = n_rows * (n_rows - 1) // 2 + n_rows * (len(genes) - n_rows)

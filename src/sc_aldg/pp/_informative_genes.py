@@ -5,10 +5,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._engine.blas import one_blas_thread
+from .._engine.runner import open_runner
 from .._input import Selection, as_names, find_genes, read_labels, select
 from .._input.genes import choose_genes
 from .._input.network import find_source, network_groups
+from .._input.threads import threads
 from .._messages import check_count, warn
 from .._methods.registry import as_params
 from .._network import NetworkGroup
@@ -32,6 +33,7 @@ def informative_genes(
     use_raw: bool = False,
     depth: str = "auto",
     min_cells: int = 20,
+    n_jobs: int | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Choose the genes that vary inside each group by more than counting makes them.
@@ -53,7 +55,7 @@ def informative_genes(
     exclude
         Genes never to choose, such as the ribosomal and mitochondrial ones: names, a boolean mask, or a ``var`` column.
         They still count towards a cell's size.
-    groups, gene_symbols, layer, use_raw, depth, min_cells, copy
+    groups, gene_symbols, layer, use_raw, depth, min_cells, n_jobs, copy
         As in :func:`sc_aldg.tl.coexpression`.
 
     Returns
@@ -99,10 +101,11 @@ def informative_genes(
         warn(note)
 
     log, chosen, signals = Log("informative genes"), {}, {}
-    with one_blas_thread():
-        for group, network in zip(
-            selection.kept, network_groups(source, selection, depth, all_genes=True), strict=True
-        ):
+    n_read = sum(len(group.cells) / source.step(len(group.cells)) for group in selection.kept)
+    with open_runner(threads(n_jobs), None, "informative genes") as runner:
+        networks = runner.ahead(network_groups(source, selection, depth, all_genes=True))
+        for group, network in zip(selection.kept, networks, strict=True):
+            runner.advance(len(network.covariates) / n_read)
             signals[group.name], chosen[group.name] = _choose(
                 network, source.matrix.columns, len(group.cells), allowed, n_top_genes
             )
