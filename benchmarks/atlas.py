@@ -23,7 +23,7 @@ from real_cells import counts_of, normalised
 from sc_aldg import get, pp, tl
 from sc_aldg._input import budget
 
-RELEASE = "ecdaa45"  # 0.2
+BEFORE = "1e467ec"  # the last commit with no grid kernel
 SCORE_EDGES = """
 import pickle, sys, time, numpy
 from sc_aldg._engine.expression import Expression
@@ -53,8 +53,9 @@ def scoring(task, **environment):
 
 def group(folder):
     """The scores are timed on the edges inside three programmes."""
-    archive = subprocess.check_output(["git", "archive", RELEASE, "src"], cwd=Path(__file__).parents[1])
-    tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+    archive = subprocess.check_output(["git", "archive", BEFORE, "src"], cwd=Path(__file__).parents[1])
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
     rows = []
     for n_donors, adjust_for in (1, None), (100, "donor"):
         adata = one_group(n_donors=n_donors)
@@ -76,7 +77,7 @@ def group(folder):
         row |= {"test, s": test, "estimate / test": estimate / test, "22,000 scores, s": taken * 22_000 / len(some)}
         if not adjust_for:
             before, same = scoring(task, PYTHONPATH=f"{folder}/src")
-            row |= {"faster than 0.2": before / taken, "same scores": np.array_equal(scores, same)}
+            row |= {"faster than before": before / taken, "same scores": np.array_equal(scores, same)}
         rows.append(row)
     show(f"50,000 cells x 2,000 genes, with programmes of {PROGRAMME_GENES} genes", rows)
 

@@ -29,14 +29,15 @@ def sizes(counts, level):
 
 
 def design(n, depth=None, labels=None, amount=None):
-    """The weighted covariates, and the weights."""
+    """The weighted covariates, and the weights. `labels` may hold several lines."""
     columns = [np.ones(n)]
     if depth is not None:
         columns += list(spline(np.log(depth)).T)
     if amount is not None:
         columns += list(spline(amount).T)
-    for level in () if labels is None else np.unique(labels):
-        inside = labels == level
+    for inside in (
+        () if labels is None else (each == level for each in np.atleast_2d(labels) for level in np.unique(each))
+    ):
         powers = [power for power, cells in ((1, 20), (2, 200)) if depth is not None and inside.sum() >= cells]
         columns += [inside, *(inside * np.log(depth) ** power for power in powers)]
     weights = np.ones(n) if depth is None else depth / (depth + np.median(depth))

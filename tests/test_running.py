@@ -107,8 +107,8 @@ def test_cpus_without_avx512_count_alike(tmp_path, cpu, features):
     code = """
 import hashlib, sc_aldg
 from generated import awkward_genes, uneven_strata
-from sc_aldg._methods.counters import BITSET, SLICED, SWEEP
-for kernel in (BITSET, SLICED, SWEEP):
+from sc_aldg._methods.counters import BITSET, GRID, SLICED, SWEEP
+for kernel in (BITSET, SLICED, SWEEP, GRID):
     sc_aldg._engine.tiling.choose_kernel = lambda *_: (kernel, 1.0)
     for strata in (None,) if kernel is SLICED else (None, uneven_strata(300)):
         print(hashlib.sha1(sc_aldg.stats.pairwise(awkward_genes(300), strata=strata)).hexdigest())

@@ -24,7 +24,7 @@ from .._store.edges import put_edges
 from .._store.informative import with_informative_genes
 from .._store.log import Log
 from .._typing import Array, Labels, Seed
-from ._coexpression_plan import Plan, edge_density
+from ._coexpression_plan import ADVISED, Plan, edge_density
 from ._docs import shared_parameters
 
 if TYPE_CHECKING:
@@ -190,6 +190,7 @@ def coexpression(
         shares = plan_run(selection, plan.cost, runner.workers, allow_large, copy, plan.advice)
         if plan.advice and plan.is_long:
             log.note(plan.advice.strip())
+            runner.progress.set_description_str(f"{method} (`score={ADVISED}` is faster)", refresh=False)
         checks, found = NetworkChecks(selection, depth, trust_values), {}
         vetted = vetted_groups(selection, note, None if source is None else checks.remarks.append, ahead=runner.ahead)
         for (group, expr), network in zip(vetted, runner.ahead(networks), strict=False):

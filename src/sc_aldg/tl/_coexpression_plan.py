@@ -24,7 +24,8 @@ from .._typing import Array
 _READ_SECONDS, _CHOSEN_SECONDS = 100e-9, 130e-9  # for a non-zero value: of any gene, and again of a chosen one
 _PILOT_GENES = 120, 320
 _WORTH_A_PILOT = 5  # core seconds that the edges could take at most
-_ADVISED, _LONG_SECONDS = 1000, 60
+ADVISED = 1000  # edges to score, where all would take long
+_LONG_SECONDS = 60
 _EDGES_BYTES = 3e8
 
 
@@ -80,9 +81,10 @@ class Plan:
     @property
     def advice(self) -> str:
         """For a run that is long."""
-        if self.fdr is None or (self.most_scored is not None and self.most_scored <= _ADVISED):
+        if self.fdr is None or (self.most_scored is not None and self.most_scored <= ADVISED):
             return ""
-        return f"Pass `score={_ADVISED}` to score only each group's strongest edges; the network stays the same. "
+        edges = '`score="network"` to score only the edges, or ' * (self.most_scored is None)
+        return f"Pass {edges}`score={ADVISED}` to score each group's strongest edges; the network stays the same. "
 
     @property
     def is_long(self) -> bool:
