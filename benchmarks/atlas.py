@@ -129,10 +129,10 @@ def atlas(folder):
         peer = corrcoef_seconds(path, chosen)
         rows.append(found | row | {"times corrcoef": row["all, s"] / peer})
         show("Ten types and 100 donors in a backed file of 20,000 genes", rows)
-        if "cluster" in sys.argv:
-            row, _, *theirs = apart(pipeline, path, True)
-            same = edges.equals(theirs[0]) and modules.equals(theirs[1])
-            show("With `client=`", [found | row | {"times corrcoef": row["all, s"] / peer, "same results": same}])
+    if "cluster" in sys.argv:
+        row, _, *theirs = apart(pipeline, path, True)
+        same = edges.equals(theirs[0]) and modules.equals(theirs[1])
+        show("With `client=`", [found | row | {"times corrcoef": row["all, s"] / peer, "same results": same}])
 
 
 def kang(folder):

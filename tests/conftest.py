@@ -8,7 +8,7 @@ import pytest
 from generated import awkward_genes, gene_names
 
 from sc_aldg._engine import tiling
-from sc_aldg._methods.counters import SLICED
+from sc_aldg._methods.counters import GRID, SLICED
 
 matplotlib.use("Agg")
 SHARED = Path(__file__).parents[2] / "shared"
@@ -41,6 +41,7 @@ def kernel(request, monkeypatch):
 
     monkeypatch.setattr(tiling, "choose_kernel", choose)
     monkeypatch.setattr(SLICED, "beats_bitsets", True)
+    monkeypatch.setattr(GRID, "fewest_cells", 0)
     return request.param
 
 

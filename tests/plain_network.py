@@ -1,4 +1,4 @@
-"""The network's test as docs/network.md states it, with dense arrays and no short cuts."""
+"""The network's test as docs/reference/network.md states it, with dense arrays and no short cuts."""
 
 import numpy as np
 import pandas as pd

@@ -25,9 +25,11 @@ def pairs_of(table):
     return set(zip(table["gene_a"], table["gene_b"], strict=True))
 
 
+@pytest.mark.parametrize("many_cells", [1, 10**6])
 @pytest.mark.parametrize("expected_edges", [1, 10**6])
 @pytest.mark.parametrize("seed", range(2))
-def test_tiles_keep_every_pair_that_its_weight_lets_pass(monkeypatch, seed, expected_edges):
+def test_tiles_keep_every_pair_that_its_weight_lets_pass(monkeypatch, seed, expected_edges, many_cells):
+    monkeypatch.setattr(discovery, "MANY_CELLS", many_cells)
     monkeypatch.setattr(features, "BLOCK_GENES", 9)
     monkeypatch.setattr(discovery, "EXPECTED_EDGES", expected_edges)
     counts = with_programmes(seed, n_genes=70)[0]
@@ -68,6 +70,19 @@ def test_the_level_holds_in_each_class_among_overdispersed_genes(runs):
         false.append((~true).mean())
         false_trendless.append((~true & trendless).sum() / max(trendless.sum(), 1))
     assert np.mean(false) <= 0.1 and np.mean(false_trendless) <= 0.1
+
+
+def test_a_large_group_needs_no_second_pass_when_the_even_share_rises(public, monkeypatch):
+    adata = public("pbmc_facs")
+    counts = adata[adata.obs["cell_type"] == "CD34+"].X
+    counts = counts[:, np.argsort(-np.asarray(counts.sum(axis=0)).ravel())[:2400:4]]
+    passes, real = [], discovery._candidates
+    monkeypatch.setattr(discovery, "_candidates", lambda *args: passes.append(1) or real(*args))
+    monkeypatch.setattr(features, "BLOCK_GENES", 40)
+    twice = stats.network(counts)
+    monkeypatch.setattr(discovery, "MANY_CELLS", 1)
+    pd.testing.assert_frame_equal(stats.network(counts), twice)
+    assert len(passes) == 3
 
 
 def test_real_edges_of_the_plain_rule_are_kept(public):

@@ -1,4 +1,4 @@
-"""A cell's size: the factor that all its genes share, whatever its counts were divided by. See docs/network.md."""
+"""A cell's size: the factor that all its genes share, whatever they were divided by. See docs/reference/network.md."""
 
 from typing import NamedTuple
 

@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice
@@ -38,6 +38,7 @@ class Runner:
     executor: Executor | None = None
     count_workers: Callable[[], int] = lambda: 1
     progress: Any = None
+    is_remote: bool = False
     share: float = 1.0
 
     @property
@@ -63,13 +64,14 @@ class Runner:
     def ahead(self, items: Iterable[Item]) -> Iterator[Item]:
         """Each item is made on one of the threads while the one before it is used. Making them must not warn."""
         waiting = iter(items)
-        if not isinstance(self.executor, ThreadPoolExecutor) or self.workers == 1:
+        if self.executor is None or self.is_remote or self.workers == 1:
             yield from waiting
             return
         coming = self.executor.submit(list, islice(waiting, 1))
         while True:
-            while not wait([coming], timeout=_WAKE_SECONDS).done:
-                pass
+            while not coming.done():
+                with suppress(TimeoutError):
+                    coming.exception(_WAKE_SECONDS)
             if not (made := coming.result()):
                 return
             coming = self.executor.submit(list, islice(waiting, 1))
@@ -164,7 +166,9 @@ def open_runner(n_jobs: int | None, client: Any = None, title: str = "aLDG") -> 
             executor = ThreadPoolExecutor(workers, "sc_aldg", setattr, (_thread, "stop", stop))
             stack.callback(stop.set)
         try:
-            yield Runner(executor, _headcount(client) if client is not None else lambda: workers, progress)
+            yield Runner(
+                executor, _headcount(client) if client is not None else lambda: workers, progress, client is not None
+            )
         except BaseException:
             executor.shutdown(wait=False)
             raise

@@ -26,6 +26,8 @@ class Pair(NamedTuple):
 
     partner: Array  # by entry: the other gene's entry in the same cell
     shared: Array  # y's entries in which x is not zero
+    shared_x: Array  # x's entries in those cells
+    square: Array  # their places in `joint`
     joint: Array  # y's lines x x's lines: the cells before both
     expected: Array  # the same for E
     beside_zeros: Array  # running sums along one gene, of c against the window of the other's zeros
@@ -42,6 +44,8 @@ def _new_pair(genes: Entries, lines: Lines) -> Pair:
         most = max(most, lines.start[gene + 1] - lines.start[gene] + STRIDE)
     return Pair(
         np.zeros((2, longest + LANES), np.int32),
+        np.empty(longest, np.int32),
+        np.empty(longest, np.int32),
         np.empty(longest, np.int32),
         np.empty(most * most, np.int32),
         np.empty(most * most * (n_strata > 1)),
@@ -84,18 +88,23 @@ def _match(genes: Entries, room: Pair, x: int, y: int, slot: Array, moved_y: Arr
     of_x, of_y, shared, zero_x = room.partner[0], room.partner[1], room.shared, genes.zero[x]
     for k in range(genes.start[x + 1] - genes.start[x]):
         of_x[k] = genes.zero[y]
+    # Loops that only load and loops that store where they loaded are kept apart, or each load would wait
+    for k in range(len(moved_y)):
+        of_y[k] = slot[unsigned(moved_y[k])]
     m = unsigned(0)
     for k in range(len(moved_y)):
-        entry = slot[unsigned(moved_y[k])]
-        of_y[k], of_x[unsigned(entry)], shared[m] = entry, k, k
-        m += unsigned(entry != zero_x)
-    of_x[zero_x] = genes.zero[y]
+        shared[m] = k
+        m += unsigned(of_y[k] != zero_x)
+    for i in range(m):
+        room.shared_x[i] = of_y[unsigned(shared[i])]
+    for i in range(m):
+        of_x[unsigned(room.shared_x[i])] = shared[i]
     return signed(m)
 
 
 @helper
 def _count_on_lines(genes: Entries, lines: Lines, room: Pair, x: int, y: int, m: int) -> None:
-    joint, width, of_y = room.joint, _width(lines, x), room.partner[1]
+    joint, width = room.joint, _width(lines, x)
     block_x, block_y = lines.block[genes.start[x] :], lines.block[genes.start[y] :]
     cells_x, cells_y = (
         lines.cells[lines.start[x] : lines.start[x + 1]],
@@ -104,8 +113,10 @@ def _count_on_lines(genes: Entries, lines: Lines, room: Pair, x: int, y: int, m:
     for at in range(len(cells_y) * width):
         joint[at] = 0
     for i in range(m):
-        k = unsigned(room.shared[i])
-        joint[unsigned((signed(block_y[k]) + 1) * width + signed(block_x[unsigned(of_y[k])]) + 1)] += 1
+        above, beside = signed(block_y[unsigned(room.shared[i])]), signed(block_x[unsigned(room.shared_x[i])])
+        room.square[i] = (above + 1) * width + beside + 1
+    for i in range(m):
+        joint[unsigned(room.square[i])] += 1
     # The zeros have a block of their own in each gene, which holds what the shared cells leave
     zero_x, zero_y, last = signed(block_x[genes.zero[x]]), signed(block_y[genes.zero[y]]), len(cells_x) - 1
     for j in range(1, len(cells_y)):
@@ -163,12 +174,11 @@ def _judge_shared(
 ) -> tuple[int, float]:
     """The shared cells above `bar`; or with `raises`, the bar raised to the largest of them."""
     around, joint, width, count = lines.around, room.joint, _width(lines, x), 0
-    begin_x, begin_y, of_y = genes.start[x], genes.start[y], room.partner[1]
+    begin_x, begin_y = genes.start[x], genes.start[y]
     has_strata, per_cell, doubt, slack = len(lines.per_cell) > 1, 1 / n, _ROUNDING * n, _slack(n, raises)
     room.window.ends[0] = -1
     for i in range(m):
-        k = signed(room.shared[i])
-        entry = signed(of_y[unsigned(k)])
+        k, entry = signed(room.shared[i]), signed(room.shared_x[i])
         at_x, at_y = unsigned(begin_x + entry), unsigned(begin_y + k)
         x0, x3, y0, y3 = (
             signed(around[at_x, 0]),

@@ -108,6 +108,7 @@ class Grid(Counter):
     """For plain aLDG, where no cell's own result is wanted."""
 
     name = "grid"
+    fewest_cells = 3000  # with fewer it gains too little on the sweep to be worth compiling
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
         spacing = self.spacing(int(request.bounds[-1]))
@@ -121,7 +122,7 @@ class Grid(Counter):
         return max(round(0.45 * n_cells**0.5), 2)
 
     def suits(self, load: Load) -> bool:
-        return not load.by_cell
+        return not load.by_cell and load.n_cells >= self.fewest_cells
 
     def entry_bytes(self, n_cells: int, n_strata: int) -> float:
         return 30 + 4 * _HELD_SHUFFLES + 4 * n_strata / self.spacing(n_cells)

@@ -1,4 +1,4 @@
-"""The network: which pairs of genes depend on each other beyond depth and covariates. See docs/network.md."""
+"""The network: which pairs of genes depend on each other beyond depth and covariates. See docs/reference/network.md."""
 
 from .adjustment import Adjustment
 from .discovery import SHAPES, Edges, find_edges

@@ -22,7 +22,7 @@ WEAKEST = 1e-6  # the strength of a pair with no evidence at all
 _TINY = np.finfo(float).tiny
 _EVEN_SHARES = [tenths / 10 for tenths in range(1, 11)]
 _USUAL_FDR, _KEPT, _FEWEST_PLAIN = 0.05, 0.992, 10
-_MANY_FEATURES = 2.5  # a gene, on average
+MANY_CELLS, _MANY_FEATURES = 1000, 2.5  # with fewer, or fewer for each gene, the exact terms are the dear part
 _NOTABLE_PAIRS = 10_000  # by chance, among those whose p-values choose the even share
 _STEPS = 10.0 ** np.linspace(-12, 0, 241)  # as shares of the level, for counting the pairs that are not kept
 
@@ -69,9 +69,9 @@ def find_edges(
     n_pairs = n_rows * int(tested.sum()) - n_rows * (n_rows + 1) // 2
     weights = PairWeights(factors, _EVEN_SHARES[0] if weighted else 1)
     notable = float(np.clip(_NOTABLE_PAIRS / max(n_pairs, 1), 0.1 * _USUAL_FDR, _USUAL_FDR)) * weighted
-    # The even share may rise, and light pairs' weights with it, up to 1. That is dear to allow for in rare genes.
+    # The even share may rise, and light pairs' weights with it, up to 1. A large group allows for that at once.
     n_features = sum(block.rows.shape[1] for block in rows + others)
-    is_final = fdr >= 1 or n_features >= _MANY_FEATURES * tested.sum()
+    is_final = fdr >= 1 or (n_cells >= MANY_CELLS and n_features >= _MANY_FEATURES * tested.sum())
     evidence = _candidates(tiles, weights._replace(least=float(is_final)), n_pairs, fdr, notable, runner.part(0.9))
     even = _even_share(evidence.take(np.exp(evidence.log_pval) <= notable), factors, n_pairs) if weighted else 1
     if even > weights.even and not is_final:  # pairs that were passed over may pass now

@@ -1,4 +1,4 @@
-"""The one place that knows the keys and the stored format, which docs/storage.md describes."""
+"""The one place that knows the keys and the stored format, which docs/reference/storage.md describes."""
 
 from .keys import CELL_NETWORKS, COEXPRESSION, DIFFERENTIAL, module_name
 from .reader import Record, read, values_at
