@@ -178,5 +178,5 @@ def test_choosing_among_independent_genes_makes_no_edge(runs):
     for seed in range(runs):
         adata = log_normalised(overdispersed_counts(1000, 1200, seed, dominant=seed % 2))
         pp.informative_genes(adata, n_top_genes=200)
-        with_edges += len(get.network(tl.coexpression(adata, score="network", copy=True))) > 0
+        with_edges += len(get.network(tl.coexpression(adata, score=0, copy=True))) > 0
     assert with_edges <= runs // 10

@@ -152,7 +152,7 @@ LABELS = [
 ]
 
 
-@pytest.mark.parametrize("categorical", [False, True])
+@pytest.mark.parametrize("categorical", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("labels", LABELS)
 def test_labels_work_and_the_files_read_back(adata, tmp_path, labels, categorical):
     adata.obs["label"] = labels * 50

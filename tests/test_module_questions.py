@@ -5,6 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import scanpy as sc
 from scipy import sparse, stats
 
 from sc_aldg import AldgWarning, get, pl, tl
@@ -38,7 +39,7 @@ def cells(n=1920, seed=0):
 @pytest.fixture(scope="module")
 def analysed():
     adata = cells()
-    tl.coexpression(adata, "type", adjust_for="sample", score="network")
+    tl.coexpression(adata, "type", adjust_for="sample", score=0)
     tl.modules(adata)
     tl.differential_modules(adata, "condition", **PAIRED)
     tl.project_modules(adata, SETS, "type", adjust_for="sample")
@@ -69,7 +70,7 @@ def test_bystanders_do_not_lower_the_stability_of_a_clear_module():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(400, 800))
     X[:, :12] += 0.8 * rng.normal(size=(400, 1))
-    adata = tl.coexpression(anndata.AnnData(X), score="network", threshold="local_test", copy=True)
+    adata = tl.coexpression(anndata.AnnData(X), score=0, copy=True)
     tl.modules(adata)
     module = get.module_summary(adata).iloc[0]
     assert module["n_genes"] == 12 and module["stability"] > 0.9
@@ -86,7 +87,7 @@ def test_the_summary_names_each_module_and_marks_the_foreign_one(analysed):
 
 def test_a_group_that_was_not_analysed_can_be_the_source():
     adata = cells(800)
-    tl.coexpression(adata, "type", groups="A", adjust_for="sample", score="network")
+    tl.coexpression(adata, "type", groups="A", adjust_for="sample", score=0)
     tl.modules(adata)
     assert get.module_summary(adata, terms=SETS).set_index("term")["foreign_to"].dropna().to_dict() == {"b": "B"}
 
@@ -226,3 +227,10 @@ def test_a_modules_samples_are_joined_in_pairs(analysed):
     assert [np.ptp(line.get_ydata()) for line in activity.lines] == pytest.approx([2] * 8, abs=0.6)
     with pytest.raises(ValueError, match="Name one as `group`"):
         pl.module_samples(analysed, "M1")
+
+
+def test_a_groups_modules_do_not_depend_on_the_others():
+    adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
+    tl.coexpression(adata, "bulk_labels", groups=["Dendritic", "CD19+ B"], score=0)
+    alone, both = (get.modules(tl.modules(adata, groups=each, copy=True), "Dendritic") for each in ("Dendritic", None))
+    pd.testing.assert_frame_equal(alone, both)

@@ -33,6 +33,7 @@ def test_planted_modules_are_recovered_and_noise_is_not(seed, n_genes, network):
     assert table["module"][truth == "non_monotone"].nunique() == 1
 
 
+@pytest.mark.slow
 def test_hubs_scores_preservation_and_files(tmp_path):
     adata = planted(groupby="condition")
     tl.modules(adata, network=False)

@@ -23,6 +23,7 @@ from sc_aldg._engine.expression import Expression
 from sc_aldg._engine.method import Method
 from sc_aldg._engine.values import to_columns
 from sc_aldg._input import threads
+from sc_aldg._kernels.simd import cpu_has
 from sc_aldg._methods import make_method
 
 
@@ -104,6 +105,8 @@ print(list(adata.varp))
 @pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx,+avx2,+fma,+bmi2,+popcnt"), ("x86-64", "")])
 @pytest.mark.slow
 def test_cpus_without_avx512_count_alike(tmp_path, cpu, features):
+    if cpu == "haswell" and not cpu_has("avx512f"):
+        pytest.skip("all the other tests run this code here")
     code = """
 import hashlib, sc_aldg
 from generated import awkward_genes, uneven_strata
@@ -198,6 +201,7 @@ KILLED = {
 
 
 @pytest.mark.parametrize("work", KILLED)
+@pytest.mark.slow
 def test_a_worker_killed_midway_changes_nothing(adata, client, small_tiles, monkeypatch, work):
     import psutil
 

@@ -48,7 +48,7 @@ def form_of(name, counts, rng):
 
 
 def edges_of(adata, **settings):
-    tl.coexpression(adata, score="network", threshold="local_test", **settings)
+    tl.coexpression(adata, score=0, **settings)
     table = get.network(adata)
     return set(zip(table["gene_a"], table["gene_b"], strict=True))
 
@@ -150,11 +150,11 @@ def test_a_group_too_large_to_hold_is_read_in_blocks(monkeypatch):
 
 def test_liver_is_adjusted_for_its_shared_factor(public):
     adata = public("liver")[:, :250].copy()
-    tl.coexpression(adata, score="network", threshold="local_test")
+    tl.coexpression(adata, score=0)
     adjusted = (get.network(adata)["shape"] == "non-monotone").sum()
     assert adata.uns["aldg"]["network"]["depth"] == "the cells' mean ranks"
     with pytest.warns(AldgWarning, match='typical pair.*Leave `depth` at "auto"'):
-        tl.coexpression(adata, score="network", threshold="local_test", depth=None)
+        tl.coexpression(adata, score=0, depth=None)
     assert adjusted < (get.network(adata)["shape"] == "non-monotone").sum() / 10
 
 

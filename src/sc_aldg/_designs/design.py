@@ -83,3 +83,8 @@ class Design:
             for units in blocks:
                 labels[units] = rng.permutation(labels[units])
         return drawn
+
+
+def sample_weights(n_cells: Array) -> Array:
+    """Donors differ, so ten times the cells is far from ten times the evidence."""
+    return np.asarray(1 / (1 / n_cells + 1 / max(np.median(n_cells), 1)))

@@ -6,6 +6,7 @@ import pandas as pd
 from .._engine.strata import is_numeric
 from .._typing import Array
 from .comparison import Untestable
+from .design import sample_weights
 
 
 def fit_effect(outcomes: Array, effect: Array, nuisance: pd.DataFrame, n_cells: Array) -> Array:
@@ -26,7 +27,7 @@ def fit_effect(outcomes: Array, effect: Array, nuisance: pd.DataFrame, n_cells: 
         raise Untestable("the condition does not vary, or only as the pairs or `covariates` do; leave those out")
     if len(effect) - others.shape[1] < 2:
         raise Untestable(f"its {len(effect)} samples leave nothing to measure their scatter by; it takes more samples")
-    model, weights = np.column_stack([effect, others]), 1 / (1 / n_cells + 1 / np.median(n_cells))
+    model, weights = np.column_stack([effect, others]), sample_weights(n_cells)
     found = np.full((2, outcomes.shape[1]), np.nan)
     for at, outcome in enumerate(outcomes.T):
         if np.isfinite(outcome).all() and np.ptp(outcome):

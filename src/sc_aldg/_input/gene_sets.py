@@ -5,15 +5,14 @@ from typing import Any
 
 import pandas as pd
 
+from .cells import UNGROUPED
 from .genes import as_names
-
-NO_GROUP = "all"
 
 
 def as_gene_sets(sets: Any, argument: str) -> dict[tuple[str, str], list[str]]:
     """By group and name, from a table of `get.modules`, a decoupler table, or a dict of lists."""
     if isinstance(sets, Mapping):
-        return {(NO_GROUP, str(name)): as_names(genes, f"{argument}[{name!r}]") for name, genes in sets.items()}
+        return {(UNGROUPED, str(name)): as_names(genes, f"{argument}[{name!r}]") for name, genes in sets.items()}
     columns = set(sets.columns) if isinstance(sets, pd.DataFrame) else set()
     if {"module", "gene"} <= columns:
         table = sets[sets["module"] != "unassigned"]
@@ -27,6 +26,6 @@ def as_gene_sets(sets: Any, argument: str) -> dict[tuple[str, str], list[str]]:
             "of gene lists."
         )
     table = (
-        (table if "group" in table else table.assign(group=NO_GROUP))[["group", "module", "gene"]].dropna().astype(str)
+        (table if "group" in table else table.assign(group=UNGROUPED))[["group", "module", "gene"]].dropna().astype(str)
     )
     return {name: list(genes.unique()) for name, genes in table.groupby(["group", "module"], sort=False)["gene"]}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._designs.design import Design
+from .._designs.design import Design, sample_weights
 from .._typing import Array
 from .discovery import CLEAR_TREND, FALLING, NON_MONOTONE, RISING, benjamini_hochberg_among
 from .terms import FIRST_WEIGHT
@@ -36,8 +36,7 @@ class Weighing:
 
     def __init__(self, terms: UnitTerms, design: Design) -> None:
         self.effective_cells = np.maximum(terms.effective_cells, 1e-9)
-        # Donors differ, so ten times the cells is far from ten times the evidence
-        self.weights = 1 / (1 / self.effective_cells + 1 / max(np.median(self.effective_cells), 1))
+        self.weights = sample_weights(self.effective_cells)
         self.block = design.block
 
     def within_blocks(self, values: Array) -> Array:

@@ -51,7 +51,8 @@ def network_modules(
     if len(linked := connected_genes(strength)) < settings.min_size:
         return found
     others = np.argsort(-group.signal, kind="stable")
-    genes = np.concatenate([linked, others[~np.isin(others, linked)]])[:_MOST_CANDIDATES]
+    is_free = ~np.isin(others, linked) & (np.diff(group.values.indptr)[others] > 0)
+    genes = np.concatenate([linked, others[is_free]])[:_MOST_CANDIDATES]
     rng = np.random.default_rng([settings.rng, 1])
     group = group.every(n_cells * len(genes) // _MOST_VALUES + 1)
     blocks = fit_blocks(

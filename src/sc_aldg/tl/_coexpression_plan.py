@@ -50,12 +50,9 @@ class Plan:
         if self.fdr is None:
             return Steps(0, 0, scoring_cost(self.selection, group).seconds)
         own, probed = self.selection.of(group), self.selection.stored.probed_values
-        a_cell = _READ_SECONDS * probed.nnz / probed.shape[0] + _CHOSEN_SECONDS * density(own.probed_genes) * len(
-            own.genes
-        )
-        return Steps(
-            self.workers * len(group.cells) * a_cell, self._testing(group).seconds, self._scoring(group).seconds
-        )
+        read, chosen = probed.nnz / probed.shape[0], density(own.probed_genes) * len(own.genes)  # in one cell
+        reading = self.workers * len(group.cells) * (_READ_SECONDS * read + _CHOSEN_SECONDS * chosen)
+        return Steps(reading, self._testing(group).seconds, self._scoring(group).seconds)
 
     def cost(self, group: Group) -> Cost:
         if self.fdr is None:
@@ -100,18 +97,12 @@ class Plan:
         """Test some genes of the largest group, to learn how many pairs are edges. Also gives each group's network."""
         largest = max(self.selection.kept, key=lambda group: len(group.cells))
         rest = replace(self.selection, groups=tuple(each for each in self.selection.kept if each is not largest))
-        pilot, others = (
-            next(network_groups(source, replace(rest, groups=(largest,)), depth)),
-            network_groups(source, rest, depth),
-        )
-        by_signal = np.argsort(-pilot.signal, kind="stable")
-        count = min(int(np.clip(len(by_signal) // 12, *_PILOT_GENES)), len(by_signal))
-        tested = np.isin(
-            np.arange(len(by_signal)), by_signal[((np.arange(count) + 0.5) * len(by_signal) // count).astype(int)]
-        )
+        pilot = next(network_groups(source, replace(rest, groups=(largest,)), depth))
+        tested = _spread_over(pilot.signal)
         edges = find_edges(pilot, INLINE, fdr=self.fdr or 1, tested=tested, weighted=weighted)
         of_edges = edge_density(np.diff(pilot.values.indptr), edges.first, edges.second, len(largest.cells))
-        plan = replace(self, edge_share=len(edges.first) / math.comb(count, 2), edge_density=of_edges)
+        plan = replace(self, edge_share=len(edges.first) / math.comb(tested.sum(), 2), edge_density=of_edges)
+        others = network_groups(source, rest, depth)
         return plan, (pilot if group is largest else next(others) for group in self.selection.kept)
 
     def _most_edges(self, group: Group, share: float = 1) -> float:
@@ -125,15 +116,17 @@ class Plan:
     def _scoring(self, group: Group) -> Cost:
         if self.most_scored is None:
             return scoring_cost(self.selection, group)
-        # With no pilot, a limit on the edges is likely to be reached
-        share = (
-            self.edge_share
-            if self.edge_share is not None
-            else kept_share(self.fdr or 0)
-            if math.isinf(self.most_scored)
-            else 1
-        )
+        share = self.edge_share
+        if share is None:  # a limit on the edges is likely to be reached
+            share = kept_share(self.fdr or 0) if math.isinf(self.most_scored) else 1
         return Cost(self.edge_seconds(group, self._most_edges(group, share), self.edge_density), _EDGES_BYTES)
+
+
+def _spread_over(signal: Array) -> Array:
+    """A mask of the pilot's genes, at even steps from the most signal to the least."""
+    count = min(int(np.clip(len(signal) // 12, *_PILOT_GENES)), len(signal))
+    ranks = ((np.arange(count) + 0.5) * len(signal) / count).astype(int)
+    return np.isin(np.arange(len(signal)), np.argsort(-signal, kind="stable")[ranks])
 
 
 def edge_density(detected: Array, first: Array, second: Array, n_cells: int) -> float | None:
