@@ -17,15 +17,16 @@ VARIANTS = {
     "on one thread": {"fdr": None, "n_jobs": 1},
     "with the network": {},
     "with `adjust_for`": {"fdr": None, "adjust_for": "depth"},
-    "with `min_expression=0`": {"fdr": None, "min_expression": 0},
 }
 
+tl.coexpression(random_cells(100, 20), fdr=None, min_expression=0)  # compiles
 rows = []
 for n_cells, zeros, n_genes in CASES:
     adata = random_cells(n_cells, n_genes, zeros)
     before = kendall_rate(adata)
-    times = seconds_in_turns({name: partial(tl.coexpression, adata, **each) for name, each in VARIANTS.items()})
+    times = seconds_in_turns({name: partial(tl.coexpression, adata, **each) for name, each in VARIANTS.items()}, 2)
     taken = times.pop("scores")
+    few = adata[:, : n_genes // 3].copy()
     rate = n_pairs(n_genes) / taken
     rows.append(
         {
@@ -35,6 +36,8 @@ for n_cells, zeros, n_genes in CASES:
             "pairs a second": rate,
             "x kendalltau": rate / max(before, kendall_rate(adata)),
             **(times / taken),
+            "with `min_expression=0`": aldg_seconds(few, 1, fdr=None, min_expression=0)
+            / aldg_seconds(few, 2, fdr=None),
             "estimate": workload_of(select(adata, as_params("aldg"))).seconds(n_cells) / count_workers(None) / taken,
         }
     )

@@ -20,7 +20,11 @@ def as_markdown(table):
     def cell(value):
         return f"{value:.2g}" if isinstance(value, float) else f"{value:,}" if isinstance(value, int) else str(value)
 
-    lines = [table.columns, ["---"] * table.shape[1], *table.astype(object).itertuples(index=False)]
+    lines = [
+        table.columns,
+        ["---"] * table.shape[1],
+        *table.astype(object).where(table.notna(), "").itertuples(index=False),
+    ]
     return "".join("| " + " | ".join(map(cell, line)) + " |\n" for line in lines)
 
 
