@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._kernels.units import cell_units, nearly_whole, to_counts
+from .._kernels.units import cell_units, nearly_whole, to_counts, undo_log1p
 from .._typing import Array
 
 LARGEST_LOGARITHM = 25
@@ -31,15 +31,13 @@ class Coding:
         )
         if self.sd is not None and self.mean is not None:
             unscaled = values.data * self.sd[values.indices] + self.mean[values.indices]
-            is_zero = (np.abs(unscaled) < 1e-4) | (
-                values.data == -self.ceiling
-            )  # a common gene's zeros are clipped too
+            # A common gene's zeros are clipped too
+            is_zero = (np.abs(unscaled) < 1e-4) | (values.data == -self.ceiling)
             dropped = is_zero | ((values.data >= self.ceiling) & (not clipped))
             values.data = np.where(dropped, 0, unscaled)
             values.eliminate_zeros()
         if self.base is not None:
-            values.data *= np.log(self.base)
-            np.expm1(np.minimum(values.data, 300, out=values.data), out=values.data)
+            undo_log1p(values.data, np.log(self.base))
         if self.twice:
             values.data = np.expm1(np.minimum(over_cells(values, _outer_scale(values)).data, 300))
         return values

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._engine.strata import members
+from .._kernels.units import times_level_sums
 from .._typing import Array
 from .coding import completed, row_sums
 from .means import beyond_noise
@@ -79,14 +80,15 @@ def shared_variance(counts: sparse.csr_matrix, level: Array, size: Array, weight
 
 
 def _fit(counts: sparse.csr_matrix, level: Array, rest: Array, rest_weight: float) -> Weights:
-    level_squares, times_level = _with_level_sums(counts, level)
-    sums, squares = (np.bincount(counts.indices, counts.data**power, counts.shape[1]) for power in (1, 2))
+    every_cell = np.ones(len(level))
+    sums, squares = every_cell @ counts, every_cell @ _with_data(counts, counts.data**2)
+    times_level = _times_level_sums(counts, level)
     size, shares = completed(row_sums(counts) + rest_weight * rest), np.zeros(len(sums))
     left = max(1 - (level.max() + 1) / len(level), 0.1)  # of the degrees of freedom
     for _ in range(_ROUNDS):
         # A count's fit is its cell's size, times its level's sum over its level's size
         level_size = np.bincount(level, size)
-        fitted_squares = (np.bincount(level, size**2) / level_size**2) @ level_squares
+        fitted_squares = (np.bincount(level, size**2) / level_size**2)[level] @ times_level
         products = (size / level_size[level]) @ times_level
         # A gene pulls the size towards itself, which hides that share of its variance
         scatter = (squares - 2 * products + fitted_squares) / (1 - np.minimum(shares, 0.5)) / left
@@ -97,14 +99,11 @@ def _fit(counts: sparse.csr_matrix, level: Array, rest: Array, rest_weight: floa
     return Weights(weights, rest_weight, shares)
 
 
-def _with_level_sums(counts: sparse.csr_matrix, level: Array) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
-    """The squares of each gene's sum in each level, and the counts multiplied by those sums."""
-    squares, products = [], np.empty(counts.nnz)
-    for cells in members(level):
-        sizes = counts.indptr[cells + 1] - counts.indptr[cells]
-        entries = np.repeat(counts.indptr[cells] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
-        genes, values = counts.indices[entries], counts.data[entries]
-        sums = np.bincount(genes, values, counts.shape[1])
-        products[entries] = values * sums[genes]
-        squares.append(sparse.csr_matrix(sums[None] ** 2))
-    return sparse.vstack(squares, "csr"), sparse.csr_matrix((products, counts.indices, counts.indptr), counts.shape)
+def _times_level_sums(counts: sparse.csr_matrix, level: Array) -> sparse.csr_matrix:
+    rows = counts.indptr.astype(np.int64), counts.indices.astype(np.int32, copy=False), np.asarray(counts.data, float)
+    cells, ends = np.argsort(level, kind="stable"), np.append(0, np.cumsum(np.bincount(level)))
+    return _with_data(counts, times_level_sums(*rows, cells, ends, counts.shape[1]))
+
+
+def _with_data(counts: sparse.csr_matrix, data: Array) -> sparse.csr_matrix:
+    return sparse.csr_matrix((data, counts.indices, counts.indptr), counts.shape)

@@ -72,9 +72,13 @@ class Source:
         matrix.fetch = lambda some: held[np.searchsorted(cells, some)]
         return replace(self, matrix=matrix, given=matrix if self.given is self.matrix else self.given)
 
+    @property
+    def entries_a_cell(self) -> float:
+        return float(self.matrix.values.nnz / len(self.matrix.probed))
+
     def step(self, n_cells: int) -> int:
         """Every so many of these cells can be held with all their genes."""
-        return int(n_cells * self.matrix.values.nnz / len(self.matrix.probed) / ENTRIES_A_READ) + 1
+        return int(n_cells * self.entries_a_cell / ENTRIES_A_READ) + 1
 
     def measure(
         self, cells: Array, columns: Array, covariates: pd.DataFrame | None = None, is_case: Array | None = None

@@ -100,6 +100,11 @@ class Runner:
             for future in running:
                 future.cancel()
 
+    def in_order(self, function: Callable[..., Item], jobs: Iterable[Job]) -> list[Item]:
+        """All the results, in the jobs' order and without their labels."""
+        results = dict(self.run(function, (job._replace(label=at) for at, job in enumerate(jobs))))
+        return [results[at] for at in range(len(results))]
+
 
 INLINE = Runner()
 

@@ -16,9 +16,18 @@ _THIN = 25  # with one row in this many, a sparse HDF5 matrix is read faster row
 
 def read_columns(matrix: Any, cells: Array, columns: Array) -> sparse.csc_matrix:
     """`matrix[cells][:, columns]` for increasing `cells`. Sparse data stays sparse throughout."""
-    wanted, place = np.unique(columns, return_inverse=True)
-    whole = _read(matrix, cells, wanted, _to_rows if getattr(matrix, "format", None) == "csr" else to_columns).tocsc()
-    return whole if np.array_equal(wanted, columns) else whole[:, place]
+    return read_parts(matrix, [cells], [columns])[0]
+
+
+def read_parts(matrix: Any, cells: list[Array], columns: list[Array]) -> list[sparse.csc_matrix]:
+    """The same for several sets of cells, each with its own columns, in one pass."""
+    rows, wanted = (np.unique(np.concatenate(each)) for each in (cells, columns))
+    whole = _read(matrix, rows, wanted, _to_rows if getattr(matrix, "format", None) == "csr" else to_columns)
+    whole, parts = whole if len(cells) == 1 else whole.tocsr(), []
+    for own, picks in zip(cells, columns, strict=True):
+        part = whole if len(own) == len(rows) else whole[np.searchsorted(rows, own)]
+        parts.append((part if np.array_equal(picks, wanted) else part[:, np.searchsorted(wanted, picks)]).tocsc())
+    return parts
 
 
 def read_rows(matrix: Any, cells: Array) -> sparse.csr_matrix:

@@ -1,7 +1,9 @@
 """What a network is built from: the counts if they can be had, and else values that can be trusted."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import repeat
 
 import numpy as np
 import pandas as pd
@@ -13,7 +15,7 @@ from .._network import NetworkGroup
 from .._typing import Array
 from .cells import DEPTH_COLUMNS, Group
 from .matrices import as_matrix, looks_derived, stale_totals, totals_of, versions
-from .reading import covariates_of
+from .reading import batches, covariates_of
 from .selection import Selection
 
 _DERIVED = "look regressed, batch-corrected or imputed, which makes unrelated genes depend on each other"
@@ -61,21 +63,31 @@ def _in_place_of_derived(selection: Selection, source: Source, wants_counts: boo
 def network_groups(
     source: Source, selection: Selection, depth: str | None, is_case: Array | None = None, all_genes: bool = False
 ) -> Iterator[NetworkGroup]:
-    """What the network reads of each of the selection's kept groups.
+    """What the network reads of each of the selection's kept groups."""
+    return (measure() for measure in unmeasured_groups(source, selection, depth, is_case, all_genes))
+
+
+def unmeasured_groups(
+    source: Source, selection: Selection, depth: str | None, is_case: Array | None = None, all_genes: bool = False
+) -> Iterator[Callable[[], NetworkGroup]]:
+    """The same as work to be done, which threads can share.
 
     With `all_genes` it reads the whole width of the matrix, in as many cells as can be held.
     """
-    if all_genes:
-        groups = (replace(each, cells=each.cells[:: source.step(len(each.cells))]) for each in selection.kept)
-        selection = replace(selection, groups=tuple(groups))
-    for group, own in zip(selection.kept, sources_by_group(source, selection.kept), strict=True):
+
+    def measure(group: Group, own: Source) -> NetworkGroup:
         covariates = covariates_of(selection, group)
         side = None if is_case is None else is_case[group.cells]
         columns = np.arange(len(own.matrix.is_rna)) if all_genes else columns_of(own, selection, group)
         measured = own.measure(group.cells, columns, covariates, side)
         if covariates is not None and measured.size is not None:  # a total would bring back what moves it
             covariates = covariates[[name for name in covariates if not is_total(covariates[name], depth)]]
-        yield NetworkGroup.of(measured, covariates, may_adjust=depth is not None)
+        return NetworkGroup.of(measured, covariates, may_adjust=depth is not None)
+
+    groups = selection.kept
+    if all_genes:
+        groups = [replace(each, cells=each.cells[:: source.step(len(each.cells))]) for each in groups]
+    return map(partial, repeat(measure), groups, sources_by_group(source, groups))
 
 
 def columns_of(source: Source, selection: Selection, group: Group) -> Array:
@@ -88,12 +100,6 @@ def is_total(column: pd.Series, depth: str | None) -> bool:
 
 
 def sources_by_group(source: Source, groups: list[Group]) -> Iterator[Source]:
-    """Small groups are read together, since a read of data on disk or in Dask may go through all of it."""
-    batches: list[list[Array]] = [[]]
-    for group in groups:
-        if batches[-1] and source.step(sum(map(len, batches[-1])) + len(group.cells)) > 1:
-            batches.append([])
-        batches[-1].append(group.cells)
-    for batch in batches:
-        held = source if len(batch) == 1 else source.holding(np.sort(np.concatenate(batch)))
-        yield from [held] * len(batch)
+    for batch in batches(groups, source.entries_a_cell):
+        cells = np.unique(np.concatenate([group.cells for group in batch]))
+        yield from [source if len(batch) == 1 else source.holding(cells)] * len(batch)

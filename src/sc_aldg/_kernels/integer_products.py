@@ -69,8 +69,8 @@ def _add_rows(sums: Array, left_step: Array, right_step: Array, out: Array, row:
 
 
 @kernel
-def add_integer_products(left: Array, right: Array, out: Array) -> None:
-    """Add `left @ right.T`, nearly."""
+def add_integer_products(left: Array, right: Array, upper: bool, out: Array) -> None:
+    """Add `left @ right.T`, nearly. With `upper`, what lies under the diagonal may be left out."""
     rounded_left = np.zeros((len(left) + _ROWS, PANEL_CELLS), np.int16)
     rounded_right = np.empty((len(right), PANEL_CELLS), np.int16)
     left_pairs, right_pairs = rounded_left.view(np.int32), rounded_right.view(np.int32)
@@ -84,6 +84,6 @@ def add_integer_products(left: Array, right: Array, out: Array) -> None:
         _round_rows(right, begin, end, rounded_right, right_step)
         for column in range(0, len(right), WIDTH):
             fill_panel(right_pairs[column : column + WIDTH, :n_pairs], panel)
-            for row in range(0, len(left), _ROWS):
+            for row in range(0, min(column + WIDTH, len(left)) if upper else len(left), _ROWS):
                 _sum_rows(left_pairs, row, n_pairs, panel, zeros, sums)
                 _add_rows(sums, left_step, right_step, out, row, column)

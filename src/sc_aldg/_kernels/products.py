@@ -91,3 +91,17 @@ def products_with_rest(
             out[2, gene] += (own[cell] * last) ** 2
             out[3, gene] += last * last
     return out
+
+
+@kernel
+def mean_over_pairs(matrix: Array, sets: Array) -> Array:
+    """For each row of `sets`, the symmetric matrix's mean over its pairs. A gene that is there twice is no pair."""
+    means = np.zeros(len(sets))
+    for row in range(len(sets)):
+        genes, summed, count = sets[row], 0.0, 0
+        for one in range(len(genes)):
+            for other in genes[:one]:
+                if other != genes[one]:
+                    summed, count = summed + matrix[genes[one], other], count + 1
+        means[row] = summed / max(count, 1)
+    return means

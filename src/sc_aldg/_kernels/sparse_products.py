@@ -53,8 +53,11 @@ def _add_rows(used: Array, sums: Array, out: Array, row: int, column: int) -> in
 
 
 @kernel
-def add_sparse_products(left: Features, begin: int, right: Array, out: Array) -> None:
-    """`right` is features x the cells from `begin`, and `out` has a row for each left feature in use."""
+def add_sparse_products(left: Features, begin: int, right: Array, upper: bool, out: Array) -> None:
+    """`right` is features x the cells from `begin`, and `out` has a row for each left feature in use.
+
+    With `upper`, what lies under the diagonal may be left out.
+    """
     n_genes = len(left.used)
     panel = aligned(np.zeros((PANEL_CELLS + 1) * WIDTH, np.float32))
     zeros, sums = np.zeros(WIDTH, np.float32), np.empty(N_FEATURES * WIDTH, np.float32)
@@ -68,5 +71,7 @@ def add_sparse_products(left: Features, begin: int, right: Array, out: Array) ->
             fill_panel(right[column : column + WIDTH, offset:end], panel)
             row = 0
             for gene in range(n_genes):
+                if upper and row >= column + WIDTH:
+                    break
                 _sum_gene(left, low[gene], high[gene], begin + offset, panel, zeros, sums)
                 row = _add_rows(left.used[gene], sums, out, row, column)

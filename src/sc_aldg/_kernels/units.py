@@ -1,4 +1,4 @@
-"""Find the value that stands for one count in each cell."""
+"""Passes over a matrix by cell: the value that stands for one count, the counts, and their sums by donor."""
 
 import numpy as np
 from numba.extending import register_jitable
@@ -11,6 +11,7 @@ _LARGEST_JUDGED = 30  # up to this many counts every value must be whole
 _LARGEST_SEEN = 150  # and up to this many most, since rounded values drift
 _TOLERANCE = 0.003  # relative; values are often stored to three decimals
 _FEWEST_JUDGED = 3
+_REMEMBERED = 256
 
 
 @helper
@@ -52,6 +53,18 @@ def cell_units(start: Array, values: Array) -> Array:
 
 
 @kernel
+def undo_log1p(values: Array, log_base: float) -> None:
+    """In place. A cell has few distinct values, so the last results are remembered."""
+    seen, result = np.zeros(_REMEMBERED), np.zeros(_REMEMBERED)
+    for entry in range(len(values)):
+        value = values[entry]
+        slot = unsigned(int(min(abs(value), 1e6) * 4096) % _REMEMBERED)
+        if seen[slot] != value:
+            seen[slot], result[slot] = value, np.expm1(min(value * log_base, 300))
+        values[entry] = result[slot]
+
+
+@kernel
 def to_counts(start: Array, values: Array, unit: Array) -> Array:
     """Each row's values in its unit, made whole where only rounding keeps them from it."""
     counts = np.empty(len(values))
@@ -60,6 +73,21 @@ def to_counts(start: Array, values: Array, unit: Array) -> Array:
             count = values[entry] / unit[row]
             counts[entry] = np.rint(count) if nearly_whole(count) else count
     return counts
+
+
+@kernel
+def times_level_sums(start: Array, gene: Array, counts: Array, cells: Array, ends: Array, n_genes: int) -> Array:
+    """Each count times its gene's sum in its level. The levels are runs of `cells`, between `ends`."""
+    products, sums = np.empty(len(counts)), np.empty(n_genes)
+    for level in range(len(ends) - 1):
+        sums.fill(0)
+        for cell in cells[ends[level] : ends[level + 1]]:
+            for entry in range(unsigned(start[cell]), unsigned(start[cell + 1])):
+                sums[unsigned(gene[entry])] += counts[entry]
+        for cell in cells[ends[level] : ends[level + 1]]:
+            for entry in range(unsigned(start[cell]), unsigned(start[cell + 1])):
+                products[entry] = counts[entry] * sums[unsigned(gene[entry])]
+    return products
 
 
 @register_jitable  # for arrays in Python too

@@ -116,10 +116,9 @@ def _leaders(terms: UnitTerms, n_genes: int, design: Design, question: Question,
         )
         # Lopsided labellings are noisier, and must not look larger for that
         z = difference / np.sqrt(noise * (pooled + scatter) / 2) * (1 if number else caution)
-        return Job((z, terms.first, terms.second, n_genes, question.sparsity), number, 1 / (len(labellings) + 1))
+        return Job((z, terms.first, terms.second, n_genes, question.sparsity), None, 1 / (len(labellings) + 1))
 
-    leaders = dict(runner.run(_leader, (job(*item) for item in enumerate([design.is_case, *labellings]))))
-    return [leaders[number] for number in sorted(leaders)]
+    return runner.in_order(_leader, (job(*item) for item in enumerate([design.is_case, *labellings])))
 
 
 def _leader(z: Array, first: Array, second: Array, n_genes: int, sparsity: float) -> Leader:

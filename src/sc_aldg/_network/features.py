@@ -83,9 +83,8 @@ def fit_blocks(
 ) -> list[Block]:
     """`values` is cells x genes, in the form that `fit` takes."""
     parts = np.array_split(genes, -(-len(genes) // BLOCK_GENES)) if len(genes) else []
-    jobs = (Job((values[:, part], part, adjustment), at, len(part) / len(genes)) for at, part in enumerate(parts))
-    blocks = dict(runner.run(fit, jobs))
-    return [blocks[number] for number in sorted(blocks)]
+    jobs = (Job((values[:, part], part, adjustment), None, len(part) / len(genes)) for part in parts)
+    return runner.in_order(fit, jobs)
 
 
 def _expanded(features: Features, lines: Basis, cells: slice) -> Array:

@@ -1,14 +1,14 @@
 """Modules of a network: sets of genes that rise together, or are tied to each other without a trend."""
 
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import pairwise, permutations
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .._engine.runner import Job, Runner, checkpoint
-from .._kernels.products import products_with_rest
+from .._kernels.products import add_products, products_with_rest
 from .._typing import Array
 from .features import fit_bare_block, fit_blocks, leading_features
 from .group import NetworkGroup
@@ -56,20 +56,29 @@ def network_modules(
     rng = np.random.default_rng([settings.rng, 1])
     group = group.every(n_cells * len(genes) // _MOST_VALUES + 1)
     blocks = fit_blocks(
-        group.values[:, genes], np.arange(len(genes)), group.adjustment, runner.part(0.4), fit_bare_block
+        group.values[:, genes], np.arange(len(genes)), group.adjustment, runner.part(0.15), fit_bare_block
     )
     features = leading_features(blocks, group.adjustment.basis)
-    evidence = _Evidence.of(features, len(linked), np.sqrt(group.signal[genes]), settings, rng)
+    folds, weights = _deal_into_folds(features, rng), np.sqrt(group.signal[genes])
+    evidence = _Evidence.of(features, folds, len(linked), weights, settings, runner.part(0.25))
 
     # Twice a half's sum is as far from the whole's as a new experiment's would be from the truth
     weightings = [np.ones(_FOLDS), *(2.0 * (rng.permutation(_FOLDS) % 2) for _ in range(_REPLICATES * with_stability))]
-    jobs = (Job((weighting,), at, 1 / len(weightings)) for at, weighting in enumerate(weightings))
-    by_weighting = dict(runner.part(0.6).run(evidence.modules, jobs))
-    number, *replicates = (by_weighting[at] for at in range(len(weightings)))
+    jobs = (Job((weighting,), None, 1 / len(weightings)) for weighting in weightings)
+    number, *replicates = runner.part(0.6).in_order(evidence.modules, jobs)
     found.number[genes], found.is_trendless[genes] = number, evidence.trendless(number)[number]
     if replicates and number.any():
         found.stability[genes] = _stability(number, replicates)[number]
     return found
+
+
+def _deal_into_folds(features: Array, rng: np.random.Generator) -> list[slice]:
+    """Reorder the cells in place, so that each random fold is a run."""
+    fold = rng.permutation(features.shape[2]) % _FOLDS
+    order = np.argsort(fold, kind="stable")
+    for line in features.reshape(-1, len(fold)):
+        line[:] = line.take(order)
+    return [slice(*ends) for ends in pairwise(np.searchsorted(fold[order], np.arange(_FOLDS + 1)))]
 
 
 def tie(first: Array, higher: Array) -> Array:
@@ -83,41 +92,35 @@ class _Evidence:
     squares: Array  # of those
     weights: Array  # of the genes, in a module's score
     settings: Settings
-    fold: Array  # by cell
+    folds: list[slice]  # of the cells
     trends: Array  # folds x those genes x those genes: each fold's part of the z
     trendless_pairs: tuple[Array, Array]  # those that may be tied by a higher term
     higher: Array  # folds x those pairs
 
     @classmethod
     def of(
-        cls, features: Array, n_linked: int, weights: Array, settings: Settings, rng: np.random.Generator
+        cls, features: Array, folds: list[slice], n_linked: int, weights: Array, settings: Settings, runner: Runner
     ) -> "_Evidence":
         """Near misses say much about who belongs together, so all pairs are computed again."""
         squares = np.square(features)
-        (first, second), (first_squares, second_squares) = features[:, :n_linked], squares[:, :n_linked]
-        fold = rng.permutation(first.shape[1]) % _FOLDS
-        error = _error(first_squares, first_squares)
-        trends = np.array([(own := first.compress(fold == each, axis=1)) @ own.T / error for each in range(_FOLDS)])
-        peak = first @ second.T / _error(first_squares, second_squares)
-        spread = second @ second.T / _error(second_squares, second_squares)
+
+        def z_of(one: int, other: int, parts: list[slice]) -> Array:
+            left, right = features[one, :n_linked], features[other, :n_linked]
+            error = _error(squares[one, :n_linked], squares[other, :n_linked])
+            return np.array([left[:, cells] @ right[:, cells].T / error for cells in parts])
+
+        wanted = (0, 1, [slice(None)]), (0, 0, folds), (1, 1, [slice(None)])
+        (peak,), trends, (spread,) = runner.in_order(z_of, (Job(each, None, 1 / 3) for each in wanted))
         terms = np.array([np.abs(peak), np.abs(peak.T), spread])
         a, b = np.nonzero(np.triu(terms.max(axis=0) > np.maximum(2 * np.abs(trends.sum(axis=0)), 2.75), 1))
         # Each such pair keeps its clearest term, and the folds say how that varies
-        best, higher = terms[:, a, b].argmax(axis=0), np.zeros((_FOLDS, len(a)), np.float32)
-        for each in range(_FOLDS):
-            own_first, own_second = first.compress(fold == each, axis=1), second.compress(fold == each, axis=1)
-            peaks = own_first @ own_second.T
-            higher[each] = np.choose(best, [peaks[a, b], peaks[b, a], (own_second @ own_second.T)[a, b]])
-        return cls(
-            features,
-            squares,
-            weights.astype(np.float32),
-            settings,
-            fold,
-            trends,
-            (a, b),
-            higher * terms[best, a, b] / higher.sum(axis=0),
-        )
+        best, (higher, unused) = terms[:, a, b].argmax(axis=0), np.zeros((2, len(folds), len(a)))
+        rows, columns = np.array([a + n_linked * (best != 0), b + n_linked * (best != 1)], np.int32)
+        for at, cells in enumerate(folds):
+            own = np.concatenate(features[:, :n_linked, cells])
+            add_products(own, own, rows, columns, higher[at], unused[at])
+        higher *= terms[best, a, b] / higher.sum(axis=0)
+        return cls(features, squares, weights.astype(np.float32), settings, folds, trends, (a, b), higher)
 
     def modules(self, fold_weights: Array) -> Array:
         checkpoint()
@@ -128,7 +131,7 @@ class _Evidence:
         for _ in range(2):
             if not number.any():
                 break
-            z, before = self._against_scores(number, fold_weights[self.fold].astype(np.float32)), number
+            z, before = self._against_scores(number, fold_weights.astype(np.float32)), number
             number = _numbered((z.argmax(axis=1) + 1) * (z.max(axis=1) >= MEMBER), self.settings.min_size)
             if np.array_equal(number, before):
                 break
@@ -140,24 +143,24 @@ class _Evidence:
         within = ((member @ self.features) ** 2 - member @ self.squares).sum(axis=2)
         return np.asarray(within[1] > 2 * within[0])
 
-    def _against_scores(self, number: Array, cell_weights: Array) -> Array:
+    def _against_scores(self, number: Array, fold_weights: Array) -> Array:
         """Genes x modules: each gene's z against the module's score, made without that gene."""
         member = ((number[:, None] == np.arange(1, number.max() + 1)) * self.weights[:, None]).astype(np.float32)
         scores = np.array([sparse.csr_matrix(member.T) @ each for each in self.features])
         both, n_modules, genes = scores.reshape(-1, scores.shape[2]), member.shape[1], np.flatnonzero(number)
-        is_replicate = (cell_weights != 1).any()
-        weighted = np.vstack([both * cell_weights, both]) if is_replicate else both
+        is_replicate = (fold_weights != 1).any()
+        cell_weights = np.repeat(fold_weights, [cells.stop - cells.start for cells in self.folds])
         z = np.zeros((2, 2, *member.shape), np.float32)
         for own, features in enumerate(self.features):
-            sums = (features @ weighted.T).reshape(len(number), -1, 2, n_modules)
+            by_fold = np.array([(both[:, cells] @ features[:, cells].T).T for cells in self.folds])
+            sums = np.stack([np.tensordot(fold_weights, by_fold, 1), by_fold.sum(axis=0)], axis=1)
+            sums = sums.reshape(len(number), 2, 2, n_modules)
             errors = _error(self.squares[own], both**2).reshape(len(number), 1, 2, n_modules)
             for other, found in enumerate((sums / errors).transpose(2, 1, 0, 3)):
                 rest = products_with_rest(
                     features, self.features[other], scores[other], number, self.weights, cell_weights
-                )
-                found[:, genes, number[genes] - 1] = (rest[: len(found)] / np.sqrt(rest[2:].max(axis=0, initial=1e-9)))[
-                    :, genes
-                ]
+                )[:, genes]
+                found[:, genes, number[genes] - 1] = rest[:2] / np.sqrt(rest[2:].max(axis=0, initial=1e-9))
                 # A replicate has its own noise on top of the whole's, and with both many bystanders would join
                 z[own, other] = found[0] - (_likely_noise(found[1]) if is_replicate else 0)
         # Three higher terms have three chances
@@ -166,7 +169,7 @@ class _Evidence:
 
 def _error(squares: Array, others: Array) -> Array:
     """Of the sums of products of features with these squares, as in the network's test. The first have variance 1."""
-    return np.asarray(np.sqrt(np.maximum(squares @ others.T, np.maximum(others.sum(axis=1), 1e-9))))
+    return np.asarray(np.sqrt(np.maximum((others @ squares.T).T, np.maximum(others.sum(axis=1), 1e-9))))
 
 
 def _likely_noise(z: Array) -> Array:

@@ -6,13 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from .._engine.runner import Job, Runner
+from .._kernels.products import mean_over_pairs
 from .._typing import Array
 from .features import fit_bare_block, fit_blocks, leading_features
 from .group import NetworkGroup
 
 _BEST, _OTHERS = 1500, 500  # of the genes by signal, that random sets are drawn from
 _NEIGHBOURS = 100  # in signal and detection, that may stand in for a gene
-_RANDOM_SETS, _MOST_MEMBERS, _MOST_CELLS = 200, 100, 10_000
+_RANDOM_SETS, _MOST_MEMBERS = 200, 100
 _FEWEST_OTHERS = 20
 
 
@@ -37,7 +38,6 @@ def cohesions(
 
     In many cells nearly any genes are a little related, so a module must beat random sets of like genes.
     """
-    group = group.every(len(group.covariates) // (_MOST_CELLS + 1) + 1)
     by_signal = np.argsort(-group.signal, kind="stable")
     by_signal = by_signal[(is_gene & (np.diff(group.values.indptr) > 0))[by_signal]]
     rest = by_signal[_BEST:]
@@ -47,15 +47,11 @@ def cohesions(
         group.values[:, genes], np.arange(len(genes)), group.adjustment, runner.part(0.5), fit_bare_block
     )
     features, pool = leading_features(blocks, group.adjustment.basis), np.searchsorted(genes, pool)
-    correlations = {}
-    for degree in {int(is_trendless) for _, is_trendless in modules}:
-        correlations[degree] = (pooled := features[degree, pool]) @ pooled.T / features.shape[2]
-        np.fill_diagonal(correlations[degree], 0)
+    degrees = {int(is_trendless) for _, is_trendless in modules}
+    correlations = {degree: (pooled := features[degree, pool]) @ pooled.T / features.shape[2] for degree in degrees}
 
     detected, is_used = np.diff(group.values.indptr)[genes], np.asarray(features.any(axis=2))
-    traits = np.log(
-        np.column_stack([np.searchsorted(-group.signal[by_signal], -group.signal[genes]) + 30, detected + 1])
-    )
+    traits = np.log([np.searchsorted(-group.signal[by_signal], -group.signal[genes]) + 30, detected + 1])
 
     def judge(members: Array, is_trendless: bool) -> Cohesion:
         own, degree = np.searchsorted(genes, members), int(is_trendless)
@@ -63,13 +59,12 @@ def cohesions(
         if len(own) < 2:
             return Cohesion()
         tested, others = own[:_MOST_MEMBERS], np.flatnonzero(~np.isin(pool, own) & is_used[degree, pool])
-        distances = ((traits[tested, None] - traits[pool[others]]) ** 2).sum(axis=2)
+        distances = np.add(*((trait[tested, None] - trait[pool[others]]) ** 2 for trait in traits))
         random = _random_cohesions(correlations[degree], others, distances, np.random.default_rng([seed, len(own)]))
         z, pval = _against(features[degree, tested], random, group.adjustment.freedom)
         return Cohesion(float(cell_cohesion(features[degree, own]).mean()), z, pval)
 
-    found = dict(runner.part(0.5).run(judge, (Job(module, at, 1 / len(modules)) for at, module in enumerate(modules))))
-    return [found[at] for at in range(len(modules))]
+    return runner.part(0.5).in_order(judge, (Job(module, None, 1 / len(modules)) for module in modules))
 
 
 def _random_cohesions(correlations: Array, others: Array, distances: Array, rng: np.random.Generator) -> Array:
@@ -77,10 +72,10 @@ def _random_cohesions(correlations: Array, others: Array, distances: Array, rng:
     if len(others) < _FEWEST_OTHERS:
         return np.zeros(1)
     width = _NEIGHBOURS if len(others) > 4 * _NEIGHBOURS else len(others)  # in a small panel, few genes are alike
-    nearest = others[np.argsort(distances, axis=1, kind="stable")[:, :width]]
+    keys = (distances * 1e9).astype(np.int64) * len(others) + np.arange(len(others))  # faster than a stable sort
+    nearest = others[np.sort(np.partition(keys, width - 1, axis=1)[:, :width], axis=1) % len(others)]
     sets = nearest[np.arange(len(nearest)), rng.integers(nearest.shape[1], size=(_RANDOM_SETS, len(nearest)))]
-    n_pairs = (sets[:, :, None] != sets[:, None]).sum(axis=(1, 2))
-    return np.asarray(correlations[sets[:, :, None], sets[:, None]].sum(axis=(1, 2)) / np.maximum(n_pairs, 1), float)
+    return mean_over_pairs(correlations, sets)
 
 
 def _against(features: Array, random: Array, freedom: int) -> tuple[float, float]:

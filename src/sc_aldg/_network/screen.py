@@ -31,7 +31,7 @@ def screen(left: Block, right: Block, inside: bool, basis: Basis, bars: Array) -
     by_column = np.ascontiguousarray(least_sums[:, other_degree], np.float32)
     chunks = cell_chunks(n_cells)
     dense = lru_cache(2)(lambda block, chunk: block.dense(basis, chunks[chunk]))  # the last chunk serves both passes
-    terms = promising_terms(_rough_products(left, right, basis, dense), by_column, degree, begin, *leads)
+    terms = promising_terms(_rough_products(left, right, inside, basis, dense), by_column, degree, begin, *leads)
     rows, columns = map(np.ascontiguousarray, terms)
     sums, squares = np.zeros((2, len(rows)))
     for chunk in reversed(range(len(chunks))):
@@ -44,14 +44,16 @@ def margin(n_cells: int) -> float:
     return (ROUNDING + _EPSILON * n_cells / PANEL_CELLS) * n_cells
 
 
-def _rough_products(left: Block, right: Block, basis: Basis, dense: Callable[[Block, int], Array]) -> Array:
+def _rough_products(
+    left: Block, right: Block, inside: bool, basis: Basis, dense: Callable[[Block, int], Array]
+) -> Array:
     products = np.zeros((left.rows.shape[1], right.rows.shape[1]), np.float32)
     way = fastest_way(left, right, basis)
     for chunk, cells in enumerate(cell_chunks(basis.n_cells)):
         if way == "sparse":
-            add_sparse_products(left.features, cells.start, dense(right, chunk), products)
+            add_sparse_products(left.features, cells.start, dense(right, chunk), inside, products)
         elif way == "integers":
-            add_integer_products(dense(left, chunk), dense(right, chunk), products)
+            add_integer_products(dense(left, chunk), dense(right, chunk), inside, products)
         else:  # a chunk's 4,096 steps in float32 are a quarter of the margin at most
             products += dense(left, chunk) @ dense(right, chunk).T
     return products

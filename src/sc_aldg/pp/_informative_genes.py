@@ -1,14 +1,14 @@
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._engine.runner import open_runner
+from .._engine.runner import Job, count_workers, open_runner
 from .._input import Selection, as_names, find_genes, read_labels, select
 from .._input.genes import choose_genes
-from .._input.network import find_source, network_groups
+from .._input.network import find_source, unmeasured_groups
 from .._input.threads import threads
 from .._messages import check_count, warn
 from .._methods.registry import as_params
@@ -18,6 +18,8 @@ from .._store import Draft
 from .._store.keys import INFORMATIVE, INFORMATIVE_KEY
 from .._store.log import Log
 from .._typing import Array, Labels
+
+_GROUPS_AT_ONCE = 4  # each may take 0.6 GB
 
 
 def informative_genes(
@@ -100,15 +102,16 @@ def informative_genes(
     if note:
         warn(note)
 
+    def choose(measure: Callable[[], NetworkGroup], n_cells: int) -> tuple[Array, Array]:
+        return _choose(measure(), source.matrix.columns, n_cells, allowed, n_top_genes)
+
     log, chosen, signals = Log("informative genes"), {}, {}
-    n_read = sum(len(group.cells) / source.step(len(group.cells)) for group in selection.kept)
-    with open_runner(threads(n_jobs), None, "informative genes") as runner:
-        networks = runner.ahead(network_groups(source, selection, depth, all_genes=True))
-        for group, network in zip(selection.kept, networks, strict=True):
-            runner.advance(len(network.covariates) / n_read)
-            signals[group.name], chosen[group.name] = _choose(
-                network, source.matrix.columns, len(group.cells), allowed, n_top_genes
-            )
+    n_read = [len(group.cells) / source.step(len(group.cells)) for group in selection.kept]
+    work = zip(selection.kept, unmeasured_groups(source, selection, depth, all_genes=True), n_read, strict=True)
+    jobs = (Job((measure, len(group.cells)), None, count / sum(n_read)) for group, measure, count in work)
+    with open_runner(min(count_workers(threads(n_jobs)), _GROUPS_AT_ONCE), None, "informative genes") as runner:
+        for group, found in zip(selection.kept, runner.in_order(choose, jobs), strict=True):
+            signals[group.name], chosen[group.name] = found
             log.note(f"{group.name}: {chosen[group.name].sum():,} genes")
 
     draft.put_scored(selection.genes_by_group, chosen)

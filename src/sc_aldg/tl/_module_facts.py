@@ -8,17 +8,18 @@ import pandas as pd
 from .._analysis.modules import Eigengene
 from .._analysis.significance import benjamini_hochberg
 from .._counts.source import Source
-from .._engine.runner import Runner
+from .._engine.runner import Job, Runner
 from .._engine.strata import members
-from .._input import Selection, read_labels, read_values
-from .._input.network import network_groups
+from .._input import Group, Selection, read_labels, read_values
+from .._input.network import network_groups, sources_by_group
 from .._network.preservation import Cohesion, cohesions
 from .._store import Draft
 from .._store.modules import Module
+from .._typing import Array
 
 FOREIGN_RATIO = 10
-_CELLS_A_READ = 20_000
-_HUBS, _FEWEST_CELLS, _MOST_CELLS = 10, 5, 2000
+_CELLS_A_READ, _COHESION_CELLS = 20_000, 10_000
+_HUBS, _FEWEST_CELLS, _RATE_CELLS = 10, 5, 2000
 
 
 def cohesion_table(
@@ -31,12 +32,18 @@ def cohesion_table(
             (source.matrix.columns[np.searchsorted(selection.genes, each.genes)], each.is_trendless) for each in modules
         ]
         part, found = runner.part(1 / len(selection.kept)), []
-        for network in runner.ahead(network_groups(source, selection, depth, all_genes=True)):
+        groups = tuple(replace(each, cells=_at_most(each.cells, _COHESION_CELLS)) for each in selection.kept)
+        networks = network_groups(source, replace(selection, groups=groups), depth, all_genes=True)
+        for network in runner.ahead(networks):
             found += cohesions(network, sets, source.matrix.is_rna, part, seed)
     table = pd.DataFrame(found, columns=list(Cohesion._fields), dtype=float).assign(pval_adj=np.nan)
     known = table["pval"].notna()
     table.loc[known, "pval_adj"] = benjamini_hochberg(table.loc[known, "pval"].to_numpy())
     return table
+
+
+def _at_most(cells: Array, count: int) -> Array:
+    return cells[:: -(-len(cells) // count)]
 
 
 def with_foreign(selection: Selection, source: Source | None, modules: list[Module]) -> list[Module]:
@@ -50,7 +57,9 @@ def with_foreign(selection: Selection, source: Source | None, modules: list[Modu
     names = [
         name for name, cells in by_label.items() if len(cells) >= _FEWEST_CELLS or name in selection.genes_by_group
     ]
-    rates = np.array([source.rates(by_label[name][:: len(by_label[name]) // _MOST_CELLS + 1]) for name in names])
+    samples = [Group(name, len(by_label[name]), _at_most(by_label[name], _RATE_CELLS), False) for name in names]
+    sources = sources_by_group(source, samples)
+    rates = np.array([own.rates(each.cells) for each, own in zip(samples, sources, strict=True)])
     marked = []
     for module in modules:
         own = rates[:, np.searchsorted(selection.genes, module.genes[:_HUBS])]
@@ -59,17 +68,23 @@ def with_foreign(selection: Selection, source: Source | None, modules: list[Modu
     return marked
 
 
-def put_cell_scores(
-    draft: Draft, selection: Selection, modules: list[Module], eigengenes: list[Eigengene], by_group: bool
-) -> list[str]:
-    """Score each module in all cells, and return the names of the new columns of `obs`. Weights go by rising gene."""
+def cell_scores(selection: Selection, modules: list[Module], eigengenes: list[Eigengene], runner: Runner) -> Array:
+    """Modules x all cells. An eigengene's weights go by rising gene."""
     n_cells = selection.adata.n_obs
     scores = np.zeros((len(modules), n_cells), np.float32)
     genes = np.unique([gene for module in modules for gene in module.genes]).astype(int)
-    for begin in range(0, n_cells if modules else 0, _CELLS_A_READ):
-        cells = np.arange(begin, min(begin + _CELLS_A_READ, n_cells))
+
+    def fill(cells: Array) -> None:
         values = read_values(selection.of(replace(selection.kept[0], genes=genes)), cells)
         for row, (module, fit) in enumerate(zip(modules, eigengenes, strict=True)):
             scores[row, cells] = values[:, np.searchsorted(genes, np.sort(module.genes))] @ fit.weights - fit.offset
+
+    blocks = np.array_split(np.arange(n_cells), n_cells // _CELLS_A_READ + 1) if modules else []
+    runner.in_order(fill, (Job((cells,), None, len(cells) / n_cells) for cells in blocks))
+    return scores
+
+
+def put_cell_scores(draft: Draft, modules: list[Module], scores: Array, by_group: bool) -> list[str]:
+    """Returns the names of the new columns of `obs`."""
     labels = [f"{module.group}_{module.name}" if by_group else module.name for module in modules]
     return list(draft.put_many("obs", f"{draft.key}_", dict(zip(labels, scores, strict=True))).values())

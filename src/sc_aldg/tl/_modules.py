@@ -3,7 +3,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._analysis.modules import fit_eigengene, preservation
-from .._engine.runner import open_runner
+from .._engine.runner import Job, open_runner
 from .._engine.seeds import base_seed, generator
 from .._input.threads import threads
 from .._messages import check_count, check_number, listing, warn
@@ -16,7 +16,7 @@ from .._store.modules import Module, modules_of, summary_table
 from .._store.revisit import revisit, revisit_scored, revisited_source
 from .._store.tables import Filters
 from .._typing import Labels, Seed
-from ._module_facts import cohesion_table, put_cell_scores, with_foreign
+from ._module_facts import cell_scores, cohesion_table, put_cell_scores, with_foreign
 from ._partitions import on_network, on_scores
 
 
@@ -102,31 +102,34 @@ def modules(
     names = record.group_names(groups)
     draft = Draft(adata, key, copy, "modules", record.uns)
     draft.require_writable_obs()
-    selection = revisit_scored(record, names)
+    selection = revisit_scored(record, names, unchecked=names)
     genes = selection.genes_by_group
 
     assigned, connectivity, stability = {}, {}, {}
     found, eigengenes = [], []
     log = Log(f"the modules of {key!r}")
     with open_runner(threads(n_jobs), None, "modules") as runner:
-        task = record, selection, settings, runner.part(0.6)
+        task = record, selection, settings, runner.part(0.67)
         for part in on_network(*task) if network else on_scores(*task, filters):
             assigned[part.group], connectivity[part.group] = part.number, part.connectivity
             if part.stability is not None:
                 stability[part.group] = part.stability
             log.note(f"{part.group}: {part.number.max(initial=0)} modules of {np.count_nonzero(part.number):,} genes")
+            jobs = []
             for module in modules_of(part.group, genes[part.group], part.number, part.connectivity, part.stability):
                 own = np.searchsorted(genes[part.group], np.sort(module.genes))
                 found.append(module._replace(is_trendless=part.is_trendless is not None and part.is_trendless[own[0]]))
-                eigengenes.append(fit_eigengene(part.expr.values[:, own]))
-        everywhere = revisit(record, selection.genes, record.group_names(), checked=names)
+                jobs.append(Job((part.expr.values[:, own],), None, 0))
+            eigengenes += runner.in_order(fit_eigengene, jobs)
+        everywhere = revisit(record, selection.genes, record.group_names(), unchecked=names)
         source, depth = revisited_source(record, everywhere)
-        cohesion = cohesion_table(everywhere, source, depth, found, runner.part(0.4), settings.rng)
+        cohesion = cohesion_table(everywhere, source, depth, found, runner.part(0.3), settings.rng)
         found = with_foreign(everywhere, source, found)
+        scores = cell_scores(selection, found, eigengenes, runner.part(0.03))
     if empty := [name for name in names if not assigned[name].any()]:
         warn(f"No module of {min_size} genes stands out from noise in {listing(empty)}. It may take more cells.")
 
-    columns = put_cell_scores(draft, selection, found, eigengenes, by_group=selection.params["groupby"] is not None)
+    columns = put_cell_scores(draft, found, scores, by_group=selection.params["groupby"] is not None)
     draft.record.pop("differential_modules", None)
     draft.record["modules"] = {
         "params": {"network": network, "min_score": min_score, "max_pval_adj": max_pval_adj, **settings._asdict()},

@@ -20,7 +20,7 @@ from .._store.keys import PROJECTED
 from .._store.log import Log
 from .._store.modules import Module, summary_table
 from .._typing import Labels, Seed
-from ._module_facts import cohesion_table, put_cell_scores
+from ._module_facts import cell_scores, cohesion_table, put_cell_scores
 
 _FITTED_CELLS = 20_000
 
@@ -116,9 +116,10 @@ def project_modules(
     values = read_values(selection, np.arange(0, adata.n_obs, adata.n_obs // _FITTED_CELLS + 1))
     fits = [mean_score(values[:, np.searchsorted(selection.genes, np.sort(module.genes))]) for module in found]
     with open_runner(threads(n_jobs), None, "projected modules") as runner:
-        cohesion = cohesion_table(selection, source, depth, found, runner, selection.rng)
+        cohesion = cohesion_table(selection, source, depth, found, runner.part(0.9), selection.rng)
+        scores = cell_scores(selection, found, fits, runner.part(0.1))
 
-    columns = put_cell_scores(draft, selection, found, fits, by_group=len({module.group for module in found}) > 1)
+    columns = put_cell_scores(draft, found, scores, by_group=len({module.group for module in found}) > 1)
     rows = [
         (module.group, module.name, column, group.name, len(module.genes))
         for group in selection.kept
