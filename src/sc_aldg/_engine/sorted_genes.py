@@ -11,7 +11,7 @@ from .._kernels.layout import Entries
 from .._typing import Array
 from .expression import Expression
 
-_CHUNK_ENTRIES = 500_000
+_CHUNK_ENTRIES = 100_000
 
 
 @dataclass(frozen=True)

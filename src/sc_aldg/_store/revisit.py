@@ -46,10 +46,10 @@ def stored_groups(record: Record, names: Iterable[str]) -> list[Group] | None:
     return groups
 
 
-def revisit_scored(record: Record, names: list[str], unchecked: Collection[str] = ()) -> Selection:
+def revisit_scored(record: Record, names: list[str]) -> Selection:
     """With the genes that were scored: each group's own, if it had such."""
     genes = scored_genes(record, names)
-    return revisit(record, genes, names, record.anchors(genes), bool(record.params.get("informative")), unchecked)
+    return revisit(record, genes, names, record.anchors(genes), bool(record.params.get("informative")))
 
 
 def revisit(
@@ -58,12 +58,9 @@ def revisit(
     names: list[str],
     anchors: Array | None = None,
     own_genes: bool = False,
-    unchecked: Collection[str] = (),
+    checked: Collection[str] = (),
 ) -> Selection:
-    """The run's own cells and settings again, for work that must agree with it.
-
-    The values of the `unchecked` groups are not read, for a caller that goes through `checked_groups` itself.
-    """
+    """The run's own cells and settings again, for work that must agree with it. Groups may be `checked` already."""
     for name in names:
         if not len(record.cells[name]):
             raise _cells_changed(record, name)
@@ -79,18 +76,11 @@ def revisit(
     for group in selection.groups:
         if fingerprint(record.adata.obs_names[group.cells], ordered=True) != record.groups.at[group.name, "cells"]:
             raise _cells_changed(record, group.name)
-    others = tuple(group for group in selection.groups if group.name not in unchecked)
-    for _ in checked_groups(record, replace(selection, groups=others)):
-        pass
-    return selection
-
-
-def checked_groups(record: Record, selection: Selection) -> Iterator[tuple[Group, Expression]]:
-    """Each kept group with its values, refused if those are not what the run saw."""
-    for group, expr in read_groups(selection):
+    unchecked = tuple(group for group in selection.groups if group.name not in checked)
+    for group, expr in read_groups(replace(selection, groups=unchecked)):
         if not _has_same_values(record, group.name, selection.genes_by_group[group.name], expr):
             raise values_changed(record)
-        yield group, expr
+    return selection
 
 
 def revisited_source(record: Record, selection: Selection) -> tuple[Source | None, str | None]:

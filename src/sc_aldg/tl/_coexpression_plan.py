@@ -21,7 +21,7 @@ from .._network.adjustment import most_columns
 from .._network.cost import kept_share, network_cost
 from .._typing import Array
 
-_READ_SECONDS, _CHOSEN_SECONDS = 100e-9, 130e-9  # for a non-zero value: of any gene, and again of a chosen one
+_READ_SECONDS, _CHOSEN_SECONDS = 50e-9, 130e-9  # for a non-zero value: of any gene, and again of a chosen one
 _PILOT_GENES = 120, 320
 _WORTH_A_PILOT = 5  # core seconds that the edges could take at most
 ADVISED = 1000  # edges to score, where all would take long

@@ -102,7 +102,7 @@ def modules(
     names = record.group_names(groups)
     draft = Draft(adata, key, copy, "modules", record.uns)
     draft.require_writable_obs()
-    selection = revisit_scored(record, names, unchecked=names)
+    selection = revisit_scored(record, names)
     genes = selection.genes_by_group
 
     assigned, connectivity, stability = {}, {}, {}
@@ -121,7 +121,7 @@ def modules(
                 found.append(module._replace(is_trendless=part.is_trendless is not None and part.is_trendless[own[0]]))
                 jobs.append(Job((part.expr.values[:, own],), None, 0))
             eigengenes += runner.in_order(fit_eigengene, jobs)
-        everywhere = revisit(record, selection.genes, record.group_names(), unchecked=names)
+        everywhere = revisit(record, selection.genes, record.group_names(), checked=names)
         source, depth = revisited_source(record, everywhere)
         cohesion = cohesion_table(everywhere, source, depth, found, runner.part(0.3), settings.rng)
         found = with_foreign(everywhere, source, found)

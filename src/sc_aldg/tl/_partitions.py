@@ -9,11 +9,10 @@ from scipy import sparse
 from .._analysis.modules import find_modules, noise_floors
 from .._engine.expression import Expression
 from .._engine.runner import Runner
-from .._input import Selection
+from .._input import Selection, read_groups
 from .._network.modules import Settings
 from .._store import Record
 from .._store.modules import clustered
-from .._store.revisit import checked_groups
 from .._store.tables import Filters, edge_table
 from .._typing import Array
 
@@ -31,7 +30,7 @@ class Partition(NamedTuple):
 
 def on_network(record: Record, selection: Selection, settings: Settings, runner: Runner) -> Iterator[Partition]:
     parts = clustered(record, selection, settings, runner, with_stability=True)
-    for (group, expr), (strength, found) in zip(runner.ahead(checked_groups(record, selection)), parts, strict=True):
+    for (group, expr), (strength, found) in zip(runner.ahead(read_groups(selection)), parts, strict=True):
         edges = sparse.coo_matrix(strength)
         inside = (found.number[edges.row] == found.number[edges.col]) & (found.number[edges.row] > 0)
         connectivity = np.bincount(edges.row[inside], edges.data[inside], len(found.number))
@@ -41,7 +40,7 @@ def on_network(record: Record, selection: Selection, settings: Settings, runner:
 def on_scores(
     record: Record, selection: Selection, settings: Settings, runner: Runner, filters: Filters
 ) -> Iterator[Partition]:
-    for group, expr in checked_groups(record, selection):
+    for group, expr in read_groups(selection):
         genes = selection.genes_by_group[group.name]
         strength = np.maximum(record.method.strength(record.matrix(group.name)[genes][:, genes].toarray()), 0)
         edges = edge_table(record, group.name, filters)
