@@ -1,3 +1,5 @@
+import math
+import time
 from pathlib import Path
 
 import anndata
@@ -12,6 +14,7 @@ from sc_aldg._methods.counters import GRID, SLICED
 
 matplotlib.use("Agg")
 SHARED = Path(__file__).parents[2] / "shared"
+LAST_IF_SLOW = "test_input.py", "test_running.py"
 
 
 @pytest.fixture(scope="session")
@@ -64,9 +67,17 @@ def adata():
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the long calibrations and fresh compilations")
+    parser.addoption("--begin-by", type=float, default=math.inf, help="skip what has not begun by this Unix time")
 
 
-def pytest_collection_modifyitems(config, items):
-    for item in items:
-        if item.get_closest_marker("slow") and not config.getoption("--slow"):
-            item.add_marker(pytest.mark.skip(reason="takes long; pass --slow"))
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not item.config.getoption("--slow"):
+        pytest.skip("takes long; pass --slow")
+    if time.time() > item.config.getoption("--begin-by"):
+        pytest.skip("NOT run, for lack of time")
+
+
+def pytest_collection_modifyitems(items):
+    """The slow tests of the methods come before those of compiling and running, in case time is short."""
+    items.sort(key=lambda item: item.get_closest_marker("slow") is not None and item.path.name in LAST_IF_SLOW)

@@ -30,7 +30,7 @@ class Partition(NamedTuple):
 
 def on_network(record: Record, selection: Selection, settings: Settings, runner: Runner) -> Iterator[Partition]:
     parts = clustered(record, selection, settings, runner, with_stability=True)
-    for (group, expr), (strength, found) in zip(runner.ahead(read_groups(selection)), parts, strict=True):
+    for (group, expr), (strength, found) in zip(read_groups(selection), parts, strict=True):
         edges = sparse.coo_matrix(strength)
         inside = (found.number[edges.row] == found.number[edges.col]) & (found.number[edges.row] > 0)
         connectivity = np.bincount(edges.row[inside], edges.data[inside], len(found.number))
