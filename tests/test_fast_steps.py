@@ -1,5 +1,6 @@
 """The fast paths of reading, sizes and modules, each against its plain definition."""
 
+import math
 import threading
 
 import numpy as np
@@ -37,6 +38,11 @@ def test_remembered_exponentials_are_never_those_of_another_value(base):
     values = np.append(alike, [1e-300, 1e300, -1e300])[None]
     expected = np.expm1(np.minimum(values * np.log(base), 300))
     np.testing.assert_allclose(Coding(base).linear(sparse.csr_matrix(values)).toarray(), expected, rtol=1e-14)
+
+
+def test_logarithms_are_those_of_the_c_library_on_every_cpu():
+    linear = sparse.csc_matrix(np.random.default_rng(0).exponential(5, (200, 10)))
+    assert Coding().encoded(linear).data.tolist() == [math.log1p(value) for value in linear.data]
 
 
 @SEEDS

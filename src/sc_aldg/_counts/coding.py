@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._kernels.units import cell_units, nearly_whole, to_counts, undo_log1p
+from .._kernels.units import cell_units, log1p, nearly_whole, to_counts, undo_log1p
 from .._typing import Array
 
 LARGEST_LOGARITHM = 25
@@ -44,7 +44,9 @@ class Coding:
 
     def encoded(self, linear: sparse.csc_matrix) -> sparse.csc_matrix:
         """The way back, but for the scaling."""
-        return linear if self.base is None else linear.log1p() / np.log(self.base)
+        if self.base is None:
+            return linear
+        return type(linear)((log1p(linear.data), linear.indices, linear.indptr), linear.shape) / np.log(self.base)
 
 
 def read_coding(values: sparse.csr_matrix, total: Array | None, scaling: tuple[Array, ...]) -> Coding | None:

@@ -53,6 +53,12 @@ def cell_units(start: Array, values: Array) -> Array:
 
 
 @kernel
+def log1p(values: Array) -> Array:
+    """By the C library. numpy's own has other last bits on a CPU with AVX-512."""
+    return np.log1p(values)
+
+
+@kernel
 def undo_log1p(values: Array, log_base: float) -> None:
     """In place. A cell has few distinct values, so the last results are remembered."""
     seen, result = np.zeros(_REMEMBERED), np.zeros(_REMEMBERED)
