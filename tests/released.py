@@ -1,8 +1,10 @@
 """A program written against the released versions, and its results as flat arrays.
 
-In `tests/data`, `released.npz` is its output under commit c9a021e (0.1). `released_0.2.npz`, with the cases that 0.2
-added, and `signatures.json` are from ecdaa45. To compare the working tree with 0.2 or later bit for bit, in one
-environment: `python tests/released.py COMMIT`.
+In `tests/data`, `released.npz` is its output under commit c9a021e (0.1). `released_0.2.npz` (ecdaa45) and
+`released_0.3.npz` (7ec0538) hold the cases that those releases added, and `signatures.json` is from 7ec0538.
+
+`python tests/released.py COMMIT` compares the working tree with 0.3 or later bit for bit, in one environment. It also
+runs the cases of `released_inputs.py`, whose last bits depend too much on the machine to be stored.
 """
 
 import dataclasses
@@ -20,10 +22,11 @@ import anndata
 import networkx as nx
 import numpy as np
 import pandas as pd
+import released_inputs
 from scipy import sparse
 
 import sc_aldg
-from sc_aldg import get, stats, tl
+from sc_aldg import get, pp, stats, tl
 
 DATA = Path(__file__).parent / "data"
 MEASURES = ["pearson", "spearman", "kendall", "taustar", "dcor", "hsic", "hoeffding", "hhg", "mic", "mrank"]
@@ -56,6 +59,23 @@ DIFFERENTIAL = {
     "thinned": {"kept": 0.5, "groupby": "cell_type", **DEPTH},
     "thinned_pearson": {"kept": 0.5, "method": "pearson", "sample_key": "donor"},
 }
+NETWORK = {
+    "bare": {},
+    "donors": {"adjust_for": "donor", "score": 5},
+    "anchors": {"anchors": ["LIN1", "FOLD1"], "weighted": False, "score": "network"},
+}
+DIFFERENTIAL_NETWORK = {
+    "cells": {"groupby": "cell_type"},
+    "paired": {"sample_key": "sample", "pair_key": "donor"},
+    "thinned": {"kept": 0.5, "sample_key": "donor"},
+}
+GENE_SETS = {
+    "linear": ["LIN1", "LIN2", "LIN3", "LIN4", "absent"],
+    "gained": ["COND1", "COND2", "COND3", "COND4"],
+    "mixed": ["SUB1", "FOLD2", "LIN1"],
+}
+# A release may reword its messages, so only their presence is compared
+MESSAGES = ("note", "scores_note", "reason")
 
 
 def simulate():
@@ -139,6 +159,44 @@ def network_as_it_is():
     }
 
 
+def counts_network(**settings):
+    adata = simulate()
+    tl.coexpression(adata, "cell_type", **settings)
+    return {"stored": adata, "network": get.network(adata), "graph": get.graph(adata, "A", network=True)}
+
+
+def network_modules():
+    adata = simulate()
+    pp.informative_genes(adata, "cell_type", n_top_genes=18, adjust_for="donor")
+    tl.coexpression(adata, "cell_type", adjust_for="donor")
+    tl.modules(adata, min_size=4)
+    tl.differential_modules(adata, "condition", sample_key="sample", pair_key="donor")
+    return {
+        "stored": adata,
+        "modules": get.modules(adata),
+        "summary": get.module_summary(adata, terms=GENE_SETS),
+        "preservation": get.module_preservation(adata),
+        "changes": get.differential_modules(adata),
+    }
+
+
+def projected_modules():
+    adata = simulate()
+    tl.project_modules(adata, GENE_SETS, "cell_type", adjust_for="donor")
+    tl.differential_modules(adata, "condition", reference="ctrl", sample_key="donor", key="projected")
+    return {
+        "stored": adata,
+        "summary": get.module_summary(adata, key="projected"),
+        "preservation": get.module_preservation(adata, key="projected"),
+        "changes": get.differential_modules(adata, key="projected"),
+    }
+
+
+def differential_network(**settings):
+    tables = differential(method="network", **settings)
+    return tables | {"untested": get.untested_genes(tables["stored"])}
+
+
 def on_arrays():
     adata = simulate()[:180]
     frame = adata.to_df().iloc[:, ::3]
@@ -167,6 +225,10 @@ def programs():
         modules: {"bare": {}, "min_score": {"min_score": 0.02, "resolution": 0.8}},
         cell_networks: CELL_NETWORKS,
         differential: DIFFERENTIAL,
+        counts_network: NETWORK,
+        network_modules: {"bare": {}},
+        projected_modules: {"bare": {}},
+        differential_network: DIFFERENTIAL_NETWORK,
     }
     cases = {
         f"{run.__name__}.{name}": lambda run=run, settings=settings: run(**settings)
@@ -197,7 +259,9 @@ def flatten(value, path):
         value = dict(enumerate(value))
     if isinstance(value, Mapping):
         for name in value:
-            if name not in ("format_version", "written"):  # these two grow with the format
+            if name in MESSAGES:
+                yield f"{path}/{name}", np.asarray(value[name], str) != ""
+            elif name not in ("format_version", "written"):  # these two grow with the format
                 yield from flatten(value[name], f"{path}/{name}")
         return
     array = np.asarray(value.toarray() if sparse.issparse(value) else value)
@@ -213,7 +277,7 @@ def compute(name, program):
 def signatures():
     """Each public function's and class's parameters, as [name, kind, default]."""
     found = {}
-    for module in (sc_aldg.tl, sc_aldg.get, sc_aldg.pl, sc_aldg.stats, sc_aldg.datasets):
+    for module in (sc_aldg.pp, sc_aldg.tl, sc_aldg.get, sc_aldg.pl, sc_aldg.stats, sc_aldg.datasets):
         for name in module.__all__:
             if callable(item := getattr(module, name)):
                 parameters = inspect.signature(item).parameters.values()
@@ -224,9 +288,20 @@ def signatures():
     return found
 
 
+def all_results(prefixes=("",)):
+    """The arrays of the cases whose names begin with one of `prefixes`, and the number of warnings of each case."""
+    results = {}
+    for name, program in (programs() | released_inputs.programs()).items():
+        if name.startswith(tuple(prefixes)):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", sc_aldg.AldgWarning)
+                results.update(flatten(program(), name))
+            results[f"{name}/warnings"] = np.array(sum(item.category is sc_aldg.AldgWarning for item in caught))
+    return results
+
+
 def write(folder):
-    results = {path: array for name, run in programs().items() for path, array in compute(name, run).items()}
-    np.savez_compressed(Path(folder) / "released.npz", **results)
+    np.savez_compressed(Path(folder) / "released.npz", **all_results())
     lines = [f"{json.dumps(name)}: {json.dumps(parameters)}" for name, parameters in signatures().items()]
     (Path(folder) / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
@@ -240,7 +315,7 @@ def compare_with(commit):
         environment = os.environ | {"PYTHONPATH": f"{folder}/src"}
         subprocess.run([sys.executable, __file__, "--write", folder], env=environment, check=True)
         old = dict(np.load(f"{folder}/released.npz"))
-    new = {path: array for name, run in programs().items() for path, array in compute(name, run).items()}
+    new = all_results()
     changed = [path for path in old if path not in new or old[path].tobytes() != new[path].tobytes()]
     print(*changed, f"{len(changed)} of {len(old)} arrays differ from those of {commit}.", sep="\n")
     return bool(changed)

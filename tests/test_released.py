@@ -6,11 +6,15 @@ import numpy as np
 import pytest
 import released
 
-PINNED = {**np.load(released.DATA / "released.npz"), **np.load(released.DATA / "released_0.2.npz")}
+PINNED = {}
+for file in ("released.npz", "released_0.2.npz", "released_0.3.npz"):
+    PINNED.update(np.load(released.DATA / file))
 SIGNATURES = json.loads((released.DATA / "signatures.json").read_text())
 PROGRAMS = released.programs()
 # These go through LAPACK, exp or log, whose last bits depend on the CPU and the library's build
 ROUNDED = ("/obs/aldg_", "stats.hsic", "stats.mic")
+# The network's features are in float32, and the order in which they are summed depends on the CPU
+ON_FEATURES = ("network", "counts_network.", "projected_modules.", "differential_network.")
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
@@ -20,7 +24,7 @@ def test_results_are_those_of_the_release(name):
     assert paths
     for path in paths:
         expected = PINNED[path]
-        if name == "network" and expected.dtype.kind == "f":  # its features are in float32
+        if name.startswith(ON_FEATURES) and expected.dtype.kind == "f":
             np.testing.assert_allclose(found[path], expected, rtol=2e-3, atol=1e-5, err_msg=path)
         elif any(part in path for part in ROUNDED):
             precision = 100 * np.finfo(expected.dtype).eps
@@ -40,5 +44,6 @@ def test_released_calls_still_bind(name):
 
 def test_every_released_function_has_a_pinned_result():
     source = (released.DATA.parent / "released.py").read_text()
-    functions = [name.removeprefix("sc_aldg.") for name in SIGNATURES if name.split(".")[1] in ("tl", "get", "stats")]
+    functions = [name.removeprefix("sc_aldg.") for name in SIGNATURES]
+    functions = [name for name in functions if name.startswith(("pp.", "tl.", "get.", "stats."))]
     assert [name for name in functions if name.islower() and f"{name}(" not in source] == []
