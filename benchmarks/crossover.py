@@ -9,7 +9,7 @@ from sc_aldg._engine.expression import Expression
 from sc_aldg._engine.method import sort_genes
 from sc_aldg._engine.tiling import Pairs
 from sc_aldg._engine.values import to_columns
-from sc_aldg._methods import Aldg
+from sc_aldg._methods.aldg import Aldg
 
 rows = []
 for n_cells, side in [(100, 128), (1000, 96), (3000, 48), (10_000, 24), (30_000, 12)]:

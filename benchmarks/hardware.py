@@ -12,7 +12,7 @@ import numpy as np
 from common import aldg_seconds, kendall_rate, n_pairs, random_cells, seconds, show
 
 from sc_aldg._engine.runner import count_workers
-from sc_aldg._kernels.bitset import bitset_pass
+from sc_aldg._kernels.aldg.bitset import bitset_pass
 from sc_aldg._kernels.simd import greater, popcount, splat
 from sc_aldg._methods import counters
 

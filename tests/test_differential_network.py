@@ -14,7 +14,8 @@ from sc_aldg import datasets, get, pl, stats, tl
 from sc_aldg._designs.design import Design
 from sc_aldg._engine.runner import INLINE
 from sc_aldg._engine.values import to_columns
-from sc_aldg._network import Adjustment, changes, features, unit_terms
+from sc_aldg._network import changes, features, unit_terms
+from sc_aldg._network.adjustment import Adjustment
 
 NETWORK = {"condition": "condition", "case": "stim", "reference": "ctrl", "method": "network", "sparsity": 0.5}
 DESIGNS = {"cells": {}, "samples": {"sample_key": "sample"}, "paired": {"sample_key": "sample", "pair_key": "donor"}}

@@ -17,7 +17,7 @@ from sc_aldg._engine.runner import INLINE, open_runner
 from sc_aldg._engine.tiling import Pairs
 from sc_aldg._engine.values import to_columns
 from sc_aldg._input import blocks
-from sc_aldg._methods import Aldg
+from sc_aldg._methods.aldg import Aldg
 from sc_aldg._methods.counters import GRID, SWEEP
 from sc_aldg._network.adjustment import Adjustment, most_columns
 from sc_aldg._network.features import fit_block

@@ -10,7 +10,7 @@ from sc_aldg._analysis.modules import find_modules, fit_eigengene, noise_floors,
 from sc_aldg._engine.expression import Expression
 from sc_aldg._engine.runner import INLINE
 from sc_aldg._engine.values import to_columns
-from sc_aldg._methods import make_method
+from sc_aldg._methods.registry import make_method
 from sc_aldg._network.preservation import network_preservation
 
 

@@ -24,7 +24,7 @@ from sc_aldg._engine.method import Method
 from sc_aldg._engine.values import to_columns
 from sc_aldg._input import threads
 from sc_aldg._kernels.simd import cpu_has
-from sc_aldg._methods import make_method
+from sc_aldg._methods.registry import make_method
 
 
 def python(code, **environment):
@@ -299,7 +299,7 @@ def test_each_way_of_counting_bits_counts_alike(way):
     """This CPU runs only one of them in earnest."""
     import numba
 
-    from sc_aldg._kernels import bit_windows, bitset, joint
+    from sc_aldg._kernels.aldg import bit_windows, bitset, joint
 
     count, new_workspace, new_quads = joint.WAYS[way], bit_windows.new_workspace, bitset._new_quads
 

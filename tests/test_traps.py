@@ -15,7 +15,7 @@ from sc_aldg._engine.expression import Expression
 from sc_aldg._engine.method import sort_genes
 from sc_aldg._engine.tiling import Pairs
 from sc_aldg._engine.values import to_columns
-from sc_aldg._methods import METHODS, make_method
+from sc_aldg._methods.registry import METHODS, make_method
 from sc_aldg._store import tables
 
 

@@ -13,9 +13,9 @@ from .._engine.runner import INLINE, Job, Runner
 from .._engine.sorted_genes import SortedGenes, stratum_order
 from .._engine.tile import Tile
 from .._engine.tiling import Pairs, tile_jobs
-from .._kernels.layout import NO_SINKS
+from .._kernels.aldg.request import NO_SINKS
 from .._kernels.simd import LANES
-from .._methods import LocalMethod
+from .._methods.local import LocalMethod
 from .._typing import Array
 
 

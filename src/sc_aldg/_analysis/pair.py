@@ -9,8 +9,8 @@ from .._engine.method import sort_genes
 from .._engine.sorted_genes import stratum_order
 from .._engine.tile import Tile
 from .._engine.tiling import Pairs
-from .._kernels.layout import NO_SINKS
-from .._methods import LocalMethod
+from .._kernels.aldg.request import NO_SINKS
+from .._methods.local import LocalMethod
 from .._typing import Array
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._kernels.units import cell_units, log1p, nearly_whole, to_counts, undo_log1p
+from .._kernels.counts.units import cell_units, log1p, nearly_whole, to_counts, undo_log1p
 from .._typing import Array
 
 LARGEST_LOGARITHM = 25

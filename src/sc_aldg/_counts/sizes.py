@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._engine.strata import members
-from .._kernels.units import times_level_sums
+from .._kernels.counts.units import times_level_sums
 from .._typing import Array
 from .coding import completed, row_sums
 from .means import beyond_noise

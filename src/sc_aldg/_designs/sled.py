@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.sparse_eigen import ascend
+from .._kernels.differential.sparse_eigen import ascend
 from .._typing import Array
 
 

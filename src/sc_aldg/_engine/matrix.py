@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._kernels.pairs import file_scores
+from .._kernels.aldg.pairs import file_scores
 from .._typing import Array
 from .expression import Expression
 from .method import Method, sort_genes

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from .._kernels.layout import Entries
-from .._kernels.windows import bandwidth_windows
+from .._kernels.aldg.windows import bandwidth_windows
+from .._kernels.entries import Entries
 from .._typing import Array
 from .expression import Expression
 from .seeds import gene_seeds

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._kernels.layout import Entries
+from .._kernels.entries import Entries
 from .._typing import Array
 from .expression import Expression
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.pairs import list_pairs
+from .._kernels.aldg.pairs import list_pairs
 from .._typing import Array
 from .method import Method
 from .runner import Job

@@ -7,7 +7,7 @@ import numpy as np
 from .._counts.means import gene_of_entry, shifted_genes
 from .._engine.expression import Expression
 from .._messages import listing, warn
-from .._methods import NETWORK
+from .._methods.registry import NETWORK
 from .._typing import Array
 from .cells import Group
 from .conditions import Conditions

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._messages import warn
-from .._network import Edges, NetworkGroup
 from .._network.confounding import explained_share
+from .._network.discovery import Edges
+from .._network.group import NetworkGroup
 from .._network.typical_pair import SHARED_CELLS, shared_factor
 from .._typing import Array
 from .cells import Group, read_labels

@@ -4,8 +4,8 @@ import numpy as np
 from numba.extending import register_jitable
 
 from .._typing import Array
+from .entries import Entries
 from .jit import helper, kernel
-from .layout import Entries
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 

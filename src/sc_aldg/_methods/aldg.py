@@ -7,8 +7,8 @@ import numpy as np
 
 from .._engine.expression import enough_detected
 from .._engine.tile import UNSHUFFLED, Kernel, Load, Tile
-from .._kernels.expressed import FEWEST_CELLS
-from .._kernels.layout import KNEE, MAXIMUM
+from .._kernels.aldg.expressed import FEWEST_CELLS
+from .._kernels.aldg.request import KNEE, MAXIMUM
 from .._kernels.shuffle import threshold_shuffles
 from .._messages import check_choice, check_number
 from .._typing import Array

@@ -9,14 +9,15 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from .._engine.tile import Kernel, Load
-from .._kernels.adaptive import adaptive_pass
-from .._kernels.bitset import bitset_pass
-from .._kernels.expressed import expressed_pass
-from .._kernels.grid import grid_pass
-from .._kernels.layout import COUNT, NO_SINKS, Entries, Request, Sinks
+from .._kernels.aldg.adaptive import adaptive_pass
+from .._kernels.aldg.bitset import bitset_pass
+from .._kernels.aldg.expressed import expressed_pass
+from .._kernels.aldg.grid import grid_pass
+from .._kernels.aldg.request import COUNT, NO_SINKS, Request, Sinks
+from .._kernels.aldg.sliced import MOST_CELLS, WIDTH, sliced_pass
+from .._kernels.aldg.sweep import sweep_pass
+from .._kernels.entries import Entries
 from .._kernels.simd import cpu_has
-from .._kernels.sliced import MOST_CELLS, WIDTH, sliced_pass
-from .._kernels.sweep import sweep_pass
 from .._typing import Array
 
 _CACHE_BYTES = 2_400_000

@@ -10,8 +10,9 @@ from scipy.special import ndtri
 from .._engine.method import Method
 from .._engine.runner import checkpoint
 from .._engine.tile import UNSHUFFLED, Kernel, Load, Tile
-from .._kernels.layout import COUNT, NO_SINKS, Entries, Request, Sinks
-from .._kernels.windows import bandwidth_windows
+from .._kernels.aldg.request import COUNT, NO_SINKS, Request, Sinks
+from .._kernels.aldg.windows import bandwidth_windows
+from .._kernels.entries import Entries
 from .._messages import check_number
 from .._typing import Array
 from .counters import BITSET, SWEEP, Counter, Expressed

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._engine.strata import is_numeric, make_strata, members
-from .._kernels.basis import Basis
+from .._kernels.counts.basis import Basis
 from .._typing import Array
 
 FEWEST_FREE_CELLS = 5

@@ -11,8 +11,8 @@ from scipy.special import ndtri
 
 from .._engine.runner import Job, Runner, checkpoint
 from .._engine.sorted_genes import sort_entries
-from .._kernels.basis import Basis, add_projected_squares
-from .._kernels.features import N_FEATURES, Features, expand_features, fit_features
+from .._kernels.counts.basis import Basis, add_projected_squares
+from .._kernels.network.features import N_FEATURES, Features, expand_features, fit_features
 from .._typing import Array
 from .adjustment import Adjustment
 

@@ -11,7 +11,7 @@ from .._counts.means import MeanMatch, has_enough_counts
 from .._counts.thinning import depth_ratio, depths_differ, kept_shares, thin_genes
 from .._engine.expression import Expression
 from .._engine.values import gene_of_entry
-from .._kernels.features import Features
+from .._kernels.network.features import Features
 from .._typing import Array
 from .adjustment import Adjustment
 from .features import Block, fit_sparse_features

@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._kernels.basis import Basis
-from .._kernels.features import N_FEATURES
-from .._kernels.integer_products import ROUNDING, add_integer_products
-from .._kernels.products import add_products, promising_terms
+from .._kernels.counts.basis import Basis
+from .._kernels.network.features import N_FEATURES
+from .._kernels.network.integer_products import ROUNDING, add_integer_products
+from .._kernels.network.products import add_products, promising_terms
+from .._kernels.network.sparse_products import PANEL_CELLS, add_sparse_products
 from .._kernels.simd import cpu_has
-from .._kernels.sparse_products import PANEL_CELLS, add_sparse_products
 from .._typing import Array
 from .features import Block, cell_chunks
 

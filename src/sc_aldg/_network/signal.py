@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._kernels.basis import sums_of_squares
+from .._kernels.counts.basis import sums_of_squares
 from .._typing import Array
 from .adjustment import Adjustment
 

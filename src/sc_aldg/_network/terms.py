@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtri
 
-from .._kernels.basis import Basis
-from .._kernels.features import N_FEATURES
-from .._kernels.products import add_products
+from .._kernels.counts.basis import Basis
+from .._kernels.network.features import N_FEATURES
+from .._kernels.network.products import add_products
 from .._typing import Array
 from .features import Block, cell_chunks
 from .screen import screen

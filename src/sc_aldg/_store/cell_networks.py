@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._analysis.cell_networks import Networks
-from .._input import Selection
+from .._input.selection import Selection
 from .._typing import Array
 from .edges import STRENGTH, require_network
 from .keys import distinct_names

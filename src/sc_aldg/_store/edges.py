@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._messages import listing, warn
-from .._network import SHAPES, Edges
+from .._network.discovery import SHAPES, Edges
 from .._typing import Array
 from .reader import Record, values_at
 from .writer import Draft, of_pairs

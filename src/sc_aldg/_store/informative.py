@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._input import Selection, read_labels
-from .._input.selection import with_own_genes
+from .._input.cells import read_labels
+from .._input.selection import Selection, with_own_genes
 from .._messages import listing, warn
 from .._typing import Array
 from .keys import INFORMATIVE, INFORMATIVE_KEY, is_record

@@ -9,7 +9,8 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._engine.runner import Runner
-from .._input import Selection, as_names
+from .._input.genes import as_names
+from .._input.selection import Selection
 from .._messages import not_found
 from .._network.modules import Modules, Settings, network_modules
 from .._typing import Array

@@ -10,11 +10,13 @@ from .._counts.source import Source
 from .._engine.expression import Expression
 from .._engine.matrix import score_matrix, score_pairs
 from .._engine.runner import INLINE
-from .._input import Group, Selection, read_groups, restore
+from .._input.cells import Group
 from .._input.network import find_source, network_groups
+from .._input.reading import read_groups
+from .._input.selection import Selection, restore
 from .._messages import listing
-from .._network import NetworkGroup, find_edges
-from .._network.discovery import FALLING
+from .._network.discovery import FALLING, find_edges
+from .._network.group import NetworkGroup
 from .._typing import Array
 from .keys import COEXPRESSION, fingerprint
 from .reader import Record

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._input import as_names, find_genes
+from .._input.genes import as_names, find_genes
 from .._messages import check_choice, check_count, check_number, warn
-from .._network import SHAPES
+from .._network.discovery import SHAPES
 from .._typing import Array
 from .edges import network_pairs, warn_of_no_edges
 from .reader import Record, values_at

@@ -10,8 +10,8 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._engine.seeds import gene_seeds
-from .._input import Selection
 from .._input.cells import cells_in_thin_strata
+from .._input.selection import Selection
 from .._typing import Array
 from .keys import FORMAT_VERSION, SCORES, distinct_names, fingerprint, is_record, loaded, plain, safe_name
 from .portable import for_uns

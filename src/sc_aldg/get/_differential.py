@@ -2,9 +2,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._network import SHAPES
 from .._network.changes import CHANGES
-from .._store import DIFFERENTIAL, read, values_at
+from .._network.discovery import SHAPES
+from .._store.keys import DIFFERENTIAL
+from .._store.reader import read, values_at
 from .._store.tables import Filters, leverage_table, name_edges, pair_table
 from .._typing import Labels
 

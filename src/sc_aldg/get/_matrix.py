@@ -2,8 +2,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._store import COEXPRESSION, DIFFERENTIAL, read
 from .._store.edges import STRENGTH
+from .._store.keys import COEXPRESSION, DIFFERENTIAL
+from .._store.reader import read
 from .._typing import Labels
 
 

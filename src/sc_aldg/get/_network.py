@@ -3,7 +3,7 @@ from collections.abc import Iterable
 import pandas as pd
 from anndata import AnnData
 
-from .._store import read
+from .._store.reader import read
 from .._store.tables import Filters, name_edges, network_tables
 from .._typing import Labels
 

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._input import Group, as_pairs, find_genes, read_groups, read_labels, restore
+from .._input.cells import Group, read_labels
+from .._input.genes import as_pairs, find_genes
+from .._input.reading import read_groups
+from .._input.selection import restore
 from .._messages import check_count
-from .._network import SHAPES
 from .._network.changes import CHANGES
-from .._store import Record
+from .._network.discovery import SHAPES
+from .._store.reader import Record
 from ..get import differential_edges
 from ._pair_data import GroupData, PairReader
 

@@ -11,9 +11,10 @@ from .._input.threads import threads
 from .._messages import check_choice, listing
 from .._network.discovery import FALLING
 from .._network.modules import Settings, connected_genes
-from .._store import Record, module_name
 from .._store.edges import STRENGTH, has_network, require_network
+from .._store.keys import module_name
 from .._store.modules import clustered, stored_modules
+from .._store.reader import Record
 from .._store.revisit import revisit_scored
 from .._typing import Array, Labels
 from ._figure import PALETTE, default_colours

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._network.discovery import CLEAR_TREND
-from .._store import COEXPRESSION, Record
 from .._store.edges import STRENGTH
+from .._store.keys import COEXPRESSION
+from .._store.reader import Record
 from .._store.revisit import rescored, retested
 from .._typing import Array
 from ._choosing import signed_strengths

@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba, to_rgba_array
 from matplotlib.lines import Line2D
 
-from .._input import as_pairs, find_genes
+from .._input.genes import as_pairs, find_genes
 from .._messages import check_count
-from .._network import SHAPES
-from .._store import Record, read, values_at
+from .._network.discovery import SHAPES
 from .._store.edges import STRENGTH, network_pairs, require_network
+from .._store.reader import Record, read, values_at
 from .._store.revisit import retested
 from .._typing import Array, Labels
 from ._choosing import SHAPE_COLOURS, uses_network

@@ -12,12 +12,14 @@ from .._engine.limits import check_scoring_size
 from .._engine.matrix import score_matrix
 from .._engine.method import Method
 from .._engine.seeds import generator
-from .._input import Group, as_pairs
+from .._input.cells import Group
+from .._input.genes import as_pairs
 from .._messages import check_count
-from .._methods import LocalMethod, make_method
-from .._store import DIFFERENTIAL, read
+from .._methods.local import LocalMethod
+from .._methods.registry import make_method
 from .._store.edges import network_pairs
-from .._store.keys import is_record
+from .._store.keys import DIFFERENTIAL, is_record
+from .._store.reader import read
 from .._store.tables import Filters, edge_table, name_edges, warn_of_rare_genes
 from .._typing import Array, Labels
 from ._changed_pairs import changed_pairs, reader_of

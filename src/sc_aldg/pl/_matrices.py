@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.patches import Patch, Rectangle
 
-from .._input import as_names, find_genes
-from .._store import Record, module_name
+from .._input.genes import as_names, find_genes
+from .._store.keys import module_name
+from .._store.reader import Record
 from .._typing import Array
 from ._choosing import module_colours
 from ._figure import FOREIGN, GREY, Panels, inches, literal, panel_inches, points, wrapped

@@ -8,13 +8,18 @@ from anndata import AnnData
 
 from .._engine.expression import Expression
 from .._engine.seeds import base_seed
-from .._input import Group, Selection, as_names, check_tables, find_genes, read_groups, restore
+from .._input.cells import Group
+from .._input.genes import as_names, check_tables, find_genes
+from .._input.reading import read_groups
+from .._input.selection import Selection, restore
 from .._messages import warn
-from .._methods import Aldg, LocalMethod, from_params
-from .._network import SHAPES
-from .._store import Record, read
+from .._methods.aldg import Aldg
+from .._methods.local import LocalMethod
+from .._methods.registry import from_params
+from .._network.discovery import SHAPES
 from .._store.edges import STRENGTH, has_network
 from .._store.keys import fingerprint
+from .._store.reader import Record, read
 from .._store.revisit import stored_groups
 
 SETTINGS = ("layer", "use_raw", "adjust_for", "threshold", "bandwidth", "min_expression", "rng")

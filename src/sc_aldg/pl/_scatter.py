@@ -12,8 +12,8 @@ from matplotlib.ticker import MaxNLocator
 
 from .._analysis.pair import CellResult
 from .._engine.strata import is_numeric
-from .._input import obs_column, read_labels
-from .._methods import LocalMethod
+from .._input.cells import obs_column, read_labels
+from .._methods.local import LocalMethod
 from .._typing import Array
 from ._figure import BLUE, GREY, RED, Panels, category_colours, literal
 

@@ -6,17 +6,18 @@ import pandas as pd
 from anndata import AnnData
 
 from .._engine.runner import Job, count_workers, open_runner
-from .._input import Selection, as_names, find_genes, read_labels, select
-from .._input.genes import choose_genes
+from .._input.cells import read_labels
+from .._input.genes import as_names, choose_genes, find_genes
 from .._input.network import find_source, unmeasured_groups
+from .._input.selection import Selection, select
 from .._input.threads import threads
 from .._messages import check_count, warn
 from .._methods.registry import as_params
-from .._network import NetworkGroup
+from .._network.group import NetworkGroup
 from .._network.signal import LEAST_SIGNAL, signal_of
-from .._store import Draft
 from .._store.keys import INFORMATIVE, INFORMATIVE_KEY
 from .._store.log import Log
+from .._store.writer import Draft
 from .._typing import Array, Labels
 
 _GROUPS_AT_ONCE = 4  # each may take 0.6 GB

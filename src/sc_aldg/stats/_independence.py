@@ -9,7 +9,7 @@ from .._engine.limits import check_scoring_size
 from .._engine.method import sort_genes
 from .._engine.tiling import Pairs, choose_kernel
 from .._messages import check_count
-from .._methods import make_method
+from .._methods.registry import make_method
 from .._typing import Seed
 from ._arrays import checked_pair
 

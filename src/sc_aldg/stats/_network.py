@@ -12,8 +12,9 @@ from .._engine.matrix import score_pairs
 from .._engine.runner import open_runner
 from .._engine.strata import as_covariate, is_missing
 from .._messages import check_number, warn
-from .._methods import make_method
-from .._network import SHAPES, NetworkGroup, find_edges
+from .._methods.registry import make_method
+from .._network.discovery import SHAPES, find_edges
+from .._network.group import NetworkGroup
 from .._network.typical_pair import SHARED_CELLS, shared_factor
 from .._typing import Array, Seed
 from ._arrays import checked_matrix

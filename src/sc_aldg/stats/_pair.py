@@ -6,7 +6,8 @@ from typing import Any
 
 from .._analysis.pair import cell_result
 from .._engine.seeds import base_seed
-from .._methods import Aldg, AvgCsn
+from .._methods.aldg import Aldg
+from .._methods.avgcsn import AvgCsn
 from .._typing import Array, Seed
 from ._arrays import checked_pair
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .._engine.limits import check_scoring_size
 from .._engine.matrix import score_matrix
 from .._engine.runner import count_workers, open_runner
-from .._methods import make_method
+from .._methods.registry import make_method
 from .._typing import Array, Seed
 from ._arrays import checked_matrix, checked_pair
 

@@ -9,18 +9,22 @@ from scipy import sparse
 from .._analysis.cell_networks import Rule, group_networks, local_networks
 from .._engine.cost import Cost
 from .._engine.runner import open_runner
-from .._input import Group, Selection, as_pairs, find_genes, gene_labels, plan_run, select, vetted_groups
-from .._input.budget import workload_of
+from .._input.budget import plan_run, workload_of
+from .._input.cells import Group
+from .._input.genes import as_pairs, find_genes, gene_labels
 from .._input.neighbours import find_neighbourhoods, neighbour_source
+from .._input.selection import Selection, select
 from .._input.threads import threads
-from .._input.vetting import warn_of_nothing_scored
+from .._input.vetting import vetted_groups, warn_of_nothing_scored
 from .._messages import check_count, warn
-from .._methods import LocalMethod
+from .._methods.local import LocalMethod
 from .._methods.registry import as_params, check_edge_rule
-from .._store import CELL_NETWORKS, Draft, read
 from .._store.cell_networks import put_networks, supported_pairs
+from .._store.keys import CELL_NETWORKS
 from .._store.log import Log
+from .._store.reader import read
 from .._store.revisit import scored_genes
+from .._store.writer import Draft
 from .._typing import Array, Labels, Seed
 from ._docs import shared_parameters
 

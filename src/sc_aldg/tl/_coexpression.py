@@ -11,18 +11,22 @@ from .._engine.expression import Expression
 from .._engine.matrix import score_matrix, score_pairs
 from .._engine.method import Method
 from .._engine.runner import Runner, open_runner
-from .._input import Group, plan_run, select, vetted_groups
+from .._input.budget import plan_run
+from .._input.cells import Group
 from .._input.network import find_source, network_groups
 from .._input.network_checks import NetworkChecks
+from .._input.selection import select
 from .._input.threads import threads
-from .._input.vetting import warn_of_nothing_scored
+from .._input.vetting import vetted_groups, warn_of_nothing_scored
 from .._messages import check_count, check_number, warn_of_ignored
 from .._methods.registry import as_params, from_params
-from .._network import Edges, NetworkGroup, find_edges
-from .._store import COEXPRESSION, Draft, of_pairs, over_var
+from .._network.discovery import Edges, find_edges
+from .._network.group import NetworkGroup
 from .._store.edges import put_edges
 from .._store.informative import with_informative_genes
+from .._store.keys import COEXPRESSION
 from .._store.log import Log
+from .._store.writer import Draft, of_pairs, over_var
 from .._typing import Array, Labels, Seed
 from ._coexpression_plan import ADVISED, Plan, edge_density
 from ._docs import shared_parameters

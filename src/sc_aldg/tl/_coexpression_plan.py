@@ -12,13 +12,15 @@ from .._engine.cost import Cost
 from .._engine.limits import is_allowed
 from .._engine.runner import INLINE
 from .._engine.values import density
-from .._input import Group, Selection
 from .._input.budget import extent, scoring_cost, workload_of
+from .._input.cells import Group
 from .._input.network import network_groups
 from .._input.reading import covariates_of
-from .._network import NetworkGroup, find_edges
+from .._input.selection import Selection
 from .._network.adjustment import most_columns
 from .._network.cost import kept_share, network_cost
+from .._network.discovery import find_edges
+from .._network.group import NetworkGroup
 from .._typing import Array
 
 _READ_SECONDS, _CHOSEN_SECONDS = 50e-9, 130e-9  # for a non-zero value: of any gene, and again of a chosen one

@@ -15,14 +15,16 @@ from .._designs.strata import BATCHES
 from .._engine.cost import Cost
 from .._engine.expression import Expression
 from .._engine.runner import Runner
-from .._input import Group, Selection, obs_column, read_groups, vetted_groups
 from .._input.budget import extent, workload_of
-from .._input.cells import strata_of
+from .._input.cells import Group, obs_column, strata_of
 from .._input.conditions import Conditions
 from .._input.matching import ScoreMatch
 from .._input.mismatch import Mismatches
 from .._input.network import find_source, given_source, is_total, network_groups
 from .._input.network_checks import NetworkChecks
+from .._input.reading import read_groups
+from .._input.selection import Selection
+from .._input.vetting import vetted_groups
 from .._messages import warn
 from .._network.comparison import compare_networks
 from .._network.cost import comparison_cost

@@ -6,16 +6,18 @@ from anndata import AnnData
 
 from .._designs.comparison import Question, Untestable
 from .._engine.runner import open_runner
-from .._input import plan_run, select
+from .._input.budget import plan_run
 from .._input.conditions import Conditions, without_untestable
+from .._input.selection import select
 from .._input.threads import threads
 from .._messages import check_count, check_number, warn_of_ignored
-from .._methods import NETWORK, Aldg
-from .._methods.registry import as_params
-from .._store import DIFFERENTIAL, Draft
+from .._methods.aldg import Aldg
+from .._methods.registry import NETWORK, as_params
 from .._store.differences import Difference, put_differences
 from .._store.informative import with_informative_genes
+from .._store.keys import DIFFERENTIAL
 from .._store.log import Log
+from .._store.writer import Draft
 from .._typing import Array, Label, Labels, Seed
 from ._comparing import plan_network_tests, plan_score_tests
 from ._docs import shared_parameters

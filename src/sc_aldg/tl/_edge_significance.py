@@ -7,13 +7,14 @@ from scipy import sparse
 
 from .._analysis.significance import EdgeTests, assess_edges
 from .._engine.runner import open_runner
-from .._input import plan_run, read_groups
-from .._input.budget import scoring_cost
+from .._input.budget import plan_run, scoring_cost
+from .._input.reading import read_groups
 from .._input.threads import threads
 from .._messages import check_count, check_number, listing, warn
-from .._store import Draft, of_pairs, read, values_at
 from .._store.log import Log
+from .._store.reader import read, values_at
 from .._store.revisit import revisit_scored, values_changed
+from .._store.writer import Draft, of_pairs
 from .._typing import Array
 from ._docs import shared_parameters
 

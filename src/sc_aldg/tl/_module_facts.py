@@ -10,11 +10,13 @@ from .._analysis.significance import benjamini_hochberg
 from .._counts.source import Source
 from .._engine.runner import Job, Runner
 from .._engine.strata import members
-from .._input import Group, Selection, read_labels, read_values
+from .._input.cells import Group, read_labels
 from .._input.network import network_groups, sources_by_group
+from .._input.reading import read_values
+from .._input.selection import Selection
 from .._network.preservation import Cohesion, cohesions
-from .._store import Draft
 from .._store.modules import Module
+from .._store.writer import Draft
 from .._typing import Array
 
 FOREIGN_RATIO = 10

@@ -9,12 +9,13 @@ from .._input.threads import threads
 from .._messages import check_count, check_number, listing, warn
 from .._network.modules import Settings
 from .._network.preservation import network_preservation
-from .._store import Draft, Record, read
 from .._store.edges import STRENGTH, has_network, require_network
 from .._store.log import Log
 from .._store.modules import Module, modules_of, summary_table
+from .._store.reader import Record, read
 from .._store.revisit import revisit, revisit_scored, revisited_source
 from .._store.tables import Filters
+from .._store.writer import Draft
 from .._typing import Labels, Seed
 from ._module_facts import cell_scores, cohesion_table, put_cell_scores, with_foreign
 from ._partitions import on_network, on_scores

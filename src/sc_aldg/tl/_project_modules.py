@@ -9,16 +9,18 @@ from scipy import sparse
 from .._analysis.modules import mean_score
 from .._engine.runner import open_runner
 from .._engine.seeds import base_seed
-from .._input import gene_labels, read_values, select
 from .._input.gene_sets import as_gene_sets
+from .._input.genes import gene_labels
 from .._input.network import find_source
+from .._input.reading import read_values
+from .._input.selection import select
 from .._input.threads import threads
 from .._messages import check_count, listing, warn
 from .._methods.registry import as_params
-from .._store import Draft
 from .._store.keys import PROJECTED
 from .._store.log import Log
 from .._store.modules import Module, summary_table
+from .._store.writer import Draft
 from .._typing import Labels, Seed
 from ._module_facts import cell_scores, cohesion_table, put_cell_scores
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array
-from .jit import allocator, helper, inlined, signed, unsigned
-from .layout import Entries
+from ..._typing import Array
+from ..entries import Entries
+from ..jit import allocator, helper, inlined, signed, unsigned
+from ..simd import LANES, load, loader, splat, store, to_float, total
 from .rows import stratum_of_cells
-from .simd import LANES, load, loader, splat, store, to_float, total
 
 STRIDE = 32  # lines that are summed at a time
 _load = loader(STRIDE)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._typing import Array
-from .jit import helper, kernel
-from .layout import Entries
+from ..._typing import Array
+from ..entries import Entries
+from ..jit import helper, kernel
 
 
 @helper

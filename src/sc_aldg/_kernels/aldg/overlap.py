@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array
-from .jit import allocator, helper, signed, unsigned
-from .layout import Entries
-from .rectangles import Plane, count_rectangles, new_plane, plant
+from ..._typing import Array
+from ..entries import Entries
+from ..jit import allocator, helper, signed, unsigned
+from ..rectangles import Plane, count_rectangles, new_plane, plant
+from ..shuffle import permute
 from .rows import Rows, accumulate, stratum_of_cells, table_width, weigh_strata
-from .shuffle import permute
 
 
 class Overlap(NamedTuple):

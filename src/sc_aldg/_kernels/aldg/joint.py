@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-from .._typing import Array
+from ..._typing import Array
+from ..jit import helper, inlined, unsigned
+from ..simd import LANES, bitwise, byte_popcount, cpu_has, load, popcount, splat, store
 from .bit_windows import Workspace
-from .jit import helper, inlined, unsigned
-from .simd import LANES, bitwise, byte_popcount, cpu_has, load, popcount, splat, store
 
 QUAD = 4 * LANES
 _STEPS_A_BYTE = 31  # of at most 8 each, before a byte could overflow

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._typing import Array
-from .bit_windows import aligned
+from ..._typing import Array
+from ..entries import Entries
+from ..jit import allocator, helper, inlined, kernel, signed, unsigned
+from ..memory import aligned
+from ..shuffle import permute
+from ..simd import greater, load8, popcount, store, to_single
 from .bitset import starting_bar
-from .jit import allocator, helper, inlined, kernel, signed, unsigned
-from .layout import MAXIMUM, TIE_TOLERANCE, Entries, Request
-from .shuffle import permute
-from .simd import greater, load8, popcount, store, to_single
+from .request import MAXIMUM, TIE_TOLERANCE, Request
 
 WIDTH = 256  # second genes at a time; the one in slot s is bit s // 8 of lane s % 8
 MOST_CELLS = 8000  # so that a row's offset fits 16 bits

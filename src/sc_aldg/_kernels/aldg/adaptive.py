@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from .._typing import Array
-from .jit import helper, kernel, signed, unsigned
-from .layout import TIE_TOLERANCE, Entries, Request, Sinks
+from ..._typing import Array
+from ..entries import Entries
+from ..jit import helper, kernel, signed, unsigned
 from .overlap import Overlap, count_shared, longest_run, match_cells, new_overlap, shuffle_genes
+from .request import TIE_TOLERANCE, Request, Sinks
 from .rows import drain_rows, new_rows, reduce_rows, subtract_expected
 
 

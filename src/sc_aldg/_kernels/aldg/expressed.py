@@ -5,11 +5,14 @@ Genes hold entries only for the cells above the limit, so the work follows those
 
 import numpy as np
 
-from .._typing import Array
-from .jit import helper, kernel, signed, unsigned
-from .layout import COUNT, TIE_TOLERANCE, Entries, Request, Sinks
+from ..._typing import Array
+from ..entries import Entries
+from ..jit import helper, kernel, signed, unsigned
+from ..rectangles import count_rectangles, new_plane, plant
+from ..shuffle import permute, threshold_shuffles
+from ..simd import popcount
 from .overlap import longest_run
-from .rectangles import count_rectangles, new_plane, plant
+from .request import COUNT, TIE_TOLERANCE, Request, Sinks
 from .rows import (
     accumulate,
     drain_rows,
@@ -20,8 +23,6 @@ from .rows import (
     table_width,
     weigh_strata,
 )
-from .shuffle import permute, threshold_shuffles
-from .simd import popcount
 from .windows import half_width, slide
 
 FEWEST_CELLS = 11

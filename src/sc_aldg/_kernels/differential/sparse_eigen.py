@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._typing import Array
-from .jit import helper, kernel
+from ..._typing import Array
+from ..jit import helper, kernel
 
 _TOLERANCE = 1e-11
 

@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array
-from .jit import allocator, helper, inlined, signed, unsigned
-from .layout import Entries, Request
-from .simd import LANES, bitwise, greater, load, popcount, splat, square_root, store, to_float
+from ..._typing import Array
+from ..entries import Entries
+from ..jit import allocator, helper, inlined, unsigned
+from ..memory import aligned
+from ..simd import LANES, bitwise, greater, load, popcount, splat, square_root, store, to_float
+from .request import Request
 
 WORD = 32
 _still_below = bitwise(lambda below, bound, rank: (below & bound) | (~rank & (below | bound)))
@@ -28,12 +30,6 @@ class Workspace(NamedTuple):
     rooted: bool  # aLDG with one stratum: `margins` holds square roots, whose product is sqrt(E)
     stride: int  # of `margins`
     factors: Array  # by stratum: n_s, and the scale of either kind of margin
-
-
-@allocator
-def aligned(buffer: Array) -> Array:
-    """Drop the head of a buffer so that it starts on a cache line."""
-    return buffer[(64 - signed(buffer.ctypes.data) % 64) % 64 // buffer.itemsize :]
 
 
 @allocator

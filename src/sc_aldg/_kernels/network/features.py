@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array
-from .basis import Basis, add_projection, level_runs, subtract_fit
-from .jit import helper, kernel, unsigned
-from .layout import Entries
+from ..._typing import Array
+from ..counts.basis import Basis, add_projection, level_runs, subtract_fit
+from ..entries import Entries
+from ..jit import helper, kernel, unsigned
 
 N_FEATURES = 4
 CELLS_A_FEATURE = 25  # away from a gene's commonest value; with fewer, a higher feature describes single cells

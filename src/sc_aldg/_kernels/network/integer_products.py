@@ -6,10 +6,10 @@ by half a step at most, and so a product by no more than sqrt(m) / 32,000 of the
 
 import numpy as np
 
-from .._typing import Array
-from .bit_windows import aligned
-from .jit import helper, kernel, signed, unsigned
-from .simd import LANES, load, loader, pair_products, splat, store, total, widen
+from ..._typing import Array
+from ..jit import helper, kernel, signed, unsigned
+from ..memory import aligned
+from ..simd import LANES, load, loader, pair_products, splat, store, total, widen
 from .sparse_products import PANEL_CELLS, WIDTH, fill_panel
 
 _LENGTH = 32_000

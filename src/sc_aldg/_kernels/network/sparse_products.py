@@ -6,11 +6,11 @@ so the sparse part alone gives the whole product.
 
 import numpy as np
 
-from .._typing import Array
-from .bit_windows import aligned
+from ..._typing import Array
+from ..jit import helper, kernel, signed, unsigned
+from ..memory import aligned
+from ..simd import cpu_has, loader, store
 from .features import N_FEATURES, Features, first_from
-from .jit import helper, kernel, signed, unsigned
-from .simd import cpu_has, loader, store
 
 WIDTH = 64 if cpu_has("avx512f") else 16  # right features at a time: four sums this wide fill half the registers
 PANEL_CELLS = 1024  # so that a panel stays in the second-level cache

@@ -3,8 +3,8 @@
 import numpy as np
 from numba.extending import register_jitable
 
-from .._typing import Array
-from .jit import helper, kernel, unsigned
+from ..._typing import Array
+from ..jit import helper, kernel, unsigned
 
 _MOST_IN_SMALLEST = 20  # counts that a cell's smallest value may stand for
 _LARGEST_JUDGED = 30  # up to this many counts every value must be whole

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array
-from .jit import allocator, helper, signed, unsigned
-from .layout import COUNT, MAXIMUM, Request, Sinks
-from .simd import load8, to_float, total
+from ..._typing import Array
+from ..jit import allocator, helper, signed, unsigned
+from ..simd import load8, to_float, total
+from .request import COUNT, MAXIMUM, Request, Sinks
 
 KNEE_STEPS = 100
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array
+from ..._typing import Array
 
 # What a pass over a pair's cells returns
 COUNT = 0  # the number of cells above the pair's level
@@ -14,18 +14,6 @@ KNEE = 2  # the knee of the count as a function of the level
 # An excess c - E within this many cells, per cell of the group, of the level is a tie.
 # It is far above rounding error, so every kernel settles ties as exact arithmetic does.
 TIE_TOLERANCE = 1e-12
-
-
-class Entries(NamedTuple):
-    """Genes as runs of entries in increasing value: one per non-zero cell, one for all zeros."""
-
-    start: Array  # int64, genes + 1: where each gene's run begins
-    zero: Array  # int32, genes: the place of the zeros' entry in the run
-    seed: Array  # uint64, genes
-    value: Array  # float64, entries
-    cell: Array  # int32, entries; the number of cells for the zeros' entry
-    low: Array  # int32, entries: the entry's window is places low..high - 1 of the run
-    high: Array
 
 
 class Request(NamedTuple):

@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array
+from ..._typing import Array
+from ..entries import Entries
+from ..jit import allocator, helper, inlined, kernel, signed, unsigned
+from ..shuffle import permute
+from ..simd import LANES, greater, load, popcount, splat
 from .bitset import starting_bar
 from .grid_lines import STRIDE, Lines, Window, expect_on_lines, expected_in, new_lines, place_window
-from .jit import allocator, helper, inlined, kernel, signed, unsigned
-from .layout import MAXIMUM, TIE_TOLERANCE, Entries, Request
 from .overlap import longest_run
+from .request import MAXIMUM, TIE_TOLERANCE, Request
 from .rows import is_edge
-from .shuffle import permute
-from .simd import LANES, greater, load, popcount, splat
 
 _RUN = 16  # entries that are ruled out together where the other gene is zero
 _ROUNDING = 1e-10  # of E on the lines, per cell of the group; far more than it can be

@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
-from .bit_windows import Workspace, aligned, build_block, new_workspace, place_gene
-from .jit import allocator, helper, inlined, kernel, signed, unsigned
+from ..._typing import Array
+from ..entries import Entries
+from ..jit import allocator, helper, inlined, kernel, signed, unsigned
+from ..memory import aligned
+from ..shuffle import permute
+from ..simd import LANES, greater, lanes_of, load, popcount, positive_part, splat, store, to_float
+from .bit_windows import Workspace, build_block, new_workspace, place_gene
 from .joint import QUAD, Quads, count_joint, offsets
-from .layout import MAXIMUM, TIE_TOLERANCE, Entries, Request, Sinks
-from .shuffle import permute
-from .simd import LANES, greater, lanes_of, load, popcount, positive_part, splat, store, to_float
+from .request import MAXIMUM, TIE_TOLERANCE, Request, Sinks
 
 _BATCH = 16  # quads judged before their hits are looked at, which keeps branches out of the counting
 

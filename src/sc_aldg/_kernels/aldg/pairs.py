@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._typing import Array
-from .jit import kernel
+from ..._typing import Array
+from ..jit import kernel
 
 
 @kernel

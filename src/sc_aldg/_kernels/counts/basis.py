@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array
-from .jit import helper, inlined, kernel, unsigned
-from .simd import LANES, load, splat, store, total, widen
+from ..._typing import Array
+from ..jit import helper, inlined, kernel, unsigned
+from ..simd import LANES, load, splat, store, total, widen
 
 
 class Basis(NamedTuple):

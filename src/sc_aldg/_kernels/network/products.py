@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._typing import Array
-from .jit import helper, kernel, unsigned
-from .simd import LANES, load, splat, total, widen
+from ..._typing import Array
+from ..jit import helper, kernel, unsigned
+from ..simd import LANES, load, splat, total, widen
 
 _ZEROS = np.zeros(LANES, np.float32)
 

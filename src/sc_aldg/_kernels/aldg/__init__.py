@@ -1,0 +1,1 @@
+"""Kernels of the paper's score: windows, joint counts and their reductions."""

@@ -1,0 +1,1 @@
+"""Kernels that recover counts and take covariates out of them."""

@@ -1,0 +1,1 @@
+"""Kernels of the tests between conditions."""

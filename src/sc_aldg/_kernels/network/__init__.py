@@ -1,0 +1,1 @@
+"""Kernels of the network's test: rank features and their products."""
