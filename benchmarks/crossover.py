@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 from common import random_cells, seconds, show
 
-from sc_aldg._engine.expression import Expression
-from sc_aldg._engine.method import sort_genes
-from sc_aldg._engine.tiling import Pairs
-from sc_aldg._engine.values import to_columns
+from sc_aldg._counts.expression import Expression
+from sc_aldg._counts.values import to_columns
 from sc_aldg._methods.aldg import Aldg
+from sc_aldg._run.method import sort_genes
+from sc_aldg._run.tiling import Pairs
 
 rows = []
 for n_cells, side in [(100, 128), (1000, 96), (3000, 48), (10_000, 24), (30_000, 12)]:

@@ -5,7 +5,7 @@ import scipy.stats
 from common import kendall_rate, loop_rate, n_pairs, random_cells, seconds, show
 
 from sc_aldg import stats
-from sc_aldg._engine.runner import count_workers
+from sc_aldg._run.runner import count_workers
 
 adata = random_cells(1000, 1000)
 X, kendall = adata.X.astype(float), kendall_rate(adata)

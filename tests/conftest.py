@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 from generated import awkward_genes, gene_names
 
-from sc_aldg._engine import tiling
 from sc_aldg._methods.counters import GRID, SLICED
+from sc_aldg._run import tiling
 
 matplotlib.use("Agg")
 SHARED = Path(__file__).parents[2] / "shared"

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.stats import norm
 
-from sc_aldg._engine.seeds import gene_seeds
 from sc_aldg._kernels.shuffle import permute
+from sc_aldg._run.seeds import gene_seeds
 
 TIE = 1e-9
 

@@ -122,7 +122,7 @@ def test_changed_values_are_refused_before_the_work_begins(planted, monkeypatch,
         planted.X = planted.layers["counts"].astype(np.float32)
     else:
         planted.X.data[-5] += 1
-    monkeypatch.setattr("sc_aldg._engine.runner.Runner.run", lambda *_: pytest.fail("the work began"))
+    monkeypatch.setattr("sc_aldg._run.runner.Runner.run", lambda *_: pytest.fail("the work began"))
     with pytest.raises(ValueError, match=r"values.* have changed"):
         STEPS[step](planted)
 

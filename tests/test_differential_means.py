@@ -11,10 +11,10 @@ from scipy import sparse
 from scipy.stats import binom
 
 from sc_aldg import AldgWarning, get, pl, tl
+from sc_aldg._counts.adjustment import Adjustment
 from sc_aldg._counts.means import MeanMatch
 from sc_aldg._counts.thinning import thin_genes
 from sc_aldg._designs.strata import balanced_cells
-from sc_aldg._network.adjustment import Adjustment
 from sc_aldg._network.matching import THINNINGS, Thinned
 
 TEST = {

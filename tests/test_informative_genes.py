@@ -166,7 +166,7 @@ def test_the_step_is_recommended_where_it_would_help(adata, monkeypatch):
     tl.coexpression(adata, "kind", genes=gene_names(60)[50:])
     with pytest.warns(AldgWarning, match="informative_genes"):
         get.network(adata)
-    monkeypatch.setattr("sc_aldg._engine.limits.MOST_SECONDS", 0)
+    monkeypatch.setattr("sc_aldg._run.limits.MOST_SECONDS", 0)
     with pytest.raises(ValueError, match="informative_genes"):
         tl.coexpression(adata, "kind")
 

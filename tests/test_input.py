@@ -313,7 +313,7 @@ def test_a_whole_transcriptome_is_refused_with_an_estimate():
 
 def test_the_limit_can_be_lifted(adata, monkeypatch):
     expected = scores(adata)
-    monkeypatch.setattr("sc_aldg._engine.limits.MOST_SECONDS", 0)
+    monkeypatch.setattr("sc_aldg._run.limits.MOST_SECONDS", 0)
     with pytest.raises(ValueError, match="allow_large"):
         scores(adata)
     np.testing.assert_array_equal(scores(adata, allow_large=True), expected)

@@ -7,11 +7,11 @@ import pytest
 from scipy import sparse
 
 from sc_aldg._analysis.modules import find_modules, fit_eigengene, noise_floors, preservation
-from sc_aldg._engine.expression import Expression
-from sc_aldg._engine.runner import INLINE
-from sc_aldg._engine.values import to_columns
+from sc_aldg._counts.expression import Expression
+from sc_aldg._counts.values import to_columns
 from sc_aldg._methods.registry import make_method
 from sc_aldg._network.preservation import network_preservation
+from sc_aldg._run.runner import INLINE
 
 
 def test_shuffling_keeps_each_value_in_its_stratum():

@@ -10,11 +10,11 @@ from scipy import sparse
 from sklearn.metrics import average_precision_score
 
 from sc_aldg import datasets, get, stats, tl
-from sc_aldg._engine.blas import one_blas_thread
+from sc_aldg._counts.adjustment import Adjustment
 from sc_aldg._kernels.counts.basis import Basis
 from sc_aldg._kernels.simd import cpu_has
 from sc_aldg._network import discovery, features, screen
-from sc_aldg._network.adjustment import Adjustment
+from sc_aldg._run.blas import one_blas_thread
 
 pytestmark = pytest.mark.filterwarnings("ignore:No pair of genes stands out")
 

@@ -108,7 +108,7 @@ def test_a_result_without_a_network_says_what_to_rerun(planted, settings):
 @pytest.mark.parametrize("settings", [{}, {"adjust_for": "donor", "anchors": ["LIN1", "FOLD2"]}, {"min_expression": 0}])
 @pytest.mark.filterwarnings("ignore:`min_expression` is ignored by the network")
 def test_scoring_only_the_edges_gives_the_same_network(planted, monkeypatch, settings):
-    monkeypatch.setattr("sc_aldg._engine.matrix._LISTED_SIDE", 7)
+    monkeypatch.setattr("sc_aldg._aldg.scores._LISTED_SIDE", 7)
     full = tl.coexpression(planted, "cell_type", copy=True, **settings)
     tl.coexpression(planted, "cell_type", score="network", **settings)
     pd.testing.assert_frame_equal(get.network(planted), get.network(full), check_exact=True)
@@ -136,7 +136,7 @@ def test_later_steps_work_on_edges_alone_or_say_why_not(planted):
 
 def test_the_size_refusal_knows_the_mode(planted, monkeypatch):
     wide = anndata.AnnData(np.random.default_rng(0).normal(size=(30, 6000)))
-    monkeypatch.setattr("sc_aldg._engine.limits.MOST_BYTES", 5e8)
+    monkeypatch.setattr("sc_aldg._run.limits.MOST_BYTES", 5e8)
     with pytest.raises(ValueError, match='Pass `score="network"`'):
         tl.coexpression(wide)
     tl.coexpression(wide, score="network")

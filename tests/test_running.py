@@ -18,13 +18,13 @@ from generated import awkward_genes
 import sc_aldg
 from sc_aldg import datasets, get, stats, tl
 from sc_aldg._analysis.pair import pair_tile
-from sc_aldg._engine import runner
-from sc_aldg._engine.expression import Expression
-from sc_aldg._engine.method import Method
-from sc_aldg._engine.values import to_columns
+from sc_aldg._counts.expression import Expression
+from sc_aldg._counts.values import to_columns
 from sc_aldg._input import threads
 from sc_aldg._kernels.simd import cpu_has
 from sc_aldg._methods.registry import make_method
+from sc_aldg._run import runner
+from sc_aldg._run.method import Method
 
 
 def python(code, **environment):
@@ -112,7 +112,7 @@ import hashlib, sc_aldg
 from generated import awkward_genes, uneven_strata
 from sc_aldg._methods.counters import BITSET, GRID, SLICED, SWEEP
 for kernel in (BITSET, SLICED, SWEEP, GRID):
-    sc_aldg._engine.tiling.choose_kernel = lambda *_: (kernel, 1.0)
+    sc_aldg._run.tiling.choose_kernel = lambda *_: (kernel, 1.0)
     for strata in (None,) if kernel is SLICED else (None, uneven_strata(300)):
         print(hashlib.sha1(sc_aldg.stats.pairwise(awkward_genes(300), strata=strata)).hexdigest())
 for mean_count in (0.2, 10):

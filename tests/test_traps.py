@@ -10,12 +10,12 @@ import pytest
 from generated import awkward_genes, independent_counts, log_normalised
 
 from sc_aldg import AldgWarning, datasets, get, stats, tl
-from sc_aldg._engine import tiling
-from sc_aldg._engine.expression import Expression
-from sc_aldg._engine.method import sort_genes
-from sc_aldg._engine.tiling import Pairs
-from sc_aldg._engine.values import to_columns
+from sc_aldg._counts.expression import Expression
+from sc_aldg._counts.values import to_columns
 from sc_aldg._methods.registry import METHODS, make_method
+from sc_aldg._run import tiling
+from sc_aldg._run.method import sort_genes
+from sc_aldg._run.tiling import Pairs
 from sc_aldg._store import tables
 
 
@@ -126,10 +126,10 @@ def test_the_size_estimate_covers_groups_and_the_copy(monkeypatch):
     adata = anndata.AnnData(np.random.default_rng(0).normal(size=(4000, 300)))
     adata.obs["part"] = np.arange(4000) % 100
     stored = sum(8 * matrix.nnz for matrix in tl.coexpression(adata, "part", method="pearson", copy=True).varp.values())
-    monkeypatch.setattr("sc_aldg._engine.limits.MOST_BYTES", stored)
+    monkeypatch.setattr("sc_aldg._run.limits.MOST_BYTES", stored)
     with pytest.raises(ValueError, match="allow_large"):
         tl.coexpression(adata, "part", method="pearson")
-    monkeypatch.setattr("sc_aldg._engine.limits.MOST_BYTES", adata.X.nbytes)
+    monkeypatch.setattr("sc_aldg._run.limits.MOST_BYTES", adata.X.nbytes)
     tl.coexpression(adata, genes=["0", "1"])
     with pytest.raises(ValueError, match="drop `copy=True`"):
         tl.coexpression(adata, genes=["0", "1"], copy=True)

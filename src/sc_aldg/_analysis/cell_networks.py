@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._engine.expression import Expression
-from .._engine.method import sort_genes
-from .._engine.runner import INLINE, Job, Runner
-from .._engine.sorted_genes import SortedGenes, stratum_order
-from .._engine.tile import Tile
-from .._engine.tiling import Pairs, tile_jobs
+from .._counts.expression import Expression
 from .._kernels.aldg.request import NO_SINKS
 from .._kernels.simd import LANES
 from .._methods.local import LocalMethod
+from .._run.method import sort_genes
+from .._run.runner import INLINE, Job, Runner
+from .._run.sorted_genes import SortedGenes, stratum_order
+from .._run.tile import Tile
+from .._run.tiling import Pairs, tile_jobs
 from .._typing import Array
 
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.expression import Expression
-from .._engine.matrix import score_matrix
-from .._engine.method import Method
-from .._engine.seeds import generator
-from .._engine.strata import make_strata
-from .._engine.values import to_columns
+from .._aldg.scores import score_matrix
+from .._counts.expression import Expression
+from .._counts.values import to_columns
+from .._run.method import Method
+from .._run.seeds import generator
+from .._strata import make_strata
 from .._typing import Array
 
 

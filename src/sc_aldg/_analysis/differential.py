@@ -5,14 +5,14 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._aldg.scores import score_matrix
+from .._counts.expression import Expression
 from .._designs.comparison import TIE, Comparison, Question, Untestable
 from .._designs.design import Design
 from .._designs.sled import sparse_leader
-from .._engine.expression import Expression
-from .._engine.matrix import score_matrix
-from .._engine.method import Method
-from .._engine.runner import INLINE, Job, Runner
-from .._engine.strata import check_strata
+from .._run.method import Method
+from .._run.runner import INLINE, Job, Runner
+from .._strata import check_strata
 from .._typing import Array
 from .even_sides import EvenSides
 

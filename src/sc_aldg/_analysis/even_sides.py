@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._designs.design import Design
-from .._engine.strata import members
+from .._strata import members
 from .._typing import Array
 
 EVEN_ENOUGH = 0.05  # how far a side's number of cells may vary between labellings

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._engine.expression import Expression
-from .._engine.matrix import score_matrix
-from .._engine.method import Method
-from .._engine.runner import Runner
-from .._engine.seeds import generator
-from .._engine.values import scale_exponents, tamed
+from .._aldg.scores import score_matrix
+from .._counts.expression import Expression
+from .._counts.values import scale_exponents, tamed
+from .._run.method import Method
+from .._run.runner import Runner
+from .._run.seeds import generator
 from .._typing import Array
 
 NULL_RATE = 0.01  # of shuffled pairs that pass the noise floor

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.expression import Expression
-from .._engine.method import sort_genes
-from .._engine.sorted_genes import stratum_order
-from .._engine.tile import Tile
-from .._engine.tiling import Pairs
+from .._counts.expression import Expression
 from .._kernels.aldg.request import NO_SINKS
 from .._methods.local import LocalMethod
+from .._run.method import sort_genes
+from .._run.sorted_genes import stratum_order
+from .._run.tile import Tile
+from .._run.tiling import Pairs
 from .._typing import Array
 
 

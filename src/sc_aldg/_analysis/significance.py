@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.expression import Expression
-from .._engine.method import Method, sort_genes
-from .._engine.runner import Job, Runner
-from .._engine.strata import finer_runs
-from .._engine.tile import UNSHUFFLED, Tile
-from .._engine.tiling import LONGEST_TILE_SECONDS, Pairs, Placement, tile_jobs
+from .._counts.expression import Expression
+from .._run.method import Method, sort_genes
+from .._run.runner import Job, Runner
+from .._run.tile import UNSHUFFLED, Tile
+from .._run.tiling import LONGEST_TILE_SECONDS, Pairs, Placement, tile_jobs
+from .._strata import finer_runs
 from .._typing import Array
 from .stopping import sequential_pvalues
 

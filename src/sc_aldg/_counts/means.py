@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._engine.values import gene_of_entry
 from .._typing import Array
+from .sizes import beyond_noise
+from .values import gene_of_entry
 
 FEWEST_DETECTED = 10  # cells of both conditions together, once the means are matched
 
@@ -68,8 +69,3 @@ def _overdispersion(counts: sparse.csc_matrix, size: Array, is_case: Array) -> A
         rate = (own > 0) @ counts / own.sum()
         scatter += rate**2 * (own @ own) - 2 * rate * (own @ counts)
     return np.asarray(np.maximum(scatter / np.maximum(np.ravel(counts.sum(axis=0)), 1e-300), 1))
-
-
-def beyond_noise(gap: Array, variance: Array) -> Array:
-    """The share of a gap to believe: none within a standard error, and nearly all of a clear one."""
-    return np.asarray(np.maximum(1 - variance / np.maximum(gap**2, 1e-300), 0) * (variance > 0))

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._engine.strata import members
 from .._kernels.counts.units import times_level_sums
+from .._strata import members
 from .._typing import Array
 from .coding import completed, row_sums
-from .means import beyond_noise
 from .signatures import FEWEST_GENES
 
 _ROUNDS = 4
@@ -107,3 +106,8 @@ def _times_level_sums(counts: sparse.csr_matrix, level: Array) -> sparse.csr_mat
 
 def _with_data(counts: sparse.csr_matrix, data: Array) -> sparse.csr_matrix:
     return sparse.csr_matrix((data, counts.indices, counts.indptr), counts.shape)
+
+
+def beyond_noise(gap: Array, variance: Array) -> Array:
+    """The share of a gap to believe: none within a standard error, and nearly all of a clear one."""
+    return np.asarray(np.maximum(1 - variance / np.maximum(gap**2, 1e-300), 0) * (variance > 0))

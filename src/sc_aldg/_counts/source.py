@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._engine.strata import is_numeric, make_strata
-from .._engine.values import stacked
+from .._strata import is_numeric, make_strata
 from .._typing import Array
 from .coding import Coding, completed, have_targets, is_whole, over_cells, row_sums, varies
-from .matrix import Matrix
+from .probe import Matrix
 from .signatures import FEWEST_GENES, typical_genes
 from .sizes import fit_weights, shared_variance, side_weights
+from .values import stacked
 
 ENTRIES_A_READ = 15_000_000
 MANY_GENES = 1000  # tell the size well enough, and a total may hold features that are no genes

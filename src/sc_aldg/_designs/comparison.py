@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.seeds import generator
 from .._messages import warn
+from .._run.seeds import generator
 from .._typing import Array
 from .sled import Leader
 

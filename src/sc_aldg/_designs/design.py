@@ -6,7 +6,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-from .._engine.strata import members
+from .._strata import members
 from .._typing import Array
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .._engine.strata import is_numeric
+from .._strata import is_numeric
 from .._typing import Array
 from .comparison import Untestable
 from .design import sample_weights

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._engine.strata import is_numeric, make_strata, members
+from .._strata import is_numeric, make_strata, members
 from .._typing import Array
 from .comparison import Untestable
 from .design import Design

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._engine.values import stacked, to_columns
+from .._counts.values import stacked, to_columns
 from .._typing import Array
 
 BLOCK_VALUES = 2**23  # of a dense block; a sparse one stores half as many

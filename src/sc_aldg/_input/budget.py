@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._engine.cost import Cost, Workload
-from .._engine.limits import check_size
-from .._engine.values import density
+from .._counts.values import density
+from .._run.cost import Cost, Workload
+from .._run.limits import check_size
 from .blocks import is_dask, stored_values
 from .cells import Group
 from .selection import Selection

@@ -9,8 +9,9 @@ import pandas as pd
 from anndata import AnnData
 from natsort import natsorted
 
-from .._engine.seeds import generator
-from .._engine.strata import (
+from .._messages import check_count, listing, not_found, warn
+from .._run.seeds import generator
+from .._strata import (
     MOST_NUMERIC_LABELS,
     THIN,
     as_covariate,
@@ -20,7 +21,6 @@ from .._engine.strata import (
     make_strata,
     members,
 )
-from .._messages import check_count, listing, not_found, warn
 from .._typing import Array
 from .genes import as_names, column_of
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._counts.matrix import Matrix, is_stale
+from .._counts.probe import Matrix, is_stale
 from .._counts.signatures import is_derived, keeps_zeros_of, lost_zeros, typical_values
-from .._engine.strata import is_missing, is_numeric
+from .._strata import is_missing, is_numeric
 from .._typing import Array
 from .blocks import read_columns, read_rows
 from .cells import DEPTH_COLUMNS, obs_column

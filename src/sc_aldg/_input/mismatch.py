@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._counts.expression import Expression
 from .._counts.means import gene_of_entry, shifted_genes
-from .._engine.expression import Expression
 from .._messages import listing, warn
 from .._methods.registry import NETWORK
 from .._typing import Array

@@ -10,8 +10,8 @@ import pandas as pd
 
 from .._counts.signatures import rise_together
 from .._counts.source import Source
-from .._engine.strata import is_numeric
 from .._network.group import NetworkGroup
+from .._strata import is_numeric
 from .._typing import Array
 from .cells import DEPTH_COLUMNS, Group
 from .matrices import as_matrix, looks_derived, stale_totals, totals_of, versions

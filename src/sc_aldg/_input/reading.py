@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._engine.expression import Expression
-from .._engine.values import check_values, density
+from .._counts.expression import Expression
+from .._counts.values import check_values, density
 from .._typing import Array
 from .blocks import read_columns, read_parts
 from .cells import Group, covariate

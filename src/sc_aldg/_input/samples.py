@@ -10,8 +10,8 @@ from anndata import AnnData
 
 from .._designs.comparison import Untestable
 from .._designs.design import Design
-from .._engine.strata import is_missing, is_numeric
 from .._messages import not_found, warn
+from .._strata import is_missing, is_numeric
 from .._typing import Array
 from .cells import obs_column, read_labels
 from .conditions import Conditions

@@ -11,8 +11,8 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._counts.signatures import probed_cells
-from .._engine.method import Method
 from .._methods.registry import check_adjustable, from_params, needs_true_zeros
+from .._run.method import Method
 from .._typing import Array, Labels
 from .blocks import read_rows
 from .cells import Group, form_groups

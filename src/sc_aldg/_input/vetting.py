@@ -8,10 +8,10 @@ import pandas as pd
 
 from .._analysis.depth_effect import DepthEffect, measure_depth_effect
 from .._counts.coding import is_whole
-from .._engine.expression import Expression
-from .._engine.seeds import generator
-from .._engine.strata import is_missing, is_numeric
+from .._counts.expression import Expression
 from .._messages import listing, warn
+from .._run.seeds import generator
+from .._strata import is_missing, is_numeric
 from .._typing import Array
 from .blocks import read_columns
 from .cells import DEPTH_COLUMNS, Group, obs_column, subsample

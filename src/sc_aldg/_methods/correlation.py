@@ -4,8 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._engine.tile import Tile
 from .._kernels.ranks import inner_products, rank_rows
+from .._run.tile import Tile
 from .._typing import Array
 from .measure import Measure
 

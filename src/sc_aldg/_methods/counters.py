@@ -8,7 +8,6 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._engine.tile import Kernel, Load
 from .._kernels.aldg.adaptive import adaptive_pass
 from .._kernels.aldg.bitset import bitset_pass
 from .._kernels.aldg.expressed import expressed_pass
@@ -18,6 +17,7 @@ from .._kernels.aldg.sliced import MOST_CELLS, WIDTH, sliced_pass
 from .._kernels.aldg.sweep import sweep_pass
 from .._kernels.entries import Entries
 from .._kernels.simd import cpu_has
+from .._run.tile import Kernel, Load
 from .._typing import Array
 
 _CACHE_BYTES = 2_400_000

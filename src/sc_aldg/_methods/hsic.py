@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._engine.tile import Tile
 from .._kernels.jit import kernel
 from .._kernels.ranks import inner_products
+from .._run.tile import Tile
 from .._typing import Array
 from .measure import Measure
 

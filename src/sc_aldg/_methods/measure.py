@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._engine.method import Method
-from .._engine.runner import checkpoint
-from .._engine.tile import Kernel, Load, Tile
 from .._kernels.shuffle import dense_values
+from .._run.method import Method
+from .._run.runner import checkpoint
+from .._run.tile import Kernel, Load, Tile
 from .._typing import Array
 
 

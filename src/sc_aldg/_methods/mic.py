@@ -6,9 +6,9 @@ clumps: runs of cells that fall in one row.
 
 import numpy as np
 
-from .._engine.tile import Tile
 from .._kernels.jit import allocator, helper, kernel, unsigned
 from .._kernels.ranks import Ranks, rank_rows
+from .._run.tile import Tile
 from .._typing import Array
 from .measure import Measure
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-from .._engine.method import Method
-from .._engine.seeds import base_seed
 from .._messages import check_choice, check_count
+from .._run.method import Method
+from .._run.seeds import base_seed
 from .._typing import Seed
 from .aldg import Aldg
 from .avgcsn import AvgCsn

@@ -1,6 +1,6 @@
 """The network: which pairs of genes depend on each other beyond depth and covariates. See docs/reference/network.md."""
 
-from .adjustment import Adjustment
+from .._counts.adjustment import Adjustment
 from .discovery import SHAPES, Edges, find_edges
 from .group import NetworkGroup
 

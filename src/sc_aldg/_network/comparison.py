@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._counts.adjustment import Adjustment
+from .._counts.expression import Expression
 from .._designs.comparison import TIE, Comparison, Question
 from .._designs.design import Design
 from .._designs.sled import QUICK, Leader, sparse_leader
 from .._designs.strata import balanced_cells, batches, within_batches
-from .._engine.expression import Expression
-from .._engine.runner import Job, Runner
-from .._engine.seeds import gene_seeds
-from .._engine.strata import make_strata
+from .._run.runner import Job, Runner
+from .._run.seeds import gene_seeds
+from .._strata import make_strata
 from .._typing import Array
-from .adjustment import Adjustment
 from .changes import Weighing, difference_variance, find_changes, imbalance, product_variance
 from .group import NetworkGroup
 from .matching import Matched, Thinned, matched

@@ -1,6 +1,6 @@
 """What the network's work will cost, for `n_rows` of `n_genes` genes against all of them."""
 
-from .._engine.cost import Cost
+from .._run.cost import Cost
 
 _EDGE_BYTES = 90  # at the peak, for each of a kept pair's two entries
 

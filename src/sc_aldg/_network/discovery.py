@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._engine.runner import Job, Runner
+from .._counts.adjustment import FEWEST_FREE_CELLS
+from .._run.runner import Job, Runner
 from .._typing import Array
-from .adjustment import FEWEST_FREE_CELLS
 from .features import fit_blocks
 from .group import NetworkGroup
-from .signal import PairWeights, gene_factors, largest_passing, over_weight
+from .pair_weights import PairWeights, gene_factors, largest_passing, over_weight
 from .terms import Evidence, PairTile
 
 SHAPES = ("rising", "falling", "non-monotone")

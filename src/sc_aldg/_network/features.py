@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from .._engine.runner import Job, Runner, checkpoint
-from .._engine.sorted_genes import sort_entries
+from .._counts.adjustment import Adjustment
 from .._kernels.counts.basis import Basis, add_projected_squares
 from .._kernels.network.features import N_FEATURES, Features, expand_features, fit_features
+from .._run.runner import Job, Runner, checkpoint
+from .._run.sorted_genes import sort_entries
 from .._typing import Array
-from .adjustment import Adjustment
 
 BLOCK_GENES = 320
 CHUNK_CELLS = 4096  # features are made dense for this many cells at a time

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._counts.adjustment import Adjustment
+from .._counts.signal import excess_variance, signal_of
 from .._counts.source import Measured
 from .._typing import Array
-from .adjustment import Adjustment
-from .signal import excess_variance, signal_of
 from .typical_pair import Typical, mean_ranks, typical_pair
 
 FEWEST_FOR_MEAN_RANKS = 100  # the mean of fewer genes would take out real programmes

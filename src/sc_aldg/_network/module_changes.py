@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from .._designs.design import Design
-from .._engine.runner import Runner
+from .._run.runner import Runner
 from .._typing import Array
 from .comparison import sides_of
 from .features import cell_chunks, leading_features

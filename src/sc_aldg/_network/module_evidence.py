@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.runner import Job, Runner
 from .._kernels.network.products import add_products, products_with_rest
+from .._run.runner import Job, Runner
 from .._typing import Array
 
 FOLDS = 8

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._engine.runner import Job, Runner, checkpoint
+from .._run.runner import Job, Runner, checkpoint
 from .._typing import Array
 from .features import fit_bare_block, fit_blocks, leading_features
 from .group import NetworkGroup

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._engine.runner import Job, Runner
 from .._kernels.network.products import mean_over_pairs
+from .._run.runner import Job, Runner
 from .._typing import Array
 from .features import fit_bare_block, fit_blocks, leading_features
 from .group import NetworkGroup

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._counts.adjustment import FEWEST_FREE_CELLS, Adjustment
 from .._counts.signatures import FEWEST_GENES
 from .._kernels.ranks import rank_rows
 from .._typing import Array
-from .adjustment import FEWEST_FREE_CELLS, Adjustment
 from .features import fit_bare_block
 
 _CELLS, _GENES = 2000, 256

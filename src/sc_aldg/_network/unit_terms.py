@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._engine.runner import Job, Runner
+from .._counts.adjustment import Adjustment
 from .._kernels.counts.basis import Basis
 from .._kernels.network.features import N_FEATURES
 from .._kernels.network.products import add_products
+from .._run.runner import Job, Runner
 from .._typing import Array
-from .adjustment import Adjustment
 from .features import CHUNK_CELLS, Block, fit_bare_block, fit_blocks
 from .matching import Thinned
 

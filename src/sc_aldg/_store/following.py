@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._engine.strata import members
 from .._input.cells import read_labels
+from .._strata import members
 from .._typing import Array
 from .keys import PROJECTED, fingerprint, loaded
 

@@ -8,11 +8,11 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._engine.runner import Runner
 from .._input.genes import as_names
 from .._input.selection import Selection
 from .._messages import not_found
 from .._network.modules import Modules, Settings, network_modules
+from .._run.runner import Runner
 from .._typing import Array
 from .edges import STRENGTH
 from .keys import COEXPRESSION, PROJECTED, module_name

@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from .._aldg.scores import score_matrix, score_pairs
+from .._counts.expression import Expression
 from .._counts.source import Source
-from .._engine.expression import Expression
-from .._engine.matrix import score_matrix, score_pairs
-from .._engine.runner import INLINE
 from .._input.cells import Group
 from .._input.network import find_source, network_groups
 from .._input.reading import read_groups
@@ -17,6 +16,7 @@ from .._input.selection import Selection, restore
 from .._messages import listing
 from .._network.discovery import FALLING, find_edges
 from .._network.group import NetworkGroup
+from .._run.runner import INLINE
 from .._typing import Array
 from .keys import COEXPRESSION, fingerprint
 from .reader import Record

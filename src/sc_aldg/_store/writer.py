@@ -9,9 +9,9 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._engine.seeds import gene_seeds
 from .._input.cells import cells_in_thin_strata
 from .._input.selection import Selection
+from .._run.seeds import gene_seeds
 from .._typing import Array
 from .keys import FORMAT_VERSION, SCORES, distinct_names, fingerprint, is_record, loaded, plain, safe_name
 from .portable import for_uns

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._engine.runner import open_runner
 from .._input.threads import threads
 from .._messages import check_choice, listing
 from .._network.discovery import FALLING
 from .._network.modules import Settings, connected_genes
+from .._run.runner import open_runner
 from .._store.edges import STRENGTH, has_network, require_network
 from .._store.keys import module_name
 from .._store.modules import clustered, stored_modules

@@ -6,17 +6,17 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
+from .._aldg.scores import score_matrix
 from .._analysis.pair import CellResult, cell_result
-from .._engine.expression import Expression
-from .._engine.limits import check_scoring_size
-from .._engine.matrix import score_matrix
-from .._engine.method import Method
-from .._engine.seeds import generator
+from .._counts.expression import Expression
 from .._input.cells import Group
 from .._input.genes import as_pairs
 from .._messages import check_count
 from .._methods.local import LocalMethod
 from .._methods.registry import make_method
+from .._run.limits import check_scoring_size
+from .._run.method import Method
+from .._run.seeds import generator
 from .._store.edges import network_pairs
 from .._store.keys import DIFFERENTIAL, is_record
 from .._store.reader import read

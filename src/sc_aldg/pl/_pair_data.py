@@ -6,8 +6,7 @@ from typing import Any, cast
 import numpy as np
 from anndata import AnnData
 
-from .._engine.expression import Expression
-from .._engine.seeds import base_seed
+from .._counts.expression import Expression
 from .._input.cells import Group
 from .._input.genes import as_names, check_tables, find_genes
 from .._input.reading import read_groups
@@ -17,6 +16,7 @@ from .._methods.aldg import Aldg
 from .._methods.local import LocalMethod
 from .._methods.registry import from_params
 from .._network.discovery import SHAPES
+from .._run.seeds import base_seed
 from .._store.edges import STRENGTH, has_network
 from .._store.keys import fingerprint
 from .._store.reader import Record, read

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._analysis.significance import count_reaching, observe
-from .._engine.limits import check_scoring_size
-from .._engine.method import sort_genes
-from .._engine.tiling import Pairs, choose_kernel
 from .._messages import check_count
 from .._methods.registry import make_method
+from .._run.limits import check_scoring_size
+from .._run.method import sort_genes
+from .._run.tiling import Pairs, choose_kernel
 from .._typing import Seed
 from ._arrays import checked_pair
 

@@ -5,17 +5,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._counts.matrix import Matrix
+from .._aldg.scores import score_pairs
+from .._counts.probe import Matrix
 from .._counts.signatures import is_derived, probed_cells, typical_values
 from .._counts.source import Source
-from .._engine.matrix import score_pairs
-from .._engine.runner import open_runner
-from .._engine.strata import as_covariate, is_missing
 from .._messages import check_number, warn
 from .._methods.registry import make_method
 from .._network.discovery import SHAPES, find_edges
 from .._network.group import NetworkGroup
 from .._network.typical_pair import SHARED_CELLS, shared_factor
+from .._run.runner import open_runner
+from .._strata import as_covariate, is_missing
 from .._typing import Array, Seed
 from ._arrays import checked_matrix
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._analysis.pair import cell_result
-from .._engine.seeds import base_seed
 from .._methods.aldg import Aldg
 from .._methods.avgcsn import AvgCsn
+from .._run.seeds import base_seed
 from .._typing import Array, Seed
 from ._arrays import checked_pair
 

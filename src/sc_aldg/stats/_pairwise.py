@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .._engine.limits import check_scoring_size
-from .._engine.matrix import score_matrix
-from .._engine.runner import count_workers, open_runner
+from .._aldg.scores import score_matrix
 from .._methods.registry import make_method
+from .._run.limits import check_scoring_size
+from .._run.runner import count_workers, open_runner
 from .._typing import Array, Seed
 from ._arrays import checked_matrix, checked_pair
 

@@ -1,6 +1,6 @@
 from typing import Any
 
-from .._engine import strata
+from .. import _strata as strata
 from .._typing import Array
 
 

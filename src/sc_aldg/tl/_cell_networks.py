@@ -7,8 +7,6 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._analysis.cell_networks import Rule, group_networks, local_networks
-from .._engine.cost import Cost
-from .._engine.runner import open_runner
 from .._input.budget import plan_run, workload_of
 from .._input.cells import Group
 from .._input.genes import as_pairs, find_genes, gene_labels
@@ -19,6 +17,8 @@ from .._input.vetting import vetted_groups, warn_of_nothing_scored
 from .._messages import check_count, warn
 from .._methods.local import LocalMethod
 from .._methods.registry import as_params, check_edge_rule
+from .._run.cost import Cost
+from .._run.runner import open_runner
 from .._store.cell_networks import put_networks, supported_pairs
 from .._store.keys import CELL_NETWORKS
 from .._store.log import Log

@@ -7,10 +7,8 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._engine.expression import Expression
-from .._engine.matrix import score_matrix, score_pairs
-from .._engine.method import Method
-from .._engine.runner import Runner, open_runner
+from .._aldg.scores import score_matrix, score_pairs
+from .._counts.expression import Expression
 from .._input.budget import plan_run
 from .._input.cells import Group
 from .._input.network import find_source, network_groups
@@ -22,6 +20,8 @@ from .._messages import check_count, check_number, warn_of_ignored
 from .._methods.registry import as_params, from_params
 from .._network.discovery import Edges, find_edges
 from .._network.group import NetworkGroup
+from .._run.method import Method
+from .._run.runner import Runner, open_runner
 from .._store.edges import put_edges
 from .._store.informative import with_informative_genes
 from .._store.keys import COEXPRESSION

@@ -7,20 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._counts.adjustment import most_columns
 from .._counts.source import Source
-from .._engine.cost import Cost
-from .._engine.limits import is_allowed
-from .._engine.runner import INLINE
-from .._engine.values import density
+from .._counts.values import density
 from .._input.budget import extent, scoring_cost, workload_of
 from .._input.cells import Group
 from .._input.network import network_groups
 from .._input.reading import covariates_of
 from .._input.selection import Selection
-from .._network.adjustment import most_columns
 from .._network.cost import kept_share, network_cost
 from .._network.discovery import find_edges
 from .._network.group import NetworkGroup
+from .._run.cost import Cost
+from .._run.limits import is_allowed
+from .._run.runner import INLINE
 from .._typing import Array
 
 _READ_SECONDS, _CHOSEN_SECONDS = 50e-9, 130e-9  # for a non-zero value: of any gene, and again of a chosen one

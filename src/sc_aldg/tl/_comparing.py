@@ -8,13 +8,11 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 
 from .._analysis.differential import compare_scores
+from .._counts.expression import Expression
 from .._counts.thinning import depth_ratio, depths_differ
 from .._designs.comparison import Comparison, Question
 from .._designs.design import Design
 from .._designs.strata import BATCHES
-from .._engine.cost import Cost
-from .._engine.expression import Expression
-from .._engine.runner import Runner
 from .._input.budget import extent, workload_of
 from .._input.cells import Group, obs_column, strata_of
 from .._input.conditions import Conditions
@@ -28,6 +26,8 @@ from .._input.vetting import vetted_groups
 from .._messages import warn
 from .._network.comparison import compare_networks
 from .._network.cost import comparison_cost
+from .._run.cost import Cost
+from .._run.runner import Runner
 from .._typing import Array
 
 Test: TypeAlias = Callable[[Design, Question, Runner], Comparison]

@@ -9,8 +9,6 @@ from .._analysis.significance import benjamini_hochberg
 from .._counts.source import Source
 from .._designs.comparison import Untestable
 from .._designs.linear import fit_effect
-from .._engine.runner import Runner, open_runner
-from .._engine.seeds import base_seed, gene_seeds
 from .._input.conditions import report_untestable
 from .._input.network import network_groups
 from .._input.samples import Contrast, Samples, read_contrasts
@@ -18,6 +16,8 @@ from .._input.selection import Selection
 from .._input.threads import threads
 from .._messages import check_count
 from .._network.module_changes import activities, sample_cohesions
+from .._run.runner import Runner, open_runner
+from .._run.seeds import base_seed, gene_seeds
 from .._store.log import Log
 from .._store.modules import Module, is_projected, read_modules, stored_modules, titles
 from .._store.revisit import revisit, revisited_source, values_changed

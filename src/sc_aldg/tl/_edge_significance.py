@@ -6,11 +6,11 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._analysis.significance import EdgeTests, assess_edges
-from .._engine.runner import open_runner
 from .._input.budget import plan_run, scoring_cost
 from .._input.reading import read_groups
 from .._input.threads import threads
 from .._messages import check_count, check_number, listing, warn
+from .._run.runner import open_runner
 from .._store.log import Log
 from .._store.reader import read, values_at
 from .._store.revisit import revisit_scored, values_changed

@@ -8,15 +8,15 @@ import pandas as pd
 from .._analysis.modules import Eigengene
 from .._analysis.significance import benjamini_hochberg
 from .._counts.source import Source
-from .._engine.runner import Job, Runner
-from .._engine.strata import members
 from .._input.cells import Group, read_labels
 from .._input.network import network_groups, sources_by_group
 from .._input.reading import read_values
 from .._input.selection import Selection
 from .._network.preservation import Cohesion, cohesions
+from .._run.runner import Job, Runner
 from .._store.modules import Module
 from .._store.writer import Draft
+from .._strata import members
 from .._typing import Array
 
 FOREIGN_RATIO = 10

@@ -3,12 +3,12 @@ import pandas as pd
 from anndata import AnnData
 
 from .._analysis.modules import fit_eigengene, preservation
-from .._engine.runner import Job, open_runner
-from .._engine.seeds import base_seed, generator
 from .._input.threads import threads
 from .._messages import check_count, check_number, listing, warn
 from .._network.modules import Settings
 from .._network.preservation import network_preservation
+from .._run.runner import Job, open_runner
+from .._run.seeds import base_seed, generator
 from .._store.edges import STRENGTH, has_network, require_network
 from .._store.log import Log
 from .._store.modules import Module, modules_of, summary_table

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from .._analysis.modules import find_modules, noise_floors
-from .._engine.expression import Expression
-from .._engine.runner import Runner
+from .._counts.expression import Expression
 from .._input.reading import read_groups
 from .._input.selection import Selection
 from .._network.modules import Settings
+from .._run.runner import Runner
 from .._store.modules import clustered
 from .._store.reader import Record
 from .._store.tables import Filters, edge_table

@@ -7,8 +7,6 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._analysis.modules import mean_score
-from .._engine.runner import open_runner
-from .._engine.seeds import base_seed
 from .._input.gene_sets import as_gene_sets
 from .._input.genes import gene_labels
 from .._input.network import find_source
@@ -17,6 +15,8 @@ from .._input.selection import select
 from .._input.threads import threads
 from .._messages import check_count, listing, warn
 from .._methods.registry import as_params
+from .._run.runner import open_runner
+from .._run.seeds import base_seed
 from .._store.keys import PROJECTED
 from .._store.log import Log
 from .._store.modules import Module, summary_table

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._strata import make_strata, members
 from .._typing import Array
-from .strata import make_strata, members
 from .values import gene_of_entry, tamed
 
 _SWAMPED = 0.9

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._counts.expression import Expression
 from .._kernels.aldg.pairs import file_scores
+from .._run.method import Method, sort_genes
+from .._run.runner import INLINE, Job, Runner
+from .._run.tiling import Pairs, tile_jobs
+from .._strata import members
 from .._typing import Array
-from .expression import Expression
-from .method import Method, sort_genes
-from .runner import INLINE, Job, Runner
-from .strata import members
-from .tiling import Pairs, tile_jobs
 
 _LISTED_SIDE = 1024  # genes on a side of the blocks in which listed pairs are tiled
 

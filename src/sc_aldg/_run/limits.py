@@ -1,9 +1,9 @@
 """Refuse a run that is larger than its author probably meant."""
 
+from .._counts.expression import Expression
+from .._counts.values import density
 from .cost import Workload
-from .expression import Expression
 from .method import Method
-from .values import density
 
 MOST_SECONDS = 30 * 60
 MOST_BYTES = 8e9

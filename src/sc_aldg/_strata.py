@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from .._typing import Array
+from ._typing import Array
 
 MOST_BINS = 20
 CELLS_PER_BIN = 40

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._counts.expression import Expression
 from .._kernels.entries import Entries
 from .._typing import Array
-from .expression import Expression
 
 _CHUNK_ENTRIES = 100_000
 

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._engine.values import density, tamed
 from .._typing import Array
 from .coding import (
     LARGEST_LOGARITHM,
@@ -23,6 +22,7 @@ from .coding import (
     varies,
 )
 from .signatures import FEWEST_GENES, PROBED_GENES, rise_together
+from .values import density, tamed
 
 
 @dataclass(kw_only=True, eq=False)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._engine.strata import is_numeric, make_strata, members
 from .._kernels.counts.basis import Basis
+from .._strata import is_numeric, make_strata, members
 from .._typing import Array
 
 FEWEST_FREE_CELLS = 5

@@ -7,14 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
+from .._counts.expression import Expression
+from .._counts.values import scale_exponents, tamed
 from .._kernels.aldg.windows import bandwidth_windows
 from .._kernels.entries import Entries
 from .._typing import Array
-from .expression import Expression
 from .seeds import gene_seeds
 from .sorted_genes import SortedGenes, fingerprints, sort_entries, stratum_order
 from .tile import UNSHUFFLED, Kernel, Load, Tile
-from .values import scale_exponents, tamed
 
 
 @dataclass(frozen=True, kw_only=True)

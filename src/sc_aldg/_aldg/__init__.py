@@ -1,0 +1,1 @@
+"""The paper: the measures, their significance, and cell networks."""
