@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from common import random_cells, seconds, show
 
+from sc_aldg._aldg.methods.aldg import Aldg
 from sc_aldg._counts.expression import Expression
 from sc_aldg._counts.values import to_columns
-from sc_aldg._methods.aldg import Aldg
 from sc_aldg._run.method import sort_genes
 from sc_aldg._run.tiling import Pairs
 

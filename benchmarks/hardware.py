@@ -11,9 +11,9 @@ import numba
 import numpy as np
 from common import aldg_seconds, kendall_rate, n_pairs, random_cells, seconds, show
 
+from sc_aldg._aldg.methods import counters
 from sc_aldg._kernels.aldg.bitset import bitset_pass
 from sc_aldg._kernels.simd import greater, popcount, splat
-from sc_aldg._methods import counters
 from sc_aldg._run.runner import count_workers
 
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2,+popcnt"}

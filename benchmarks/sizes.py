@@ -5,9 +5,9 @@ from common import seconds_in_turns, show
 from real_cells import counts_of, normalised
 
 from sc_aldg import get, tl
+from sc_aldg._aldg.methods.registry import as_params
 from sc_aldg._input.network import find_source, network_groups
 from sc_aldg._input.selection import select
-from sc_aldg._methods.registry import as_params
 
 
 def sizes(adata, **settings):

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from generated import awkward_genes, gene_names
 
-from sc_aldg._methods.counters import GRID, SLICED
+from sc_aldg._aldg.methods.counters import GRID, SLICED
 from sc_aldg._run import tiling
 
 matplotlib.use("Agg")

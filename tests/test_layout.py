@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import sc_aldg
-from sc_aldg._methods.registry import METHODS
+from sc_aldg._aldg.methods.registry import METHODS
 
 ROOT = Path(sc_aldg.__file__).parent
 # Each may import those before it

@@ -9,8 +9,8 @@ from generated import awkward_genes
 from scipy.spatial.distance import pdist
 
 from sc_aldg import datasets, get, stats, tl
-from sc_aldg._methods.measure import Measure
-from sc_aldg._methods.registry import METHODS
+from sc_aldg._aldg.measures.measure import Measure
+from sc_aldg._aldg.methods.registry import METHODS
 
 MEASURES = [name for name, kind in METHODS.items() if issubclass(kind, Measure)]
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from sc_aldg._aldg.methods.registry import make_method
 from sc_aldg._analysis.modules import find_modules, fit_eigengene, noise_floors, preservation
 from sc_aldg._counts.expression import Expression
 from sc_aldg._counts.values import to_columns
-from sc_aldg._methods.registry import make_method
 from sc_aldg._network.preservation import network_preservation
 from sc_aldg._run.runner import INLINE
 

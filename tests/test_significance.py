@@ -7,7 +7,7 @@ from generated import awkward_genes, uneven_strata
 from scipy.stats import false_discovery_control
 
 from sc_aldg import AldgWarning, datasets, get, stats, tl
-from sc_aldg._analysis.significance import FIRST_NULL_SHUFFLE
+from sc_aldg._aldg.significance import FIRST_NULL_SHUFFLE
 
 
 def plain_reached(x, y, names, strata, n_perms):
@@ -114,7 +114,7 @@ def test_too_few_permutations_are_reported(monkeypatch):
     tl.coexpression(adata, adjust_for="total_counts")
     with pytest.warns(AldgWarning, match="too few"):
         tl.edge_significance(adata, n_perms=1279)
-    monkeypatch.setattr("sc_aldg._analysis.significance._CHEAP_CELL_PASSES", 0)
+    monkeypatch.setattr("sc_aldg._aldg.significance._CHEAP_CELL_PASSES", 0)
     tl.edge_significance(adata)
     assert len(get.edges(adata, max_pval_adj=0.05)) > 66
     with pytest.warns(AldgWarning, match="fdr=0.001"):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sc_aldg._analysis.stopping import checks, sequential_pvalues
+from sc_aldg._aldg.stopping import checks, sequential_pvalues
 
 
 def run(chance, n_perms=5000, fdr=0.05, **settings):

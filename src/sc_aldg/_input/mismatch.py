@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._aldg.methods.registry import NETWORK
 from .._counts.expression import Expression
 from .._counts.means import gene_of_entry, shifted_genes
 from .._messages import listing, warn
-from .._methods.registry import NETWORK
 from .._typing import Array
 from .cells import Group
 from .conditions import Conditions

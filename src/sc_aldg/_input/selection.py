@@ -10,8 +10,8 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
+from .._aldg.methods.registry import check_adjustable, from_params, needs_true_zeros
 from .._counts.signatures import probed_cells
-from .._methods.registry import check_adjustable, from_params, needs_true_zeros
 from .._run.method import Method
 from .._typing import Array, Labels
 from .blocks import read_rows

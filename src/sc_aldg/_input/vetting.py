@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._analysis.depth_effect import DepthEffect, measure_depth_effect
+from .._aldg.depth_effect import DepthEffect, measure_depth_effect
 from .._counts.coding import is_whole
 from .._counts.expression import Expression
 from .._messages import listing, warn

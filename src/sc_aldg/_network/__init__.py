@@ -1,7 +1,1 @@
-"""The network: which pairs of genes depend on each other beyond depth and covariates. See docs/reference/network.md."""
-
-from .._counts.adjustment import Adjustment
-from .discovery import SHAPES, Edges, find_edges
-from .group import NetworkGroup
-
-__all__ = ["SHAPES", "Adjustment", "Edges", "NetworkGroup", "find_edges"]
+"""Our test of edges: which pairs of genes depend on each other beyond depth and covariates."""

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._designs.design import Design, sample_weights
+from .._fdr import benjamini_hochberg_among
 from .._typing import Array
-from .discovery import CLEAR_TREND, FALLING, NON_MONOTONE, RISING, benjamini_hochberg_among
+from .discovery import CLEAR_TREND, FALLING, NON_MONOTONE, RISING
 from .terms import FIRST_WEIGHT
 from .unit_terms import UnitTerms
 

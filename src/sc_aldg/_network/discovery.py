@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._counts.adjustment import FEWEST_FREE_CELLS
+from .._fdr import benjamini_hochberg_among
 from .._run.runner import Job, Runner
 from .._typing import Array
 from .features import fit_blocks
@@ -152,11 +153,3 @@ def _decide(evidence: Evidence, weights: PairWeights, n_pairs: int, n_cells: int
         pval_adj=adjusted[kept],
         weight=weights.of(first[kept], second[kept]),
     )
-
-
-def benjamini_hochberg_among(smallest: Array, n_tests: int) -> Array:
-    """Adjust the smallest of `n_tests` p-values. Those that pass a level are exact if all that pass it are here."""
-    order = np.argsort(smallest)
-    adjusted = np.empty(len(order))
-    adjusted[order[::-1]] = np.minimum.accumulate((smallest[order] * n_tests / np.arange(1, len(order) + 1))[::-1])
-    return np.minimum(adjusted, 1)

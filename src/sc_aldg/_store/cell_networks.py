@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._analysis.cell_networks import Networks
+from .._aldg.cell_networks import Networks
 from .._input.selection import Selection
 from .._typing import Array
 from .edges import STRENGTH, require_network

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._analysis.significance import benjamini_hochberg
 from .._designs.comparison import Comparison
+from .._fdr import benjamini_hochberg
 from .._typing import Array
 from .writer import Draft, over_var
 

@@ -9,9 +9,9 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._aldg.methods.registry import NETWORK, from_params
 from .._input.genes import as_names, check_tables, gene_labels
 from .._messages import listing, not_found, warn
-from .._methods.registry import NETWORK, from_params
 from .._run.method import Method
 from .._typing import Array
 from .following import cells_by_group, current_names, renamed, stored_cells

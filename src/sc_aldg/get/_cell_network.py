@@ -6,11 +6,11 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._analysis.cell_networks import Rule, cell_edges
+from .._aldg.cell_networks import Rule, cell_edges
+from .._aldg.methods.local import LocalMethod
 from .._input.reading import read_groups
 from .._input.threads import threads
 from .._messages import not_found
-from .._methods.local import LocalMethod
 from .._run.runner import open_runner
 from .._store.keys import CELL_NETWORKS
 from .._store.reader import read

@@ -5,7 +5,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._analysis.significance import benjamini_hochberg
+from .._fdr import benjamini_hochberg
 from .._input.gene_sets import as_gene_sets
 from .._store.modules import Module, is_projected, read_modules, stored_modules
 from .._typing import Array, Labels

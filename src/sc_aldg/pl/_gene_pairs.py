@@ -6,14 +6,14 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
+from .._aldg.methods.local import LocalMethod
+from .._aldg.methods.registry import make_method
+from .._aldg.pair import CellResult, cell_result
 from .._aldg.scores import score_matrix
-from .._analysis.pair import CellResult, cell_result
 from .._counts.expression import Expression
 from .._input.cells import Group
 from .._input.genes import as_pairs
 from .._messages import check_count
-from .._methods.local import LocalMethod
-from .._methods.registry import make_method
 from .._run.limits import check_scoring_size
 from .._run.method import Method
 from .._run.seeds import generator

@@ -6,15 +6,15 @@ from typing import Any, cast
 import numpy as np
 from anndata import AnnData
 
+from .._aldg.methods.aldg import Aldg
+from .._aldg.methods.local import LocalMethod
+from .._aldg.methods.registry import from_params
 from .._counts.expression import Expression
 from .._input.cells import Group
 from .._input.genes import as_names, check_tables, find_genes
 from .._input.reading import read_groups
 from .._input.selection import Selection, restore
 from .._messages import warn
-from .._methods.aldg import Aldg
-from .._methods.local import LocalMethod
-from .._methods.registry import from_params
 from .._network.discovery import SHAPES
 from .._run.seeds import base_seed
 from .._store.edges import STRENGTH, has_network

@@ -10,9 +10,9 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from .._analysis.pair import CellResult
+from .._aldg.methods.local import LocalMethod
+from .._aldg.pair import CellResult
 from .._input.cells import obs_column, read_labels
-from .._methods.local import LocalMethod
 from .._strata import is_numeric
 from .._typing import Array
 from ._figure import BLUE, GREY, RED, Panels, category_colours, literal

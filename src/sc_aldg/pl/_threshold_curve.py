@@ -6,10 +6,10 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._analysis.pair import cell_result, cell_values, pair_tile
+from .._aldg.methods.aldg import Aldg
+from .._aldg.pair import cell_result, cell_values, pair_tile
 from .._input.genes import as_pairs
 from .._messages import check_count
-from .._methods.aldg import Aldg
 from .._typing import Labels
 from ._figure import GREY, PALETTE, Drawn, Panels, Save, panel_inches, shortened, wrapped
 from ._pair_data import PairReader

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._aldg.methods.registry import as_params
 from .._counts.signal import LEAST_SIGNAL, signal_of
 from .._input.cells import read_labels
 from .._input.genes import as_names, choose_genes, find_genes
@@ -12,7 +13,6 @@ from .._input.network import find_source, unmeasured_groups
 from .._input.selection import Selection, select
 from .._input.threads import threads
 from .._messages import check_count, warn
-from .._methods.registry import as_params
 from .._network.group import NetworkGroup
 from .._run.runner import Job, count_workers, open_runner
 from .._store.keys import INFORMATIVE, INFORMATIVE_KEY

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._aldg.methods.registry import check_adjustable
 from .._counts.expression import Expression
 from .._counts.values import check_values, to_columns
 from .._messages import listing
-from .._methods.registry import check_adjustable
 from .._run.method import Method
 from .._strata import check_strata, make_strata
 from .._typing import Array

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._analysis.significance import count_reaching, observe
+from .._aldg.methods.registry import make_method
+from .._aldg.significance import count_reaching, observe
 from .._messages import check_count
-from .._methods.registry import make_method
 from .._run.limits import check_scoring_size
 from .._run.method import sort_genes
 from .._run.tiling import Pairs, choose_kernel

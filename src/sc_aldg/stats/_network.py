@@ -5,12 +5,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._aldg.methods.registry import make_method
 from .._aldg.scores import score_pairs
 from .._counts.probe import Matrix
 from .._counts.signatures import is_derived, probed_cells, typical_values
 from .._counts.source import Source
 from .._messages import check_number, warn
-from .._methods.registry import make_method
 from .._network.discovery import SHAPES, find_edges
 from .._network.group import NetworkGroup
 from .._network.typical_pair import SHARED_CELLS, shared_factor

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._analysis.pair import cell_result
-from .._methods.aldg import Aldg
-from .._methods.avgcsn import AvgCsn
+from .._aldg.methods.aldg import Aldg
+from .._aldg.methods.avgcsn import AvgCsn
+from .._aldg.pair import cell_result
 from .._run.seeds import base_seed
 from .._typing import Array, Seed
 from ._arrays import checked_pair

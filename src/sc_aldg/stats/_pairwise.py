@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from .._aldg.methods.registry import make_method
 from .._aldg.scores import score_matrix
-from .._methods.registry import make_method
 from .._run.limits import check_scoring_size
 from .._run.runner import count_workers, open_runner
 from .._typing import Array, Seed

@@ -6,17 +6,18 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._analysis.cell_networks import Rule, group_networks, local_networks
+from .._aldg.cell_networks import Rule, group_networks, local_networks
+from .._aldg.methods.local import LocalMethod
+from .._aldg.methods.registry import as_params, check_edge_rule
+from .._aldg.neighbourhoods import find_neighbourhoods
 from .._input.budget import plan_run, workload_of
 from .._input.cells import Group
 from .._input.genes import as_pairs, find_genes, gene_labels
-from .._input.neighbours import find_neighbourhoods, neighbour_source
+from .._input.neighbours import neighbour_source
 from .._input.selection import Selection, select
 from .._input.threads import threads
 from .._input.vetting import vetted_groups, warn_of_nothing_scored
 from .._messages import check_count, warn
-from .._methods.local import LocalMethod
-from .._methods.registry import as_params, check_edge_rule
 from .._run.cost import Cost
 from .._run.runner import open_runner
 from .._store.cell_networks import put_networks, supported_pairs

@@ -7,6 +7,7 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
+from .._aldg.methods.registry import as_params, from_params
 from .._aldg.scores import score_matrix, score_pairs
 from .._counts.expression import Expression
 from .._input.budget import plan_run
@@ -17,7 +18,6 @@ from .._input.selection import select
 from .._input.threads import threads
 from .._input.vetting import vetted_groups, warn_of_nothing_scored
 from .._messages import check_count, check_number, warn_of_ignored
-from .._methods.registry import as_params, from_params
 from .._network.discovery import Edges, find_edges
 from .._network.group import NetworkGroup
 from .._run.method import Method

@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING, Any
 
 from anndata import AnnData
 
+from .._aldg.methods.aldg import Aldg
+from .._aldg.methods.registry import NETWORK, as_params
 from .._designs.comparison import Question, Untestable
 from .._input.budget import plan_run
 from .._input.conditions import Conditions, without_untestable
 from .._input.selection import select
 from .._input.threads import threads
 from .._messages import check_count, check_number, warn_of_ignored
-from .._methods.aldg import Aldg
-from .._methods.registry import NETWORK, as_params
 from .._run.runner import open_runner
 from .._store.differences import Difference, put_differences
 from .._store.informative import with_informative_genes

@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._analysis.significance import benjamini_hochberg
 from .._counts.source import Source
 from .._designs.comparison import Untestable
 from .._designs.linear import fit_effect
+from .._fdr import benjamini_hochberg
 from .._input.conditions import report_untestable
 from .._input.network import network_groups
 from .._input.samples import Contrast, Samples, read_contrasts

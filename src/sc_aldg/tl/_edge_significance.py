@@ -5,7 +5,7 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._analysis.significance import EdgeTests, assess_edges
+from .._aldg.significance import EdgeTests, assess_edges
 from .._input.budget import plan_run, scoring_cost
 from .._input.reading import read_groups
 from .._input.threads import threads

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .._analysis.modules import Eigengene
-from .._analysis.significance import benjamini_hochberg
 from .._counts.source import Source
+from .._fdr import benjamini_hochberg
 from .._input.cells import Group, read_labels
 from .._input.network import network_groups, sources_by_group
 from .._input.reading import read_values

@@ -6,6 +6,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._aldg.methods.registry import as_params
 from .._analysis.modules import mean_score
 from .._input.gene_sets import as_gene_sets
 from .._input.genes import gene_labels
@@ -14,7 +15,6 @@ from .._input.reading import read_values
 from .._input.selection import select
 from .._input.threads import threads
 from .._messages import check_count, listing, warn
-from .._methods.registry import as_params
 from .._run.runner import open_runner
 from .._run.seeds import base_seed
 from .._store.keys import PROJECTED

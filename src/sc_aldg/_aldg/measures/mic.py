@@ -6,10 +6,10 @@ clumps: runs of cells that fall in one row.
 
 import numpy as np
 
-from .._kernels.jit import allocator, helper, kernel, unsigned
-from .._kernels.ranks import Ranks, rank_rows
-from .._run.tile import Tile
-from .._typing import Array
+from ..._kernels.jit import allocator, helper, kernel, unsigned
+from ..._kernels.ranks import Ranks, rank_rows
+from ..._run.tile import Tile
+from ..._typing import Array
 from .measure import Measure
 
 GRID_EXPONENT = 0.6

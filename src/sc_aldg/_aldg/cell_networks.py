@@ -10,13 +10,13 @@ from scipy import sparse
 from .._counts.expression import Expression
 from .._kernels.aldg.request import NO_SINKS
 from .._kernels.simd import LANES
-from .._methods.local import LocalMethod
 from .._run.method import sort_genes
 from .._run.runner import INLINE, Job, Runner
 from .._run.sorted_genes import SortedGenes, stratum_order
 from .._run.tile import Tile
 from .._run.tiling import Pairs, tile_jobs
 from .._typing import Array
+from .methods.local import LocalMethod
 
 
 class Networks(NamedTuple):

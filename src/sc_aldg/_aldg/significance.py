@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._counts.expression import Expression
+from .._fdr import benjamini_hochberg
 from .._run.method import Method, sort_genes
 from .._run.runner import Job, Runner
 from .._run.tile import UNSHUFFLED, Tile
@@ -33,12 +34,6 @@ class EdgeTests(NamedTuple):
     pval_adj: Array
     n_perms: int
     undecided: int  # pairs that no shuffle reached and that still miss the FDR
-
-
-def benjamini_hochberg(pvalues: Array) -> Array:
-    from scipy.stats import false_discovery_control
-
-    return np.asarray(false_discovery_control(pvalues)) if len(pvalues) else pvalues
 
 
 def observe(method: Method, tile: Tile) -> tuple[Array, Array]:

@@ -4,22 +4,22 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-from .._messages import check_choice, check_count
-from .._run.method import Method
-from .._run.seeds import base_seed
-from .._typing import Seed
+from ..._messages import check_choice, check_count
+from ..._run.method import Method
+from ..._run.seeds import base_seed
+from ..._typing import Seed
+from ..measures.correlation import Pearson, Spearman
+from ..measures.dcor import Dcor
+from ..measures.hhg import Hhg
+from ..measures.hoeffding import Hoeffding
+from ..measures.hsic import Hsic
+from ..measures.kendall import Kendall
+from ..measures.mic import Mic
+from ..measures.mrank import Mrank
+from ..measures.taustar import TauStar
 from .aldg import Aldg
 from .avgcsn import AvgCsn
-from .correlation import Pearson, Spearman
-from .dcor import Dcor
-from .hhg import Hhg
-from .hoeffding import Hoeffding
-from .hsic import Hsic
-from .kendall import Kendall
 from .local import LocalMethod
-from .mic import Mic
-from .mrank import Mrank
-from .taustar import TauStar
 
 METHODS: dict[str, type[Method]] = {
     kind.name: kind

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._aldg.scores import score_matrix
 from .._counts.expression import Expression
 from .._counts.values import to_columns
 from .._run.method import Method
 from .._run.seeds import generator
 from .._strata import make_strata
 from .._typing import Array
+from .scores import score_matrix
 
 
 class DepthEffect(NamedTuple):

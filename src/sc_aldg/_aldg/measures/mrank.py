@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from .._kernels.jit import kernel
-from .._kernels.ranks import Ranks, rank_rows
-from .._run.tile import Tile
-from .._typing import Array
+from ..._kernels.jit import kernel
+from ..._kernels.ranks import Ranks, rank_rows
+from ..._run.tile import Tile
+from ..._typing import Array
 from .measure import Measure
 
 CHAIN = 5

@@ -7,14 +7,14 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from .._kernels.aldg.request import COUNT, NO_SINKS, Request, Sinks
-from .._kernels.aldg.windows import bandwidth_windows
-from .._kernels.entries import Entries
-from .._messages import check_number
-from .._run.method import Method
-from .._run.runner import checkpoint
-from .._run.tile import UNSHUFFLED, Kernel, Load, Tile
-from .._typing import Array
+from ..._kernels.aldg.request import COUNT, NO_SINKS, Request, Sinks
+from ..._kernels.aldg.windows import bandwidth_windows
+from ..._kernels.entries import Entries
+from ..._messages import check_number
+from ..._run.method import Method
+from ..._run.runner import checkpoint
+from ..._run.tile import UNSHUFFLED, Kernel, Load, Tile
+from ..._typing import Array
 from .counters import BITSET, SWEEP, Counter, Expressed
 
 

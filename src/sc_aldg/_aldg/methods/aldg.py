@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._counts.expression import enough_detected
-from .._kernels.aldg.expressed import FEWEST_CELLS
-from .._kernels.aldg.request import KNEE, MAXIMUM
-from .._kernels.shuffle import threshold_shuffles
-from .._messages import check_choice, check_number
-from .._run.tile import UNSHUFFLED, Kernel, Load, Tile
-from .._typing import Array
+from ..._counts.expression import enough_detected
+from ..._kernels.aldg.expressed import FEWEST_CELLS
+from ..._kernels.aldg.request import KNEE, MAXIMUM
+from ..._kernels.shuffle import threshold_shuffles
+from ..._messages import check_choice, check_number
+from ..._run.tile import UNSHUFFLED, Kernel, Load, Tile
+from ..._typing import Array
 from .counters import BITSET, GRID, SLICED, Counter
 from .local import LocalMethod
 

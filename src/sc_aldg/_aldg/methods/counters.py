@@ -8,17 +8,17 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._kernels.aldg.adaptive import adaptive_pass
-from .._kernels.aldg.bitset import bitset_pass
-from .._kernels.aldg.expressed import expressed_pass
-from .._kernels.aldg.grid import grid_pass
-from .._kernels.aldg.request import COUNT, NO_SINKS, Request, Sinks
-from .._kernels.aldg.sliced import MOST_CELLS, WIDTH, sliced_pass
-from .._kernels.aldg.sweep import sweep_pass
-from .._kernels.entries import Entries
-from .._kernels.simd import cpu_has
-from .._run.tile import Kernel, Load
-from .._typing import Array
+from ..._kernels.aldg.adaptive import adaptive_pass
+from ..._kernels.aldg.bitset import bitset_pass
+from ..._kernels.aldg.expressed import expressed_pass
+from ..._kernels.aldg.grid import grid_pass
+from ..._kernels.aldg.request import COUNT, NO_SINKS, Request, Sinks
+from ..._kernels.aldg.sliced import MOST_CELLS, WIDTH, sliced_pass
+from ..._kernels.aldg.sweep import sweep_pass
+from ..._kernels.entries import Entries
+from ..._kernels.simd import cpu_has
+from ..._run.tile import Kernel, Load
+from ..._typing import Array
 
 _CACHE_BYTES = 2_400_000
 _SLICED_ROW, _SLICED_CELL, _SLICED_TABLE = 80, 0.5, 9

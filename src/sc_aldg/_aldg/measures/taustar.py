@@ -5,10 +5,10 @@ Four cells are concordant if x and y part them into the same two pairs, and disc
 
 import numpy as np
 
-from .._kernels.jit import kernel, signed, unsigned
-from .._kernels.ranks import Ranks, rank_rows
-from .._run.tile import Tile
-from .._typing import Array
+from ..._kernels.jit import kernel, signed, unsigned
+from ..._kernels.ranks import Ranks, rank_rows
+from ..._run.tile import Tile
+from ..._typing import Array
 from .measure import Measure
 
 

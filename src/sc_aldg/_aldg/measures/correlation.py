@@ -4,9 +4,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._kernels.ranks import inner_products, rank_rows
-from .._run.tile import Tile
-from .._typing import Array
+from ..._kernels.ranks import inner_products, rank_rows
+from ..._run.tile import Tile
+from ..._typing import Array
 from .measure import Measure
 
 

@@ -6,11 +6,11 @@ and in y. The statistic sums the chi-squares of these 2 x 2 tables; one with an 
 
 import numpy as np
 
-from .._kernels.jit import helper, kernel, signed
-from .._kernels.ranks import Ranks, plant_pair, rank_rows
-from .._kernels.rectangles import count_rectangles, new_plane
-from .._run.tile import Tile
-from .._typing import Array
+from ..._kernels.jit import helper, kernel, signed
+from ..._kernels.ranks import Ranks, plant_pair, rank_rows
+from ..._kernels.rectangles import count_rectangles, new_plane
+from ..._run.tile import Tile
+from ..._typing import Array
 from .measure import Measure
 
 

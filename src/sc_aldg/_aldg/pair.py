@@ -6,12 +6,12 @@ import numpy as np
 
 from .._counts.expression import Expression
 from .._kernels.aldg.request import NO_SINKS
-from .._methods.local import LocalMethod
 from .._run.method import sort_genes
 from .._run.sorted_genes import stratum_order
 from .._run.tile import Tile
 from .._run.tiling import Pairs
 from .._typing import Array
+from .methods.local import LocalMethod
 
 
 class CellResult(NamedTuple):

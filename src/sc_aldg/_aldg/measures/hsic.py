@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._kernels.jit import kernel
-from .._kernels.ranks import inner_products
-from .._run.tile import Tile
-from .._typing import Array
+from ..._kernels.jit import kernel
+from ..._kernels.ranks import inner_products
+from ..._run.tile import Tile
+from ..._typing import Array
 from .measure import Measure
 
 _BLOCK_VALUES = 2048  # of one gene's kernel matrix at a time

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._kernels.jit import kernel
-from .._kernels.ranks import Ranks, plant_pair, rank_rows, set_box
-from .._kernels.rectangles import count_rectangles, new_plane
-from .._run.tile import Tile
-from .._typing import Array
+from ..._kernels.jit import kernel
+from ..._kernels.ranks import Ranks, plant_pair, rank_rows, set_box
+from ..._kernels.rectangles import count_rectangles, new_plane
+from ..._run.tile import Tile
+from ..._typing import Array
 from .measure import Measure
 
 

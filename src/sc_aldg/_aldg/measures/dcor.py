@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._kernels.jit import kernel, signed
-from .._kernels.ranks import Ranks, inner_products, rank_rows
-from .._run.tile import Tile
-from .._typing import Array
+from ..._kernels.jit import kernel, signed
+from ..._kernels.ranks import Ranks, inner_products, rank_rows
+from ..._run.tile import Tile
+from ..._typing import Array
 from .measure import Measure
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from .._kernels.aldg.request import Sinks
-from .._kernels.aldg.windows import quantile_windows
-from .._kernels.entries import Entries
-from .._messages import check_choice, check_number
-from .._run.tile import Tile
-from .._typing import Array
+from ..._kernels.aldg.request import Sinks
+from ..._kernels.aldg.windows import quantile_windows
+from ..._kernels.entries import Entries
+from ..._messages import check_choice, check_number
+from ..._run.tile import Tile
+from ..._typing import Array
 from .counters import ADAPTIVE, Counter
 from .local import LocalMethod
 

@@ -5,11 +5,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._kernels.shuffle import dense_values
-from .._run.method import Method
-from .._run.runner import checkpoint
-from .._run.tile import Kernel, Load, Tile
-from .._typing import Array
+from ..._kernels.shuffle import dense_values
+from ..._run.method import Method
+from ..._run.runner import checkpoint
+from ..._run.tile import Kernel, Load, Tile
+from ..._typing import Array
 
 
 class Dense(Kernel):

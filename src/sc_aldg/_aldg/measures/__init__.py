@@ -1,0 +1,1 @@
+"""The ten other measures of dependence that the paper compares."""

@@ -1,0 +1,1 @@
+"""aLDG and avgCSN, and the list of all methods."""
