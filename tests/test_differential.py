@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import binom
 
 from sc_aldg import AldgWarning, datasets, get, stats, tl
-from sc_aldg._designs.design import Design
+from sc_aldg._differential.design import Design
 
 STIMULATION = {"condition": "condition", "case": "stim", "reference": "ctrl"}
 KINDS = {"condition": "kind", "case": "A", "reference": "B", "sparsity": 0.6}

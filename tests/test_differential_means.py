@@ -12,10 +12,10 @@ from scipy.stats import binom
 
 from sc_aldg import AldgWarning, get, pl, tl
 from sc_aldg._counts.adjustment import Adjustment
-from sc_aldg._counts.means import MeanMatch
-from sc_aldg._counts.thinning import thin_genes
-from sc_aldg._designs.strata import balanced_cells
-from sc_aldg._network.matching import THINNINGS, Thinned
+from sc_aldg._differential.matching.means import MeanMatch
+from sc_aldg._differential.matching.network import THINNINGS, Thinned
+from sc_aldg._differential.matching.thinning import thin_genes
+from sc_aldg._differential.strata import balanced_cells
 
 TEST = {
     "case": "stim",

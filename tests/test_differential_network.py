@@ -13,8 +13,9 @@ from scipy.stats import binom, false_discovery_control, ttest_ind
 from sc_aldg import datasets, get, pl, stats, tl
 from sc_aldg._counts.adjustment import Adjustment
 from sc_aldg._counts.values import to_columns
-from sc_aldg._designs.design import Design
-from sc_aldg._network import changes, features, unit_terms
+from sc_aldg._differential import changes, unit_terms
+from sc_aldg._differential.design import Design
+from sc_aldg._network import features
 from sc_aldg._run.runner import INLINE
 
 NETWORK = {"condition": "condition", "case": "stim", "reference": "ctrl", "method": "network", "sparsity": 0.5}

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._designs.comparison import Untestable
-from .._designs.design import Design
+from .._differential.comparison import Untestable
+from .._differential.design import Design
 from .._messages import listing, not_found, warn
 from .._typing import Array
 from .cells import Group, check_sizes, read_labels, strata_of, subsample

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from .._counts.coding import Coding, over_cells, varies
 from .._counts.expression import Expression
-from .._counts.means import MeanMatch, gene_of_entry, has_enough_counts
 from .._counts.source import Source
-from .._counts.thinning import depth_ratio, depths_differ, kept_shares, thin, thin_genes
-from .._designs.design import Design
+from .._differential.design import Design
+from .._differential.matching.means import MeanMatch, gene_of_entry, has_enough_counts
+from .._differential.matching.thinning import depth_ratio, depths_differ, kept_shares, thin, thin_genes
 from .._run.seeds import gene_seeds, generator
 from .._strata import make_strata
 from .._typing import Array

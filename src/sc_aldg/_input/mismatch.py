@@ -6,7 +6,7 @@ import numpy as np
 
 from .._aldg.methods.registry import NETWORK
 from .._counts.expression import Expression
-from .._counts.means import gene_of_entry, shifted_genes
+from .._differential.matching.means import gene_of_entry, shifted_genes
 from .._messages import listing, warn
 from .._typing import Array
 from .cells import Group

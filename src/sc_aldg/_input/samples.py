@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._designs.comparison import Untestable
-from .._designs.design import Design
+from .._differential.comparison import Untestable
+from .._differential.design import Design
 from .._messages import not_found, warn
 from .._strata import is_missing, is_numeric
 from .._typing import Array

@@ -18,8 +18,3 @@ def network_cost(n_rows: int, n_genes: int, density: float, n_cells: int, fdr: f
     by_pair = 10 + features**2 * (1 + 0.034 * n_cells * unskipped) + 0.0015 * features * width * n_cells
     seconds = 1e-9 * (pairs * by_pair + (150 + 4 * width) * entries)
     return Cost(seconds, 60 * entries, _EDGE_BYTES * kept_share(fdr) * n_rows * n_genes)
-
-
-def comparison_cost(n_rows: int, n_genes: int, n_cells: int, n_units: int, n_labellings: float) -> Cost:
-    seconds = 1.5e-9 * n_rows * (n_genes - n_rows / 2) * n_cells + n_labellings * 4e-7 * n_genes**2
-    return Cost(seconds, n_genes * ((4 * n_units + 160) * n_rows + 80 * n_genes), 48 * n_rows * n_genes)

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import sparse
 
-from .._designs.design import Design
+from .._differential.design import Design
+from .._differential.matching.network import Thinned, matched
+from .._differential.on_network import sides_of
 from .._run.runner import Runner
 from .._typing import Array
-from .comparison import sides_of
 from .features import cell_chunks, leading_features
 from .group import NetworkGroup
-from .matching import Thinned, matched
 from .preservation import cell_cohesion
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._designs.comparison import Comparison
+from .._differential.comparison import Comparison
 from .._fdr import benjamini_hochberg
 from .._typing import Array
 from .writer import Draft, over_var

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._network.changes import CHANGES
+from .._differential.changes import CHANGES
 from .._network.discovery import SHAPES
 from .._store.keys import DIFFERENTIAL
 from .._store.reader import read, values_at

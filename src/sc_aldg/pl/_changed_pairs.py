@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._differential.changes import CHANGES
 from .._input.cells import Group, read_labels
 from .._input.genes import as_pairs, find_genes
 from .._input.reading import read_groups
 from .._input.selection import restore
 from .._messages import check_count
-from .._network.changes import CHANGES
 from .._network.discovery import SHAPES
 from .._store.reader import Record
 from ..get import differential_edges

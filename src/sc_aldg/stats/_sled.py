@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._designs.sled import sparse_leader
+from .._differential.sled import sparse_leader
 from .._messages import check_number
 from .._typing import Array
 

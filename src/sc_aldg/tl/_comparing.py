@@ -7,12 +7,13 @@ from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
-from .._analysis.differential import compare_scores
 from .._counts.expression import Expression
-from .._counts.thinning import depth_ratio, depths_differ
-from .._designs.comparison import Comparison, Question
-from .._designs.design import Design
-from .._designs.strata import BATCHES
+from .._differential.comparison import Comparison, Question
+from .._differential.design import Design
+from .._differential.matching.thinning import depth_ratio, depths_differ
+from .._differential.on_network import compare_networks, comparison_cost
+from .._differential.on_scores import compare_scores
+from .._differential.strata import BATCHES
 from .._input.budget import extent, workload_of
 from .._input.cells import Group, obs_column, strata_of
 from .._input.conditions import Conditions
@@ -24,8 +25,6 @@ from .._input.reading import read_groups
 from .._input.selection import Selection
 from .._input.vetting import vetted_groups
 from .._messages import warn
-from .._network.comparison import compare_networks
-from .._network.cost import comparison_cost
 from .._run.cost import Cost
 from .._run.runner import Runner
 from .._typing import Array

@@ -6,7 +6,7 @@ from anndata import AnnData
 
 from .._aldg.methods.aldg import Aldg
 from .._aldg.methods.registry import NETWORK, as_params
-from .._designs.comparison import Question, Untestable
+from .._differential.comparison import Question, Untestable
 from .._input.budget import plan_run
 from .._input.conditions import Conditions, without_untestable
 from .._input.selection import select

@@ -6,8 +6,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .._counts.source import Source
-from .._designs.comparison import Untestable
-from .._designs.linear import fit_effect
+from .._differential.comparison import Untestable
+from .._differential.linear import fit_effect
 from .._fdr import benjamini_hochberg
 from .._input.conditions import report_untestable
 from .._input.network import network_groups

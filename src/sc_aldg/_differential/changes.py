@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._designs.design import Design, sample_weights
 from .._fdr import benjamini_hochberg_among
+from .._network.discovery import CLEAR_TREND, FALLING, NON_MONOTONE, RISING
+from .._network.terms import FIRST_WEIGHT
 from .._typing import Array
-from .discovery import CLEAR_TREND, FALLING, NON_MONOTONE, RISING
-from .terms import FIRST_WEIGHT
+from .design import Design, sample_weights
 from .unit_terms import UnitTerms
 
 CHANGES = ("gained", "lost", "reversed")

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._designs.design import Design
 from .._strata import members
 from .._typing import Array
+from .design import Design
 
 EVEN_ENOUGH = 0.05  # how far a side's number of cells may vary between labellings
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._typing import Array
-from .sizes import beyond_noise
-from .values import gene_of_entry
+from ..._counts.sizes import beyond_noise
+from ..._counts.values import gene_of_entry
+from ..._typing import Array
 
 FEWEST_DETECTED = 10  # cells of both conditions together, once the means are matched
 

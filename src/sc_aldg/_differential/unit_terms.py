@@ -16,10 +16,10 @@ from .._counts.adjustment import Adjustment
 from .._kernels.counts.basis import Basis
 from .._kernels.network.features import N_FEATURES
 from .._kernels.network.products import add_products
+from .._network.features import CHUNK_CELLS, Block, fit_bare_block, fit_blocks
 from .._run.runner import Job, Runner
 from .._typing import Array
-from .features import CHUNK_CELLS, Block, fit_bare_block, fit_blocks
-from .matching import Thinned
+from .matching.network import Thinned
 
 
 class Side(NamedTuple):

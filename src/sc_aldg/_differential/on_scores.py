@@ -7,14 +7,14 @@ import numpy as np
 
 from .._aldg.scores import score_matrix
 from .._counts.expression import Expression
-from .._designs.comparison import TIE, Comparison, Question, Untestable
-from .._designs.design import Design
-from .._designs.sled import sparse_leader
 from .._run.method import Method
 from .._run.runner import INLINE, Job, Runner
 from .._strata import check_strata
 from .._typing import Array
+from .comparison import TIE, Comparison, Question, Untestable
+from .design import Design
 from .even_sides import EvenSides
+from .sled import sparse_leader
 
 Sides: TypeAlias = tuple[Array, Array]  # the cells of the case and of the reference
 

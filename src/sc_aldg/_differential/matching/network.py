@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._counts.adjustment import Adjustment
-from .._counts.coding import over_cells
-from .._counts.expression import Expression
-from .._counts.means import MeanMatch, has_enough_counts
-from .._counts.thinning import depth_ratio, depths_differ, kept_shares, thin_genes
-from .._counts.values import gene_of_entry
-from .._kernels.network.features import Features
-from .._typing import Array
-from .features import Block, fit_sparse_features
-from .group import NetworkGroup
+from ..._counts.adjustment import Adjustment
+from ..._counts.coding import over_cells
+from ..._counts.expression import Expression
+from ..._counts.values import gene_of_entry
+from ..._kernels.network.features import Features
+from ..._network.features import Block, fit_sparse_features
+from ..._network.group import NetworkGroup
+from ..._typing import Array
+from .means import MeanMatch, has_enough_counts
+from .thinning import depth_ratio, depths_differ, kept_shares, thin_genes
 
 THINNINGS = 8
 

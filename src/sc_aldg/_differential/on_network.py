@@ -9,17 +9,18 @@ import pandas as pd
 
 from .._counts.adjustment import Adjustment
 from .._counts.expression import Expression
-from .._designs.comparison import TIE, Comparison, Question
-from .._designs.design import Design
-from .._designs.sled import QUICK, Leader, sparse_leader
-from .._designs.strata import balanced_cells, batches, within_batches
+from .._network.group import NetworkGroup
+from .._run.cost import Cost
 from .._run.runner import Job, Runner
 from .._run.seeds import gene_seeds
 from .._strata import make_strata
 from .._typing import Array
 from .changes import Weighing, difference_variance, find_changes, imbalance, product_variance
-from .group import NetworkGroup
-from .matching import Matched, Thinned, matched
+from .comparison import TIE, Comparison, Question
+from .design import Design
+from .matching.network import Matched, Thinned, matched
+from .sled import QUICK, Leader, sparse_leader
+from .strata import balanced_cells, batches, within_batches
 from .unit_terms import Side, UnitTerms, unit_terms
 
 
@@ -130,3 +131,8 @@ def _square(values: Array, first: Array, second: Array, n_genes: int) -> Array:
     matrix = np.zeros((n_genes, n_genes), values.dtype)
     matrix[first, second] = matrix[second, first] = values
     return matrix
+
+
+def comparison_cost(n_rows: int, n_genes: int, n_cells: int, n_units: int, n_labellings: float) -> Cost:
+    seconds = 1.5e-9 * n_rows * (n_genes - n_rows / 2) * n_cells + n_labellings * 4e-7 * n_genes**2
+    return Cost(seconds, n_genes * ((4 * n_units + 160) * n_rows + 80 * n_genes), 48 * n_rows * n_genes)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from .._typing import Array
+from ..._typing import Array
 
 ALIKE = 0.1  # the mean gap in log depth, rank for rank, under which depths are left alone
 _BY_CHANCE = 0.001

@@ -1,1 +1,0 @@
-"""What both wings use to compare conditions: samples, pairs, labellings and sLED."""

@@ -1,0 +1,1 @@
+"""Designs, matching, and both tests between conditions."""
