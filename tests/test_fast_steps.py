@@ -11,8 +11,8 @@ from sc_aldg._counts.coding import Coding
 from sc_aldg._counts.sizes import _times_level_sums
 from sc_aldg._input import blocks
 from sc_aldg._kernels.network.products import mean_over_pairs
-from sc_aldg._network import module_evidence
-from sc_aldg._network.module_evidence import FOLDS, Evidence, deal_into_folds, tie
+from sc_aldg._modules import evidence as module_evidence
+from sc_aldg._modules.evidence import FOLDS, Evidence, deal_into_folds, tie
 from sc_aldg._run.runner import INLINE, Job, open_runner
 
 SEEDS = pytest.mark.parametrize("seed", range(3))

@@ -9,8 +9,8 @@ import scanpy as sc
 from scipy import sparse, stats
 
 from sc_aldg import AldgWarning, get, pl, tl
-from sc_aldg._network.modules import Settings, cores
-from sc_aldg._network.preservation import cell_cohesion
+from sc_aldg._modules.cohesion import cell_cohesion
+from sc_aldg._modules.on_network import Settings, cores
 
 SETS = {
     name: [f"g{at}" for at in range(8 * n, 8 * n + 8)] for n, name in enumerate(["all", "a", "raised", "tight", "b"])

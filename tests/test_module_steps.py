@@ -7,10 +7,11 @@ import pytest
 from scipy import sparse
 
 from sc_aldg._aldg.methods.registry import make_method
-from sc_aldg._analysis.modules import find_modules, fit_eigengene, noise_floors, preservation
 from sc_aldg._counts.expression import Expression
 from sc_aldg._counts.values import to_columns
-from sc_aldg._network.preservation import network_preservation
+from sc_aldg._modules.cell_scores import fit_eigengene
+from sc_aldg._modules.on_scores import find_modules, noise_floors
+from sc_aldg._modules.preservation import network_preservation, preservation
 from sc_aldg._run.runner import INLINE
 
 

@@ -1,6 +1,7 @@
 """The one place that knows the keys and the stored format, which docs/reference/storage.md describes."""
 
-from .keys import CELL_NETWORKS, COEXPRESSION, DIFFERENTIAL, module_name
+from .._modules.module import module_name
+from .keys import CELL_NETWORKS, COEXPRESSION, DIFFERENTIAL
 from .reader import Record, read, values_at
 from .writer import Draft, of_pairs, over_var
 

@@ -51,10 +51,6 @@ def distinct_names(labels: list[str], prefix: str = "", taken: frozenset[str] = 
     return names
 
 
-def module_name(number: int) -> str:
-    return f"M{number}" if number else "unassigned"
-
-
 def is_record(entry: Any) -> bool:
     return isinstance(entry, Mapping) and "format_version" in entry and "kind" in entry
 

@@ -1,7 +1,7 @@
 """Modules as lists of genes, whether they were found here or projected from elsewhere."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,22 +11,13 @@ from scipy import sparse
 from .._input.genes import as_names
 from .._input.selection import Selection
 from .._messages import not_found
-from .._network.modules import Modules, Settings, network_modules
+from .._modules.module import Module, modules_of
+from .._modules.on_network import Modules, Settings, network_modules
 from .._run.runner import Runner
-from .._typing import Array
 from .edges import STRENGTH
-from .keys import COEXPRESSION, PROJECTED, module_name
+from .keys import COEXPRESSION, PROJECTED
 from .reader import Record, read
 from .revisit import revisited_networks
-
-
-class Module(NamedTuple):
-    group: str  # where it was found
-    name: str
-    genes: Array  # positions in `var`, hubs first
-    is_trendless: bool = False
-    stability: float = np.nan
-    foreign_to: str = ""
 
 
 def read_modules(adata: AnnData, key: str, check_cells: bool = True) -> Record:
@@ -73,16 +64,6 @@ def stored_modules(record: Record, groups: Any = None) -> list[Module]:
             foreign_to = record.former_names.get(row.foreign_to, row.foreign_to)
             found[at] = module._replace(is_trendless=bool(row.is_trendless), foreign_to=foreign_to)
     return [module for module in found if module.group in names]
-
-
-def modules_of(group: str, genes: Array, number: Array, connectivity: Array, stability: Array | None) -> list[Module]:
-    """The arrays are by gene, and `genes` gives those genes' positions in `var`."""
-    order = np.argsort(-connectivity, kind="stable")
-    members = {each: order[number[order] == each] for each in np.unique(number[number > 0])}
-    return [
-        Module(group, module_name(each), genes[own], stability=np.nan if stability is None else stability[own[0]])
-        for each, own in members.items()
-    ]
 
 
 def summary_table(modules: list[Module]) -> pd.DataFrame:

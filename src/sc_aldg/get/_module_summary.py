@@ -7,7 +7,8 @@ from scipy import sparse
 
 from .._fdr import benjamini_hochberg
 from .._input.gene_sets import as_gene_sets
-from .._store.modules import Module, is_projected, read_modules, stored_modules
+from .._modules.module import Module
+from .._store.modules import is_projected, read_modules, stored_modules
 from .._typing import Array, Labels
 
 _HUBS = 5

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._store.keys import module_name
+from .._modules.module import module_name
 from .._store.modules import read_modules, searched_groups
 from .._store.reader import Record, read
 from .._typing import Labels

@@ -8,11 +8,11 @@ from scipy import sparse
 
 from .._input.threads import threads
 from .._messages import check_choice, listing
+from .._modules.module import module_name
+from .._modules.on_network import Settings, connected_genes
 from .._network.discovery import FALLING
-from .._network.modules import Settings, connected_genes
 from .._run.runner import open_runner
 from .._store.edges import STRENGTH, has_network, require_network
-from .._store.keys import module_name
 from .._store.modules import clustered, stored_modules
 from .._store.reader import Record
 from .._store.revisit import revisit_scored

@@ -11,7 +11,7 @@ from matplotlib.colors import Normalize
 from matplotlib.patches import Patch, Rectangle
 
 from .._input.genes import as_names, find_genes
-from .._store.keys import module_name
+from .._modules.module import module_name
 from .._store.reader import Record
 from .._typing import Array
 from ._choosing import module_colours

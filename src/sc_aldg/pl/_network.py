@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 from natsort import natsorted
 
 from .._messages import check_count
+from .._modules.module import module_name
 from .._store.edges import network_pairs
-from .._store.keys import module_name
 from .._store.reader import Record, read
 from .._store.tables import Filters
 from .._typing import Array, Labels

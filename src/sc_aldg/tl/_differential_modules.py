@@ -15,11 +15,12 @@ from .._input.samples import Contrast, Samples, read_contrasts
 from .._input.selection import Selection
 from .._input.threads import threads
 from .._messages import check_count
-from .._network.module_changes import activities, sample_cohesions
+from .._modules.changes import activities, sample_cohesions
+from .._modules.module import Module
 from .._run.runner import Runner, open_runner
 from .._run.seeds import base_seed, gene_seeds
 from .._store.log import Log
-from .._store.modules import Module, is_projected, read_modules, stored_modules, titles
+from .._store.modules import is_projected, read_modules, stored_modules, titles
 from .._store.revisit import revisit, revisited_source, values_changed
 from .._store.writer import Draft
 from .._typing import Array, Label, Labels, Seed

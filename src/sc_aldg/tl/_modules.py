@@ -2,16 +2,17 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._analysis.modules import fit_eigengene, preservation
 from .._input.threads import threads
 from .._messages import check_count, check_number, listing, warn
-from .._network.modules import Settings
-from .._network.preservation import network_preservation
+from .._modules.cell_scores import fit_eigengene
+from .._modules.module import Module, modules_of
+from .._modules.on_network import Settings
+from .._modules.preservation import network_preservation, preservation
 from .._run.runner import Job, open_runner
 from .._run.seeds import base_seed, generator
 from .._store.edges import STRENGTH, has_network, require_network
 from .._store.log import Log
-from .._store.modules import Module, modules_of, summary_table
+from .._store.modules import summary_table
 from .._store.reader import Record, read
 from .._store.revisit import revisit, revisit_scored, revisited_source
 from .._store.tables import Filters

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._analysis.modules import find_modules, noise_floors
 from .._counts.expression import Expression
 from .._input.reading import read_groups
 from .._input.selection import Selection
-from .._network.modules import Settings
+from .._modules.on_network import Settings
+from .._modules.on_scores import find_modules, noise_floors
 from .._run.runner import Runner
 from .._store.modules import clustered
 from .._store.reader import Record

@@ -7,7 +7,6 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._aldg.methods.registry import as_params
-from .._analysis.modules import mean_score
 from .._input.gene_sets import as_gene_sets
 from .._input.genes import gene_labels
 from .._input.network import find_source
@@ -15,11 +14,13 @@ from .._input.reading import read_values
 from .._input.selection import select
 from .._input.threads import threads
 from .._messages import check_count, listing, warn
+from .._modules.cell_scores import mean_score
+from .._modules.module import Module
 from .._run.runner import open_runner
 from .._run.seeds import base_seed
 from .._store.keys import PROJECTED
 from .._store.log import Log
-from .._store.modules import Module, summary_table
+from .._store.modules import summary_table
 from .._store.writer import Draft
 from .._typing import Labels, Seed
 from ._module_facts import cell_scores, cohesion_table, put_cell_scores

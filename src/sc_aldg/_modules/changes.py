@@ -6,11 +6,11 @@ from scipy import sparse
 from .._differential.design import Design
 from .._differential.matching.network import Thinned, matched
 from .._differential.on_network import sides_of
+from .._network.features import cell_chunks, leading_features
+from .._network.group import NetworkGroup
 from .._run.runner import Runner
 from .._typing import Array
-from .features import cell_chunks, leading_features
-from .group import NetworkGroup
-from .preservation import cell_cohesion
+from .cohesion import cell_cohesion
 
 
 def activities(group: NetworkGroup, modules: list[Array], sample: Array) -> Array:

@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._kernels.network.products import mean_over_pairs
+from .._network.features import fit_bare_block, fit_blocks, leading_features
+from .._network.group import NetworkGroup
 from .._run.runner import Job, Runner
 from .._typing import Array
-from .features import fit_bare_block, fit_blocks, leading_features
-from .group import NetworkGroup
 
 _BEST, _OTHERS = 1500, 500  # of the genes by signal, that random sets are drawn from
 _NEIGHBOURS = 100  # in signal and detection, that may stand in for a gene
@@ -92,22 +91,3 @@ def _against(features: Array, random: Array, freedom: int) -> tuple[float, float
     z = (cell_cohesion(features).mean() - random.mean()) / np.sqrt(variance)
     skew = np.mean((random - random.mean()) ** 3) / variance**1.5
     return float(z), float(pearson3.sf(z, np.clip(skew, np.sqrt(8 / n_cells), 2)))
-
-
-def network_preservation(strength: sparse.csr_matrix, inside: Array) -> tuple[float, float]:
-    """The mean strength among the genes `inside`, and its z-score among all sets of as many genes.
-
-    The moments are exact, since sampled sets of a sparse network would seldom hold an edge.
-    """
-    size, n_genes = len(inside), strength.shape[0]
-    if size < 2:
-        return np.nan, np.nan
-    strength = strength.astype(float)
-    observed = strength[inside][:, inside].sum()
-    total, squares, by_gene = strength.sum(), strength.power(2).sum(), np.square(strength.sum(axis=1)).sum()
-    # The chances that a set holds two, three and four given genes
-    _, two, three, four = np.cumprod([max(size - k, 0) / max(n_genes - k, 1) for k in range(4)])
-    mean_square = 2 * squares * two + 4 * (by_gene - squares) * three + (total**2 - 4 * by_gene + 2 * squares) * four
-    variance = mean_square - (total * two) ** 2
-    z = (observed - total * two) / np.sqrt(variance) if variance > 1e-12 * mean_square else np.nan
-    return float(observed / (size * (size - 1))), float(z)

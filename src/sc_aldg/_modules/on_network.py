@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._network.features import fit_bare_block, fit_blocks, leading_features
+from .._network.group import NetworkGroup
 from .._run.runner import Job, Runner, checkpoint
 from .._typing import Array
-from .features import fit_bare_block, fit_blocks, leading_features
-from .group import NetworkGroup
-from .module_evidence import FOLDS, Evidence, deal_into_folds
+from .evidence import FOLDS, Evidence, deal_into_folds
 
 MOST_GENES = 3000  # that are clustered; the best connected are taken
 JOIN = 2.0  # the mean z at which two clusters are still joined

@@ -1,0 +1,1 @@
+"""Finding, scoring, projecting and testing modules."""
