@@ -21,7 +21,7 @@ from common import seconds, show
 from real_cells import counts_of, normalised
 
 from sc_aldg import get, pp, tl
-from sc_aldg._input import budget
+from sc_aldg._anndata.checks import budget
 
 BEFORE = "1e467ec"  # the last commit with no grid kernel
 SCORE_EDGES = """

@@ -16,8 +16,8 @@ from scipy.stats import false_discovery_control, norm
 
 from sc_aldg import get, pp, tl
 from sc_aldg._aldg.methods.registry import as_params
-from sc_aldg._input.network import find_source, network_groups
-from sc_aldg._input.selection import select
+from sc_aldg._anndata.read.network import find_source, network_groups
+from sc_aldg._anndata.select.selection import select
 from sc_aldg._network.discovery import find_edges
 from sc_aldg._network.features import fit_block
 from sc_aldg._network.terms import PairTile

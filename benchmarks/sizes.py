@@ -6,8 +6,8 @@ from real_cells import counts_of, normalised
 
 from sc_aldg import get, tl
 from sc_aldg._aldg.methods.registry import as_params
-from sc_aldg._input.network import find_source, network_groups
-from sc_aldg._input.selection import select
+from sc_aldg._anndata.read.network import find_source, network_groups
+from sc_aldg._anndata.select.selection import select
 
 
 def sizes(adata, **settings):

@@ -6,8 +6,8 @@ from common import aldg_seconds, kendall_rate, n_pairs, random_cells, seconds_in
 
 from sc_aldg import tl
 from sc_aldg._aldg.methods.registry import as_params
-from sc_aldg._input.budget import workload_of
-from sc_aldg._input.selection import select
+from sc_aldg._anndata.checks.budget import workload_of
+from sc_aldg._anndata.select.selection import select
 from sc_aldg._run.runner import count_workers
 
 CASES = [(250, 0.5, 2000), (1000, 0.0, 1000), (10_000, 0.9, 400), (100_000, 0.9, 150)]

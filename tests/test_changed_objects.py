@@ -84,7 +84,7 @@ def test_an_object_cut_to_one_group(planted):
 def test_the_cells_that_were_drawn_are_stored_and_not_drawn_again(planted, monkeypatch):
     tl.coexpression(planted, "cell_type", max_cells=200, **ADJUSTED)
     expected = later_steps(planted.copy())[0]
-    monkeypatch.setattr("sc_aldg._input.cells.generator", lambda *_: np.random.default_rng(99))
+    monkeypatch.setattr("sc_aldg._anndata.select.cells.generator", lambda *_: np.random.default_rng(99))
     pd.testing.assert_frame_equal(later_steps(planted)[0], expected)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from sc_aldg._anndata.read import blocks
 from sc_aldg._counts.coding import Coding
 from sc_aldg._counts.sizes import _times_level_sums
-from sc_aldg._input import blocks
 from sc_aldg._kernels.network.products import mean_over_pairs
 from sc_aldg._modules import evidence as module_evidence
 from sc_aldg._modules.evidence import FOLDS, Evidence, deal_into_folds, tie

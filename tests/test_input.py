@@ -9,7 +9,8 @@ from generated import matrix_keys
 from scipy import sparse
 
 from sc_aldg import AldgWarning, get, stats, tl
-from sc_aldg._input import blocks, reading
+from sc_aldg._anndata.read import blocks
+from sc_aldg._anndata.read import values as reading
 
 
 def scores(adata, **settings):

@@ -13,10 +13,10 @@ from scipy import sparse
 from sc_aldg._aldg import scores as matrix
 from sc_aldg._aldg.methods.aldg import Aldg
 from sc_aldg._aldg.methods.counters import GRID, SWEEP
+from sc_aldg._anndata.read import blocks
 from sc_aldg._counts.adjustment import Adjustment, most_columns
 from sc_aldg._counts.expression import Expression
 from sc_aldg._counts.values import to_columns
-from sc_aldg._input import blocks
 from sc_aldg._network.features import fit_block
 from sc_aldg._run.method import sort_genes
 from sc_aldg._run.runner import INLINE, open_runner

@@ -10,7 +10,7 @@ from generated import awkward_genes, gene_names, uneven_strata
 from sc_aldg import get, stats, tl
 from sc_aldg._aldg.measures.measure import Measure
 from sc_aldg._aldg.methods.registry import METHODS, as_params, from_params, make_method
-from sc_aldg._input.selection import select
+from sc_aldg._anndata.select.selection import select
 from sc_aldg._run.cost import Workload
 
 OTHER_VALUES = {"threshold": 0.1, "bandwidth": 2, "min_expression": 0, "window": "quantile", "alpha": 0.2}

@@ -19,9 +19,9 @@ import sc_aldg
 from sc_aldg import datasets, get, stats, tl
 from sc_aldg._aldg.methods.registry import make_method
 from sc_aldg._aldg.pair import pair_tile
+from sc_aldg._anndata import threads
 from sc_aldg._counts.expression import Expression
 from sc_aldg._counts.values import to_columns
-from sc_aldg._input import threads
 from sc_aldg._kernels.simd import cpu_has
 from sc_aldg._run import runner
 from sc_aldg._run.method import Method

@@ -13,7 +13,7 @@ from generated import matrix_keys
 from scipy import sparse
 
 from sc_aldg import AldgWarning, get, tl
-from sc_aldg._store import writer
+from sc_aldg._anndata.store import writer
 
 
 def test_layout(adata):

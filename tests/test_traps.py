@@ -11,12 +11,12 @@ from generated import awkward_genes, independent_counts, log_normalised
 
 from sc_aldg import AldgWarning, datasets, get, stats, tl
 from sc_aldg._aldg.methods.registry import METHODS, make_method
+from sc_aldg._anndata.store import tables
 from sc_aldg._counts.expression import Expression
 from sc_aldg._counts.values import to_columns
 from sc_aldg._run import tiling
 from sc_aldg._run.method import sort_genes
 from sc_aldg._run.tiling import Pairs
-from sc_aldg._store import tables
 
 
 @pytest.mark.parametrize("n_donors", [14, 40])

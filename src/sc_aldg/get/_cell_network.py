@@ -8,13 +8,13 @@ from scipy import sparse
 
 from .._aldg.cell_networks import Rule, cell_edges
 from .._aldg.methods.local import LocalMethod
-from .._input.reading import read_groups
-from .._input.threads import threads
+from .._anndata.read.values import read_groups
+from .._anndata.reopen import revisit, values_changed
+from .._anndata.store.keys import CELL_NETWORKS
+from .._anndata.store.reader import read
+from .._anndata.threads import threads
 from .._messages import not_found
 from .._run.runner import open_runner
-from .._store.keys import CELL_NETWORKS
-from .._store.reader import read
-from .._store.revisit import revisit, values_changed
 
 
 def cell_network(

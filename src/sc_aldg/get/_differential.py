@@ -2,11 +2,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._anndata.store.keys import DIFFERENTIAL
+from .._anndata.store.reader import read, values_at
+from .._anndata.store.tables import Filters, leverage_table, name_edges, pair_table
 from .._differential.changes import CHANGES
 from .._network.discovery import SHAPES
-from .._store.keys import DIFFERENTIAL
-from .._store.reader import read, values_at
-from .._store.tables import Filters, leverage_table, name_edges, pair_table
 from .._typing import Labels
 
 _LABELS = {"change": CHANGES, "shape": SHAPES}

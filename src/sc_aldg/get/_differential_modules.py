@@ -1,7 +1,7 @@
 import pandas as pd
 from anndata import AnnData
 
-from .._store.modules import read_modules
+from .._anndata.store.modules import read_modules
 from .._typing import Labels
 
 

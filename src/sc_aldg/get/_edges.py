@@ -3,8 +3,8 @@ from collections.abc import Iterable
 import pandas as pd
 from anndata import AnnData
 
-from .._store.reader import read
-from .._store.tables import Filters, edge_table, name_edges, warn_of_rare_genes
+from .._anndata.store.reader import read
+from .._anndata.store.tables import Filters, edge_table, name_edges, warn_of_rare_genes
 from .._typing import Labels
 
 

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from anndata import AnnData
 
-from .._input.genes import as_names, find_genes
-from .._store.reader import read
-from .._store.tables import Filters, edge_table, network_tables, warn_of_rare_genes
+from .._anndata.select.genes import as_names, find_genes
+from .._anndata.store.reader import read
+from .._anndata.store.tables import Filters, edge_table, network_tables, warn_of_rare_genes
 from .._typing import Labels
 from ._modules import has_modules, module_table
 

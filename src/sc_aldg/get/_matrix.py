@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._store.edges import STRENGTH
-from .._store.keys import COEXPRESSION, DIFFERENTIAL
-from .._store.reader import read
+from .._anndata.store.edges import STRENGTH
+from .._anndata.store.keys import COEXPRESSION, DIFFERENTIAL
+from .._anndata.store.reader import read
 from .._typing import Labels
 
 

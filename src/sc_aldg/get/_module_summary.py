@@ -5,10 +5,10 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._anndata.select.gene_sets import as_gene_sets
+from .._anndata.store.modules import is_projected, read_modules, stored_modules
 from .._fdr import benjamini_hochberg
-from .._input.gene_sets import as_gene_sets
 from .._modules.module import Module
-from .._store.modules import is_projected, read_modules, stored_modules
 from .._typing import Array, Labels
 
 _HUBS = 5

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._anndata.store.modules import read_modules, searched_groups
+from .._anndata.store.reader import Record, read
 from .._modules.module import module_name
-from .._store.modules import read_modules, searched_groups
-from .._store.reader import Record, read
 from .._typing import Labels
 
 _HUB_SHARE = 0.1

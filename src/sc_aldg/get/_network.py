@@ -3,8 +3,8 @@ from collections.abc import Iterable
 import pandas as pd
 from anndata import AnnData
 
-from .._store.reader import read
-from .._store.tables import Filters, name_edges, network_tables
+from .._anndata.store.reader import read
+from .._anndata.store.tables import Filters, name_edges, network_tables
 from .._typing import Labels
 
 

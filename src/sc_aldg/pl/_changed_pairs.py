@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._anndata.read.values import read_groups
+from .._anndata.select.cells import Group, read_labels
+from .._anndata.select.genes import as_pairs, find_genes
+from .._anndata.select.selection import restore
+from .._anndata.store.reader import Record
 from .._differential.changes import CHANGES
-from .._input.cells import Group, read_labels
-from .._input.genes import as_pairs, find_genes
-from .._input.reading import read_groups
-from .._input.selection import restore
 from .._messages import check_count
 from .._network.discovery import SHAPES
-from .._store.reader import Record
 from ..get import differential_edges
 from ._pair_data import GroupData, PairReader
 

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._input.threads import threads
+from .._anndata.reopen import revisit_scored
+from .._anndata.store.edges import STRENGTH, has_network, require_network
+from .._anndata.store.modules import clustered, stored_modules
+from .._anndata.store.reader import Record
+from .._anndata.threads import threads
 from .._messages import check_choice, listing
 from .._modules.module import module_name
 from .._modules.on_network import Settings, connected_genes
 from .._network.discovery import FALLING
 from .._run.runner import open_runner
-from .._store.edges import STRENGTH, has_network, require_network
-from .._store.modules import clustered, stored_modules
-from .._store.reader import Record
-from .._store.revisit import revisit_scored
 from .._typing import Array, Labels
 from ._figure import PALETTE, default_colours
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._anndata.reopen import rescored, retested
+from .._anndata.store.edges import STRENGTH
+from .._anndata.store.keys import COEXPRESSION
+from .._anndata.store.reader import Record
 from .._network.discovery import CLEAR_TREND
-from .._store.edges import STRENGTH
-from .._store.keys import COEXPRESSION
-from .._store.reader import Record
-from .._store.revisit import rescored, retested
 from .._typing import Array
 from ._choosing import signed_strengths
 

@@ -6,10 +6,10 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .._input.genes import as_names
+from .._anndata.select.genes import as_names
+from .._anndata.store.keys import COEXPRESSION, DIFFERENTIAL
+from .._anndata.store.reader import Record, read
 from .._messages import check_count, warn
-from .._store.keys import COEXPRESSION, DIFFERENTIAL
-from .._store.reader import Record, read
 from .._typing import Label
 from ._choosing import uses_network
 from ._contrast import Contrast

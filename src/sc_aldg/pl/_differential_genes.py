@@ -3,10 +3,10 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from .._anndata.store.keys import DIFFERENTIAL
+from .._anndata.store.reader import read
+from .._anndata.store.tables import leverage_table
 from .._messages import check_count
-from .._store.keys import DIFFERENTIAL
-from .._store.reader import read
-from .._store.tables import leverage_table
 from .._typing import Labels
 from ._figure import BLUE, RED, Drawn, Panels, Save, inches, literal, panel_inches, points, wrapped
 

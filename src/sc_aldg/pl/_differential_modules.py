@@ -6,7 +6,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm
 
 from .. import get
-from .._store.modules import is_projected, read_modules
+from .._anndata.store.modules import is_projected, read_modules
 from .._typing import Labels
 from ._figure import Drawn, Save, literal
 from ._module_dots import draw_dots, row_labels

@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba, to_rgba_array
 from matplotlib.lines import Line2D
 
-from .._input.genes import as_pairs, find_genes
+from .._anndata.reopen import retested
+from .._anndata.select.genes import as_pairs, find_genes
+from .._anndata.store.edges import STRENGTH, network_pairs, require_network
+from .._anndata.store.reader import Record, read, values_at
 from .._messages import check_count
 from .._network.discovery import SHAPES
-from .._store.edges import STRENGTH, network_pairs, require_network
-from .._store.reader import Record, read, values_at
-from .._store.revisit import retested
 from .._typing import Array, Labels
 from ._choosing import SHAPE_COLOURS, uses_network
 from ._figure import GREY, Drawn, Panels, Save, inches, literal, points

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
-from .._input.cells import obs_column
+from .._anndata.select.cells import obs_column
 from .._messages import check_count
 
 Drawn: TypeAlias = Axes | Figure | None

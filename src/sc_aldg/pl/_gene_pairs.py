@@ -10,17 +10,17 @@ from .._aldg.methods.local import LocalMethod
 from .._aldg.methods.registry import make_method
 from .._aldg.pair import CellResult, cell_result
 from .._aldg.scores import score_matrix
+from .._anndata.select.cells import Group
+from .._anndata.select.genes import as_pairs
+from .._anndata.store.edges import network_pairs
+from .._anndata.store.keys import DIFFERENTIAL, is_record
+from .._anndata.store.reader import read
+from .._anndata.store.tables import Filters, edge_table, name_edges, warn_of_rare_genes
 from .._counts.expression import Expression
-from .._input.cells import Group
-from .._input.genes import as_pairs
 from .._messages import check_count
 from .._run.limits import check_scoring_size
 from .._run.method import Method
 from .._run.seeds import generator
-from .._store.edges import network_pairs
-from .._store.keys import DIFFERENTIAL, is_record
-from .._store.reader import read
-from .._store.tables import Filters, edge_table, name_edges, warn_of_rare_genes
 from .._typing import Array, Labels
 from ._changed_pairs import changed_pairs, reader_of
 from ._choosing import uses_network

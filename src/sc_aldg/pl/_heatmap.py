@@ -6,8 +6,8 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from .._anndata.store.reader import Record, read
 from .._messages import check_count
-from .._store.reader import Record, read
 from .._typing import Array, Labels
 from ._choosing import foreign_modules, gene_sets, module_numbers, share_out, signed_strengths, uses_network, with_edges
 from ._figure import FAINT, FOREIGN, GREY, Drawn, Panels, Save

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.patches import Patch, Rectangle
 
-from .._input.genes import as_names, find_genes
+from .._anndata.select.genes import as_names, find_genes
+from .._anndata.store.reader import Record
 from .._modules.module import module_name
-from .._store.reader import Record
 from .._typing import Array
 from ._choosing import module_colours
 from ._figure import FOREIGN, GREY, Panels, inches, literal, panel_inches, points, wrapped

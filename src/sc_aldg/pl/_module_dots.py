@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.lines import Line2D
 
-from .._store.modules import read_modules, stored_modules, titles
+from .._anndata.store.modules import read_modules, stored_modules, titles
 from ._figure import FAINT, FOREIGN, GREY, Panels, inches, literal, points, wrapped
 
 _LEVEL, _HUBS, _ROWS = 0.05, 3, 50

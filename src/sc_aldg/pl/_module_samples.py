@@ -3,8 +3,8 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .. import get
+from .._anndata.store.modules import read_modules
 from .._messages import listing, not_found
-from .._store.modules import read_modules
 from .._typing import Label
 from ._figure import BLUE, GREY, Drawn, Panels, Save, category_colours, literal, panel_inches, wrapped
 

@@ -10,11 +10,11 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.lines import Line2D
 from natsort import natsorted
 
+from .._anndata.store.edges import network_pairs
+from .._anndata.store.reader import Record, read
+from .._anndata.store.tables import Filters
 from .._messages import check_count
 from .._modules.module import module_name
-from .._store.edges import network_pairs
-from .._store.reader import Record, read
-from .._store.tables import Filters
 from .._typing import Array, Labels
 from ..get import graph
 from ._choosing import (

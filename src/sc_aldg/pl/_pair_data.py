@@ -9,18 +9,18 @@ from anndata import AnnData
 from .._aldg.methods.aldg import Aldg
 from .._aldg.methods.local import LocalMethod
 from .._aldg.methods.registry import from_params
+from .._anndata.read.values import read_groups
+from .._anndata.reopen import stored_groups
+from .._anndata.select.cells import Group
+from .._anndata.select.genes import as_names, check_tables, find_genes
+from .._anndata.select.selection import Selection, restore
+from .._anndata.store.edges import STRENGTH, has_network
+from .._anndata.store.keys import fingerprint
+from .._anndata.store.reader import Record, read
 from .._counts.expression import Expression
-from .._input.cells import Group
-from .._input.genes import as_names, check_tables, find_genes
-from .._input.reading import read_groups
-from .._input.selection import Selection, restore
 from .._messages import warn
 from .._network.discovery import SHAPES
 from .._run.seeds import base_seed
-from .._store.edges import STRENGTH, has_network
-from .._store.keys import fingerprint
-from .._store.reader import Record, read
-from .._store.revisit import stored_groups
 
 SETTINGS = ("layer", "use_raw", "adjust_for", "threshold", "bandwidth", "min_expression", "rng")
 _DEFAULTS = {"layer": None, "use_raw": False, "adjust_for": None, "codes_are_labels": True}

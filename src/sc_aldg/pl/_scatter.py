@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._aldg.methods.local import LocalMethod
 from .._aldg.pair import CellResult
-from .._input.cells import obs_column, read_labels
+from .._anndata.select.cells import obs_column, read_labels
 from .._strata import is_numeric
 from .._typing import Array
 from ._figure import BLUE, GREY, RED, Panels, category_colours, literal

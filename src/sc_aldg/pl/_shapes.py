@@ -5,9 +5,9 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from .._anndata.store.edges import network_pairs, require_network
+from .._anndata.store.reader import read
 from .._messages import check_count
-from .._store.edges import network_pairs, require_network
-from .._store.reader import read
 from .._typing import Labels
 from ._choosing import SHAPE_COLOURS, with_edges
 from ._figure import Drawn, Panels, Save, literal, panel_inches, points, wrapped

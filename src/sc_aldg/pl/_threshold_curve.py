@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from .._aldg.methods.aldg import Aldg
 from .._aldg.pair import cell_result, cell_values, pair_tile
-from .._input.genes import as_pairs
+from .._anndata.select.genes import as_pairs
 from .._messages import check_count
 from .._typing import Labels
 from ._figure import GREY, PALETTE, Drawn, Panels, Save, panel_inches, shortened, wrapped

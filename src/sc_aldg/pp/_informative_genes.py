@@ -6,18 +6,18 @@ import pandas as pd
 from anndata import AnnData
 
 from .._aldg.methods.registry import as_params
+from .._anndata.log import Log
+from .._anndata.read.network import find_source, unmeasured_groups
+from .._anndata.select.cells import read_labels
+from .._anndata.select.genes import as_names, choose_genes, find_genes
+from .._anndata.select.selection import Selection, select
+from .._anndata.store.keys import INFORMATIVE, INFORMATIVE_KEY
+from .._anndata.store.writer import Draft
+from .._anndata.threads import threads
 from .._counts.signal import LEAST_SIGNAL, signal_of
-from .._input.cells import read_labels
-from .._input.genes import as_names, choose_genes, find_genes
-from .._input.network import find_source, unmeasured_groups
-from .._input.selection import Selection, select
-from .._input.threads import threads
 from .._messages import check_count, warn
 from .._network.group import NetworkGroup
 from .._run.runner import Job, count_workers, open_runner
-from .._store.keys import INFORMATIVE, INFORMATIVE_KEY
-from .._store.log import Log
-from .._store.writer import Draft
 from .._typing import Array, Labels
 
 _GROUPS_AT_ONCE = 4  # each may take 0.6 GB

@@ -10,22 +10,22 @@ from .._aldg.cell_networks import Rule, group_networks, local_networks
 from .._aldg.methods.local import LocalMethod
 from .._aldg.methods.registry import as_params, check_edge_rule
 from .._aldg.neighbourhoods import find_neighbourhoods
-from .._input.budget import plan_run, workload_of
-from .._input.cells import Group
-from .._input.genes import as_pairs, find_genes, gene_labels
-from .._input.neighbours import neighbour_source
-from .._input.selection import Selection, select
-from .._input.threads import threads
-from .._input.vetting import vetted_groups, warn_of_nothing_scored
+from .._anndata.checks.budget import plan_run, workload_of
+from .._anndata.checks.vetting import vetted_groups, warn_of_nothing_scored
+from .._anndata.log import Log
+from .._anndata.reopen import scored_genes
+from .._anndata.select.cells import Group
+from .._anndata.select.genes import as_pairs, find_genes, gene_labels
+from .._anndata.select.neighbours import neighbour_source
+from .._anndata.select.selection import Selection, select
+from .._anndata.store.cell_networks import put_networks, supported_pairs
+from .._anndata.store.keys import CELL_NETWORKS
+from .._anndata.store.reader import read
+from .._anndata.store.writer import Draft
+from .._anndata.threads import threads
 from .._messages import check_count, warn
 from .._run.cost import Cost
 from .._run.runner import open_runner
-from .._store.cell_networks import put_networks, supported_pairs
-from .._store.keys import CELL_NETWORKS
-from .._store.log import Log
-from .._store.reader import read
-from .._store.revisit import scored_genes
-from .._store.writer import Draft
 from .._typing import Array, Labels, Seed
 from ._docs import shared_parameters
 

@@ -9,24 +9,24 @@ from scipy import sparse
 
 from .._aldg.methods.registry import as_params, from_params
 from .._aldg.scores import score_matrix, score_pairs
+from .._anndata.checks.budget import plan_run
+from .._anndata.checks.network_checks import NetworkChecks
+from .._anndata.checks.vetting import vetted_groups, warn_of_nothing_scored
+from .._anndata.log import Log
+from .._anndata.read.network import find_source, network_groups
+from .._anndata.select.cells import Group
+from .._anndata.select.selection import select
+from .._anndata.store.edges import put_edges
+from .._anndata.store.informative import with_informative_genes
+from .._anndata.store.keys import COEXPRESSION
+from .._anndata.store.writer import Draft, of_pairs, over_var
+from .._anndata.threads import threads
 from .._counts.expression import Expression
-from .._input.budget import plan_run
-from .._input.cells import Group
-from .._input.network import find_source, network_groups
-from .._input.network_checks import NetworkChecks
-from .._input.selection import select
-from .._input.threads import threads
-from .._input.vetting import vetted_groups, warn_of_nothing_scored
 from .._messages import check_count, check_number, warn_of_ignored
 from .._network.discovery import Edges, find_edges
 from .._network.group import NetworkGroup
 from .._run.method import Method
 from .._run.runner import Runner, open_runner
-from .._store.edges import put_edges
-from .._store.informative import with_informative_genes
-from .._store.keys import COEXPRESSION
-from .._store.log import Log
-from .._store.writer import Draft, of_pairs, over_var
 from .._typing import Array, Labels, Seed
 from ._coexpression_plan import ADVISED, Plan, edge_density
 from ._docs import shared_parameters

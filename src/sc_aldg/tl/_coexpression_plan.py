@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._anndata.checks.budget import extent, scoring_cost, workload_of
+from .._anndata.read.network import network_groups
+from .._anndata.read.values import covariates_of
+from .._anndata.select.cells import Group
+from .._anndata.select.selection import Selection
 from .._counts.adjustment import most_columns
 from .._counts.source import Source
 from .._counts.values import density
-from .._input.budget import extent, scoring_cost, workload_of
-from .._input.cells import Group
-from .._input.network import network_groups
-from .._input.reading import covariates_of
-from .._input.selection import Selection
 from .._network.cost import kept_share, network_cost
 from .._network.discovery import find_edges
 from .._network.group import NetworkGroup

@@ -7,6 +7,16 @@ from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
+from .._anndata.checks.budget import extent, workload_of
+from .._anndata.checks.mismatch import Mismatches
+from .._anndata.checks.network_checks import NetworkChecks
+from .._anndata.checks.vetting import vetted_groups
+from .._anndata.read.matching import ScoreMatch
+from .._anndata.read.network import find_source, given_source, is_total, network_groups
+from .._anndata.read.values import read_groups
+from .._anndata.select.cells import Group, obs_column, strata_of
+from .._anndata.select.conditions import Conditions
+from .._anndata.select.selection import Selection
 from .._counts.expression import Expression
 from .._differential.comparison import Comparison, Question
 from .._differential.design import Design
@@ -14,16 +24,6 @@ from .._differential.matching.thinning import depth_ratio, depths_differ
 from .._differential.on_network import compare_networks, comparison_cost
 from .._differential.on_scores import compare_scores
 from .._differential.strata import BATCHES
-from .._input.budget import extent, workload_of
-from .._input.cells import Group, obs_column, strata_of
-from .._input.conditions import Conditions
-from .._input.matching import ScoreMatch
-from .._input.mismatch import Mismatches
-from .._input.network import find_source, given_source, is_total, network_groups
-from .._input.network_checks import NetworkChecks
-from .._input.reading import read_groups
-from .._input.selection import Selection
-from .._input.vetting import vetted_groups
 from .._messages import warn
 from .._run.cost import Cost
 from .._run.runner import Runner

@@ -6,18 +6,18 @@ from anndata import AnnData
 
 from .._aldg.methods.aldg import Aldg
 from .._aldg.methods.registry import NETWORK, as_params
+from .._anndata.checks.budget import plan_run
+from .._anndata.log import Log
+from .._anndata.select.conditions import Conditions, without_untestable
+from .._anndata.select.selection import select
+from .._anndata.store.differences import Difference, put_differences
+from .._anndata.store.informative import with_informative_genes
+from .._anndata.store.keys import DIFFERENTIAL
+from .._anndata.store.writer import Draft
+from .._anndata.threads import threads
 from .._differential.comparison import Question, Untestable
-from .._input.budget import plan_run
-from .._input.conditions import Conditions, without_untestable
-from .._input.selection import select
-from .._input.threads import threads
 from .._messages import check_count, check_number, warn_of_ignored
 from .._run.runner import open_runner
-from .._store.differences import Difference, put_differences
-from .._store.informative import with_informative_genes
-from .._store.keys import DIFFERENTIAL
-from .._store.log import Log
-from .._store.writer import Draft
 from .._typing import Array, Label, Labels, Seed
 from ._comparing import plan_network_tests, plan_score_tests
 from ._docs import shared_parameters

@@ -5,24 +5,24 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._anndata.log import Log
+from .._anndata.read.network import network_groups
+from .._anndata.reopen import revisit, revisited_source, values_changed
+from .._anndata.select.conditions import report_untestable
+from .._anndata.select.samples import Contrast, Samples, read_contrasts
+from .._anndata.select.selection import Selection
+from .._anndata.store.modules import is_projected, read_modules, stored_modules, titles
+from .._anndata.store.writer import Draft
+from .._anndata.threads import threads
 from .._counts.source import Source
 from .._differential.comparison import Untestable
 from .._differential.linear import fit_effect
 from .._fdr import benjamini_hochberg
-from .._input.conditions import report_untestable
-from .._input.network import network_groups
-from .._input.samples import Contrast, Samples, read_contrasts
-from .._input.selection import Selection
-from .._input.threads import threads
 from .._messages import check_count
 from .._modules.changes import activities, sample_cohesions
 from .._modules.module import Module
 from .._run.runner import Runner, open_runner
 from .._run.seeds import base_seed, gene_seeds
-from .._store.log import Log
-from .._store.modules import is_projected, read_modules, stored_modules, titles
-from .._store.revisit import revisit, revisited_source, values_changed
-from .._store.writer import Draft
 from .._typing import Array, Label, Labels, Seed
 
 

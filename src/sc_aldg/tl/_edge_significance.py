@@ -6,15 +6,15 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._aldg.significance import EdgeTests, assess_edges
-from .._input.budget import plan_run, scoring_cost
-from .._input.reading import read_groups
-from .._input.threads import threads
+from .._anndata.checks.budget import plan_run, scoring_cost
+from .._anndata.log import Log
+from .._anndata.read.values import read_groups
+from .._anndata.reopen import revisit_scored, values_changed
+from .._anndata.store.reader import read, values_at
+from .._anndata.store.writer import Draft, of_pairs
+from .._anndata.threads import threads
 from .._messages import check_count, check_number, listing, warn
 from .._run.runner import open_runner
-from .._store.log import Log
-from .._store.reader import read, values_at
-from .._store.revisit import revisit_scored, values_changed
-from .._store.writer import Draft, of_pairs
 from .._typing import Array
 from ._docs import shared_parameters
 

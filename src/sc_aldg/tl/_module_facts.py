@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from .._anndata.read.network import network_groups, sources_by_group
+from .._anndata.read.values import read_values
+from .._anndata.select.cells import Group, read_labels
+from .._anndata.select.selection import Selection
+from .._anndata.store.writer import Draft
 from .._counts.source import Source
 from .._fdr import benjamini_hochberg
-from .._input.cells import Group, read_labels
-from .._input.network import network_groups, sources_by_group
-from .._input.reading import read_values
-from .._input.selection import Selection
 from .._modules.cell_scores import Eigengene
 from .._modules.cohesion import Cohesion, cohesions
 from .._modules.module import Module
 from .._run.runner import Job, Runner
-from .._store.writer import Draft
 from .._strata import members
 from .._typing import Array
 

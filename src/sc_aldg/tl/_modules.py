@@ -2,7 +2,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._input.threads import threads
+from .._anndata.log import Log
+from .._anndata.reopen import revisit, revisit_scored, revisited_source
+from .._anndata.store.edges import STRENGTH, has_network, require_network
+from .._anndata.store.modules import summary_table
+from .._anndata.store.reader import Record, read
+from .._anndata.store.tables import Filters
+from .._anndata.store.writer import Draft
+from .._anndata.threads import threads
 from .._messages import check_count, check_number, listing, warn
 from .._modules.cell_scores import fit_eigengene
 from .._modules.module import Module, modules_of
@@ -10,13 +17,6 @@ from .._modules.on_network import Settings
 from .._modules.preservation import network_preservation, preservation
 from .._run.runner import Job, open_runner
 from .._run.seeds import base_seed, generator
-from .._store.edges import STRENGTH, has_network, require_network
-from .._store.log import Log
-from .._store.modules import summary_table
-from .._store.reader import Record, read
-from .._store.revisit import revisit, revisit_scored, revisited_source
-from .._store.tables import Filters
-from .._store.writer import Draft
 from .._typing import Labels, Seed
 from ._module_facts import cell_scores, cohesion_table, put_cell_scores, with_foreign
 from ._partitions import on_network, on_scores

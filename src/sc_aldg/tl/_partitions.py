@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._anndata.read.values import read_groups
+from .._anndata.select.selection import Selection
+from .._anndata.store.modules import clustered
+from .._anndata.store.reader import Record
+from .._anndata.store.tables import Filters, edge_table
 from .._counts.expression import Expression
-from .._input.reading import read_groups
-from .._input.selection import Selection
 from .._modules.on_network import Settings
 from .._modules.on_scores import find_modules, noise_floors
 from .._run.runner import Runner
-from .._store.modules import clustered
-from .._store.reader import Record
-from .._store.tables import Filters, edge_table
 from .._typing import Array
 
 

@@ -7,21 +7,21 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._aldg.methods.registry import as_params
-from .._input.gene_sets import as_gene_sets
-from .._input.genes import gene_labels
-from .._input.network import find_source
-from .._input.reading import read_values
-from .._input.selection import select
-from .._input.threads import threads
+from .._anndata.log import Log
+from .._anndata.read.network import find_source
+from .._anndata.read.values import read_values
+from .._anndata.select.gene_sets import as_gene_sets
+from .._anndata.select.genes import gene_labels
+from .._anndata.select.selection import select
+from .._anndata.store.keys import PROJECTED
+from .._anndata.store.modules import summary_table
+from .._anndata.store.writer import Draft
+from .._anndata.threads import threads
 from .._messages import check_count, listing, warn
 from .._modules.cell_scores import mean_score
 from .._modules.module import Module
 from .._run.runner import open_runner
 from .._run.seeds import base_seed
-from .._store.keys import PROJECTED
-from .._store.log import Log
-from .._store.modules import summary_table
-from .._store.writer import Draft
 from .._typing import Labels, Seed
 from ._module_facts import cell_scores, cohesion_table, put_cell_scores
 

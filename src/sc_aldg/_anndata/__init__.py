@@ -1,0 +1,1 @@
+"""All that knows AnnData: select, read, check, store and reopen."""

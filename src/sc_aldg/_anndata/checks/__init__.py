@@ -1,0 +1,1 @@
+"""Refuse too large a run, and warn of input that will mislead."""

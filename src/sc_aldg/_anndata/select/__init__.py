@@ -1,0 +1,1 @@
+"""Which cells, genes and conditions a call means."""

@@ -1,0 +1,1 @@
+"""The keys and the stored format, which docs/reference/storage.md describes."""
