@@ -13,18 +13,10 @@ from sc_aldg._aldg.methods.registry import METHODS
 ROOT = Path(sc_aldg.__file__).parent
 # Each may import those before it
 ON_ARRAYS = [
-    "_typing",
-    "_messages",
-    "_kernels",
-    "_engine",
-    "_counts",
-    "_designs",
-    "_methods",
-    "_analysis",
-    "_network",
-    "stats",
+    *("_typing", "_messages", "_strata", "_fdr"),
+    *("_kernels", "_counts", "_run", "_aldg", "_network", "_differential", "_modules", "stats"),
 ]
-ORDER = [*ON_ARRAYS, "datasets", "_input", "_store", "pp", "tl", "get", "pl"]
+ORDER = [*ON_ARRAYS, "datasets", "_anndata", "pp", "tl", "get", "pl"]
 FILES = [path for path in sorted(ROOT.rglob("*.py")) if path != ROOT / "__init__.py"]
 
 
@@ -61,7 +53,7 @@ def test_imports_go_one_way(name):
 def test_the_networks_wing_does_not_import_the_papers():
     """The order above keeps the paper's wing from importing ours."""
     for path in (path for path in FILES if room(path) == "_network"):
-        assert not {name[1] for name in imports(path) if name[0] == "sc_aldg"} & {"_methods", "_analysis"}, path
+        assert not {name[1] for name in imports(path) if name[0] == "sc_aldg"} & {"_aldg"}, path
 
 
 def test_no_files_import_each_other_in_a_circle():
@@ -72,7 +64,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 def test_only_the_methods_compare_a_methods_or_kernels_name():
     names = {*METHODS, "bitset", "sweep", "adaptive", "expressed"} - {"aldg"}  # that is also the default key
-    for path in (path for path in FILES if room(path) != "_methods"):
+    for path in (path for path in FILES if path.parent.name not in ("methods", "measures")):
         for node in nodes(path):
             if isinstance(node, ast.Compare):
                 words = {each.value for each in ast.walk(node) if isinstance(each, ast.Constant)}

@@ -39,7 +39,7 @@ def kernel(function: Function) -> Function:
 @cache
 def _sources_digest() -> str:
     """Of this folder, which holds all compiled code that is shared between files."""
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 

@@ -4,7 +4,6 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array
-from .cohesion import _RANDOM_SETS
 
 
 def network_preservation(strength: sparse.csr_matrix, inside: Array) -> tuple[float, float]:

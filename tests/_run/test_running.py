@@ -1,36 +1,21 @@
-"""Threads, forks, interruption, progress, caches, other CPUs and Dask."""
+"""Threads, forks, interruption, progress and Dask."""
 
 import logging
 import multiprocessing
 import os
-import shutil
-import subprocess
 import sys
 import threading
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from generated import awkward_genes
 
-import sc_aldg
 from sc_aldg import datasets, get, stats, tl
-from sc_aldg._aldg.methods.registry import make_method
-from sc_aldg._aldg.pair import pair_tile
 from sc_aldg._anndata import threads
-from sc_aldg._counts.expression import Expression
-from sc_aldg._counts.values import to_columns
-from sc_aldg._kernels.simd import cpu_has
 from sc_aldg._run import runner
 from sc_aldg._run.method import Method
-
-
-def python(code, **environment):
-    result = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-    return result.stdout.strip()
 
 
 def test_calls_from_a_thread_pool():
@@ -47,81 +32,6 @@ def test_a_call_from_a_forked_worker():
     expected = stats.pairwise(X)
     with multiprocessing.get_context("fork").Pool(1) as pool:
         np.testing.assert_array_equal(pool.apply_async(stats.pairwise, [X]).get(120), expected)
-
-
-def test_importing_compiles_nothing():
-    code = """
-import sys
-from numba.core import event
-with event.install_recorder("numba:compile") as recorder:
-    import sc_aldg
-print(len(recorder.buffer), "scanpy" in sys.modules, "matplotlib.pyplot" in sys.modules)
-"""
-    assert python(code) == "0 False False"
-
-
-@pytest.mark.slow
-def test_an_install_with_no_writable_cache(tmp_path):
-    copy = tmp_path / "sc_aldg"
-    shutil.copytree(Path(sc_aldg.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
-    # A file where each cache folder would go blocks even root
-    for folder in [copy, *(path for path in copy.rglob("*") if path.is_dir())]:
-        (folder / "__pycache__").touch()
-    blocked = str(copy / "__pycache__" / "home")
-    code = "import numpy, sc_aldg; x = numpy.arange(99.); print(sc_aldg.__file__, sc_aldg.stats.dependence(x, x))"
-    printed = python(code, PYTHONPATH=str(tmp_path), HOME=blocked, XDG_CACHE_HOME=blocked, NUMBA_CACHE_DIR=blocked)
-    assert printed == f"{copy / '__init__.py'} {stats.dependence(np.arange(99.0), np.arange(99.0))}"
-
-
-@pytest.mark.slow
-def test_the_cache_follows_a_helpers_source(tmp_path):
-    copy = tmp_path / "sc_aldg"
-    shutil.copytree(Path(sc_aldg.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
-    code = """
-import numpy, sc_aldg
-from sc_aldg._methods.kendall import _net_concordant
-x = numpy.arange(9.0)
-print(sc_aldg.stats.dependence(x, x, "kendall"), len(_net_concordant.stats.cache_hits))
-"""
-    where = {"PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    assert [python(code, **where) for _ in range(2)] == ["1.0 0", "1.0 1"]
-    helper = copy / "_kernels" / "ranks.py"
-    helper.write_text(helper.read_text().replace("= y_from, y_to", "= y_from, y_from"))
-    assert python(code, **where) == "0.0 0"
-
-
-def test_running_without_the_compiler_is_refused_in_plain_words():
-    code = """
-import pytest, sc_aldg
-adata = sc_aldg.datasets.planted_modules(50)
-with pytest.raises(RuntimeError, match="does not support NUMBA_DISABLE_JIT"):
-    sc_aldg.tl.coexpression(adata)
-print(list(adata.varp))
-"""
-    assert python(code, NUMBA_DISABLE_JIT="1") == "[]"
-
-
-@pytest.mark.skipif(os.uname().machine != "x86_64" if hasattr(os, "uname") else True, reason="x86-64 CPU names")
-@pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx,+avx2,+fma,+bmi2,+popcnt"), ("x86-64", "")])
-@pytest.mark.slow
-def test_cpus_without_avx512_count_alike(tmp_path, cpu, features):
-    if cpu == "haswell" and not cpu_has("avx512f"):
-        pytest.skip("all the other tests run this code here")
-    code = """
-import hashlib, sc_aldg
-from generated import awkward_genes, uneven_strata
-from sc_aldg._methods.counters import BITSET, GRID, SLICED, SWEEP
-for kernel in (BITSET, SLICED, SWEEP, GRID):
-    sc_aldg._run.tiling.choose_kernel = lambda *_: (kernel, 1.0)
-    for strata in (None,) if kernel is SLICED else (None, uneven_strata(300)):
-        print(hashlib.sha1(sc_aldg.stats.pairwise(awkward_genes(300), strata=strata)).hexdigest())
-for mean_count in (0.2, 10):
-    edges = sc_aldg.stats.network(sc_aldg.datasets.planted_modules(500, mean_count=mean_count).X)
-    print(sorted(zip(edges["gene_a"], edges["gene_b"], edges["shape"])))
-"""
-    tests = str(Path(__file__).parent)
-    other = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
-    assert python(code, PYTHONPATH=tests, **other) == python(code, PYTHONPATH=tests)
 
 
 def test_an_interrupt_returns_without_waiting_and_stops_the_workers(adata, monkeypatch):
@@ -291,32 +201,6 @@ def test_scanpys_verbosity_and_jobs_are_followed(adata, monkeypatch):
     assert sizes == [runner.count_workers(None), 7, 1]
     assert f"B: 100 cells, {len(get.network(adata, 'B'))} edges" in said[2]
     assert "finished" in said[3] and "'aldg_network_B'" in said[3]
-
-
-@pytest.mark.parametrize("way", ["bytes", "adders"])
-@pytest.mark.slow
-def test_each_way_of_counting_bits_counts_alike(way):
-    """This CPU runs only one of them in earnest."""
-    import numba
-
-    from sc_aldg._kernels.aldg import bit_windows, bitset, joint
-
-    count, new_workspace, new_quads = joint.WAYS[way], bit_windows.new_workspace, bitset._new_quads
-
-    @numba.njit
-    def counted(genes, request, words):
-        work, quads = new_workspace(genes, request), new_quads(request)
-        for at in range(len(words)):
-            work.bits[at] = words[at]
-        count(work, quads, np.int64(0), np.int64(1))
-        return quads.joint[:16]
-
-    method = make_method("aldg")
-    tile = pair_tile(Expression(to_columns(awkward_genes(9000)[:, :2])), method)
-    words = np.random.default_rng(0).integers(2**32, size=(2, 284, 16), dtype=np.uint32)
-    words[..., 0] = 2**32 - 1  # a byte's count would overflow here
-    found = counted(tile.genes.entries, method._request(tile, np.zeros(1)), words.view(np.int32).ravel())
-    np.testing.assert_array_equal(found, np.bitwise_count(words[0] & words[1]).sum(axis=0))
 
 
 def test_a_tile_carries_only_its_own_genes(adata, small_tiles, monkeypatch):

@@ -137,7 +137,7 @@ def test_anchors_come_first_and_correlations_rank_by_size(adata):
 
 def test_results_of_format_version_1_open_whole():
     """The file holds every kind of result. It is never rewritten: a new format gets a new file."""
-    adata = anndata.read_h5ad(Path(__file__).parent / "data" / "format_1.h5ad")
+    adata = anndata.read_h5ad(Path(__file__).parents[1] / "data" / "format_1.h5ad")
     expected = adata.uns["expected"]
     for name in (
         "edges",

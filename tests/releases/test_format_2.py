@@ -41,7 +41,7 @@ def analyse(adata):
 
 
 def stored():
-    return anndata.read_h5ad(Path(__file__).parent / "data" / "format_2.h5ad")
+    return anndata.read_h5ad(Path(__file__).parents[1] / "data" / "format_2.h5ad")
 
 
 @pytest.mark.parametrize("name", READINGS)

@@ -149,7 +149,7 @@ def test_setting_the_index_of_var_works_or_names_the_remedy(planted):
 
 @pytest.mark.parametrize("form", ["h5ad", "zarr"])
 def test_format_1_follows_renamed_groups_and_refuses_changed_values(tmp_path, form):
-    adata = anndata.read_h5ad(Path(__file__).parent / "data" / "format_1.h5ad")
+    adata = anndata.read_h5ad(Path(__file__).parents[1] / "data" / "format_1.h5ad")
     if form == "zarr":
         adata.write_zarr(tmp_path / "a.zarr")
         adata = anndata.read_zarr(tmp_path / "a.zarr")
