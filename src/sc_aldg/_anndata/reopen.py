@@ -6,11 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .._aldg.scores import score_matrix, score_pairs
+from .._aldg.scores import score_pairs
 from .._counts.expression import Expression
 from .._counts.source import Source
 from .._messages import listing
-from .._network.discovery import FALLING, find_edges
 from .._network.group import NetworkGroup
 from .._run.runner import INLINE
 from .._typing import Array
@@ -96,27 +95,6 @@ def revisited_networks(record: Record, selection: Selection) -> Iterator[Network
     if source is None:
         raise values_changed(record)
     return network_groups(source, selection, depth)
-
-
-def rescored(record: Record, groups: list[str], genes: Array) -> list[Array]:
-    """Each group's score of every pair of these increasing genes, for a run that scored only its edges."""
-    selection = revisit(record, genes, groups)
-    found = {group.name: score_matrix(expr, record.method) for group, expr in read_groups(selection)}
-    return [found[name] for name in groups]
-
-
-def retested(record: Record, groups: list[str], genes: Array) -> Array:
-    """Groups x 2 x genes x genes, for these increasing genes: every pair's strength and its trend; NaN if untestable.
-
-    A strength is negative if the edge falls.
-    """
-    selection, found = revisit(record, genes, groups), np.full((len(groups), 2, len(genes), len(genes)), np.nan)
-    for group, network in zip(selection.kept, revisited_networks(record, selection), strict=True):
-        edges = find_edges(network, INLINE, fdr=1, tested=Expression(network.values).varying())
-        own, signed = found[groups.index(group.name)], np.where(edges.shape == FALLING, -edges.strength, edges.strength)
-        own[:, edges.first, edges.second] = own[:, edges.second, edges.first] = signed, edges.trend
-        np.fill_diagonal(own[0], 0)
-    return found
 
 
 def values_changed(record: Record) -> ValueError:

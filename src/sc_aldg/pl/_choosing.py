@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._anndata.reopen import revisit_scored
+from .._anndata.reopen import revisit_scored, revisited_networks
 from .._anndata.store.edges import STRENGTH, has_network, require_network
-from .._anndata.store.modules import clustered, stored_modules
+from .._anndata.store.modules import stored_modules
 from .._anndata.store.reader import Record
 from .._anndata.threads import threads
 from .._messages import check_choice, listing
 from .._modules.module import module_name
-from .._modules.on_network import Settings, connected_genes
+from .._modules.on_network import Settings, connected_genes, network_modules
 from .._network.discovery import FALLING
 from .._run.runner import open_runner
 from .._typing import Array, Labels
@@ -86,7 +86,10 @@ def gene_sets(record: Record, group: str) -> list[Array]:
         number = np.zeros(signed.shape[0], int)
         with suppress(ValueError), open_runner(threads(None), None, "modules") as runner:  # the values may have changed
             selection = revisit_scored(record, [group])
-            number[selection.genes] = next(clustered(record, selection, Settings(), runner, False))[1].number
+            network = next(revisited_networks(record, selection))
+            strength = record.matrix(group, STRENGTH)[selection.genes][:, selection.genes]
+            modules = network_modules(network, strength, Settings(), runner, with_stability=False)
+            number[selection.genes] = modules.number
     sets = [np.flatnonzero(number == each) for each in np.unique(number[number > 0])]
     sets = [genes[np.argsort(-_row_sums(signed[genes][:, genes]), kind="stable")] for genes in sets]
     rest = linked[number[linked] == 0]

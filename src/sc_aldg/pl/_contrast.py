@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._anndata.reopen import rescored, retested
 from .._anndata.store.edges import STRENGTH
 from .._anndata.store.keys import COEXPRESSION
 from .._anndata.store.reader import Record
 from .._network.discovery import CLEAR_TREND
 from .._typing import Array
 from ._choosing import signed_strengths
+from ._recomputed import rescored, retested
 
 _CANDIDATES = 250  # genes that are tested again, to choose the most changed among
 
@@ -48,7 +48,7 @@ class Contrast(NamedTuple):
         if self.by_strength or self.record.scores_edges_only or own_genes:
             groups, (used, place) = [group for group, _ in self.sides], np.unique(genes, return_inverse=True)
             again = (
-                list(retested(self.record, groups, used)[:, 0])
+                [pairs.signed_strength for pairs in retested(self.record, groups, used)]
                 if self.by_strength
                 else rescored(self.record, groups, used)
             )

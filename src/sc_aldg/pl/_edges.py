@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba, to_rgba_array
 from matplotlib.lines import Line2D
 
-from .._anndata.reopen import retested
 from .._anndata.select.genes import as_pairs, find_genes
 from .._anndata.store.edges import STRENGTH, network_pairs, require_network
 from .._anndata.store.reader import Record, read, values_at
@@ -16,6 +15,7 @@ from .._network.discovery import SHAPES
 from .._typing import Array, Labels
 from ._choosing import SHAPE_COLOURS, uses_network
 from ._figure import GREY, Drawn, Panels, Save, inches, literal, points
+from ._recomputed import retested
 
 _MOST_ROWS = 30
 _EDGES_A_GENE = 2
@@ -116,7 +116,7 @@ def _trends(record: Record, groups: list[str], a: Array, b: Array) -> Array:
     genes, ends = np.unique([a, b], return_inverse=True)
     first, second = ends.reshape(2, -1)
     try:
-        return np.asarray(retested(record, groups, genes)[:, 1, first, second])
+        return np.array([pairs.trend[first, second] for pairs in retested(record, groups, genes)])
     except ValueError:  # the cells or values have changed, and the stored edges can still be drawn
         return np.full((len(groups), len(a)), np.nan)
 

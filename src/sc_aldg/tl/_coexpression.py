@@ -12,12 +12,12 @@ from .._aldg.scores import score_matrix, score_pairs
 from .._anndata.checks.budget import plan_run
 from .._anndata.checks.network_checks import NetworkChecks
 from .._anndata.checks.vetting import vetted_groups, warn_of_nothing_scored
+from .._anndata.informative import with_informative_genes
 from .._anndata.log import Log
 from .._anndata.read.network import find_source, network_groups
 from .._anndata.select.cells import Group
 from .._anndata.select.selection import select
 from .._anndata.store.edges import put_edges
-from .._anndata.store.informative import with_informative_genes
 from .._anndata.store.keys import COEXPRESSION
 from .._anndata.store.writer import Draft, of_pairs, over_var
 from .._anndata.threads import threads
@@ -162,8 +162,8 @@ def coexpression(
         adjust_for=adjust_for,
         min_cells=min_cells,
         max_cells=max_cells,
-        choice=with_informative_genes,
     )
+    selection = with_informative_genes(selection)
     draft = Draft(adata, method if key_added is None else key_added, copy)
     draft.describe(
         COEXPRESSION,

@@ -1,5 +1,4 @@
 from collections.abc import Iterable
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from anndata import AnnData
@@ -7,11 +6,11 @@ from anndata import AnnData
 from .._aldg.methods.aldg import Aldg
 from .._aldg.methods.registry import NETWORK, as_params
 from .._anndata.checks.budget import plan_run
+from .._anndata.informative import with_informative_genes
 from .._anndata.log import Log
 from .._anndata.select.conditions import Conditions, without_untestable
 from .._anndata.select.selection import select
 from .._anndata.store.differences import Difference, put_differences
-from .._anndata.store.informative import with_informative_genes
 from .._anndata.store.keys import DIFFERENTIAL
 from .._anndata.store.writer import Draft
 from .._anndata.threads import threads
@@ -182,8 +181,8 @@ def differential_coexpression(
         adjust_for=adjust_for,
         min_cells=None,
         usable=conditions.usable,
-        choice=partial(with_informative_genes, sides=conditions.sides),
     )
+    selection = with_informative_genes(selection, conditions.sides)
     selection = conditions.with_sizes(selection, min_cells, max_cells)
     draft = Draft(adata, key_added, copy)
     _warn_of_ignored(

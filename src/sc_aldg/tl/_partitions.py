@@ -7,12 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from .._anndata.read.values import read_groups
+from .._anndata.reopen import revisited_networks
 from .._anndata.select.selection import Selection
-from .._anndata.store.modules import clustered
+from .._anndata.store.edges import STRENGTH
 from .._anndata.store.reader import Record
 from .._anndata.store.tables import Filters, edge_table
 from .._counts.expression import Expression
-from .._modules.on_network import Settings
+from .._modules.on_network import Settings, network_modules
 from .._modules.on_scores import find_modules, noise_floors
 from .._run.runner import Runner
 from .._typing import Array
@@ -30,8 +31,11 @@ class Partition(NamedTuple):
 
 
 def on_network(record: Record, selection: Selection, settings: Settings, runner: Runner) -> Iterator[Partition]:
-    parts = clustered(record, selection, settings, runner, with_stability=True)
-    for (group, expr), (strength, found) in zip(read_groups(selection), parts, strict=True):
+    networks = runner.ahead(revisited_networks(record, selection))
+    for (group, expr), network in zip(read_groups(selection), networks, strict=True):
+        genes = selection.genes_by_group[group.name]
+        strength = record.matrix(group.name, STRENGTH)[genes][:, genes]
+        found = network_modules(network, strength, settings, runner.part(1 / len(selection.kept)))
         edges = sparse.coo_matrix(strength)
         inside = (found.number[edges.row] == found.number[edges.col]) & (found.number[edges.row] > 0)
         connectivity = np.bincount(edges.row[inside], edges.data[inside], len(found.number))

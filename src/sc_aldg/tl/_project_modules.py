@@ -11,7 +11,7 @@ from .._anndata.log import Log
 from .._anndata.read.network import find_source
 from .._anndata.read.values import read_values
 from .._anndata.select.gene_sets import as_gene_sets
-from .._anndata.select.genes import gene_labels
+from .._anndata.select.genes import gene_positions
 from .._anndata.select.selection import select
 from .._anndata.store.keys import PROJECTED
 from .._anndata.store.modules import summary_table
@@ -146,9 +146,7 @@ def _matched(
     if not isinstance(gene_map, Mapping | pd.Series | None):
         raise TypeError("`gene_map` must be a dict or a Series, such as `dict(zip(table['human'], table['mouse']))`.")
     ours = {} if gene_map is None else dict(gene_map.items())
-    position = {
-        name: at for each in (adata.var_names, gene_labels(adata, gene_symbols)) for at, name in enumerate(each)
-    }
+    position = gene_positions(adata, gene_symbols)
     found, missing, small = [], [], []
     for (group, name), genes in sets.items():
         places = {gene: position.get(ours.get(gene, gene)) for gene in genes}

@@ -52,6 +52,13 @@ def gene_labels(adata: AnnData, gene_symbols: str | None) -> Array:
     return labels
 
 
+def gene_positions(adata: AnnData, gene_symbols: str | None) -> dict[str, int]:
+    """Return the position in `var` of every name that a gene goes by. A label wins over an entry of `var_names`."""
+    positions = {name: position for position, name in enumerate(adata.var_names)}
+    positions |= {label: position for position, label in enumerate(gene_labels(adata, gene_symbols))}
+    return positions
+
+
 def find_genes(adata: AnnData, names: Iterable[str], gene_symbols: str | None, drop_from: str | None = None) -> Array:
     """The position in `var` of each name: a label, or failing that an entry of `var_names`.
 
@@ -60,7 +67,7 @@ def find_genes(adata: AnnData, names: Iterable[str], gene_symbols: str | None, d
     if not (names := [str(name) for name in names]):
         return np.zeros(0, np.int64)
     labels = gene_labels(adata, gene_symbols)
-    position = {name: index for each in (adata.var_names, labels) for index, name in enumerate(each)}
+    position = gene_positions(adata, gene_symbols)
     unknown = [name for name in dict.fromkeys(names) if name not in position]
     for name in unknown:
         if gene_symbols is not None and (twins := [label for label in labels if label.startswith(f"{name} (")]):

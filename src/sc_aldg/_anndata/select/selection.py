@@ -1,6 +1,6 @@
 """A call's genes, groups and source of values, checked."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
@@ -46,6 +46,7 @@ class Selection:
     columns: Array  # of the genes, in the stored matrix
     zeros_needed_by: str | None  # an argument that reads 0 as "not expressed"
     seeds: Array | None = None  # of the genes, as a stored run had them
+    has_default_genes: bool = False  # the user passed neither `genes` nor `mask_var`
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "params", MappingProxyType(dict(self.params)))
@@ -111,12 +112,10 @@ def select(
     max_cells: int | None = None,
     extra_genes: Iterable[str] = (),
     usable: Array | None = None,
-    choice: Callable[[Selection, Array], Selection] | None = None,
 ) -> Selection:
     """`settings` are from `as_params`. Anchors and `extra_genes` join the chosen genes.
 
-    Cells outside `usable` join no group. Without `min_cells` no group is skipped. If the user names no genes,
-    `choice` may give each group its own, beside those added ones.
+    Cells outside `usable` join no group. Without `min_cells` no group is skipped.
     """
     if not isinstance(adata, AnnData):
         raise TypeError(f"Pass an AnnData, not a {type(adata).__name__}. `sc_aldg.stats` takes plain arrays.")
@@ -142,7 +141,7 @@ def select(
     }
     formed = form_groups(adata, params, usable)
     selection = _assemble(adata, params, chosen, None if anchors is None else anchored, formed)
-    return selection if choice is None or genes is not None or mask_var is not None else choice(selection, added)
+    return replace(selection, has_default_genes=genes is None and mask_var is None)
 
 
 def with_own_genes(selection: Selection, groups: list[Group]) -> Selection:

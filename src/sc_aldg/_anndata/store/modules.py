@@ -1,6 +1,5 @@
 """Modules as lists of genes, whether they were found here or projected from elsewhere."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,7 @@ from scipy import sparse
 
 from ..._messages import not_found
 from ..._modules.module import Module, modules_of
-from ..._modules.on_network import Modules, Settings, network_modules
-from ..._run.runner import Runner
-from ..reopen import revisited_networks
 from ..select.genes import as_names
-from ..select.selection import Selection
-from .edges import STRENGTH
 from .keys import COEXPRESSION, PROJECTED
 from .reader import Record, read
 
@@ -77,16 +71,3 @@ def titles(record: Record, modules: list[Module]) -> list[str]:
     """A name for each module that tells it from all the others of the record."""
     several = len(searched_groups(record, None)) > 1
     return [f"{each.group} {each.name}" if several else each.name for each in modules]
-
-
-def clustered(
-    record: Record, selection: Selection, settings: Settings, runner: Runner, with_stability: bool
-) -> Iterator[tuple[sparse.csr_matrix, Modules]]:
-    """Each kept group's supported edges among its genes, and its modules. The tools and the plots both come here."""
-    for group, network in zip(selection.kept, runner.ahead(revisited_networks(record, selection)), strict=True):
-        genes = selection.genes_by_group[group.name]
-        strength = record.matrix(group.name, STRENGTH)[genes][:, genes]
-        yield (
-            strength,
-            network_modules(network, strength, settings, runner.part(1 / len(selection.kept)), with_stability),
-        )

@@ -4,17 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._messages import listing, warn
-from ..._typing import Array
-from ..select.cells import read_labels
-from ..select.selection import Selection, with_own_genes
-from .keys import INFORMATIVE, INFORMATIVE_KEY, is_record
-from .reader import Record, read
+from .._messages import listing, warn
+from .._typing import Array
+from .select.cells import read_labels
+from .select.selection import Selection, with_own_genes
+from .store.keys import INFORMATIVE, INFORMATIVE_KEY, is_record
+from .store.reader import Record, read
 
 
-def with_informative_genes(selection: Selection, added: Array, sides: tuple[Array, ...] = ()) -> Selection:
+def with_informative_genes(selection: Selection, sides: tuple[Array, ...] = ()) -> Selection:
     """Each group takes the genes chosen for its very cells, or else those of both its `sides`, which mark cells."""
+    if not selection.has_default_genes:
+        return selection
     adata, groupby = selection.adata, selection.params["groupby"]
+    added = np.zeros(0, np.int64) if selection.anchors is None else selection.genes[selection.anchors]
     if not is_record(entry := adata.uns.get(INFORMATIVE_KEY)) or entry["kind"] != INFORMATIVE:
         return selection
     record = read(adata, INFORMATIVE_KEY, INFORMATIVE, check_cells=False)
