@@ -16,7 +16,8 @@ from scipy.stats import false_discovery_control, norm
 
 from sc_aldg import get, pp, tl
 from sc_aldg._aldg.methods.registry import as_params
-from sc_aldg._anndata.read.network import find_source, network_groups
+from sc_aldg._anndata.read.counts import read_networks
+from sc_aldg._anndata.read.source import open_counts
 from sc_aldg._anndata.select.selection import select
 from sc_aldg._network.discovery import find_edges
 from sc_aldg._network.features import fit_block
@@ -31,7 +32,7 @@ def donors(adata):
 def network_group(adata, genes):
     """As `tl.coexpression` reads it. Calling the test directly saves scoring the edges."""
     selection = select(adata, as_params("aldg"), genes=genes, adjust_for=donors(adata))
-    return next(network_groups(find_source(selection, "auto", False)[0], selection, "auto"))
+    return next(read_networks(open_counts(selection, "auto", False)[0], selection))
 
 
 def informative(adata):

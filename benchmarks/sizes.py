@@ -6,13 +6,14 @@ from real_cells import counts_of, normalised
 
 from sc_aldg import get, tl
 from sc_aldg._aldg.methods.registry import as_params
-from sc_aldg._anndata.read.network import find_source, network_groups
+from sc_aldg._anndata.read.counts import read_networks
+from sc_aldg._anndata.read.source import open_counts
 from sc_aldg._anndata.select.selection import select
 
 
 def sizes(adata, **settings):
     selection = select(adata, as_params("aldg"), min_cells=20, **settings)
-    return list(network_groups(find_source(selection, "auto", False)[0], selection, "auto"))
+    return list(read_networks(open_counts(selection, "auto", False)[0], selection))
 
 
 rows = []

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from sc_aldg._anndata.read import blocks
 from sc_aldg._counts.coding import Coding
-from sc_aldg._counts.sizes import _times_level_sums
+from sc_aldg._counts.sizes import _times_donor_sums
 from sc_aldg._kernels.network.products import mean_over_pairs
 from sc_aldg._modules import evidence as module_evidence
 from sc_aldg._modules.evidence import FOLDS, Evidence, deal_into_folds, tie
@@ -50,7 +50,7 @@ def test_counts_times_their_levels_sums(seed):
     rng = np.random.default_rng(seed)
     X, level = rng.poisson(0.6, (50, 12)).astype(float), rng.permutation(50) % (1 + 7 * seed)
     expected = X * ((level[:, None] == level) @ X)
-    np.testing.assert_array_equal(_times_level_sums(sparse.csr_matrix(X), level).toarray(), expected)
+    np.testing.assert_array_equal(_times_donor_sums(sparse.csr_matrix(X), level).toarray(), expected)
 
 
 def test_the_mean_over_a_sets_pairs_leaves_out_a_gene_drawn_twice():

@@ -8,12 +8,12 @@ from scipy import sparse
 
 from .._aldg.scores import score_pairs
 from .._counts.expression import Expression
-from .._counts.source import Source
 from .._messages import listing
 from .._network.group import NetworkGroup
 from .._run.runner import INLINE
 from .._typing import Array
-from .read.network import find_source, network_groups
+from .read.counts import CountsReader, read_networks
+from .read.source import open_counts
 from .read.values import read_groups
 from .select.cells import Group
 from .select.selection import Selection, restore
@@ -84,17 +84,19 @@ def revisit(
     return selection
 
 
-def revisited_source(record: Record, selection: Selection) -> tuple[Source | None, str | None]:
-    """What the run's network read, or would have, and its setting of `depth`."""
+def revisited_counts(record: Record, selection: Selection) -> CountsReader | None:
+    """Return a reader of what the run's network read, or would have; None if no values can be trusted."""
     depth = record.params["depth"] if "network" in record.uns else "auto"
-    return find_source(selection, depth, bool(record.params.get("trust_values")))[0], depth
+    reader, _ = open_counts(selection, depth, bool(record.params.get("trust_values")))
+    return reader
 
 
 def revisited_networks(record: Record, selection: Selection) -> Iterator[NetworkGroup]:
-    source, depth = revisited_source(record, selection)
-    if source is None:
+    """Return the selection's kept groups as the run's network saw them. Each is read when its turn comes."""
+    reader = revisited_counts(record, selection)
+    if reader is None:
         raise values_changed(record)
-    return network_groups(source, selection, depth)
+    return read_networks(reader, selection)
 
 
 def values_changed(record: Record) -> ValueError:

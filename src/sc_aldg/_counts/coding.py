@@ -1,146 +1,191 @@
-"""Read counts back out of normalised values. Matrices here are cells x genes, by cell."""
+"""Read counts back out of normalised values.
+
+Normalising divides a cell's counts by one number. So once any logarithm and scaling are undone, the cell's values are
+whole multiples of one **unit**, the value of a single count. Matrices here are cells x genes, in CSR.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .._kernels.counts.units import cell_units, log1p, nearly_whole, to_counts, undo_log1p
 from .._typing import Array
+from .values import divide_cells, row_sums, with_data
 
-LARGEST_LOGARITHM = 25
-_BASES = (np.e, None, 2.0, 10.0)
-_READABLE = 0.95  # of the cells
-_MOSTLY = 0.8
+LARGEST_LOGARITHM = 25  # larger values are taken for no logarithms
+_BASES = (np.e, None, 2.0, 10.0)  # the commonest first; None is no logarithm
+_READABLE_SHARE = 0.95  # of the cells, in which a coding must give whole counts
+_MOST_CELLS = 0.8  # as a share; those that must agree on a target sum
 
 
 @dataclass(frozen=True)
 class Coding:
-    """How values were made from counts over one number a cell: perhaps a logarithm of 1 + that, perhaps scaling."""
+    """What was done to normalised counts: perhaps log(1 + x), perhaps twice, and perhaps scaling."""
 
-    base: float | None = np.e
+    base: float | None = np.e  # of the logarithm; None if none was taken
     twice: bool = False  # the logarithm was taken again, perhaps after normalising again
-    mean: Array | None = None  # by gene
-    sd: Array | None = None
-    ceiling: float = np.inf  # where scaled values were clipped
+    mean: Array | None = None  # by gene: what `sc.pp.scale` subtracted
+    sd: Array | None = None  # by gene: what it divided by
+    ceiling: float = np.inf  # where it clipped
 
-    def linear(self, values: sparse.csr_matrix, clipped: bool = True) -> sparse.csr_matrix:
-        """Counts over that number. Clipped values are better than nothing, but would mislead a search for the unit."""
-        values = sparse.csr_matrix(
+    def linear(self, values: sparse.csr_matrix, keep_clipped: bool = True) -> sparse.csr_matrix:
+        """Return the normalised counts, with this coding undone.
+
+        Clipped values are better than nothing, but would mislead a search for the unit. Without `keep_clipped` they
+        become 0.
+        """
+        linear = sparse.csr_matrix(
             (values.data.astype(float), values.indices.copy(), values.indptr.copy()), values.shape
         )
         if self.sd is not None and self.mean is not None:
-            unscaled = values.data * self.sd[values.indices] + self.mean[values.indices]
-            # A common gene's zeros are clipped too
-            is_zero = (np.abs(unscaled) < 1e-4) | (values.data == -self.ceiling)
-            dropped = is_zero | ((values.data >= self.ceiling) & (not clipped))
-            values.data = np.where(dropped, 0, unscaled)
-            values.eliminate_zeros()
+            unscaled = linear.data * self.sd[linear.indices] + self.mean[linear.indices]
+            # A common gene's zeros lie so far below its mean that they are clipped too
+            is_dropped = (np.abs(unscaled) < 1e-4) | (linear.data == -self.ceiling)
+            if not keep_clipped:
+                is_dropped |= linear.data >= self.ceiling
+            linear.data = np.where(is_dropped, 0, unscaled)
+            linear.eliminate_zeros()
         if self.base is not None:
-            undo_log1p(values.data, np.log(self.base))
+            undo_log1p(linear.data, np.log(self.base))
         if self.twice:
-            values.data = np.expm1(np.minimum(over_cells(values, _outer_scale(values)).data, 300))
-        return values
+            logarithms = divide_cells(linear, _second_normalisation(linear)).data
+            linear.data = np.expm1(np.minimum(logarithms, 300))
+        return linear
 
     def encoded(self, linear: sparse.csc_matrix) -> sparse.csc_matrix:
-        """The way back, but for the scaling."""
+        """Return normalised counts under this coding's logarithm. They are not scaled."""
         if self.base is None:
             return linear
-        return type(linear)((log1p(linear.data), linear.indices, linear.indptr), linear.shape) / np.log(self.base)
+        return with_data(linear, log1p(linear.data)) / np.log(self.base)
+
+
+class Units(NamedTuple):
+    """Both are by cell."""
+
+    unit: Array  # the value of one count; where none fits, the cell's smallest value
+    smallest_count: Array  # how many counts the cell's smallest value stands for; 0 where no unit fits
 
 
 def read_coding(values: sparse.csr_matrix, total: Array | None, scaling: tuple[Array, ...]) -> Coding | None:
-    """The coding under which each cell's values are whole multiples of one count, if there is one."""
-    bases = _BASES if values.data.max(initial=0) <= LARGEST_LOGARITHM else (None,)
-    codings = [Coding(base) for base in bases if values.nnz and values.data.min() > 0]
-    if scaling and values.nnz:
-        (mean, sd), ceiling = scaling, values.data.max()
-        codings += [Coding(base, False, shift, sd, ceiling) for shift in (mean, 0 * mean) for base in _BASES]
-    best, best_fit = None, -1.0
-    for coding in codings:
-        linear = coding.linear(values, clipped=False)
-        if linear.nnz and linear.data.min() > 0:
-            least = units(linear, total)[1][np.diff(linear.indptr) > 0]
-            # Under a wrong logarithm, a few distinct values can be whole multiples of something small by chance
-            if (least > 0).mean() >= _READABLE and (fit := float((least == 1).mean())) > best_fit:
-                best, best_fit = coding, fit
-        if best_fit >= _READABLE:
-            break
-    return best or (Coding(twice=True) if codings and _is_logged_twice(values) else None)
+    """Return the coding under which each cell's values are whole multiples of one count, if there is one.
 
-
-def _is_logged_twice(values: sparse.csr_matrix) -> bool:
-    """Two levels of each cell are made to fit, so the others must."""
-    if values.data.min() <= 0:
-        return False
-    linear = Coding(twice=True).linear(values)
-    multiples = over_cells(linear, np.maximum(units(linear, None)[0], 1e-300)).data
-    others = multiples[multiples > 2.5]
-    return bool(len(others) and (nearly_whole(others) & (others < 1e5)).mean() >= _READABLE)
-
-
-def units(linear: sparse.csr_matrix, total: Array | None) -> Array:
-    """Two lines over the cells: the value of one count, and the counts in the smallest value, or 0 if none fits.
-
-    A cell with few genes can be misread. Where most cells were normalised to one target, its `total` settles that.
+    `total` is each cell's total count, and `scaling` the genes' means and sds from `sc.pp.scale`, where they are known.
     """
-    found = cell_units(linear.indptr.astype(np.int64), linear.data)
-    if total is None or not (known := (found[1] > 0) & (total > 0)).any():
-        return found
-    targets = found[0] * total
-    agrees = np.abs(targets - (target := np.median(targets[known]))) < 0.01 * target
-    if agrees[known].mean() >= _MOSTLY:
-        cells = np.flatnonzero(~(agrees & known) & (total > 0) & (found[0] > 0))
-        misfit = over_cells(linear[cells], target / total[cells])
-        misfit.data = ~nearly_whole(misfit.data)
-        fits = row_sums(misfit) == 0
-        cells, fits = cells[fits | ~known[cells]], fits[fits | ~known[cells]]
-        found[:, cells] = target / total[cells], np.rint(targets[cells] / target) * fits
-    return found
+    candidates = _possible_codings(values, scaling)
+    best = None
+    best_share = -1.0
+    for coding in candidates:
+        linear = coding.linear(values, keep_clipped=False)
+        if not linear.nnz or linear.data.min() <= 0:
+            continue
+        has_values = np.diff(linear.indptr) > 0
+        smallest_count = find_units(linear, total).smallest_count[has_values]
+        if (smallest_count > 0).mean() < _READABLE_SHARE:
+            continue
+        # Under a wrong logarithm, a few distinct values can be whole multiples of something small by chance.
+        # Under the right one, nearly every cell has a gene with a single count.
+        share_with_singles = float((smallest_count == 1).mean())
+        if share_with_singles >= _READABLE_SHARE:
+            return coding
+        if share_with_singles > best_share:
+            best = coding
+            best_share = share_with_singles
+    if best is None and candidates and _is_logged_twice(values):
+        return Coding(twice=True)
+    return best
+
+
+def find_units(linear: sparse.csr_matrix, total: Array | None) -> Units:
+    """Return the value of one count in each cell of normalised counts.
+
+    A cell with few genes can be misread. Where most cells were normalised to one target sum, its `total` settles that.
+    """
+    unit, smallest_count = cell_units(linear.indptr.astype(np.int64), linear.data)
+    if total is None:
+        return Units(unit, smallest_count)
+    is_read = (smallest_count > 0) & (total > 0)
+    if not is_read.any():
+        return Units(unit, smallest_count)
+
+    implied_target = unit * total
+    target = np.median(implied_target[is_read])
+    agrees = np.abs(implied_target - target) < 0.01 * target
+    if agrees[is_read].mean() < _MOST_CELLS:
+        return Units(unit, smallest_count)
+
+    # Try the unit that the target gives on the other cells. Take it where it fits, or where nothing else did.
+    doubtful = np.flatnonzero(~(agrees & is_read) & (total > 0) & (unit > 0))
+    multiples = divide_cells(linear[doubtful], target / total[doubtful])
+    fits = row_sums(with_data(multiples, ~nearly_whole(multiples.data))) == 0
+    is_corrected = fits | ~is_read[doubtful]
+    cells = doubtful[is_corrected]
+    unit[cells] = target / total[cells]
+    smallest_count[cells] = np.where(fits[is_corrected], np.rint(implied_target[cells] / target), 0)
+    return Units(unit, smallest_count)
 
 
 def in_units(linear: sparse.csr_matrix, unit: Array) -> sparse.csr_matrix:
-    """Counts, made whole where only rounding keeps them from it."""
+    """Return each cell's values over its unit: counts, made whole where only rounding keeps them from it."""
     counts = to_counts(linear.indptr.astype(np.int64), linear.data, np.where(unit > 0, unit, 1.0))
-    return sparse.csr_matrix((counts, linear.indices, linear.indptr), linear.shape)
+    return with_data(linear, counts)
 
 
-def have_targets(sums: Array) -> bool:
-    """Whether cells' sums take just a few values, as normalising leaves them while no gene has been dropped."""
+def sums_hit_targets(sums: Array) -> bool:
+    """Return whether cells' sums take just a few values, as normalising leaves them while no gene has been dropped."""
     sums = np.sort(sums[sums > 0])
-    return bool(len(sums) > 1 and (np.diff(sums) < 1e-5 * sums[1:]).mean() >= _MOSTLY)
-
-
-def over_cells(values: sparse.spmatrix, divisor: Array) -> sparse.spmatrix:
-    by_entry = np.repeat(divisor, np.diff(values.indptr)) if values.format == "csr" else divisor[values.indices]
-    return type(values)((values.data / by_entry, values.indices.copy(), values.indptr.copy()), values.shape)
-
-
-def row_sums(values: sparse.spmatrix) -> Array:
-    return np.asarray(values.sum(axis=1, dtype=float)).ravel()
-
-
-def varies(amounts: Array) -> bool:
-    known = amounts[np.isfinite(amounts)]
-    return bool(len(known) and known.std() > 1e-3 * known.mean())
+    repeats_the_last = np.diff(sums) < 1e-5 * sums[1:]
+    return bool(len(sums) > 1 and repeats_the_last.mean() >= _MOST_CELLS)
 
 
 def is_whole(values: Array) -> bool:
-    return bool(np.abs(values).max(initial=0) < 2**31 and not (values % 1).any())  # any huge float is whole
+    """Return whether all values are whole numbers. Huge floats do not count, since any of those is whole."""
+    return bool(np.abs(values).max(initial=0) < 2**31 and not (values % 1).any())
 
 
-def completed(size: Array) -> Array:
-    """A cell with no counts is given the least size of the others."""
-    known = np.isfinite(size) & (size > 0)
-    return np.where(known, size, size[known].min() if known.any() else 1.0)
+def _possible_codings(values: sparse.csr_matrix, scaling: tuple[Array, ...]) -> list[Coding]:
+    """Return the codings that could have made these values, the likeliest first."""
+    if not values.nnz:
+        return []
+    largest = values.data.max()
+    codings = []
+    if values.data.min() > 0:
+        bases = _BASES if largest <= LARGEST_LOGARITHM else (None,)
+        codings += [Coding(base) for base in bases]
+    if scaling:
+        mean, sd = scaling
+        for subtracted in (mean, 0 * mean):  # with and without `zero_center`
+            codings += [Coding(base, mean=subtracted, sd=sd, ceiling=largest) for base in _BASES]
+    return codings
 
 
-def _outer_scale(values: sparse.csr_matrix) -> Array:
-    """The a of values a log(1 + b count), from each cell's two smallest, which stand for one count and two."""
-    scale, held = np.ones(values.shape[0]), np.diff(values.indptr) > 0
-    starts, sizes = values.indptr[:-1][held], np.diff(values.indptr)[held]
-    one = np.minimum.reduceat(values.data, starts)
-    two = np.minimum.reduceat(np.where(values.data > np.repeat(one, sizes) * 1.001, values.data, np.inf), starts)
+def _is_logged_twice(values: sparse.csr_matrix) -> bool:
+    """Return whether undoing two logarithms gives whole counts."""
+    if values.data.min() <= 0:
+        return False
+    linear = Coding(twice=True).linear(values)
+    unit = find_units(linear, None).unit
+    counts = divide_cells(linear, np.maximum(unit, 1e-300)).data
+    above_two = counts[counts > 2.5]  # one and two are made to fit, so they prove nothing
+    is_count = nearly_whole(above_two) & (above_two < 1e5)
+    return bool(len(above_two) and is_count.mean() >= _READABLE_SHARE)
+
+
+def _second_normalisation(values: sparse.csr_matrix) -> Array:
+    """Return each cell's factor a, for values of the form a log(1 + b count).
+
+    A cell's two smallest values stand for one count and two. Their ratio gives b, and then a follows.
+    """
+    has_values = np.diff(values.indptr) > 0
+    starts = values.indptr[:-1][has_values]
+    n_values = np.diff(values.indptr)[has_values]
+    one_count = np.minimum.reduceat(values.data, starts)
+    is_above_one = values.data > np.repeat(one_count, n_values) * 1.001
+    two_counts = np.minimum.reduceat(np.where(is_above_one, values.data, np.inf), starts)
+
     b = np.geomspace(1e5, 1e-3, 20_000)
-    scale[held] = one / np.interp(two / one, np.log1p(2 * b) / np.log1p(b), np.log1p(b))
-    return scale
+    log_of_one_count = np.interp(two_counts / one_count, np.log1p(2 * b) / np.log1p(b), np.log1p(b))
+    factor = np.ones(values.shape[0])
+    factor[has_values] = one_count / log_of_one_count
+    return factor

@@ -1,137 +1,179 @@
-"""A matrix of cells x all genes, and whether a first look at a few of its cells finds counts in it."""
+"""The first look at a matrix: a few hundred of its cells, and whether counts can be found in them.
+
+This is the one place that decides whether values are counts, or were made from counts.
+"""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .._typing import Array
-from .coding import (
-    LARGEST_LOGARITHM,
-    Coding,
-    have_targets,
-    in_units,
-    is_whole,
-    over_cells,
-    read_coding,
-    row_sums,
-    units,
-    varies,
-)
+from .coding import LARGEST_LOGARITHM, Coding, find_units, in_units, is_whole, read_coding, sums_hit_targets
 from .signatures import FEWEST_GENES, PROBED_GENES, rise_together
-from .values import density, tamed
+from .values import density, divide_cells, row_sums, tamed, varies
+
+_PROBED_CELLS = 240
+_PROBED_RUNS = 8
+_MISPLACED_SHARE = 0.002  # of a matrix's non-zero values, that rounding may put out of order in one made from it
+
+
+def probed_cells(n_cells: int) -> Array:
+    """Return the positions of the cells to look at: a few runs of neighbouring rows, which read fast from disk."""
+    stretches = np.array_split(np.arange(n_cells), _PROBED_RUNS)
+    return np.concatenate([stretch[: _PROBED_CELLS // _PROBED_RUNS] for stretch in stretches])
+
+
+class Rows(NamedTuple):
+    """Some cells of a matrix, with all its genes, as they are stored."""
+
+    cells: Array  # increasing positions in the matrix
+    values: sparse.csr_matrix  # those cells x all genes; all finite
+
+
+class Decoded(NamedTuple):
+    """The counts behind some rows."""
+
+    counts: sparse.csr_matrix  # cells x all genes
+    unit: Array  # by cell: the value that one count had before any logarithm
 
 
 @dataclass(kw_only=True, eq=False)
-class Matrix:
-    name: str
-    fetch: Callable[[Array], sparse.csr_matrix]  # increasing cells, with no value that is not finite
-    probed: Array  # the cells that are looked at
-    columns: Array  # of the chosen genes
-    totals: Mapping[str, Array]  # by name, what may be each cell's total count
-    is_rna: Array  # by column
-    scaling: tuple[Array, ...] = ()  # the means and sds by which the genes may have been scaled
-    find_relatives: Callable[[], list["Matrix"]] = list
+class Probe:
+    """What a few hundred cells tell about one matrix, such as `X` or a layer."""
 
-    @cached_property
-    def relatives(self) -> list["Matrix"]:
-        """Other matrices that hold these cells and genes with true zeros."""
-        return [other for other in self.find_relatives() if other.values.nnz and other.values.data.min() > 0]
+    name: str  # as messages and the stored record call the matrix
+    rows: Rows  # the cells that are looked at
+    columns: Array  # where the chosen genes stand in this matrix
+    totals: Mapping[str, Array]  # by name, the columns that may hold the total count of every cell of the matrix
+    is_rna: Array  # by column; False for antibodies and other assays
+    scaling: tuple[Array, ...] = ()  # the means and the sds by which the genes may have been scaled
 
     @cached_property
     def values(self) -> sparse.csr_matrix:
-        """Of the probed cells."""
-        return tamed(self.fetch(self.probed).tocsc()).tocsr()
+        """The probed cells x all genes, with extreme magnitudes brought near 1."""
+        return tamed(self.rows.values.tocsc()).tocsr()
 
     @cached_property
     def chosen(self) -> Array:
-        """Some of the chosen genes in those cells, dense."""
-        return np.asarray(self.values[:, self.columns[:: len(self.columns) // PROBED_GENES + 1]].toarray())
+        """The probed cells x a sample of the chosen genes, dense."""
+        step = len(self.columns) // PROBED_GENES + 1
+        return np.asarray(self.values[:, self.columns[::step]].toarray())
+
+    @property
+    def has_true_zeros(self) -> bool:
+        """Whether 0 means "not detected", which it does not in scaled or regressed values."""
+        return bool(self.values.nnz and self.values.data.min() > 0)
 
     @cached_property
     def is_counts(self) -> bool:
-        """Whole ones, or the fractions of ambient correction and of shared reads."""
+        """Whether the values are counts as they stand: whole ones, or the fractions that ambient correction leaves."""
         rna = self.rna(self.values)
         if not rna.nnz or rna.data.min() < 0 or rna.data.max() <= 1:
             return False
         if is_whole(rna.data):
             return True
-        if self.coding or have_targets(row_sums(self.values)):
+        is_normalised = self.coding is not None or sums_hit_targets(row_sums(self.values))
+        if is_normalised:
             return False
-        if rna.data.max() <= LARGEST_LOGARITHM:
-            return self._is_named_counts and not have_targets(row_sums(Coding().linear(self.values)))
-        sums, detected = row_sums(rna), np.diff(rna.indptr).astype(float)  # these rise together until one normalises
-        enough = density(rna) < 0.9 and rna.shape[1] >= FEWEST_GENES
-        return self._is_named_counts or (enough and rise_together(sums[:, None], detected[:, None]))
+        if rna.data.max() <= LARGEST_LOGARITHM:  # small enough to be logarithms, so only the name can tell
+            return self._is_named_counts and not sums_hit_targets(row_sums(Coding().linear(self.values)))
+        if self._is_named_counts:
+            return True
+        if density(rna) >= 0.9 or rna.shape[1] < FEWEST_GENES:
+            return False
+        # Until one normalises, a cell with a larger sum also detects more genes
+        n_detected = np.diff(rna.indptr).astype(float)
+        return rise_together(row_sums(rna)[:, None], n_detected[:, None])
 
     @cached_property
     def coding(self) -> Coding | None:
-        return read_coding(self.rna(self.values), self.total(self.probed), self.scaling)
+        """How the values were made from whole counts, or None if they were not."""
+        return read_coding(self.rna(self.values), self.total(self.rows.cells), self.scaling)
 
     @cached_property
     def coding_by_totals(self) -> Coding | None:
-        """For fractional counts that were normalised, while their totals and all their genes are still here."""
-        total = self.total(self.probed)
-        if total is None or self.values.data.min(initial=0) < 0 or is_stale(self, total):
+        """How the values were made from fractional counts. That shows only while their totals and all genes remain."""
+        total = self.total(self.rows.cells)
+        if total is None or self.values.data.min(initial=0) < 0 or self.is_stale(total):
             return None
-        codings = Coding(), Coding(None), Coding(2.0)
-        return next((each for each in codings if have_targets(row_sums(each.linear(self.values)))), None)
+        for coding in (Coding(), Coding(base=None), Coding(base=2.0)):
+            if sums_hit_targets(row_sums(coding.linear(self.values))):
+                return coding
+        return None
 
     @property
     def has_counts(self) -> bool:
+        """Whether the values are counts, or counts can be recovered from them."""
         return bool(self.is_counts or self.coding or self.coding_by_totals)
 
     @property
     def fidelity(self) -> int:
-        """How surely its counts are the true ones: from 0 for fractions in a matrix of no telling name, to 2."""
-        if self.coding is None:
-            return 2 * is_whole(self.values.data) or int(self.is_counts and self._is_named_counts)
-        return 2 if self.coding.sd is None and not self.coding.twice else 1
+        """How surely its counts are the true ones: 2 for exactly, 1 for nearly, 0 for fractions of unknown origin."""
+        if self.coding is not None:
+            is_lossy = self.coding.sd is not None or self.coding.twice
+            return 1 if is_lossy else 2
+        if is_whole(self.values.data):
+            return 2
+        return 1 if self.is_counts and self._is_named_counts else 0
 
     @property
     def _is_named_counts(self) -> bool:
+        """Whether the name says "counts", and not "logcounts" or "normcounts"."""
         return re.search(r"(?<!log)(?<!norm)count", self.name.lower().replace("_", "")) is not None
 
-    def counts(self, cells: Array) -> tuple[sparse.csr_matrix, Array]:
-        """Of all genes, and the value of one count in each cell before any logarithm."""
-        values = self.fetch(cells)
+    def decode(self, rows: Rows) -> Decoded:
+        """Return the counts behind any rows of this matrix."""
         if self.is_counts:
-            return values.astype(float), np.ones(len(cells))
-        coding, total = self.coding or self.coding_by_totals or Coding(), self.total(cells)
-        linear = coding.linear(values)
-        if self.coding is None:
-            unit = row_sums(linear) / (1 if total is None else np.where(total > 0, total, np.inf))
-            return over_cells(linear, np.where(unit > 0, unit, 1)), unit
-        unit = units(self.rna(linear if coding.sd is None else coding.linear(values, clipped=False)), total)[0]
-        return in_units(linear, unit), unit
+            return Decoded(rows.values.astype(float), np.ones(len(rows.cells)))
+        coding = self.coding or self.coding_by_totals or Coding()
+        total = self.total(rows.cells)
+        linear = coding.linear(rows.values)
+        if self.coding is None:  # fractions have no common unit, but they must add up to the cell's total
+            unit = row_sums(linear)
+            if total is not None:
+                unit = unit / np.where(total > 0, total, np.inf)
+            return Decoded(divide_cells(linear, np.where(unit > 0, unit, 1)), unit)
+        unclipped = linear if coding.sd is None else coding.linear(rows.values, keep_clipped=False)
+        unit = find_units(self.rna(unclipped), total).unit
+        return Decoded(in_units(linear, unit), unit)
 
     def total(self, cells: Array) -> Array | None:
-        return next((each[cells] for each in self.totals.values() if varies(each[cells])), None)
+        """Return these cells' totals, from the first column that varies among them."""
+        for column in self.totals.values():
+            if varies(column[cells]):
+                return np.asarray(column[cells])
+        return None
 
     def rna(self, values: sparse.csr_matrix) -> sparse.csr_matrix:
-        """With the features of other assays set to 0."""
-        return values if self.is_rna.all() else sparse.csr_matrix(values @ sparse.diags(self.is_rna.astype(float)))
+        """Return rows of this matrix with the features of other assays set to 0."""
+        if self.is_rna.all():
+            return values
+        return sparse.csr_matrix(values @ sparse.diags(self.is_rna.astype(float)))
 
-    def follows(self, other: "Matrix") -> bool:
-        """Whether these values were made from the other's: inside each cell, the genes stand in the same order."""
-        if self.coding is not None and self.coding.sd is not None:  # scaled, so only the zeros can be compared
-            seen, source = self.coding.linear(self.values)[:, self.columns] > 0, other.values[:, other.columns] > 0
-            return bool((seen != source).nnz <= 0.002 * source.nnz)
-        order = np.argsort(other.chosen, axis=1)
-        own, theirs = (np.diff(np.take_along_axis(each.chosen, order, axis=1), axis=1) for each in (self, other))
-        misplaced = (own < -1e-4 * np.abs(self.chosen).max()) | ((own == 0) & (theirs >= 1))
-        return bool(misplaced.sum() <= 0.002 * np.count_nonzero(other.chosen))
+    def is_made_from(self, origin: "Probe") -> bool:
+        """Return whether these values were made from another matrix's: in each cell, the genes stand in one order."""
+        if self.coding is not None and self.coding.sd is not None:  # scaling reorders genes, but keeps their zeros
+            is_detected = self.coding.linear(self.values)[:, self.columns] > 0
+            is_detected_in_origin = origin.values[:, origin.columns] > 0
+            return bool((is_detected != is_detected_in_origin).nnz <= _MISPLACED_SHARE * is_detected_in_origin.nnz)
+        order = np.argsort(origin.chosen, axis=1)
+        rise = np.diff(np.take_along_axis(self.chosen, order, axis=1), axis=1)
+        rise_in_origin = np.diff(np.take_along_axis(origin.chosen, order, axis=1), axis=1)
+        falls = rise < -1e-4 * np.abs(self.chosen).max()
+        misses_a_count = (rise == 0) & (rise_in_origin >= 1)
+        return bool((falls | misses_a_count).sum() <= _MISPLACED_SHARE * np.count_nonzero(origin.chosen))
 
-
-def is_stale(matrix: Matrix, total: Array) -> bool:
-    """Whether the probed cells' totals were computed after normalising: all alike, or the sums of logarithms."""
-    if matrix.is_counts:
-        return False
-    if not varies(total):
-        return not matrix.coding or varies(matrix.counts(matrix.probed)[1])
-    if matrix.coding and not is_whole(total[np.isfinite(total)]):
-        return varies(total * matrix.counts(matrix.probed)[1])
-    return bool(np.allclose(total, row_sums(matrix.values), rtol=1e-4))
+    def is_stale(self, total: Array) -> bool:
+        """Return whether the probed cells' `total` was computed after normalising, and so is no sequencing depth."""
+        if self.is_counts:
+            return False
+        if not varies(total):  # a constant is true only of cells that were all sequenced to one depth
+            return not self.coding or varies(self.decode(self.rows).unit)
+        if self.coding and not is_whole(total[np.isfinite(total)]):  # a true total times the unit is the target sum
+            return varies(total * self.decode(self.rows).unit)
+        return bool(np.allclose(total, row_sums(self.values), rtol=1e-4))

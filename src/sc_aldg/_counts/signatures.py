@@ -1,4 +1,9 @@
-"""What a few hundred cells' values, cells x genes, give away about how they were made."""
+"""The signs that values were regressed, batch-corrected or imputed, which ties unrelated genes to each other.
+
+Dense arrays here are a few hundred cells x genes.
+"""
+
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import sparse
@@ -6,100 +11,140 @@ from scipy import sparse
 from .._kernels.ranks import rank_rows
 from .._typing import Array
 
-_PROBED_CELLS, _RUNS = 240, 8
-PROBED_GENES = 200
+PROBED_GENES = 200  # the most that are made dense
 FEWEST_GENES = 50  # from which the typical gene or pair says something of the cells
 _FEWEST_CELLS = 50
-
-
-def probed_cells(n_cells: int) -> Array:
-    """A few runs of neighbouring cells, which read fast from disk."""
-    return np.concatenate([part[: _PROBED_CELLS // _RUNS] for part in np.array_split(np.arange(n_cells), _RUNS)])
+_FEW_ZEROS = 0.02  # as a share of the values; real genes have more cells that share their least value
 
 
 def typical_genes(values: sparse.csr_matrix, most: int) -> Array:
-    """Genes from the whole range of detection; the rarest are passed over if there are enough others."""
-    detected = np.bincount(values.indices, minlength=values.shape[1])
-    # Ties go by the values, so that the order of the genes does not matter
-    keys = np.sqrt(np.arange(values.shape[0]) + 2) @ values
-    count = int(max((detected >= 0.1 * values.shape[0]).sum(), min(2 * FEWEST_GENES, (detected > 0).sum())))
-    common = np.flatnonzero(detected >= np.sort(detected)[-max(count, 1)])
-    genes = common[np.lexsort((keys[common], -detected[common]))[:count]]
+    """Return about `most` genes from the whole range of detection, without the rarest if there are enough others."""
+    n_cells, n_genes = values.shape
+    n_detected = np.bincount(values.indices, minlength=n_genes)
+    n_common = (n_detected >= 0.1 * n_cells).sum()
+    n_candidates = int(max(n_common, min(2 * FEWEST_GENES, (n_detected > 0).sum())))
+    least_detected = np.sort(n_detected)[-max(n_candidates, 1)]
+    candidates = np.flatnonzero(n_detected >= least_detected)
+    # Ties go by a digest of the values, so that the order of the genes does not matter
+    digest = np.sqrt(np.arange(n_cells) + 2) @ values
+    order = np.lexsort((digest[candidates], -n_detected[candidates]))
+    genes = candidates[order[:n_candidates]]
     return genes[:: len(genes) // (most + 1) + 1]
 
 
 def typical_values(values: sparse.csr_matrix) -> Array:
-    """Some typical genes that vary, dense."""
+    """Return the dense values of some typical genes that vary."""
     dense = values[:, np.sort(typical_genes(values, PROBED_GENES))].toarray()
     return np.asarray(dense[:, np.ptp(dense, axis=0) > 0])
 
 
-def at_floor(values: Array) -> Array:
-    """Where a gene has its least value and shares it with other cells: its zeros, whether scaled or not."""
-    least = values == values.min(axis=0)
-    return np.asarray(least & (least.sum(axis=0) > 1))
-
-
-def lost_zeros(values: Array) -> bool:
-    """Whether the genes have no tie at their least value, or large ties above it, as zeros parted by batch leave."""
-    if not values.size:
-        return False
-    floor = at_floor(values)
-    ranks = rank_rows(np.ascontiguousarray(values.T, float))
-    return bool(floor.mean() < 0.02 or ((ranks.high - ranks.low >= 10).T & ~floor).mean() > 0.1)
-
-
-def keeps_zeros_of(values: Array, source: Array) -> bool:
-    """Whether the cells in which a gene of `source` is 0 still share one value. Regression and imputation part them."""
-    zeros = source == 0
-    judged = (zeros.sum(axis=0) >= 5) & ~zeros.all(axis=0)
-    low, high = (extreme(np.ma.masked_where(~zeros, values)[:, judged], axis=0) for extreme in (np.ma.min, np.ma.max))
-    return not judged.any() or bool((low == high).mean() > 0.5)
-
-
-def rise_together(values: Array, source: Array) -> bool:
-    """Whether the typical gene is high in the same cells in both."""
-    varying = (np.ptp(values, axis=0) > 0) & (np.ptp(source, axis=0) > 0)
-    products = _standardised(values[:, varying]) * _standardised(source[:, varying])
-    return bool(varying.any() and np.median(products.mean(axis=0)) > 0.3)
-
-
 def is_derived(values: Array) -> bool:
+    """Return whether the values of typical genes look regressed or smoothed, with nothing else to go by."""
     return len(values) >= _FEWEST_CELLS and (_looks_regressed(values) or _looks_smoothed(values))
 
 
+def lost_zeros(values: Array) -> bool:
+    """Return whether genes have no tie at their least value, or large ties above it, as batch correction leaves."""
+    if not values.size:
+        return False
+    is_floor = _is_floor(values)
+    is_in_large_tie = _tie_sizes(values) >= 10
+    return bool(is_floor.mean() < _FEW_ZEROS or (is_in_large_tie & ~is_floor).mean() > 0.1)
+
+
+def keeps_zeros_of(values: Array, counts: Array) -> bool:
+    """Return whether the cells with no count of a gene still share one value. Regression and imputation part them."""
+    is_zero = counts == 0
+    can_tell = (is_zero.sum(axis=0) >= 5) & ~is_zero.all(axis=0)  # by gene
+    if not can_tell.any():
+        return True
+    at_zeros = np.ma.masked_where(~is_zero, values)[:, can_tell]
+    share_one_value = at_zeros.min(axis=0) == at_zeros.max(axis=0)
+    return bool(share_one_value.mean() > 0.5)
+
+
+def rise_together(values: Array, others: Array) -> bool:
+    """Return whether the typical gene is high in the same cells in two matrices."""
+    is_varying = (np.ptp(values, axis=0) > 0) & (np.ptp(others, axis=0) > 0)
+    if not is_varying.any():
+        return False
+    correlations = (_standardised(values[:, is_varying]) * _standardised(others[:, is_varying])).mean(axis=0)
+    return bool(np.median(correlations) > 0.3)
+
+
+def is_residual(values: Array, covariates: Iterable[Array]) -> bool:
+    """Return whether genes are exactly uncorrelated with one of the covariates, as `sc.pp.regress_out` leaves them.
+
+    `values` must hold all the cells that were regressed.
+    """
+    values = values[:, np.ptp(values, axis=0) > 0].astype(float)
+    if not values.size:
+        return False
+    n_cells = len(values)
+    rounding = 1e-4 / np.sqrt(n_cells / 1000)  # 300 times less than chance gives
+    for covariate in covariates:
+        centred = covariate - covariate.mean()
+        correlations = centred @ values / (centred.std() * values.std(axis=0) * n_cells)
+        if np.quantile(np.abs(correlations), 0.25) < rounding:  # clipping spoils it for some genes
+            return True
+    return False
+
+
 def _looks_regressed(values: Array) -> bool:
-    """Regression puts every rare gene's zeros in one order. Such genes are known by their long right tails."""
-    if not values.size or values.min() >= 0 or at_floor(values).mean() >= 0.02:
+    """Return whether the rare genes' ranks all go together, since regression puts all their zeros in one order."""
+    if not values.size or values.min() >= 0 or _is_floor(values).mean() >= _FEW_ZEROS:
         return False
-    rare = values[:, (_standardised(values) ** 3).mean(axis=0) > 1.5]
-    if rare.shape[1] < 10:
+    skewness = (_standardised(values) ** 3).mean(axis=0)
+    rare = values[:, skewness > 1.5]  # with no zeros left, a long right tail is what marks a rare gene
+    n_cells, n_rare = rare.shape
+    if n_rare < 10:
         return False
-    scores = _standardised(np.argsort(np.argsort(rare, axis=0), axis=0))
-    return bool(np.median(np.abs(scores.T @ scores)[np.triu_indices(rare.shape[1], 1)]) > 0.2 * len(values))
-
-
-def _standardised(values: Array) -> Array:
-    centred = values - values.mean(axis=0, dtype=float)
-    return np.asarray(centred / centred.std(axis=0))
+    ranks = _standardised(np.argsort(np.argsort(rare, axis=0), axis=0))
+    products = (ranks.T @ ranks)[np.triu_indices(n_rare, 1)]
+    return bool(np.median(np.abs(products)) > 0.2 * n_cells)
 
 
 def _looks_smoothed(values: Array) -> bool:
-    """Whether a cell's nearest neighbour on some genes predicts nearly all others, as after smoothing.
+    """Return whether a cell's nearest neighbour on half of the genes predicts nearly all others, as after smoothing.
 
     Marker genes across cell types are predicted too. But they keep their zeros, and their other values do not repeat.
     """
-    if values.shape[1] < FEWEST_GENES:
+    n_cells, n_genes = values.shape
+    if n_genes < FEWEST_GENES:
         return False
     ranks = rank_rows(np.ascontiguousarray(values.T, float))
-    floor = at_floor(values)
-    repeated = (ranks.high - ranks.low > 1).T[~floor].mean()
-    scores = _standardised((ranks.low + ranks.high).T)
-    near, held_out = scores[:, ::2], scores[:, 1::2]
-    distance = (near * near).sum(axis=1) - 2 * near @ near.T
-    typical_correlation = np.median(np.abs(near.T @ held_out)) / len(values)
+    midranks = _standardised((ranks.low + ranks.high).T)
+    guides = midranks[:, ::2]
+    held_out = midranks[:, 1::2]
+
+    distance = (guides * guides).sum(axis=1) - 2 * guides @ guides.T  # squared, less a constant in each row
     np.fill_diagonal(distance, np.inf)
-    low, middle = np.quantile((held_out * held_out[distance.argmin(axis=1)]).mean(axis=0), [0.25, 0.5])
-    if middle < 1.3 * typical_correlation:  # one factor explains it
+    nearest = distance.argmin(axis=1)
+    predictability = (held_out * held_out[nearest]).mean(axis=0)  # by gene: its correlation with the neighbour's
+    low, median = np.quantile(predictability, [0.25, 0.5])
+
+    typical_correlation = np.median(np.abs(guides.T @ held_out)) / n_cells
+    if median < 1.3 * typical_correlation:  # one factor, such as depth, explains it
         return False
-    return bool((low > 0.25 and floor.mean() < 0.25) or (low > 0.12 and repeated > 0.3))
+    is_floor = _is_floor(values)
+    has_few_zeros = is_floor.mean() < 0.25
+    has_repeated_values = (_tie_sizes(values) > 1)[~is_floor].mean() > 0.3
+    return bool((low > 0.25 and has_few_zeros) or (low > 0.12 and has_repeated_values))
+
+
+def _is_floor(values: Array) -> Array:
+    """Return where a gene has its least value and shares it with other cells: its zeros, whether scaled or not."""
+    is_least = values == values.min(axis=0)
+    return np.asarray(is_least & (is_least.sum(axis=0) > 1))
+
+
+def _tie_sizes(values: Array) -> Array:
+    """Return for each value the number of cells that have it in that gene."""
+    ranks = rank_rows(np.ascontiguousarray(values.T, float))
+    return np.asarray((ranks.high - ranks.low).T)
+
+
+def _standardised(values: Array) -> Array:
+    """Return each column with the mean 0 and the variance 1."""
+    centred = values - values.mean(axis=0, dtype=float)
+    return np.asarray(centred / centred.std(axis=0))

@@ -1,4 +1,11 @@
-"""A cell's size: the factor that all its genes share, whatever they were divided by. See docs/reference/network.md."""
+"""A cell's size: the factor that all its genes share, whatever they were divided by.
+
+The size is a weighted sum of the cell's counts. A gene with the mean m and the negative binomial dispersion phi gets
+the weight 1 / (1 + m phi), so the more it varies by itself, the less it counts. See docs/reference/network.md.
+
+Throughout, `counts` is cells x genes, and `donor` numbers each cell's donor, or combination of labels, from 0. A shift
+between donors is adjusted for later, so it does not count as variation here.
+"""
 
 from typing import NamedTuple
 
@@ -8,106 +15,142 @@ from scipy import sparse
 from .._kernels.counts.units import times_level_sums
 from .._strata import members
 from .._typing import Array
-from .coding import completed, row_sums
 from .signatures import FEWEST_GENES
+from .values import fill_empty_cells, row_sums, with_data
 
-_ROUNDS = 4
-_WITNESSES = 100  # the weightiest genes, whose pairs judge a total
-_NOT_WORTH_IT = 0.25  # of what the genes tell of the size
+_ROUNDS = 4  # of fitting the weights to the sizes and the sizes to the weights
+_JUDGING_GENES = 100  # those with the largest shares, whose pairs show whether a size is wrong
+_NEGLIGIBLE = 0.25  # of what the genes tell of the size; dropped genes that tell less are left out
+_IQR_PER_SD = 1.35  # in a normal distribution
 
 
 class Weights(NamedTuple):
-    """A cell's size is its counts times `genes`, plus the rest of its total times `rest`."""
+    """A cell's size is its counts times `genes`, plus its count in the dropped genes times `dropped`."""
 
     genes: Array
-    rest: float
-    shares: Array  # each gene's part in the size
+    dropped: float
+    shares: Array  # each gene's share in the size
 
 
-def fit_weights(counts: sparse.csr_matrix, level: Array, rest: Array | None = None) -> Weights:
-    """The efficient weights for negative binomial genes: the more a gene varies by itself, the less it counts.
+def fit_weights(counts: sparse.csr_matrix, donor: Array, dropped_counts: Array | None = None) -> Weights:
+    """Return the weights that make the most precise size.
 
-    `level` numbers the cells' donors from 0, since a shift between those is adjusted for and is no variation.
-    `rest` is what a cell's total holds beyond these genes. It counts as far as the genes agree with it.
+    `dropped_counts` is what each cell's total holds beyond these genes. It counts as far as the genes agree with it.
     """
-    own = _fit(counts, level, np.zeros(counts.shape[0]), 0)
-    if rest is None or not rest.any():
-        return own
-    # In counts of a Poisson gene that would tell as much
-    worth = 1 / max(shared_variance(counts, level, rest, own), 1 / rest.mean())
-    if worth < _NOT_WORTH_IT * (counts @ own.genes).mean() and worth < 0.9 * rest.mean():
-        return own
-    return _fit(counts, level, rest, worth / rest.mean())
+    genes_alone = _fit_gene_weights(counts, donor, np.zeros(counts.shape[0]), dropped_weight=0)
+    if dropped_counts is None or not dropped_counts.any():
+        return genes_alone
+    # The mean count of a Poisson gene that would tell as much of the size as the dropped genes do
+    relative_variance = max(shared_variance(counts, donor, dropped_counts, genes_alone), 1 / dropped_counts.mean())
+    worth = 1 / relative_variance
+    adds_little = worth < _NEGLIGIBLE * (counts @ genes_alone.genes).mean()
+    is_doubted = worth < 0.9 * dropped_counts.mean()
+    if adds_little and is_doubted:
+        return genes_alone
+    return _fit_gene_weights(counts, donor, dropped_counts, dropped_weight=worth / dropped_counts.mean())
 
 
-def side_weights(weights: Weights, counts: sparse.csr_matrix, rest: Array, is_case: Array) -> tuple[Array, Array]:
-    """For the reference and the case, weights of the genes and then of the rest that make the size of the same mix.
+def side_weights(
+    weights: Weights, counts: sparse.csr_matrix, dropped_counts: Array, is_case: Array
+) -> tuple[Array, Array]:
+    """Return weights that make the size of the same mix of genes in two conditions, and each gene's share in that mix.
 
     A gene that a condition raises would weigh more in the size there, and tie the others to itself in another way.
-    The genes' shares in that mix come second.
+    The weights are (reference, case) x (each gene, and last the dropped genes together).
     """
-    sides = np.array([~is_case, is_case], float)
-    sizes = sides @ (counts @ weights.genes + weights.rest * rest)
-    sums, own = np.column_stack([sides @ counts, sides @ rest]), np.append(weights.genes, weights.rest)
-    expected = sizes[1] / sizes.sum() * sums.sum(axis=0)
-    variance = expected * sizes[0] / sizes.sum() / np.maximum(own, 1e-9)
-    ratio = np.log((sums[1] + 0.5) / (sums[0] + 0.5) * sizes[0] / sizes[1]) * beyond_noise(sums[1] - expected, variance)
-    kept = np.exp(np.minimum([ratio, -ratio], 0))
-    left = (kept * sums).sum(axis=0) / np.maximum(sums.sum(axis=0), 1e-300)
-    matched = kept * own / np.maximum(own + (1 - own) * left, 1e-300)  # 1 / weight - 1 follows the mean
-    parts = (matched * sums).sum(axis=0)
-    return matched, parts[:-1] / parts.sum()
+    is_on_side = np.array([~is_case, is_case], float)  # (reference, case) x cells
+    side_sizes = is_on_side @ (counts @ weights.genes + weights.dropped * dropped_counts)
+    side_sums = np.column_stack([is_on_side @ counts, is_on_side @ dropped_counts])
+    reference_size, case_size = side_sizes
+    reference_sums, case_sums = side_sums
+    common_weights = np.append(weights.genes, weights.dropped)
+
+    # Each gene's log ratio of case to reference, as far as it stands out from noise
+    expected_in_case = case_size / side_sizes.sum() * side_sums.sum(axis=0)
+    variance = expected_in_case * reference_size / side_sizes.sum() / np.maximum(common_weights, 1e-9)
+    log_ratio = np.log((case_sums + 0.5) / (reference_sums + 0.5) * reference_size / case_size)
+    log_ratio = log_ratio * believed_share(case_sums - expected_in_case, variance)
+
+    # Count a gene on its higher side as if it were thinned to the lower
+    kept = np.exp(np.minimum([log_ratio, -log_ratio], 0))
+    kept_overall = (kept * side_sums).sum(axis=0) / np.maximum(side_sums.sum(axis=0), 1e-300)
+    # 1 / weight - 1 = m phi, which falls with the thinned mean
+    matched = kept * common_weights / np.maximum(common_weights + (1 - common_weights) * kept_overall, 1e-300)
+    contributions = (matched * side_sums).sum(axis=0)
+    return matched, contributions[:-1] / contributions.sum()
 
 
-def shared_variance(counts: sparse.csr_matrix, level: Array, size: Array, weights: Weights) -> float:
-    """The relative variance that dividing by `size` leaves in the typical pair of genes; 0 unless that is clear.
+def believed_share(gap: Array, variance: Array) -> Array:
+    """Return the share of a gap to believe: none within a standard error, and nearly all of a clear one."""
+    share = np.maximum(1 - variance / np.maximum(gap**2, 1e-300), 0)
+    return np.where(variance > 0, share, 0)
 
-    Programmes tie some pairs and part others, and the error of a size ties all alike.
-    Few genes cannot tell those apart.
+
+def shared_variance(counts: sparse.csr_matrix, donor: Array, size: Array, weights: Weights) -> float:
+    """Return the relative variance of the error in a proposed `size`, or 0 unless that error is clear.
+
+    Programmes tie some pairs of genes and part others, but the error of a size ties all alike. So it shows as the
+    median covariance of the genes. Few genes cannot tell the two apart.
     """
-    genes = np.argsort(-weights.shares, kind="stable")[: min(_WITNESSES, np.count_nonzero(weights.shares))]
-    if len(genes) < FEWEST_GENES:
+    n_genes = min(_JUDGING_GENES, int(np.count_nonzero(weights.shares)))
+    if n_genes < FEWEST_GENES:
         return 0.0
+    genes = np.argsort(-weights.shares, kind="stable")[:n_genes]
     observed = counts[:, genes].toarray()
-    means = np.array([observed[cells].sum(axis=0) / max(size[cells].sum(), 1e-9) for cells in members(level)])
-    excess = (observed - means[level] * size[:, None]) / (observed.sum(axis=0) / size.sum())
-    upper = np.triu_indices(len(genes), 1)
-    low, middle, high = np.quantile((excess.T @ excess)[upper], [0.25, 0.5, 0.75])
-    scatter, noise = (high - low) / 1.35, np.median(((excess**2).T @ excess**2)[upper])
-    biology = np.sqrt(max(scatter**2 - 1.1 * noise, 0))
-    return float(middle / (size @ size)) if middle > max(5 * scatter / np.sqrt(len(upper[0])), biology) else 0.0
+
+    # Expected count = cell size x the gene's rate in that donor
+    donor_rates = np.array([observed[cells].sum(axis=0) / max(size[cells].sum(), 1e-9) for cells in members(donor)])
+    overall_rates = observed.sum(axis=0) / size.sum()
+    excess = (observed - donor_rates[donor] * size[:, None]) / overall_rates
+
+    pairs = np.triu_indices(n_genes, 1)
+    low, median, high = np.quantile((excess.T @ excess)[pairs], [0.25, 0.5, 0.75])
+    sd_of_pairs = (high - low) / _IQR_PER_SD
+    sampling_variance = np.median(((excess**2).T @ excess**2)[pairs])
+    biological_sd = np.sqrt(max(sd_of_pairs**2 - 1.1 * sampling_variance, 0))
+    error_of_median = sd_of_pairs / np.sqrt(len(pairs[0]))
+    if median > max(5 * error_of_median, biological_sd):
+        return float(median / (size @ size))
+    return 0.0
 
 
-def _fit(counts: sparse.csr_matrix, level: Array, rest: Array, rest_weight: float) -> Weights:
-    every_cell = np.ones(len(level))
-    sums, squares = every_cell @ counts, every_cell @ _with_data(counts, counts.data**2)
-    times_level = _times_level_sums(counts, level)
-    size, shares = completed(row_sums(counts) + rest_weight * rest), np.zeros(len(sums))
-    left = max(1 - (level.max() + 1) / len(level), 0.1)  # of the degrees of freedom
+def _fit_gene_weights(counts: sparse.csr_matrix, donor: Array, dropped_counts: Array, dropped_weight: float) -> Weights:
+    """Return the genes' weights beside a fixed weight of the dropped genes, starting from the plain sums."""
+    n_cells = len(donor)
+    every_cell = np.ones(n_cells)
+    gene_sums = every_cell @ counts
+    gene_squares = every_cell @ with_data(counts, counts.data**2)
+    times_donor_sums = _times_donor_sums(counts, donor)
+    free_share = max(1 - (donor.max() + 1) / n_cells, 0.1)  # of the degrees of freedom, once donors have their rates
+
+    size = fill_empty_cells(row_sums(counts) + dropped_weight * dropped_counts)
+    shares = np.zeros(len(gene_sums))
     for _ in range(_ROUNDS):
-        # A count's fit is its cell's size, times its level's sum over its level's size
-        level_size = np.bincount(level, size)
-        fitted_squares = (np.bincount(level, size**2) / level_size**2)[level] @ times_level
-        products = (size / level_size[level]) @ times_level
+        # Expected count = cell size x the gene's rate in that donor. These two sums over cells never form it.
+        donor_size = np.bincount(donor, size)
+        expected_squares = (np.bincount(donor, size**2) / donor_size**2)[donor] @ times_donor_sums
+        observed_times_expected = (size / donor_size[donor]) @ times_donor_sums
+        residual_squares = gene_squares - 2 * observed_times_expected + expected_squares
         # A gene pulls the size towards itself, which hides that share of its variance
-        scatter = (squares - 2 * products + fitted_squares) / (1 - np.minimum(shares, 0.5)) / left
-        dispersion = np.maximum(scatter - sums, 0) / np.maximum(fitted_squares, 1e-300)
-        weights = 1 / (1 + sums / len(size) * dispersion)
-        size = completed(counts @ weights + rest_weight * rest)
-        shares = weights * sums / size.sum()
-    return Weights(weights, rest_weight, shares)
+        scatter = residual_squares / (1 - np.minimum(shares, 0.5)) / free_share
+        # Variance = mean + dispersion x mean^2
+        dispersion = np.maximum(scatter - gene_sums, 0) / np.maximum(expected_squares, 1e-300)
+        weights = 1 / (1 + gene_sums / n_cells * dispersion)
+        size = fill_empty_cells(counts @ weights + dropped_weight * dropped_counts)
+        shares = weights * gene_sums / size.sum()
+    return Weights(weights, dropped_weight, shares)
 
 
-def _times_level_sums(counts: sparse.csr_matrix, level: Array) -> sparse.csr_matrix:
-    rows = counts.indptr.astype(np.int64), counts.indices.astype(np.int32, copy=False), np.asarray(counts.data, float)
-    cells, ends = np.argsort(level, kind="stable"), np.append(0, np.cumsum(np.bincount(level)))
-    return _with_data(counts, times_level_sums(*rows, cells, ends, counts.shape[1]))
-
-
-def _with_data(counts: sparse.csr_matrix, data: Array) -> sparse.csr_matrix:
-    return sparse.csr_matrix((data, counts.indices, counts.indptr), counts.shape)
-
-
-def beyond_noise(gap: Array, variance: Array) -> Array:
-    """The share of a gap to believe: none within a standard error, and nearly all of a clear one."""
-    return np.asarray(np.maximum(1 - variance / np.maximum(gap**2, 1e-300), 0) * (variance > 0))
+def _times_donor_sums(counts: sparse.csr_matrix, donor: Array) -> sparse.csr_matrix:
+    """Return each count times its gene's sum in the cell's donor."""
+    cells_by_donor = np.argsort(donor, kind="stable")
+    donor_ends = np.append(0, np.cumsum(np.bincount(donor)))
+    products = times_level_sums(
+        counts.indptr.astype(np.int64),
+        counts.indices.astype(np.int32, copy=False),
+        np.asarray(counts.data, float),
+        cells_by_donor,
+        donor_ends,
+        counts.shape[1],
+    )
+    return with_data(counts, products)

@@ -1,205 +1,122 @@
-"""From a matrix of any values to a group's counts and sizes. `tl` and `stats` both come here."""
+"""Which matrix the counts come from, and what else it tells of each cell's depth."""
 
-from collections.abc import Callable
-from copy import copy
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from .._strata import is_numeric, make_strata
 from .._typing import Array
-from .coding import Coding, completed, have_targets, is_whole, over_cells, row_sums, varies
-from .probe import Matrix
-from .signatures import FEWEST_GENES, typical_genes
-from .sizes import fit_weights, shared_variance, side_weights
-from .values import stacked
+from .coding import Coding, is_whole, sums_hit_targets
+from .probe import Probe, Rows
+from .signatures import FEWEST_GENES
+from .values import divide_cells, fill_empty_cells, row_sums, varies
 
-ENTRIES_A_READ = 15_000_000
-MANY_GENES = 1000  # tell the size well enough, and a total may hold features that are no genes
-FEW_GENES = 200  # may follow their own biology more than depth, so even a divisor is worth a look
-_TYPICAL_GENES = 400
+ENTRIES_A_READ = 15_000_000  # the most non-zero values of a group that are held with all their genes
+FEW_GENES = 200  # fewer may follow their own biology more than depth, so that even a divisor is worth a look
 
 
-class Measured(NamedTuple):
-    """One group's cells."""
+class Total(NamedTuple):
+    """The column of totals that a group can use."""
 
-    values: sparse.csc_matrix  # of the chosen genes: their counts, if `are_counts`
-    typical: sparse.csc_matrix  # the same for some of the matrix's other genes, whichever were chosen
-    is_typical: Array  # by chosen gene
-    are_counts: bool
-    size: Array | None
-    shares: Array  # each chosen gene's part in the size
-    origin: str  # of the size, in words
-
-    def relative(self, values: sparse.csc_matrix) -> sparse.csc_matrix:
-        """What the network ranks. The ranks of bare counts would be mostly those of the size."""
-        return over_cells(values, self.size) if self.are_counts and self.size is not None else values
-
-
-class _Rule(NamedTuple):
-    """How a group's sizes are made."""
-
-    weights: Array  # for the reference and the case, of each gene and then of the rest of the total
-    outside: Array | None  # by cell: that total, or with no weights the size itself
-    shares: Array
-    origin: str
+    name: str  # "none" if there is no such column
+    values: Array | None  # by cell
 
 
 @dataclass(frozen=True)
 class Source:
-    given: Matrix  # the values that the user pointed at
-    matrix: Matrix  # the one that is read
-    has_counts: bool
-    is_total_named: bool = False
+    """Where the network gets its values. It reads nothing itself: its methods take the rows that were read."""
 
-    @classmethod
-    def of(cls, given: Matrix, is_total_named: bool, will_do: Callable[[Matrix], bool] | None = None) -> "Source":
-        """The counts that the values were made from, in the matrix that has the most genes and needs least decoding.
+    given: Probe  # the matrix that the user pointed at
+    used: Probe  # the matrix that is read: that one, or another that holds its counts
+    has_counts: bool  # if not, the values are taken as they are
+    is_total_named: bool = False  # the user named the column of totals, so it is trusted
 
-        `will_do` says which other matrices count; by default those that the values follow exactly.
-        """
-        others = [other for other in given.relatives if other.has_counts and (will_do or given.follows)(other)]
-        holders = [given] * (given.has_counts and not will_do) + others
-        best = max(holders, key=lambda each: (each.is_rna.sum(), each.fidelity), default=given)
-        return cls(given, best, bool(holders), is_total_named)
-
-    def holding(self, cells: Array) -> "Source":
-        """With these cells read once, for all that is asked of any of them."""
-        held, matrix = self.matrix.fetch(cells), copy(self.matrix)  # a copy keeps what the first look found
-        matrix.fetch = lambda some: held[np.searchsorted(cells, some)]
-        return replace(self, matrix=matrix, given=matrix if self.given is self.matrix else self.given)
+    @property
+    def n_genes(self) -> int:
+        """The number of the used matrix's columns that are RNA."""
+        return int(self.used.is_rna.sum())
 
     @property
     def entries_a_cell(self) -> float:
-        return float(self.matrix.values.nnz / len(self.matrix.probed))
+        """The mean number of non-zero values in a cell of the used matrix."""
+        return float(self.used.values.nnz / len(self.used.rows.cells))
+
+    @property
+    def needs_divisor(self) -> bool:
+        """Whether there are so few genes that a cell's size may have to come from what its counts were divided by."""
+        return self.has_counts and self.n_genes < FEW_GENES
 
     def step(self, n_cells: int) -> int:
-        """Every so many of these cells can be held with all their genes."""
+        """Return k, such that every k-th of this many cells can be held in memory with all their genes."""
         return int(n_cells * self.entries_a_cell / ENTRIES_A_READ) + 1
 
-    def measure(
-        self, cells: Array, columns: Array, covariates: pd.DataFrame | None = None, is_case: Array | None = None
-    ) -> Measured:
-        """With `is_case`, the size is made of the same mix of genes in both conditions.
+    def split(self, cells: Array) -> list[Array]:
+        """Cut `cells` into runs that can each be held in memory with all their genes."""
+        return np.array_split(cells, self.step(len(cells)))
 
-        The weights of a large group are fitted on a part of its cells, and the rest is read in blocks.
+    def counts(self, rows: Rows) -> sparse.csr_matrix:
+        """Return the counts in rows of the used matrix, or their values if it has no counts."""
+        return self.used.decode(rows).counts if self.has_counts else rows.values
+
+    def total(self, cells: Array) -> Total:
+        """Return the first column of totals that is complete and varies among these cells."""
+        # Beside whole counts, a total with fractions was computed after normalising
+        was_normalised = self.has_counts and self.used.coding is not None and not self.given.is_counts
+        must_be_whole = was_normalised and not self.is_total_named
+        for name, column in self.used.totals.items():
+            total = column[cells]
+            is_usable = np.isfinite(total).all() and total.min() >= 0 and varies(total)
+            if is_usable and (is_whole(total) or not must_be_whole):
+                return Total(name, fill_empty_cells(total))
+        return Total("none", None)
+
+    def divisor(self, given_rows: Iterable[Rows], counts: Iterable[sparse.csr_matrix]) -> Array | None:
+        """Return what each cell's counts were divided by to make the given values, or None if that cannot be told.
+
+        Both arguments hold the same cells, in blocks: of the given matrix, and of the used matrix's counts.
         """
-        step = self.step(len(cells))
-        first = self._read(cells[::step])
-        typical = typical_genes(self.matrix.rna(first), _TYPICAL_GENES)
-        labels = [] if covariates is None else [each for _, each in covariates.items() if not is_numeric(each)]
-        side = np.zeros(len(cells), bool) if is_case is None else is_case
-        rule = self._rule(
-            cells, step, first, make_strata(side[::step], *(each[::step] for each in labels)), side[::step]
-        )
-
-        blocks = [first] if step == 1 else map(self._read, np.array_split(cells, step))
-        is_whole_width = np.array_equal(columns, np.arange(first.shape[1]))
-        parts = [
-            (
-                block if is_whole_width else block[:, columns],
-                block[:, typical],
-                block @ rule.weights[:, :-1].T,
-                row_sums(block),
-            )
-            for block in blocks
-        ]
-        values, others = (stacked([part[k] for part in parts]).tocsc() for k in (0, 1))
-        by_side, sums = (np.concatenate([part[k] for part in parts]) for k in (2, 3))
-        size = rule.outside
-        if rule.weights.any():
-            rest = np.zeros(len(cells)) if rule.outside is None else np.maximum(rule.outside - sums, 0)
-            size = np.where(side, *(by_side + np.outer(rest, rule.weights[:, -1])).T[::-1])
-        size = None if size is None else completed(size)
-        return Measured(
-            values, others, np.isin(columns, typical), self.has_counts, size, rule.shares[columns], rule.origin
-        )
-
-    def _rule(self, cells: Array, step: int, first: sparse.csr_matrix, level: Array, is_case: Array) -> _Rule:
-        """`first` holds every `step`-th of the cells, and the last two are of those."""
-        matrix, (name, total), nothing = self.matrix, self._total(cells), np.zeros((2, first.shape[1] + 1))
-        if not self.has_counts:
-            return _Rule(nothing, total, nothing[0], name)
-        rna, sums = matrix.rna(first), row_sums(first)
-        rest, outside = self._beyond_the_genes(cells, total, step, sums)
-        fitted = fit_weights(rna, level, rest)
-        if outside is not None and not shared_variance(rna, level, outside[::step], fitted):
-            # Its scale is not known. These are the most that the shares can be, and a comparison assumes the least.
-            origin = name if outside is total else f"the divisor of {self.given.name}"
-            shares = np.asarray(rna.sum(axis=0)).ravel() / (outside[::step].sum() * max(sums / outside[::step]))
-            return _Rule(nothing, outside, shares * ~is_case.any(), origin)
-        if matrix.is_rna.sum() < FEWEST_GENES and total is None and self._is_undivided(cells):
-            return _Rule(nothing, None, nothing[0], "none")
-        weights, shares = np.tile(np.append(fitted.genes, fitted.rest), (2, 1)), fitted.shares
-        if is_case.any() and not is_case.all():
-            weights, shares = side_weights(fitted, rna, 0 * sums if rest is None else rest, is_case)
-        origin = f"the counts of {matrix.name}" + f", and {name}" * bool(fitted.rest)
-        return _Rule(weights * np.append(matrix.is_rna, True), total, shares, origin)
-
-    def rates(self, cells: Array) -> Array:
-        """The chosen genes' shares of these cells' counts. Values with no counts are taken for log-normalised."""
-        values = self._read(cells[:: self.step(len(cells))])
-        values = values if self.has_counts else Coding().linear(values.multiply(values > 0).tocsr())
-        sums = np.ravel(values.sum(axis=0))
-        return np.asarray(sums[self.matrix.columns] / max(sums @ self.matrix.is_rna, 1e-300))
-
-    def divisor(self, cells: Array) -> Array | None:
-        """What each cell's counts were divided by to make the given values, if that can be told."""
         given = self.given
         if not self.has_counts or (given.coding and given.coding.twice):
             return None
-        blocks = np.array_split(cells, self.step(len(cells)))
         with np.errstate(divide="ignore", invalid="ignore"):
             if given.has_counts:
-                return completed(1 / np.concatenate([given.counts(block)[1] for block in blocks]))
-            counts = sparse.vstack([self._read(block)[:, self.matrix.columns] for block in blocks], "csr")
-            linear = Coding().linear(sparse.vstack([given.fetch(block)[:, given.columns] for block in blocks], "csr"))
-            divisor = completed(row_sums(counts) / row_sums(linear))
-        return divisor if abs(over_cells(linear, 1 / divisor) - counts).sum() < 0.005 * counts.sum() else None
+                unit = np.concatenate([given.decode(rows).unit for rows in given_rows])
+                return fill_empty_cells(1 / unit)
+            # The counts are in another matrix. Take the given values for log-normalised, and see whether that fits.
+            chosen_counts = sparse.vstack([block[:, self.used.columns] for block in counts], "csr")
+            linear = Coding().linear(sparse.vstack([rows.values[:, given.columns] for rows in given_rows], "csr"))
+            divisor = fill_empty_cells(row_sums(chosen_counts) / row_sums(linear))
+        misfit = abs(divide_cells(linear, 1 / divisor) - chosen_counts).sum()
+        return divisor if misfit < 0.005 * chosen_counts.sum() else None
 
-    def totals(self, cells: Array) -> Array | None:
-        """Each cell's count in all genes, dropped ones included as far as that can be told."""
-        if (total := self._total(cells)[1]) is not None or not self.has_counts:
-            return total
-        sums = np.concatenate([row_sums(self._read(block)) for block in np.array_split(cells, self.step(len(cells)))])
-        if (divisor := self._telling_divisor(cells, slice(None), sums)) is not None:
-            return np.asarray(divisor * max(sums / divisor))
-        return completed(sums) if self.matrix.is_rna.sum() >= FEWEST_GENES else None
+    def estimate_totals(self, sums: Array, divisor: Array | None) -> Array | None:
+        """Return each cell's count in all genes, dropped ones included, from its sum over the genes that are here."""
+        if divisor is not None and tells_of_dropped_genes(divisor, sums):
+            return np.asarray(divisor * max(sums / divisor))  # the least multiple that no cell's sum exceeds
+        return fill_empty_cells(sums) if self.n_genes >= FEWEST_GENES else None
 
-    def _is_undivided(self, cells: Array) -> bool:
-        divisor = self.divisor(cells)
-        return divisor is not None and not varies(divisor)
+    def rates(self, counts: sparse.csr_matrix) -> Array:
+        """Return each chosen gene's share of the RNA in `counts`. Values with no counts are taken for logarithms."""
+        if not self.has_counts:
+            counts = Coding().linear(counts.multiply(counts > 0).tocsr())
+        gene_sums = np.ravel(counts.sum(axis=0))
+        return np.asarray(gene_sums[self.used.columns] / max(gene_sums @ self.used.is_rna, 1e-300))
 
-    def _read(self, cells: Array) -> sparse.csr_matrix:
-        return self.matrix.counts(cells)[0] if self.has_counts else self.matrix.fetch(cells)
 
-    def _total(self, cells: Array) -> tuple[str, Array | None]:
-        """The first that will do. Beside whole counts, a total with fractions was computed after normalising."""
-        whole = self.has_counts and self.matrix.coding is not None and not self.given.is_counts
-        for name, column in self.matrix.totals.items():
-            total = column[cells]
-            usable = np.isfinite(total).all() and total.min() >= 0 and varies(total)
-            if usable and (self.is_total_named or not whole or is_whole(total)):
-                return name, completed(total)
-        return "none", None
+def choose_source(given: Probe, candidates: Iterable[Probe], is_total_named: bool) -> Source:
+    """Return the source that reads the best of the `candidates` that have counts, or else the given values.
 
-    def _beyond_the_genes(
-        self, cells: Array, total: Array | None, step: int, sums: Array
-    ) -> tuple[Array | None, Array | None]:
-        """The rest of a true total in the fitted cells, or else for every cell something that follows its size."""
-        n_genes = self.matrix.is_rna.sum()
-        if total is not None and (n_genes < MANY_GENES or self.is_total_named):
-            rest = total[::step] - sums
-            if np.median(rest / total[::step]) > -1e-3:
-                return np.where(rest > 1e-3 * sums, rest, 0), None
-        if n_genes >= FEW_GENES:
-            return None, None
-        return None, total if self.is_total_named else self._telling_divisor(cells, slice(None, None, step), sums)
+    The best has the most genes, then the truest counts, and then stands first.
+    """
+    with_counts = [probe for probe in candidates if probe.has_counts]
+    if not with_counts:
+        return Source(given, given, has_counts=False, is_total_named=is_total_named)
+    best = max(with_counts, key=lambda probe: (probe.is_rna.sum(), probe.fidelity))
+    return Source(given, best, has_counts=True, is_total_named=is_total_named)
 
-    def _telling_divisor(self, cells: Array, summed: slice, sums: Array) -> Array | None:
-        """None where it only repeats the sums of the genes that are here."""
-        divisor = self.divisor(cells)
-        return None if divisor is None or not varies(divisor) or have_targets(sums / divisor[summed]) else divisor
+
+def tells_of_dropped_genes(divisor: Array, sums: Array, step: int = 1) -> bool:
+    """Return whether the cells' divisor says more than their `sums`, which are of every `step`-th cell."""
+    return varies(divisor) and not sums_hit_targets(sums / divisor[::step])

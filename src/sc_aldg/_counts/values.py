@@ -1,4 +1,4 @@
-"""Expression values in the one form that the engine takes: finite, sparse, by gene."""
+"""Small operations on expression values, which are held as sparse matrices of cells x genes."""
 
 from typing import Any
 
@@ -8,66 +8,107 @@ from scipy import sparse
 from .._messages import listing
 from .._typing import Array
 
-_TAME_EXPONENT = 50
+_LARGEST_SAFE_EXPONENT = 50  # of 2; powers of values beyond it, or as far below 1, could overflow
 
 
 def to_columns(block: Any) -> sparse.csc_matrix:
-    """A private CSC copy of a 2-D block, in floats, with no stored zeros or duplicates."""
+    """Return a private CSC copy of a dense or sparse block, in floats, with no stored zeros or duplicates."""
     if block.dtype.kind not in "biuf":
         raise TypeError(f"Expression values must be real numbers, not {block.dtype}. Convert them to float.")
     dtype = np.float32 if block.dtype == np.float32 else np.float64
-    if not sparse.issparse(block):
-        by_gene = np.ascontiguousarray(np.asarray(block).T, dtype)
-        held = by_gene != 0
-        cells = np.broadcast_to(np.arange(block.shape[0], dtype=np.int32), held.shape)[held]
-        starts = np.concatenate([[0], np.cumsum(held.sum(axis=1))])
-        return sparse.csc_matrix((by_gene[held], cells, starts), shape=block.shape)
-    columns = sparse.csc_matrix(block, dtype=dtype, copy=True)
-    columns.sum_duplicates()
-    columns.eliminate_zeros()
-    return columns
+    if sparse.issparse(block):
+        columns = sparse.csc_matrix(block, dtype=dtype, copy=True)
+        columns.sum_duplicates()
+        columns.eliminate_zeros()
+        return columns
+    # By hand, since scipy would go through the larger COO form
+    by_gene = np.ascontiguousarray(np.asarray(block).T, dtype)
+    is_stored = by_gene != 0
+    cells = np.broadcast_to(np.arange(block.shape[0], dtype=np.int32), is_stored.shape)[is_stored]
+    gene_starts = np.concatenate([[0], np.cumsum(is_stored.sum(axis=1))])
+    return sparse.csc_matrix((by_gene[is_stored], cells, gene_starts), shape=block.shape)
 
 
 def check_values(values: sparse.csc_matrix, names: Array, zeros_needed_by: str | None, fix: str) -> None:
-    def owners(flags: Array) -> str:
-        return listing(names[np.unique(np.searchsorted(values.indptr, np.flatnonzero(flags), "right") - 1)])
+    """Refuse values that are not finite, and negative ones if the argument `zeros_needed_by` reads 0 as silent.
 
-    if (broken := ~np.isfinite(values.data)).any():
-        raise ValueError(f"NaN or infinite values in {owners(broken)}. Leave those genes out or fill them in.")
-    if zeros_needed_by and (negative := values.data < 0).any():
+    `names` are the genes', and `fix` tells how to get unscaled values.
+    """
+
+    def genes_with(is_bad: Array) -> str:
+        genes = np.searchsorted(values.indptr, np.flatnonzero(is_bad), "right") - 1
+        return listing(names[np.unique(genes)])
+
+    is_broken = ~np.isfinite(values.data)
+    if is_broken.any():
+        raise ValueError(f"NaN or infinite values in {genes_with(is_broken)}. Leave those genes out or fill them in.")
+    if zeros_needed_by and (values.data < 0).any():
         raise ValueError(
-            f"{zeros_needed_by} needs true zeros, but there are negative values in {owners(negative)}: "
+            f"{zeros_needed_by} needs true zeros, but there are negative values in {genes_with(values.data < 0)}: "
             f"the data look scaled. {fix}"
         )
 
 
 def scale_exponents(values: sparse.csc_matrix) -> Array:
-    """For each gene, 0, or if its values are so large or small that their powers would overflow, their power of 2."""
+    """Return each gene's power of 2 if its values are so large or small that their powers would overflow, else 0."""
     largest = np.zeros(values.shape[1])
-    held = np.diff(values.indptr) > 0
+    has_values = np.diff(values.indptr) > 0
     if values.nnz:
-        largest[held] = np.maximum.reduceat(np.abs(values.data), values.indptr[:-1][held])
-    exponents = np.frexp(largest)[1]
-    return np.where(np.abs(exponents) > _TAME_EXPONENT, exponents, 0)
+        largest[has_values] = np.maximum.reduceat(np.abs(values.data), values.indptr[:-1][has_values])
+    _, exponents = np.frexp(largest)
+    return np.where(np.abs(exponents) > _LARGEST_SAFE_EXPONENT, exponents, 0)
 
 
 def tamed(values: sparse.csc_matrix) -> sparse.csc_matrix:
-    """With such genes brought near 1. Dividing by a power of 2 changes no digit."""
+    """Return the values with genes of extreme magnitude brought near 1. Dividing by a power of 2 changes no digit."""
     exponents = scale_exponents(values)
     if not exponents.any():
         return values
-    data = np.ldexp(values.data, -np.repeat(exponents, np.diff(values.indptr)))
-    return sparse.csc_matrix((data, values.indices, values.indptr), values.shape)
+    return with_data(values, np.ldexp(values.data, -np.repeat(exponents, np.diff(values.indptr))))
 
 
-def density(values: sparse.csc_matrix) -> float:
-    return float(values.nnz / max(values.shape[0] * values.shape[1], 1))
+def with_data(values: sparse.spmatrix, data: Array) -> sparse.spmatrix:
+    """Return a matrix that holds `data` in the places of the stored values. It shares its indices with `values`."""
+    return type(values)((data, values.indices, values.indptr), values.shape)
 
 
-def stacked(blocks: list[Any]) -> Any:
-    """Sparse blocks of cells, one under the other. A lone block is not copied."""
-    return blocks[0] if len(blocks) == 1 else sparse.vstack([block.tocsr() for block in blocks], "csr")
+def divide_cells(values: sparse.spmatrix, divisor: Array) -> sparse.spmatrix:
+    """Return a copy of a CSR or CSC matrix with each cell's values divided by its `divisor`."""
+    by_entry = np.repeat(divisor, np.diff(values.indptr)) if values.format == "csr" else divisor[values.indices]
+    return type(values)((values.data / by_entry, values.indices.copy(), values.indptr.copy()), values.shape)
+
+
+def row_sums(values: sparse.spmatrix) -> Array:
+    """Return each cell's sum, in float64."""
+    return np.asarray(values.sum(axis=1, dtype=float)).ravel()
+
+
+def density(values: sparse.spmatrix) -> float:
+    """Return the share of the values that are not 0."""
+    n_cells, n_genes = values.shape
+    return float(values.nnz / max(n_cells * n_genes, 1))
+
+
+def stack_cells(blocks: list[Any]) -> Any:
+    """Return sparse blocks of cells one under the other. A lone block is not copied."""
+    if len(blocks) == 1:
+        return blocks[0]
+    return sparse.vstack([block.tocsr() for block in blocks], "csr")
 
 
 def gene_of_entry(values: sparse.csc_matrix) -> Array:
+    """Return the gene of each stored value."""
     return np.repeat(np.arange(values.shape[1]), np.diff(values.indptr))
+
+
+def varies(amounts: Array) -> bool:
+    """Return whether positive amounts, such as the cells' totals, differ by more than rounding."""
+    known = amounts[np.isfinite(amounts)]
+    return bool(len(known) and known.std() > 1e-3 * known.mean())
+
+
+def fill_empty_cells(size: Array) -> Array:
+    """Return the sizes, with the least of the others in place of each that is 0 or unknown."""
+    is_known = np.isfinite(size) & (size > 0)
+    least = size[is_known].min() if is_known.any() else 1.0
+    return np.where(is_known, size, least)

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from .._counts.adjustment import Adjustment
+from .._counts.measured import Measured
 from .._counts.signal import excess_variance, signal_of
-from .._counts.source import Measured
 from .._typing import Array
 from .typical_pair import Typical, mean_ranks, typical_pair
 

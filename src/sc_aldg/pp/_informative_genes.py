@@ -1,4 +1,4 @@
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -7,8 +7,9 @@ from anndata import AnnData
 
 from .._aldg.methods.registry import as_params
 from .._anndata.log import Log
-from .._anndata.read.network import find_source, unmeasured_groups
-from .._anndata.select.cells import read_labels
+from .._anndata.read.counts import CountsReader, cells_that_fit, read_network
+from .._anndata.read.source import open_counts
+from .._anndata.select.cells import Group, read_labels
 from .._anndata.select.genes import as_names, choose_genes, find_genes
 from .._anndata.select.selection import Selection, select
 from .._anndata.store.keys import INFORMATIVE, INFORMATIVE_KEY
@@ -93,23 +94,31 @@ def informative_genes(
     )
     draft = Draft(adata, INFORMATIVE_KEY, copy)
     draft.describe(INFORMATIVE, selection, n_top_genes=n_top_genes, depth=depth)
-    source, note = find_source(selection, depth, trust_values=False)
-    if source is None or not source.has_counts:
+    reader, note = open_counts(selection, depth, trust_values=False)
+    if reader is None or not reader.source.has_counts:
         raise ValueError(
             "A gene's signal is measured against the noise of counting, and no counts were found. Keep them in "
             '`layers["counts"]`, or use `sc.pp.highly_variable_genes`.'
         )
-    allowed = source.matrix.is_rna[source.matrix.columns] & ~_excluded(adata, exclude, gene_symbols)
+    source = reader.source
+    allowed = source.used.is_rna[source.used.columns] & ~_excluded(adata, exclude, gene_symbols)
     if note:
         warn(note)
 
-    def choose(measure: Callable[[], NetworkGroup], n_cells: int) -> tuple[Array, Array]:
-        return _choose(measure(), source.matrix.columns, n_cells, allowed, n_top_genes)
+    def choose(group: Group, group_reader: CountsReader, n_cells: int) -> tuple[Array, Array]:
+        return _choose(
+            read_network(group_reader, selection, group, all_genes=True),
+            source.used.columns,
+            n_cells,
+            allowed,
+            n_top_genes,
+        )
 
     log, chosen, signals = Log("informative genes"), {}, {}
     n_read = [len(group.cells) / source.step(len(group.cells)) for group in selection.kept]
-    work = zip(selection.kept, unmeasured_groups(source, selection, depth, all_genes=True), n_read, strict=True)
-    jobs = (Job((measure, len(group.cells)), None, count / sum(n_read)) for group, measure, count in work)
+    fitting = [cells_that_fit(reader, group) for group in selection.kept]
+    work = zip(selection.kept, fitting, reader.for_groups(fitting), n_read, strict=True)
+    jobs = (Job((part, own, len(group.cells)), None, count / sum(n_read)) for group, part, own, count in work)
     with open_runner(min(count_workers(threads(n_jobs)), _GROUPS_AT_ONCE), None, "informative genes") as runner:
         for group, found in zip(selection.kept, runner.in_order(choose, jobs), strict=True):
             signals[group.name], chosen[group.name] = found

@@ -7,8 +7,9 @@ from scipy import sparse
 
 from .._aldg.methods.registry import make_method
 from .._aldg.scores import score_pairs
-from .._counts.probe import Matrix
-from .._counts.signatures import is_derived, probed_cells, typical_values
+from .._counts.measured import measure_matrix
+from .._counts.probe import Probe, Rows, probed_cells
+from .._counts.signatures import is_derived, typical_values
 from .._counts.source import Source
 from .._messages import check_number, warn
 from .._network.discovery import SHAPES, find_edges
@@ -92,23 +93,9 @@ def network(
 def _network_group(
     values: sparse.csc_matrix, depth: Any, covariates: pd.DataFrame | None, trust_values: bool
 ) -> NetworkGroup:
-    by_cell, cells, genes = values.tocsr(), np.arange(values.shape[0]), np.arange(values.shape[1])
-    is_named = depth is not None and not (isinstance(depth, str) and depth == "auto")
-    matrix = Matrix(
-        name="X",
-        fetch=by_cell.__getitem__,
-        probed=probed_cells(len(cells)),
-        columns=genes,
-        totals={"depth": _checked_depth(depth, len(cells))} if is_named else {},
-        is_rna=genes >= 0,
-    )
-    if not (trust_values or matrix.coding or matrix.is_counts) and is_derived(typical_values(matrix.values)):
-        raise ValueError(
-            "The values look regressed or imputed, which makes unrelated genes depend on each other. Pass the "
-            "log-normalised values with `covariates=`. If they are as measured, pass `trust_values=True`."
-        )
-    source = Source(matrix, matrix, depth is not None and matrix.has_counts, is_named)
-    group = NetworkGroup.of(source.measure(cells, genes, covariates), covariates, may_adjust=depth is not None)
+    by_cell = values.tocsr()
+    measured = measure_matrix(_source(by_cell, depth, trust_values), by_cell, covariates)
+    group = NetworkGroup.of(measured, covariates, may_adjust=depth is not None)
     if not trust_values and group.typical.shares_a_factor:
         warn(
             shared_factor(group.typical, "", "Pass the counts of all genes, their totals as `depth=`, or `covariates=`")
@@ -116,6 +103,26 @@ def _network_group(
     elif not trust_values and group.typical.shares_cells:
         warn(SHARED_CELLS.format(""))
     return group
+
+
+def _source(values: sparse.csr_matrix, depth: Any, trust_values: bool) -> Source:
+    """Return how to read counts from the values, and refuse values that look regressed or imputed."""
+    n_cells, n_genes = values.shape
+    is_total_named = depth is not None and not (isinstance(depth, str) and depth == "auto")
+    cells = probed_cells(n_cells)
+    probe = Probe(
+        name="X",
+        rows=Rows(cells, values[cells]),
+        columns=np.arange(n_genes),
+        totals={"depth": _checked_depth(depth, n_cells)} if is_total_named else {},
+        is_rna=np.ones(n_genes, bool),
+    )
+    if not (trust_values or probe.coding or probe.is_counts) and is_derived(typical_values(probe.values)):
+        raise ValueError(
+            "The values look regressed or imputed, which makes unrelated genes depend on each other. Pass the "
+            "log-normalised values with `covariates=`. If they are as measured, pass `trust_values=True`."
+        )
+    return Source(probe, probe, has_counts=depth is not None and probe.has_counts, is_total_named=is_total_named)
 
 
 def _checked_depth(depth: Any, n_cells: int) -> Array:

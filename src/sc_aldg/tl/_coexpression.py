@@ -14,7 +14,8 @@ from .._anndata.checks.network_checks import NetworkChecks
 from .._anndata.checks.vetting import vetted_groups, warn_of_nothing_scored
 from .._anndata.informative import with_informative_genes
 from .._anndata.log import Log
-from .._anndata.read.network import find_source, network_groups
+from .._anndata.read.counts import read_networks
+from .._anndata.read.source import open_counts
 from .._anndata.select.cells import Group
 from .._anndata.select.selection import select
 from .._anndata.store.edges import put_edges
@@ -174,10 +175,10 @@ def coexpression(
         weighted=bool(weighted),
         trust_values=bool(trust_values),
     )
-    source, note = (None, None) if fdr is None else find_source(selection, depth, trust_values)
-    if edges_only and source is None:
+    reader, note = (None, None) if fdr is None else open_counts(selection, depth, trust_values)
+    if edges_only and reader is None:
         raise ValueError(note)
-    if source is not None:
+    if reader is not None:
         by = "by the network, which takes all cells. It holds for the scores; for those alone, pass `fdr=None`"
         warn_of_ignored(coexpression, by, min_expression=min_expression)
     elif fdr is None:
@@ -187,16 +188,16 @@ def coexpression(
 
     log = Log(f"co-expression of {len(selection.genes):,} genes by {selection.method.label}")
     with open_runner(threads(n_jobs, client), client, method) as runner:
-        plan = Plan(selection, None if source is None else fdr, most_scored, runner.workers)
-        networks: Iterator[NetworkGroup | None] = network_groups(source, selection, depth) if source else repeat(None)
-        if source is not None and plan.wants_pilot and (allow_large or plan.can_start):
-            plan, networks = plan.with_pilot(source, depth, weighted)
+        plan = Plan(selection, None if reader is None else fdr, most_scored, runner.workers)
+        networks: Iterator[NetworkGroup | None] = read_networks(reader, selection) if reader else repeat(None)
+        if reader is not None and plan.wants_pilot and (allow_large or plan.can_start):
+            plan, networks = plan.with_pilot(reader, weighted)
         shares = plan_run(selection, plan.cost, runner.workers, allow_large, copy, plan.advice)
         if plan.advice and plan.is_long:
             log.note(plan.advice.strip())
             runner.progress.set_description_str(f"{method} (`score={ADVISED}` is faster)", refresh=False)
         checks, found = NetworkChecks(selection, depth, trust_values), {}
-        vetted = vetted_groups(selection, note, None if source is None else checks.remarks.append, ahead=runner.ahead)
+        vetted = vetted_groups(selection, note, None if reader is None else checks.remarks.append, ahead=runner.ahead)
         for (group, expr), network in zip(vetted, runner.ahead(networks), strict=False):
             steps, own, scored, edges = plan.steps(group), selection.of(group), expr.scorable(min_detected), None
             a_second = runner.part(shares[group.name] / sum(steps))
@@ -213,14 +214,14 @@ def coexpression(
             found[group.name] = _GroupResult(scores, scored, expr.detected, expr.checks(), edges)
             log.note(f"{group.name}: {len(group.cells):,} cells" + (f", {len(edges.first):,} edges" if edges else ""))
     warn_of_nothing_scored(selection, {name: result.scored for name, result in found.items()})
-    if source is not None and source.has_counts and not selection.params.get("informative") and genes is None:
+    if reader is not None and reader.source.has_counts and not selection.params.get("informative") and genes is None:
         log.note("`sc_aldg.pp.informative_genes` chooses each group's own genes, which have far more edges")
     for remark in checks.remarks:
         log.note(remark)
 
     _put_results(draft, selection.genes_by_group, found)
     if fdr is not None:
-        draft.record["network"] = {"note": note} if source is None else checks.finish(source.matrix.name, note)
+        draft.record["network"] = {"note": note} if reader is None else checks.finish(reader.source.used.name, note)
     return log.finish(draft, copy)
 
 

@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._anndata.checks.budget import extent, scoring_cost, workload_of
-from .._anndata.read.network import network_groups
+from .._anndata.read.counts import CountsReader, read_networks
 from .._anndata.read.values import covariates_of
 from .._anndata.select.cells import Group
 from .._anndata.select.selection import Selection
 from .._counts.adjustment import most_columns
-from .._counts.source import Source
 from .._counts.values import density
 from .._network.cost import kept_share, network_cost
 from .._network.discovery import find_edges
@@ -95,16 +94,16 @@ class Plan:
         seconds, working, _ = np.transpose([self._testing(group) for group in self.selection.kept])
         return is_allowed(seconds.sum() / self.workers, working.max())
 
-    def with_pilot(self, source: Source, depth: str | None, weighted: bool) -> tuple["Plan", Iterator[NetworkGroup]]:
+    def with_pilot(self, reader: CountsReader, weighted: bool) -> tuple["Plan", Iterator[NetworkGroup]]:
         """Test some genes of the largest group, to learn how many pairs are edges. Also gives each group's network."""
         largest = max(self.selection.kept, key=lambda group: len(group.cells))
         rest = replace(self.selection, groups=tuple(each for each in self.selection.kept if each is not largest))
-        pilot = next(network_groups(source, replace(rest, groups=(largest,)), depth))
+        pilot = next(read_networks(reader, replace(rest, groups=(largest,))))
         tested = _spread_over(pilot.signal)
         edges = find_edges(pilot, INLINE, fdr=self.fdr or 1, tested=tested, weighted=weighted)
         of_edges = edge_density(np.diff(pilot.values.indptr), edges.first, edges.second, len(largest.cells))
         plan = replace(self, edge_share=len(edges.first) / math.comb(tested.sum(), 2), edge_density=of_edges)
-        others = network_groups(source, rest, depth)
+        others = read_networks(reader, rest)
         return plan, (pilot if group is largest else next(others) for group in self.selection.kept)
 
     def _most_edges(self, group: Group, share: float = 1) -> float:

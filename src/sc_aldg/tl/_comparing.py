@@ -11,8 +11,9 @@ from .._anndata.checks.budget import extent, workload_of
 from .._anndata.checks.mismatch import Mismatches
 from .._anndata.checks.network_checks import NetworkChecks
 from .._anndata.checks.vetting import vetted_groups
+from .._anndata.read.counts import is_total, read_networks
 from .._anndata.read.matching import ScoreMatch
-from .._anndata.read.network import find_source, given_source, is_total, network_groups
+from .._anndata.read.source import open_counts, open_given_counts
 from .._anndata.read.values import read_groups
 from .._anndata.select.cells import Group, obs_column, strata_of
 from .._anndata.select.conditions import Conditions
@@ -44,7 +45,7 @@ class Plan(NamedTuple):
 def plan_score_tests(selection: Selection, conditions: Conditions) -> Plan:
     """These take the values as they are, and need the counts only to match depths."""
     params = selection.params
-    match = ScoreMatch(selection, given_source(selection, params["depth"]), params["depth"])
+    match = ScoreMatch(selection, open_given_counts(selection, params["depth"]))
     match.plan(conditions.is_case)
     selection, designs = conditions.designs(match.regrouped(), params["n_perms"], skips_mirrors=False)
     mismatches = Mismatches(selection, conditions, match.unmatched)
@@ -69,8 +70,8 @@ def plan_score_tests(selection: Selection, conditions: Conditions) -> Plan:
 
 def plan_network_tests(selection: Selection, conditions: Conditions) -> Plan:
     params = selection.params
-    source, note = find_source(selection, params["depth"], params["trust_values"])
-    if source is None:
+    reader, note = open_counts(selection, params["depth"], params["trust_values"])
+    if reader is None:
         raise ValueError(note)
     # The network has its own size, so cells need not be exchanged inside bins of depth
     columns = [
@@ -89,15 +90,20 @@ def plan_network_tests(selection: Selection, conditions: Conditions) -> Plan:
         )
 
     def tests() -> Iterator[Test]:
-        networks = network_groups(source, selection, params["depth"], conditions.is_case)
+        networks = read_networks(reader, selection, conditions.is_case)
         for (group, expr), network in zip(read_groups(selection), networks, strict=True):  # reading checks the values
             checks.look_at(group, network)
-            mismatches.look_at(group, expr, source.has_counts)
+            mismatches.look_at(group, expr, reader.source.has_counts)
             size, is_case = network.measured.size, conditions.is_case[group.cells]
-            if params["match_depth"] and not source.has_counts and size is not None and depths_differ(size, is_case):
+            if (
+                params["match_depth"]
+                and not reader.source.has_counts
+                and size is not None
+                and depths_differ(size, is_case)
+            ):
                 mismatches.depth_ratios[group.name] = depth_ratio(size, is_case)
             yield partial(compare_networks, network, cast(Array, expr.names), params)
 
     if note:
         warn(note)
-    return Plan(selection, designs, cost_of, tests(), mismatches, partial(checks.finish, source.matrix.name, note))
+    return Plan(selection, designs, cost_of, tests(), mismatches, partial(checks.finish, reader.source.used.name, note))

@@ -6,15 +6,14 @@ import pandas as pd
 from anndata import AnnData
 
 from .._anndata.log import Log
-from .._anndata.read.network import network_groups
-from .._anndata.reopen import revisit, revisited_source, values_changed
+from .._anndata.read.counts import CountsReader, read_networks
+from .._anndata.reopen import revisit, revisited_counts, values_changed
 from .._anndata.select.conditions import report_untestable
 from .._anndata.select.samples import Contrast, Samples, read_contrasts
 from .._anndata.select.selection import Selection
 from .._anndata.store.modules import is_projected, read_modules, stored_modules, titles
 from .._anndata.store.writer import Draft
 from .._anndata.threads import threads
-from .._counts.source import Source
 from .._differential.comparison import Untestable
 from .._differential.linear import fit_effect
 from .._fdr import benjamini_hochberg
@@ -95,8 +94,8 @@ def differential_modules(
         raise ValueError(f"{key!r} has no module to test. It may take more cells, or `sc_aldg.pp.informative_genes`.")
     names = [name for name in record.group_names(groups) if is_projected(record) or name in {m.group for m in modules}]
     selection = revisit(record, np.unique(np.concatenate([each.genes for each in modules])), names)
-    source, depth = revisited_source(record, selection)
-    if source is None:
+    reader = revisited_counts(record, selection)
+    if reader is None:
         raise values_changed(record)
     draft = Draft(adata, key, copy, "differential_modules", record.uns)
 
@@ -114,7 +113,7 @@ def differential_modules(
                 reasons[f"{group.name}, {contrast.case}"] = str(reason)
                 continue
             alone = replace(selection, groups=(replace(group, cells=samples.cells, genes=genes),))
-            measures = _measure(alone, source, depth, contrast, samples, own, seed, part)
+            measures = _measure(alone, reader, contrast, samples, own, seed, part)
             where = {"group": group.name, "module": [each.name for each in own], "case": contrast.case}
             for measure, values in measures.items():
                 difference, pval = fit_effect(values, *_model(samples))
@@ -149,8 +148,7 @@ def _model(samples: Samples) -> tuple[Array, pd.DataFrame, Array]:
 
 def _measure(
     selection: Selection,
-    source: Source,
-    depth: str | None,
+    reader: CountsReader,
     contrast: Contrast,
     samples: Samples,
     modules: list[Module],
@@ -162,10 +160,10 @@ def _measure(
     places = [np.searchsorted(genes.genes, each.genes) for each in modules]
     # With nothing adjusted for, the genes that a condition moves count little towards the size
     unadjusted = replace(selection, params={**selection.params, "adjust_for": None})
-    network = next(network_groups(source, unadjusted, depth))
+    network = next(read_networks(reader, unadjusted))
     measures = {"activity": activities(network, places, samples.design.unit_of_cell)}
     if contrast.reference is not None:
-        network = next(network_groups(source, selection, depth, contrast.is_case))
+        network = next(read_networks(reader, selection, contrast.is_case))
         sets = [(own, each.is_trendless) for own, each in zip(places, modules, strict=True)]
         measures["cohesion"] = sample_cohesions(network, sets, samples.design, gene_seeds(seed, genes.names), runner)
     return measures

@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._anndata.read.network import network_groups, sources_by_group
+from .._anndata.read.counts import CountsReader, read_networks
 from .._anndata.read.values import read_values
 from .._anndata.select.cells import Group, read_labels
 from .._anndata.select.selection import Selection
 from .._anndata.store.writer import Draft
-from .._counts.source import Source
 from .._fdr import benjamini_hochberg
 from .._modules.cell_scores import Eigengene
 from .._modules.cohesion import Cohesion, cohesions
@@ -25,19 +24,17 @@ _HUBS, _FEWEST_CELLS, _RATE_CELLS = 10, 5, 2000
 
 
 def cohesion_table(
-    selection: Selection, source: Source | None, depth: str | None, modules: list[Module], runner: Runner, seed: int
+    selection: Selection, reader: CountsReader | None, modules: list[Module], runner: Runner, seed: int
 ) -> pd.DataFrame:
     """A row for each kept group and, inside it, each module. The selection holds all the modules' genes."""
     found = [Cohesion()] * (len(selection.kept) * len(modules))
-    if source is not None and modules:
-        sets = [
-            (source.matrix.columns[np.searchsorted(selection.genes, each.genes)], each.is_trendless) for each in modules
-        ]
+    if reader is not None and modules:
+        sets = [(reader.columns(selection, each.genes), each.is_trendless) for each in modules]
         part, found = runner.part(1 / len(selection.kept)), []
         groups = tuple(replace(each, cells=_at_most(each.cells, _COHESION_CELLS)) for each in selection.kept)
-        networks = network_groups(source, replace(selection, groups=groups), depth, all_genes=True)
+        networks = read_networks(reader, replace(selection, groups=groups), all_genes=True)
         for network in runner.ahead(networks):
-            found += cohesions(network, sets, source.matrix.is_rna, part, seed)
+            found += cohesions(network, sets, reader.source.used.is_rna, part, seed)
     table = pd.DataFrame(found, columns=list(Cohesion._fields), dtype=float).assign(pval_adj=np.nan)
     known = table["pval"].notna()
     table.loc[known, "pval_adj"] = benjamini_hochberg(table.loc[known, "pval"].to_numpy())
@@ -48,9 +45,9 @@ def _at_most(cells: Array, count: int) -> Array:
     return cells[:: -(-len(cells) // count)]
 
 
-def with_foreign(selection: Selection, source: Source | None, modules: list[Module]) -> list[Module]:
+def with_foreign(selection: Selection, reader: CountsReader | None, modules: list[Module]) -> list[Module]:
     """Ambient RNA and doublets make a tight module of genes that are many times higher in another group."""
-    if source is None or selection.params["groupby"] is None or not modules:
+    if reader is None or selection.params["groupby"] is None or not modules:
         return modules
     codes, labels = read_labels(selection.adata, selection.params["groupby"])
     by_label = dict(zip(labels, members(codes + 1)[1:], strict=True)) | {
@@ -60,8 +57,8 @@ def with_foreign(selection: Selection, source: Source | None, modules: list[Modu
         name for name, cells in by_label.items() if len(cells) >= _FEWEST_CELLS or name in selection.genes_by_group
     ]
     samples = [Group(name, len(by_label[name]), _at_most(by_label[name], _RATE_CELLS), False) for name in names]
-    sources = sources_by_group(source, samples)
-    rates = np.array([own.rates(each.cells) for each, own in zip(samples, sources, strict=True)])
+    readers = reader.for_groups(samples)
+    rates = np.array([own.rates(each.cells) for each, own in zip(samples, readers, strict=True)])
     marked = []
     for module in modules:
         own = rates[:, np.searchsorted(selection.genes, module.genes[:_HUBS])]

@@ -3,7 +3,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._anndata.log import Log
-from .._anndata.reopen import revisit, revisit_scored, revisited_source
+from .._anndata.reopen import revisit, revisit_scored, revisited_counts
 from .._anndata.store.edges import STRENGTH, has_network, require_network
 from .._anndata.store.modules import summary_table
 from .._anndata.store.reader import Record, read
@@ -124,9 +124,9 @@ def modules(
                 jobs.append(Job((part.expr.values[:, own],), None, 0))
             eigengenes += runner.in_order(fit_eigengene, jobs)
         everywhere = revisit(record, selection.genes, record.group_names(), checked=names)
-        source, depth = revisited_source(record, everywhere)
-        cohesion = cohesion_table(everywhere, source, depth, found, runner.part(0.3), settings.rng)
-        found = with_foreign(everywhere, source, found)
+        reader = revisited_counts(record, everywhere)
+        cohesion = cohesion_table(everywhere, reader, found, runner.part(0.3), settings.rng)
+        found = with_foreign(everywhere, reader, found)
         scores = cell_scores(selection, found, eigengenes, runner.part(0.03))
     if empty := [name for name in names if not assigned[name].any()]:
         warn(f"No module of {min_size} genes stands out from noise in {listing(empty)}. It may take more cells.")

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from .._aldg.methods.registry import as_params
 from .._anndata.log import Log
-from .._anndata.read.network import find_source
+from .._anndata.read.source import open_counts
 from .._anndata.read.values import read_values
 from .._anndata.select.gene_sets import as_gene_sets
 from .._anndata.select.genes import gene_positions
@@ -108,8 +108,8 @@ def project_modules(
     draft = Draft(adata, key_added, copy)
     draft.require_writable_obs()
     draft.describe(PROJECTED, selection, depth=depth, trust_values=bool(trust_values), min_size=min_size)
-    source, note = find_source(selection, depth, trust_values)
-    if source is None:
+    reader, note = open_counts(selection, depth, trust_values)
+    if reader is None:
         raise ValueError(note)
     if note:
         warn(note)
@@ -119,7 +119,7 @@ def project_modules(
     values = read_values(selection, np.arange(0, adata.n_obs, adata.n_obs // _FITTED_CELLS + 1))
     fits = [mean_score(values[:, np.searchsorted(selection.genes, np.sort(module.genes))]) for module in found]
     with open_runner(threads(n_jobs), None, "projected modules") as runner:
-        cohesion = cohesion_table(selection, source, depth, found, runner.part(0.9), selection.rng)
+        cohesion = cohesion_table(selection, reader, found, runner.part(0.9), selection.rng)
         scores = cell_scores(selection, found, fits, runner.part(0.1))
 
     columns = put_cell_scores(draft, found, scores, by_group=len({module.group for module in found}) > 1)
@@ -129,7 +129,7 @@ def project_modules(
         for module, column in zip(found, columns, strict=True)
     ]
     table = pd.DataFrame(rows, columns=["group", "module", "obs_key", "in_group", "n_genes"])
-    draft.record["network"] = {"values": source.matrix.name}
+    draft.record["network"] = {"values": reader.source.used.name}
     draft.record["modules"] = {
         "groups": [group.name for group in selection.kept],
         "members_key": draft.put("varm", "members", _ranks(found, adata.n_vars)),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._counts.values import stacked, to_columns
+from ..._counts.values import stack_cells, to_columns
 from ..._typing import Array
 
 BLOCK_VALUES = 2**23  # of a dense block; a sparse one stores half as many
@@ -66,7 +66,7 @@ def _read(matrix: Any, cells: Array, wanted: Array, convert: Callable[[Any], Any
         )
     else:
         grid = [[_cut(matrix, rows, picks, convert) for rows, picks, _ in line] for line in parts]
-    return stacked([line[0] if len(line) == 1 else sparse.hstack(line, line[0].format) for line in grid])
+    return stack_cells([line[0] if len(line) == 1 else sparse.hstack(line, line[0].format) for line in grid])
 
 
 def is_dask(matrix: Any) -> bool:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._counts.coding import Coding, over_cells, varies
+from ..._counts.coding import Coding
 from ..._counts.expression import Expression
-from ..._counts.source import Source
+from ..._counts.values import divide_cells, varies
 from ..._differential.design import Design
 from ..._differential.matching.means import MeanMatch, gene_of_entry, has_enough_counts
 from ..._differential.matching.thinning import depth_ratio, depths_differ, kept_shares, thin, thin_genes
@@ -17,14 +17,13 @@ from ..._strata import make_strata
 from ..._typing import Array
 from ..select.cells import Group, covariate
 from ..select.selection import Selection
-from .network import columns_of, is_total, sources_by_group
+from .counts import CountsReader, is_total
 
 
 @dataclass
 class ScoreMatch:
     selection: Selection
-    source: Source
-    depth: str | None
+    reader: CountsReader
     ratios: dict[str, float] = field(default_factory=dict)  # of the median depths, case over reference
     unmatched: dict[str, float] = field(default_factory=dict)  # those of the groups whose depths stay apart
     kept: dict[str, Array] = field(default_factory=dict)  # where depths are matched, the share of each cell's counts
@@ -33,10 +32,10 @@ class ScoreMatch:
 
     def plan(self, is_case: Array) -> None:
         params = self.selection.params
-        for group, source in zip(self.selection.kept, sources_by_group(self.source, self.selection.kept), strict=True):
-            total, side = source.totals(group.cells), is_case[group.cells]
+        for group, reader in zip(self.selection.kept, self.reader.for_groups(self.selection.kept), strict=True):
+            total, side = reader.totals(group.cells), is_case[group.cells]
             differ = total is not None and params["match_depth"] and depths_differ(total, side)
-            if (differ or params["match_means"]) and (divisor := source.divisor(group.cells)) is not None:
+            if (differ or params["match_means"]) and (divisor := reader.divisor(group.cells)) is not None:
                 self._divisors[group.name] = divisor
             if total is None:
                 continue
@@ -47,8 +46,8 @@ class ScoreMatch:
                 self.unmatched[group.name] = self.ratios[group.name]
 
     def describe(self) -> dict[str, str]:
-        totals = next(iter(self.source.given.totals), f"the counts of {self.source.matrix.name}")
-        return {"values": self.source.given.name, "depth": totals if self.ratios else "none"}
+        totals = next(iter(self.reader.source.given.totals), f"the counts of {self.reader.source.used.name}")
+        return {"values": self.reader.source.given.name, "depth": totals if self.ratios else "none"}
 
     def regrouped(self) -> Selection:
         """With the strata of the depths that thinning will leave."""
@@ -60,9 +59,11 @@ class ScoreMatch:
 
     def thinned(self, group: Group, expr: Expression, design: Design) -> tuple[Expression, Array | float]:
         """The group as it would be with fewer counts, normalised in the same way, and its genes' log fold changes."""
-        if not self.source.has_counts:
+        if not self.reader.source.has_counts:
             return expr, np.nan
-        measured = self.source.measure(group.cells, columns_of(self.source, self.selection, group))
+        measured = self.reader.measure(
+            group.cells, self.reader.columns(self.selection, self.selection.genes_by_group[group.name])
+        )
         counts, kept = measured.values, self.kept.get(group.name, np.ones(expr.n_cells))
         size = np.ones(expr.n_cells) if measured.size is None else measured.size
         change = MeanMatch.of(counts, size, design.cell_is_case, design.cell_block).log_fold_change
@@ -78,9 +79,9 @@ class ScoreMatch:
             chances = MeanMatch.of(counts, size * kept, design.cell_is_case, design.cell_block).chances
             chances *= has_enough_counts(counts, chances, design.cell_is_case)[gene_of_entry(counts)]
             (counts,) = thin_genes(counts, chances, gene_seeds(self.selection.rng, np.asarray(expr.names)))
-        given, divisor = self.source.given, self._divisors[group.name]
+        given, divisor = self.reader.source.given, self._divisors[group.name]
         coding = Coding(None) if given.is_counts else given.coding or given.coding_by_totals or Coding()
-        values = coding.encoded(over_cells(counts, divisor * kept if varies(divisor) else divisor))
+        values = coding.encoded(divide_cells(counts, divisor * kept if varies(divisor) else divisor))
         return replace(expr, values=sparse.csc_matrix(values)), change
 
     def matches_means(self, group: Group) -> bool:
@@ -90,5 +91,5 @@ class ScoreMatch:
         columns = {}
         for name in self.selection.covariates:
             column = covariate(self.selection.adata, name).iloc[group.cells].reset_index(drop=True)
-            columns[name] = column * self.kept[group.name] if is_total(column, self.depth) else column
+            columns[name] = column * self.kept[group.name] if is_total(column, self.reader.depth) else column
         return pd.DataFrame(columns) if columns else None

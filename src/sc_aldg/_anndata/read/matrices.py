@@ -1,132 +1,133 @@
-"""An AnnData's matrices and totals, in the plain form from which counts are read."""
+"""Take a first look at the matrices of an AnnData (`X`, `.raw` and the layers), and find its columns of totals."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from anndata import AnnData
 
-from ..._counts.probe import Matrix, is_stale
-from ..._counts.signatures import is_derived, keeps_zeros_of, lost_zeros, typical_values
+from ..._counts.probe import Probe, Rows
 from ..._strata import is_missing, is_numeric
 from ..._typing import Array
 from ..select.cells import DEPTH_COLUMNS, obs_column
 from ..select.genes import column_of, source_columns, source_matrix
 from ..select.selection import Selection, Stored
-from .blocks import read_columns, read_rows
 
 _LAYER_WORDS = ("count", "raw", "norm", "log")  # of layers that the values may have been made from
-_RNA = ("Gene Expression", "GEX")
-_UNCORRELATED = 1e-4
+_RNA_FEATURE_TYPES = ("Gene Expression", "GEX")
 
 
-def name_of(selection: Selection) -> str:
-    params = selection.params
-    return "raw" if params["use_raw"] else "X" if params["layer"] is None else f"layers[{params['layer']!r}]"
+class ProbedMatrix(NamedTuple):
+    """One matrix of an AnnData, with the first look at it."""
+
+    probe: Probe
+    stored: Any  # in memory, on disk or in Dask
+    layer: str | None
 
 
-def versions(selection: Selection) -> dict[str, Selection]:
-    """The same cells and genes in each matrix that may hold them: the selection's own, and then `.raw` first."""
-    adata, found = selection.adata, {name_of(selection): selection}
+def probe_given(selection: Selection, totals: Mapping[str, Array]) -> ProbedMatrix:
+    """Return the matrix that the selection points at. `totals` are from `read_totals`."""
+    adata, stored = selection.adata, selection.stored
+    layer, use_raw = selection.params["layer"], selection.params["use_raw"]
+    probe = Probe(
+        name=_matrix_name(layer, use_raw),
+        rows=Rows(stored.probed_cells, stored.probed_values),
+        columns=selection.columns,
+        totals=totals,
+        is_rna=_is_rna(adata.raw.var if use_raw else adata.var),
+        scaling=() if use_raw else _scaling(adata),
+    )
+    return ProbedMatrix(probe, stored.matrix, layer)
+
+
+def probe_others(selection: Selection, totals: Mapping[str, Array]) -> list[ProbedMatrix]:
+    """Return the other matrices that hold the selection's genes: `.raw`, then `X`, then the layers."""
+    adata = selection.adata
     layers = [name for name in adata.layers if name and any(word in name.lower() for word in _LAYER_WORDS)]
-    for layer, use_raw in [(None, True), (None, False), *((name, False) for name in layers)]:
+    places: list[tuple[str | None, bool]] = [(None, True), (None, False)]
+    places += [(name, False) for name in layers]
+
+    others = []
+    for layer, use_raw in places:
+        if (layer, use_raw) == (selection.params["layer"], selection.params["use_raw"]):
+            continue
         try:
-            matrix, columns = source_matrix(adata, layer, use_raw), source_columns(adata, selection.genes, use_raw)
+            stored = Stored(source_matrix(adata, layer, use_raw))
+            columns = source_columns(adata, selection.genes, use_raw)
         except (KeyError, ValueError):  # it is not there, or lacks these genes
             continue
         params = {**selection.params, "layer": layer, "use_raw": use_raw}
-        other = replace(selection, params=params, stored=Stored(matrix), columns=columns)
-        found.setdefault(name_of(other), other)
-    return found
+        others.append(probe_given(replace(selection, params=params, stored=stored, columns=columns), totals))
+    return others
 
 
-def as_matrix(selection: Selection, totals: Mapping[str, Array]) -> Matrix:
-    stored = selection.stored
-
-    def fetch(cells: Array) -> sparse.csr_matrix:
-        return stored.probed_values if cells is stored.probed_cells else read_rows(stored.matrix, cells)
-
-    def relatives() -> list[Matrix]:
-        return [as_matrix(other, totals) for other in versions(selection).values() if other is not selection]
-
-    var = selection.adata.var
-    scaling = [column_of(var, "var", name) for name in ("mean", "std") if name in var.columns]  # from `sc.pp.scale`
-    is_scaled = len(scaling) == 2 and all(map(is_numeric, scaling)) and not selection.params["use_raw"]
-    return Matrix(
-        name=name_of(selection),
-        fetch=fetch,
-        probed=selection.stored.probed_cells,
-        columns=selection.columns,
-        totals=totals,
-        is_rna=_is_rna(selection.adata.raw.var if selection.params["use_raw"] else var),
-        scaling=tuple(column.to_numpy(float) for column in scaling) if is_scaled else (),
-        find_relatives=relatives,
-    )
-
-
-def _is_rna(var: Any) -> Array:
-    """Cell Ranger lists antibodies, guides and peaks among the genes."""
-    for name in ("feature_types", "feature_type"):
-        if name in var.columns and (is_rna := column_of(var, "var", name).isin(_RNA).to_numpy()).any():
-            return np.asarray(is_rna)
-    return np.ones(var.shape[0], bool)
-
-
-def totals_of(selection: Selection, depth: str | None) -> dict[str, Array]:
-    """The columns of `obs` that the argument `depth` allows as the cells' totals."""
+def read_totals(selection: Selection, depth: str | None) -> dict[str, Array]:
+    """Return the columns of `obs` that the argument `depth` allows as the cells' totals, under names for messages."""
     adata = selection.adata
-    present = {str(name).lower(): name for name in adata.obs.columns}
-    names = [present[name] for name in DEPTH_COLUMNS if name in present and depth == "auto"]
-    if depth not in (None, "auto"):
-        if not isinstance(depth, str):
-            raise TypeError(
-                f'`depth` must be "auto", None or the name of a column of `obs`, not a {type(depth).__name__}.'
-            )
-        own, names = obs_column(adata, depth).iloc[selection.cells], [depth]
-        if not is_numeric(own) or is_missing(own).any() or own.min() < 0 or not own.max():
-            raise ValueError(
-                f"`obs[{depth!r}]` cannot be depth: that takes a number of counts, not negative or missing, for every "
-                'cell. Pass another column, or `depth="auto"`.'
-            )
-    columns = {f"obs[{name!r}]": obs_column(adata, name) for name in names}
-    return {name: each.to_numpy(float, na_value=np.nan) for name, each in columns.items() if is_numeric(each)}
+    if depth is None:
+        return {}
+    if not isinstance(depth, str):
+        raise TypeError(f'`depth` must be "auto", None or the name of a column of `obs`, not a {type(depth).__name__}.')
+    if depth == "auto":
+        by_lower_case = {str(name).lower(): name for name in adata.obs.columns}
+        names = [by_lower_case[name] for name in DEPTH_COLUMNS if name in by_lower_case]
+    else:
+        _check_depth_column(selection, depth)
+        names = [depth]
+
+    totals = {}
+    for name in names:
+        column = obs_column(adata, name)
+        if is_numeric(column):
+            totals[f"obs[{name!r}]"] = column.to_numpy(float, na_value=np.nan)
+    return totals
 
 
 def stale_totals(selection: Selection, name: str) -> str | None:
-    """What to say if this column of totals was computed after normalising."""
+    """Return what to tell the user if this column of totals was computed after normalising, and otherwise None."""
     column = obs_column(selection.adata, name)
-    if is_numeric(column) and is_stale(
-        as_matrix(selection, {}), column.to_numpy(float, na_value=np.nan)[selection.stored.probed_cells]
-    ):
+    if not is_numeric(column):
+        return None
+    probe = probe_given(selection, {}).probe
+    if probe.is_stale(column.to_numpy(float, na_value=np.nan)[probe.rows.cells]):
         return f"`obs[{name!r}]` is not sequencing depth: it looks like totals computed after normalising."
     return None
 
 
-def looks_derived(selection: Selection, matrix: Matrix) -> bool:
-    """Whether the values were regressed, corrected or imputed, which ties unrelated genes to each other."""
-    if matrix.coding or matrix.is_counts:
-        return False
-    typical = typical_values(matrix.values)
-    if is_derived(typical):
-        return True
-    shifted = matrix.values.data.min(initial=0) < 0 and lost_zeros(typical)
-    if shifted and ("log1p" in selection.adata.uns or _is_residual(selection)):
-        return True
-    kept = [keeps_zeros_of(matrix.chosen, other.chosen) for other in matrix.relatives if other.has_counts]
-    # Corrected counts have fewer zeros than raw ones, so one relative that agrees is enough
-    return bool(kept) and not any(kept)
+def _check_depth_column(selection: Selection, name: str) -> None:
+    """Refuse a column that cannot hold the total counts of the selection's cells."""
+    total = obs_column(selection.adata, name).iloc[selection.cells]
+    if not is_numeric(total) or is_missing(total).any() or total.min() < 0 or not total.max():
+        raise ValueError(
+            f"`obs[{name!r}]` cannot be depth: that takes a number of counts, not negative or missing, for every "
+            'cell. Pass another column, or `depth="auto"`.'
+        )
 
 
-def _is_residual(selection: Selection) -> bool:
-    """Whether genes are exactly uncorrelated with a column of `obs`, as `sc.pp.regress_out` leaves them."""
-    adata = selection.adata
-    values = read_columns(selection.stored.matrix, np.arange(adata.n_obs), selection.columns[:32]).toarray()
-    values = values[:, np.ptp(values, axis=0) > 0].astype(float)
-    for column in (obs_column(adata, name) for name in adata.obs.columns if isinstance(name, str)):
-        if values.size and is_numeric(column) and not is_missing(column).any() and column.std() > 0:
-            along = column.to_numpy(float) - column.mean()
-            correlation = along @ values / (along.std() * values.std(axis=0) * len(values))
-            if np.quantile(np.abs(correlation), 0.25) < _UNCORRELATED / np.sqrt(len(values) / 1000):
-                return True
-    return False
+def _matrix_name(layer: str | None, use_raw: bool) -> str:
+    """Return what messages and the stored record call a matrix."""
+    if use_raw:
+        return "raw"
+    return "X" if layer is None else f"layers[{layer!r}]"
+
+
+def _scaling(adata: AnnData) -> tuple[Array, ...]:
+    """Return the genes' means and sds that `sc.pp.scale` left in `var`, or nothing."""
+    if "mean" not in adata.var.columns or "std" not in adata.var.columns:
+        return ()
+    mean = column_of(adata.var, "var", "mean")
+    sd = column_of(adata.var, "var", "std")
+    if not (is_numeric(mean) and is_numeric(sd)):
+        return ()
+    return mean.to_numpy(float), sd.to_numpy(float)
+
+
+def _is_rna(var: Any) -> Array:
+    """Return which rows of `var` are genes. Cell Ranger lists antibodies, guides and peaks among them."""
+    for name in ("feature_types", "feature_type"):
+        if name in var.columns:
+            is_rna = column_of(var, "var", name).isin(_RNA_FEATURE_TYPES).to_numpy()
+            if is_rna.any():
+                return np.asarray(is_rna)
+    return np.ones(var.shape[0], bool)

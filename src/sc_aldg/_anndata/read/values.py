@@ -1,8 +1,7 @@
-"""Read a selection's values, group by group."""
+"""Read the values of a selection's chosen genes, group by group."""
 
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 from scipy import sparse
 
@@ -14,45 +13,57 @@ from ..select.genes import gene_labels
 from ..select.selection import Selection
 from .blocks import read_columns, read_parts
 
-READ_ENTRIES = 45_000_000  # groups are read together, in one pass, up to this many non-zeros
+READ_ENTRIES = 45_000_000  # groups are read together, in one pass, up to this many non-zero values
+_LEAST_DENSITY = 0.02  # that is planned for, since the probed cells may be emptier than a group's
 
 
 def read_values(selection: Selection, cells: Array) -> sparse.csc_matrix:
-    """The chosen genes in increasing `cells`, refused if the method cannot take them."""
-    return _checked(selection, read_columns(selection.stored.matrix, cells, selection.columns))
-
-
-def read_groups(selection: Selection) -> Iterator[tuple[Group, Expression]]:
-    """Each kept group, with the values of its own genes."""
-    for batch in batches(selection.kept, len(selection.genes) * max(density(selection.probed_genes), 0.02)):
-        owns = [selection.of(group) for group in batch]
-        parts = read_parts(selection.stored.matrix, [group.cells for group in batch], [own.columns for own in owns])
-        parts = list(map(_checked, owns, parts))
-        for group, own in zip(batch, owns, strict=True):
-            yield group, Expression(parts.pop(0), own.names, group.strata, covariates_of(selection, group), own.seeds)
-
-
-def batches(groups: list[Group], entries_a_cell: float) -> list[list[Group]]:
-    """Groups to read together, since a read of data on disk or in Dask may go through all of it."""
-    found: list[list[Group]] = []
-    held = np.inf
-    for group in groups:
-        if held + (entries := len(group.cells) * entries_a_cell) > READ_ENTRIES:
-            found.append([])
-            held = 0
-        found[-1].append(group)
-        held += entries
-    return found
-
-
-def _checked(selection: Selection, values: sparse.csc_matrix) -> sparse.csc_matrix:
-    labels = gene_labels(selection.adata, selection.params["gene_symbols"])[selection.genes]
-    fix = "Point `layer=` or `use_raw=` at log-normalised values."
-    check_values(values, labels, selection.zeros_needed_by, fix)
+    """Return increasing `cells` x the chosen genes, and refuse values that the method cannot take."""
+    values = read_columns(selection.stored.matrix, cells, selection.columns)
+    _check(selection, values)
     return values
 
 
+def read_groups(selection: Selection) -> Iterator[tuple[Group, Expression]]:
+    """Yield each kept group, with the values of its own genes."""
+    entries_a_cell = len(selection.genes) * max(density(selection.probed_genes), _LEAST_DENSITY)
+    for groups in groups_per_read(selection.kept, entries_a_cell):
+        selections = [selection.of(group) for group in groups]
+        cells = [group.cells for group in groups]
+        columns = [single.columns for single in selections]
+        matrices = read_parts(selection.stored.matrix, cells, columns)
+        for index, single in enumerate(selections):  # refuse before the long work on any of them
+            _check(single, matrices[index])
+        for group, single in zip(groups, selections, strict=True):
+            covariates = covariates_of(selection, group)
+            # Popping frees each group's values once the caller is done with them
+            yield group, Expression(matrices.pop(0), single.names, group.strata, covariates, single.seeds)
+
+
+def groups_per_read(groups: list[Group], entries_a_cell: float) -> list[list[Group]]:
+    """Cut `groups` into runs that fit in memory together, since a read from disk may go through all cells."""
+    reads: list[list[Group]] = []
+    n_entries = 0.0
+    for group in groups:
+        group_entries = len(group.cells) * entries_a_cell
+        if not reads or n_entries + group_entries > READ_ENTRIES:
+            reads.append([])
+            n_entries = 0
+        reads[-1].append(group)
+        n_entries += group_entries
+    return reads
+
+
 def covariates_of(selection: Selection, group: Group) -> pd.DataFrame | None:
-    labels = bool(selection.params["codes_are_labels"])
-    columns = {name: covariate(selection.adata, name, labels).array[group.cells] for name in selection.covariates}
+    """Return the group's cells x the columns of `adjust_for`, or None if there are none."""
+    codes_are_labels = bool(selection.params["codes_are_labels"])
+    columns = {}
+    for name in selection.covariates:
+        columns[name] = covariate(selection.adata, name, codes_are_labels).array[group.cells]
     return pd.DataFrame(columns) if columns else None
+
+
+def _check(selection: Selection, values: sparse.csc_matrix) -> None:
+    """Refuse values of the selection's genes that are not finite, or scaled where true zeros are needed."""
+    labels = gene_labels(selection.adata, selection.params["gene_symbols"])[selection.genes]
+    check_values(values, labels, selection.zeros_needed_by, "Point `layer=` or `use_raw=` at log-normalised values.")

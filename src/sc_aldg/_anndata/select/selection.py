@@ -11,7 +11,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from ..._aldg.methods.registry import check_adjustable, from_params, needs_true_zeros
-from ..._counts.signatures import probed_cells
+from ..._counts.probe import probed_cells
 from ..._run.method import Method
 from ..._typing import Array, Labels
 from ..read.blocks import read_rows

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..._counts.sizes import beyond_noise
+from ..._counts.sizes import believed_share
 from ..._counts.values import gene_of_entry
 from ..._typing import Array
 
@@ -37,10 +37,10 @@ class MeanMatch(NamedTuple):
             return case - (case + reference) * expected, noise * (case + reference) * expected * (1 - expected)
 
         common = np.log((case * (1 - share)).sum(axis=0) + 0.25) - np.log((reference * share).sum(axis=0) + 0.25)
-        clear = common * beyond_noise(*(each.sum(axis=0) for each in excess(0 * common)))
+        clear = common * believed_share(*(each.sum(axis=0) for each in excess(0 * common)))
         own = np.log((case + 0.5) / (reference + 0.5)) - np.log(np.maximum(share, 1e-9) / np.maximum(1 - share, 1e-9))
         gap, variance = excess(clear)
-        ratio = clear + (own - clear) * beyond_noise(gap, 4 * variance) * (len(sums) > 2)
+        ratio = clear + (own - clear) * believed_share(gap, 4 * variance) * (len(sums) > 2)
         kept = np.exp(np.minimum(np.stack([ratio, -ratio], axis=1), 0)).reshape(sums.shape)
         return cls(common / np.log(2), kept[part[counts.indices], gene_of_entry(counts)])
 

@@ -7,9 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from ..._counts.adjustment import Adjustment
-from ..._counts.coding import over_cells
 from ..._counts.expression import Expression
-from ..._counts.values import gene_of_entry
+from ..._counts.values import divide_cells, gene_of_entry
 from ..._kernels.network.features import Features
 from ..._network.features import Block, fit_sparse_features
 from ..._network.group import NetworkGroup
@@ -42,7 +41,7 @@ class Thinned:
         keys, values = gene_of_entry(counts) * n_cells + counts.indices, np.zeros((counts.nnz, 4))
         fits = []
         for thinned in thin_genes(counts, self.chances.data, self.seeds, times):
-            fit = fit_sparse_features(over_cells(thinned, self.size), adjustment)
+            fit = fit_sparse_features(divide_cells(thinned, self.size), adjustment)
             listed = np.repeat(np.arange(len(genes)), np.diff(fit.start)) * n_cells + fit.cell
             values[np.searchsorted(keys, listed)] += fit.values
             fits.append((fit.coefficients, fit.used))
@@ -80,7 +79,7 @@ def matched(group: NetworkGroup, is_case: Array, strata: Array, seeds: Array, de
     if size is not None and depths and depths_differ(size, is_case):
         kept, facts["depth_matched"] = kept_shares(size, is_case), True
     left = kept if size is None else size * kept
-    match = MeanMatch.of(over_cells(counts, 1 / kept), left, is_case, strata)
+    match = MeanMatch.of(divide_cells(counts, 1 / kept), left, is_case, strata)
     chances = kept[counts.indices] * (match.chances if means else 1)
     by_entry = sparse.csc_matrix((chances, counts.indices, counts.indptr), counts.shape)
     thinned = Thinned(counts, by_entry, left, seeds, group.measured.shares)

@@ -1,0 +1,135 @@
+"""Read each group's counts in all genes, a block at a time, and hand them to `_counts` as plain arrays."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..._counts.measured import GroupCells, Measured, measure_group
+from ..._counts.probe import Rows
+from ..._counts.source import Source
+from ..._counts.values import row_sums
+from ..._network.group import NetworkGroup
+from ..._strata import is_numeric
+from ..._typing import Array
+from ..select.cells import DEPTH_COLUMNS, Group
+from ..select.selection import Selection
+from .blocks import read_rows
+from .values import covariates_of, groups_per_read
+
+
+@dataclass(frozen=True)
+class CountsReader:
+    """Reads the matrices of a source. `cells` are always increasing positions in `obs`."""
+
+    source: Source
+    depth: str | None  # the call's argument
+    used_matrix: Any  # in memory, on disk or in Dask
+    given_matrix: Any
+    in_memory: Rows | None = None  # cells of the used matrix that have been read ahead
+
+    def for_groups(self, groups: list[Group]) -> Iterator["CountsReader"]:
+        """Yield a reader for each group. Small groups share one read, since each may go through a whole file."""
+        for together in groups_per_read(groups, self.source.entries_a_cell):
+            reader = self
+            if len(together) > 1:
+                cells = np.unique(np.concatenate([group.cells for group in together]))
+                reader = replace(self, in_memory=self._used_rows(cells))
+            for _ in together:
+                yield reader
+
+    def columns(self, selection: Selection, genes: Array) -> Array:
+        """Return where some of the selection's genes, given as positions in `var`, stand in the used matrix."""
+        return np.asarray(self.source.used.columns[np.searchsorted(selection.genes, genes)])
+
+    def measure(
+        self, cells: Array, columns: Array, covariates: pd.DataFrame | None = None, is_case: Array | None = None
+    ) -> Measured:
+        """Return the counts of these cells in these columns, and the cells' sizes. The last two are by cell."""
+        divisor = self.divisor(cells) if self.source.needs_divisor else None
+        step = self.source.step(len(cells))
+        sample = self._counts(cells[::step])
+        blocks = [sample] if step == 1 else self._count_blocks(cells)
+        return measure_group(self.source, GroupCells(cells, covariates, is_case, divisor), columns, sample, blocks)
+
+    def divisor(self, cells: Array) -> Array | None:
+        """Return what each cell's counts were divided by to make the given values, or None if that cannot be told."""
+        given_rows = (self._given_rows(block) for block in self.source.split(cells))
+        return self.source.divisor(given_rows, self._count_blocks(cells))
+
+    def totals(self, cells: Array) -> Array | None:
+        """Return each cell's count in all genes, dropped ones included as far as that can be told."""
+        total = self.source.total(cells).values
+        if total is not None or not self.source.has_counts:
+            return total
+        sums = np.concatenate([row_sums(block) for block in self._count_blocks(cells)])
+        return self.source.estimate_totals(sums, self.divisor(cells))
+
+    def rates(self, cells: Array) -> Array:
+        """Return each of the selection's genes' share of the RNA in these cells."""
+        return self.source.rates(self._counts(cells[:: self.source.step(len(cells))]))
+
+    def _counts(self, cells: Array) -> sparse.csr_matrix:
+        """Return these cells x all genes: counts, or values where there are no counts."""
+        return self.source.counts(self._used_rows(cells))
+
+    def _count_blocks(self, cells: Array) -> Iterator[sparse.csr_matrix]:
+        """Yield the same in blocks of cells. Each is read only when its turn comes."""
+        for block in self.source.split(cells):
+            yield self._counts(block)
+
+    def _used_rows(self, cells: Array) -> Rows:
+        """Return these cells of the used matrix, as they are stored."""
+        if self.in_memory is None:
+            return Rows(cells, read_rows(self.used_matrix, cells))
+        return Rows(cells, self.in_memory.values[np.searchsorted(self.in_memory.cells, cells)])
+
+    def _given_rows(self, cells: Array) -> Rows:
+        """Return these cells of the given matrix, as they are stored."""
+        if self.source.given is self.source.used:
+            return self._used_rows(cells)
+        return Rows(cells, read_rows(self.given_matrix, cells))
+
+
+def read_networks(
+    reader: CountsReader, selection: Selection, is_case: Array | None = None, all_genes: bool = False
+) -> Iterator[NetworkGroup]:
+    """Yield each kept group of the selection as the network sees it.
+
+    `is_case` marks one condition among all cells of the AnnData. With `all_genes`, a group has every column of the
+    matrix, in as many of its cells as memory holds.
+    """
+    groups = selection.kept
+    if all_genes:
+        groups = [cells_that_fit(reader, group) for group in groups]
+    for group, group_reader in zip(groups, reader.for_groups(groups), strict=True):
+        yield read_network(group_reader, selection, group, is_case, all_genes)
+
+
+def read_network(
+    reader: CountsReader, selection: Selection, group: Group, is_case: Array | None = None, all_genes: bool = False
+) -> NetworkGroup:
+    """Return one group as the network sees it. The arguments are those of `read_networks`."""
+    if all_genes:
+        columns = np.arange(len(reader.source.used.is_rna))
+    else:
+        columns = reader.columns(selection, selection.genes_by_group[group.name])
+    covariates = covariates_of(selection, group)
+    measured = reader.measure(group.cells, columns, covariates, None if is_case is None else is_case[group.cells])
+    if covariates is not None and measured.size is not None:
+        # The size stands for depth. Adjusting for a total as well would bring back whatever moves that total.
+        covariates = covariates[[name for name in covariates if not is_total(covariates[name], reader.depth)]]
+    return NetworkGroup.of(measured, covariates, may_adjust=reader.depth is not None)
+
+
+def cells_that_fit(reader: CountsReader, group: Group) -> Group:
+    """Return the group with as many of its cells, evenly spread, as memory holds with all their genes."""
+    return replace(group, cells=group.cells[:: reader.source.step(len(group.cells))])
+
+
+def is_total(column: pd.Series, depth: str | None) -> bool:
+    """Return whether a column of `obs` holds the cells' total counts, by its name or by the argument `depth`."""
+    return is_numeric(column) and (str(column.name).lower() in DEPTH_COLUMNS or column.name == depth)
