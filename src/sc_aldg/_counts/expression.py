@@ -1,4 +1,4 @@
-"""One group's cells: their values, strata and covariates."""
+"""One group's values of the chosen genes, with its strata and covariates: what a score is computed from."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,36 +11,47 @@ from .._strata import make_strata, members
 from .._typing import Array
 from .values import gene_of_entry, tamed
 
-_SWAMPED = 0.9
+_OUTLIERS_SHARE = 0.9  # of a gene's variance, from which a hundredth of the cells swamp it
+_GOLDEN_RATIO = 0.6180339887498949  # its multiples have fractions that never repeat
 
 
 def enough_detected(n_cells: int) -> int:
-    """Two genes seen in this many cells share about two by chance, which a shuffled threshold needs."""
+    """Return the number of cells in which two genes must be seen to share about two by chance.
+
+    A threshold from shuffles needs that.
+    """
     return math.ceil(1.5 * math.sqrt(n_cells))
 
 
 @dataclass(frozen=True)
 class Expression:
-    """Finite values with no stored zeros, cells x genes."""
+    """One group's values, and what its shuffles need."""
 
-    values: sparse.csc_matrix
-    names: Array | None = None  # seed the shuffles; without them each gene's own windows do
-    strata: Array | None = None
+    values: sparse.csc_matrix  # cells x genes; finite, with no stored zeros
+    names: Array | None = None  # of the genes, to seed their shuffles; without them each gene's own windows do
+    strata: Array | None = None  # by cell
     covariates: pd.DataFrame | None = None  # what the strata were made from
-    seeds: Array | None = None  # those of a stored run, which hold even if the genes were renamed
-    runs: Array | None = None  # finer than the strata, if shuffles must keep cells closer than those do
+    seeds: Array | None = None  # by gene: those of a stored run, which hold even if the genes were renamed
+    runs: Array | None = None  # by cell: finer strata, if shuffles must keep cells closer than `strata` do
 
     @property
     def n_cells(self) -> int:
+        """The number of cells."""
         return int(self.values.shape[0])
 
     def of_genes(self, genes: Array) -> "Expression":
-        names, seeds = (None if each is None else each[genes] for each in (self.names, self.seeds))
+        """Return the same cells with just these genes."""
+        names = None if self.names is None else self.names[genes]
+        seeds = None if self.seeds is None else self.seeds[genes]
         return replace(self, values=self.values[:, genes], names=names, seeds=seeds)
 
     def of_cells(self, cells: Array, by_cell: sparse.csr_matrix | None = None) -> "Expression":
-        """These cells as a group of their own, with strata made afresh. A CSR copy finds them sooner."""
-        values = (self.values if by_cell is None else by_cell)[cells].tocsc()
+        """Return these cells as a group of their own, with strata made afresh.
+
+        `by_cell` is a CSR copy of the values, in which cells are found sooner.
+        """
+        matrix = self.values if by_cell is None else by_cell
+        values = matrix[cells].tocsc()
         if self.covariates is None:
             return Expression(values, self.names, seeds=self.seeds)
         covariates = self.covariates.iloc[cells]
@@ -48,76 +59,100 @@ class Expression:
         return Expression(values, self.names, strata, covariates, self.seeds)
 
     def shuffled(self, rng: np.random.Generator, first_gene: int = 0) -> "Expression":
-        """Each gene from `first_gene` on, permuted apart from the others inside the strata."""
+        """Return a copy in which each gene from `first_gene` on has its own permutation inside the strata."""
         values = self.values.copy()
-        target = np.arange(self.n_cells)
-        runs = [target.copy()] if self.strata is None else members(self.strata)
+        new_cell = np.arange(self.n_cells)
+        cells_by_stratum = [np.arange(self.n_cells)] if self.strata is None else members(self.strata)
         for gene in range(first_gene, values.shape[1]):
-            for cells in runs:
-                target[cells] = rng.permutation(cells)
-            own = slice(values.indptr[gene], values.indptr[gene + 1])
-            values.indices[own] = target[values.indices[own]]
+            for cells in cells_by_stratum:
+                new_cell[cells] = rng.permutation(cells)
+            entries = slice(values.indptr[gene], values.indptr[gene + 1])
+            values.indices[entries] = new_cell[values.indices[entries]]
         values.has_sorted_indices = False
         return replace(self, values=values)
 
     @property
     def detected(self) -> Array:
-        """Each gene's number of non-zero cells. A scaled gene has no zeros: count the cells off its mean."""
+        """Each gene's number of non-zero cells.
+
+        A scaled gene has no zeros, so for it this counts the cells that lie over a bandwidth from its mean.
+        """
         data = tamed(self.values).data
-        n = self.n_cells
-        held = np.diff(self.values.indptr)
+        n_cells = self.n_cells
+        n_detected = np.diff(self.values.indptr)
         if data.min(initial=0) >= 0:
-            return held
-        used = held > 0
-        starts, sizes = self.values.indptr[:-1][used], held[used]
-        mean = np.add.reduceat(data, starts, dtype=float) / n
-        squares = (data - np.repeat(mean, sizes)) ** 2
-        limit = (np.add.reduceat(squares, starts) + (n - sizes) * mean**2) / n * n ** (-1 / 3)  # a bandwidth, squared
-        off = np.add.reduceat(squares > np.repeat(limit, sizes), starts, dtype=int) + (n - sizes) * (mean**2 > limit)
-        held[used] = np.where(np.minimum.reduceat(data, starts) < 0, off, sizes)
-        return held
+            return n_detected
+
+        has_values = n_detected > 0
+        starts = self.values.indptr[:-1][has_values]
+        n_stored = n_detected[has_values]
+        n_zeros = n_cells - n_stored
+        mean = np.add.reduceat(data, starts, dtype=float) / n_cells
+        squares = (data - np.repeat(mean, n_stored)) ** 2
+        variance = (np.add.reduceat(squares, starts) + n_zeros * mean**2) / n_cells
+        squared_bandwidth = variance * n_cells ** (-1 / 3)
+        n_far = np.add.reduceat(squares > np.repeat(squared_bandwidth, n_stored), starts, dtype=int)
+        n_far += np.where(mean**2 > squared_bandwidth, n_zeros, 0)
+        is_scaled = np.minimum.reduceat(data, starts) < 0
+        n_detected[has_values] = np.where(is_scaled, n_far, n_stored)
+        return n_detected
 
     def checks(self) -> Array:
-        """A number for each gene that shifting and rescaling leave alone, and nearly any other change does not."""
+        """Return a checksum for each gene, which shifting and rescaling leave alone and nearly no other change does.
+
+        It is the gene's correlation with a fixed, irregular sequence over the cells, times the root of their number.
+        """
         values = tamed(self.values).astype(float)
-        keys = np.arange(1, self.n_cells + 1) ** 2 * 0.6180339887498949 % 1
-        keys = (keys - keys.mean()) / keys.std()
-        spread = np.sqrt(self._squares(values)[0])
-        return np.asarray(keys @ values / np.where(spread > 0, spread, np.inf), np.float32)
+        sequence = np.arange(1, self.n_cells + 1) ** 2 * _GOLDEN_RATIO % 1
+        sequence = (sequence - sequence.mean()) / sequence.std()
+        _, squares = _means_and_squares(values)
+        length = np.sqrt(squares)
+        return np.asarray(sequence @ values / np.where(length > 0, length, np.inf), np.float32)
 
     def swamped(self) -> Array:
-        """Which genes owe nearly all their variance to a hundredth of the cells, and are not merely rare."""
+        """Return which genes owe nearly all their variance to a hundredth of the cells, and are not merely rare."""
         values = tamed(self.values).astype(float)
-        total, mean = self._squares(values)
-        few = max(self.n_cells // 100, 1)
-        swamped = np.zeros(len(total), bool)
-        largest = abs(values).max(axis=0).toarray().ravel() + np.abs(mean)
-        suspect = (few * largest**2 > 0.8 * total) & (np.diff(values.indptr) > 20 * few)
-        for gene in np.flatnonzero(suspect):
-            column = values[:, [gene]].toarray().ravel()
-            off = np.sort(np.abs(column - np.median(column)))
-            rest = off[:-few]
-            swamped[gene] = np.count_nonzero(rest) >= 20 * few and rest @ rest < (1 - _SWAMPED) * (off @ off)
-        return swamped
+        mean, squares = _means_and_squares(values)
+        n_outliers = max(self.n_cells // 100, 1)
+        fewest_detected = 20 * n_outliers
 
-    def _squares(self, values: sparse.csc_matrix) -> tuple[Array, Array]:
-        """Each gene's sum of squares about its mean, and that mean."""
-        held = np.diff(values.indptr)
-        mean = np.asarray(values.sum(axis=0)).ravel() / self.n_cells
-        gene = gene_of_entry(values)
-        squares = np.bincount(gene, (values.data - mean[gene]) ** 2, len(held))
-        return squares + (self.n_cells - held) * mean**2, mean
+        # A cheap bound rules out most genes, so that few are made dense
+        largest_deviation = abs(values).max(axis=0).toarray().ravel() + np.abs(mean)
+        could_be_swamped = n_outliers * largest_deviation**2 > 0.8 * squares
+        is_common = np.diff(values.indptr) > fewest_detected
+
+        is_swamped = np.zeros(len(squares), bool)
+        for gene in np.flatnonzero(could_be_swamped & is_common):
+            column = values[:, [gene]].toarray().ravel()
+            deviations = np.sort(np.abs(column - np.median(column)))
+            ordinary = deviations[:-n_outliers]
+            leaves_little = ordinary @ ordinary < (1 - _OUTLIERS_SHARE) * (deviations @ deviations)
+            is_swamped[gene] = leaves_little and np.count_nonzero(ordinary) >= fewest_detected
+        return is_swamped
 
     def scorable(self, min_detected: int | str) -> Array:
+        """Return which genes vary, and are detected in at least this many cells, or for "auto" in enough."""
         least = enough_detected(self.n_cells) if min_detected == "auto" else int(min_detected)
-        return self.varying() & (self.detected >= least) if least else self.varying()
+        if not least:
+            return self.varying()
+        return np.asarray(self.varying() & (self.detected >= least))
 
     def varying(self) -> Array:
-        """Which genes are not constant."""
+        """Return which genes are not constant."""
         values = self.values
-        held = np.diff(values.indptr)
-        varying = held > 0
-        for gene in np.flatnonzero(held == self.n_cells):
+        n_stored = np.diff(values.indptr)
+        is_varying = n_stored > 0
+        for gene in np.flatnonzero(n_stored == self.n_cells):  # any other gene with a value also has a zero
             column = values.data[values.indptr[gene] : values.indptr[gene + 1]]
-            varying[gene] = column.min() < column.max()
-        return varying
+            is_varying[gene] = column.min() < column.max()
+        return is_varying
+
+
+def _means_and_squares(values: sparse.csc_matrix) -> tuple[Array, Array]:
+    """Return each gene's mean, and its sum of squares about that mean."""
+    n_cells, n_genes = values.shape
+    n_zeros = n_cells - np.diff(values.indptr)
+    mean = np.asarray(values.sum(axis=0)).ravel() / n_cells
+    gene = gene_of_entry(values)
+    stored_squares = np.bincount(gene, (values.data - mean[gene]) ** 2, n_genes)
+    return mean, stored_squares + n_zeros * mean**2

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._kernels.counts.units import times_level_sums
+from .._kernels.counts.units import times_donor_sums
 from .._strata import members
 from .._typing import Array
 from .signatures import FEWEST_GENES
@@ -145,7 +145,7 @@ def _times_donor_sums(counts: sparse.csr_matrix, donor: Array) -> sparse.csr_mat
     """Return each count times its gene's sum in the cell's donor."""
     cells_by_donor = np.argsort(donor, kind="stable")
     donor_ends = np.append(0, np.cumsum(np.bincount(donor)))
-    products = times_level_sums(
+    products = times_donor_sums(
         counts.indptr.astype(np.int64),
         counts.indices.astype(np.int32, copy=False),
         np.asarray(counts.data, float),

@@ -1,8 +1,12 @@
-"""Read some cells and genes of a matrix in memory, on disk or in Dask, a block at a time."""
+"""Read some cells and genes of a matrix in memory, on disk or in Dask.
+
+The matrix is cut into a grid of blocks, and only what is wanted of each block is kept. So sparse data stays sparse, and
+dense data is never held whole. `cells` are always increasing positions.
+"""
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,101 +15,143 @@ from ..._counts.values import stack_cells, to_columns
 from ..._typing import Array
 
 BLOCK_VALUES = 2**23  # of a dense block; a sparse one stores half as many
-_THIN = 25  # with one row in this many, a sparse HDF5 matrix is read faster row by row
+_SCATTERED = 25  # with one wanted row in this many, a sparse HDF5 matrix is read faster row by row
+
+
+class _Piece(NamedTuple):
+    """What is wanted of one block of the grid."""
+
+    rows: Array  # positions in the whole matrix
+    columns: Array
+    block_row: int  # the block's place in the grid
+    block_column: int
 
 
 def read_columns(matrix: Any, cells: Array, columns: Array) -> sparse.csc_matrix:
-    """`matrix[cells][:, columns]` for increasing `cells`. Sparse data stays sparse throughout."""
-    return read_parts(matrix, [cells], [columns])[0]
+    """Return `matrix[cells][:, columns]`."""
+    (values,) = read_parts(matrix, [cells], [columns])
+    return values
 
 
 def read_parts(matrix: Any, cells: list[Array], columns: list[Array]) -> list[sparse.csc_matrix]:
-    """The same for several sets of cells, each with its own columns, in one pass."""
-    rows, wanted = (np.unique(np.concatenate(each)) for each in (cells, columns))
-    whole = _read(matrix, rows, wanted, _to_rows if getattr(matrix, "format", None) == "csr" else to_columns)
-    whole, parts = whole if len(cells) == 1 else whole.tocsr(), []
-    for own, picks in zip(cells, columns, strict=True):
-        part = whole if len(own) == len(rows) else whole[np.searchsorted(rows, own)]
-        parts.append((part if np.array_equal(picks, wanted) else part[:, np.searchsorted(wanted, picks)]).tocsc())
+    """Return `matrix[cells[k]][:, columns[k]]` for each k, from one pass over the matrix."""
+    all_cells = np.unique(np.concatenate(cells))
+    all_columns = np.unique(np.concatenate(columns))
+    convert = _to_rows if getattr(matrix, "format", None) == "csr" else to_columns
+    whole = _read(matrix, all_cells, all_columns, convert)
+    if len(cells) > 1:
+        whole = whole.tocsr()
+
+    parts = []
+    for part_cells, part_columns in zip(cells, columns, strict=True):
+        part = whole
+        if len(part_cells) < len(all_cells):
+            part = part[np.searchsorted(all_cells, part_cells)]
+        if not np.array_equal(part_columns, all_columns):
+            part = part[:, np.searchsorted(all_columns, part_columns)]
+        parts.append(part.tocsc())
     return parts
 
 
 def read_rows(matrix: Any, cells: Array) -> sparse.csr_matrix:
-    """All genes. What is not finite is read as 0, since it is refused only where its gene is chosen."""
+    """Return these cells x all genes. What is not finite becomes 0, since it is refused only in a chosen gene."""
     values = _read(matrix, cells, np.arange(matrix.shape[1]), _to_rows).tocsr()
     values.data[~np.isfinite(values.data)] = 0
     values.eliminate_zeros()
     return values
 
 
-def _to_rows(block: Any) -> sparse.csr_matrix:
-    return to_columns(block.T).T
-
-
-def _read(matrix: Any, cells: Array, wanted: Array, convert: Callable[[Any], Any]) -> Any:
-    row_edges, column_edges = _grid(matrix)
-    parts = [
-        [(rows, picks, (i, j)) for j, picks in enumerate(_split(wanted, column_edges)) if len(picks)]
-        for i, rows in enumerate(_split(cells, row_edges))
-        if len(rows)
-    ]
-    if is_dask(matrix):
-        import dask
-
-        # In one graph, so that a lazy mean or sd upstream is computed once and not for every block
-        blocks = matrix.to_delayed()
-        cut = dask.delayed(_cut)
-        (grid,) = dask.compute(
-            [
-                [
-                    cut(blocks[i, j], rows - row_edges[i], picks - column_edges[j], convert)
-                    for rows, picks, (i, j) in line
-                ]
-                for line in parts
-            ]
-        )
-    else:
-        grid = [[_cut(matrix, rows, picks, convert) for rows, picks, _ in line] for line in parts]
-    return stack_cells([line[0] if len(line) == 1 else sparse.hstack(line, line[0].format) for line in grid])
-
-
 def is_dask(matrix: Any) -> bool:
+    """Return whether this is a Dask array, without importing Dask."""
     return hasattr(matrix, "blocks") and hasattr(matrix, "compute")
 
 
 def stored_values(matrix: Any) -> int:
-    """Of a matrix in memory or on disk."""
+    """Return the number of values that a matrix in memory or on disk stores."""
     if sparse.issparse(matrix):
         return int(matrix.nnz)
-    return int(matrix.group["data"].size) if hasattr(matrix, "group") else int(matrix.shape[0]) * int(matrix.shape[1])
+    if hasattr(matrix, "group"):  # sparse, on disk
+        return int(matrix.group["data"].size)
+    return int(matrix.shape[0]) * int(matrix.shape[1])
+
+
+def _to_rows(block: Any) -> sparse.csr_matrix:
+    """Return a private CSR copy of a block, as clean as `to_columns` makes it."""
+    return to_columns(block.T).T
+
+
+def _read(matrix: Any, cells: Array, columns: Array, convert: Callable[[Any], Any]) -> Any:
+    """Return these cells x increasing `columns`. `convert` turns each block into CSR or CSC."""
+    row_bounds, column_bounds = _grid(matrix)
+    columns_by_block = _split(columns, column_bounds)
+    pieces = []  # a list for each row of the grid that holds wanted cells
+    for block_row, rows in _split(cells, row_bounds).items():
+        pieces.append([_Piece(rows, wanted, block_row, place) for place, wanted in columns_by_block.items()])
+
+    if is_dask(matrix):
+        blocks = _read_dask_pieces(matrix, pieces, convert)
+    else:
+        blocks = [[_cut(matrix, piece.rows, piece.columns, convert) for piece in row] for row in pieces]
+    return stack_cells([row[0] if len(row) == 1 else sparse.hstack(row, row[0].format) for row in blocks])
+
+
+def _read_dask_pieces(matrix: Any, pieces: list[list[_Piece]], convert: Callable[[Any], Any]) -> list[list[Any]]:
+    """Return the pieces of a Dask array, computed in one graph so that a lazy mean or sd is computed once."""
+    import dask
+
+    row_bounds, column_bounds = _grid(matrix)
+    chunks = matrix.to_delayed()
+    delayed_cut = dask.delayed(_cut)
+
+    def delayed(piece: _Piece) -> Any:
+        rows = piece.rows - row_bounds[piece.block_row]
+        columns = piece.columns - column_bounds[piece.block_column]
+        return delayed_cut(chunks[piece.block_row, piece.block_column], rows, columns, convert)
+
+    (blocks,) = dask.compute([[delayed(piece) for piece in row] for row in pieces])
+    return list(blocks)
 
 
 def _grid(matrix: Any) -> tuple[Array, Array]:
+    """Return the bounds of the blocks' rows and columns: Dask's chunks, or else strips of whole rows or columns."""
     if is_dask(matrix):
-        return np.cumsum([0, *matrix.chunks[0]]), np.cumsum([0, *matrix.chunks[1]])
+        row_chunks, column_chunks = matrix.chunks
+        return np.cumsum([0, *row_chunks]), np.cumsum([0, *column_chunks])
+
     n_rows, n_columns = matrix.shape
-    layout = getattr(matrix, "format", None)
-    size = BLOCK_VALUES * (1 if layout is None else max(n_rows * n_columns // max(2 * stored_values(matrix), 1), 1))
+    layout = getattr(matrix, "format", None)  # None if dense
+    block_area = BLOCK_VALUES
+    if layout is not None:
+        block_area *= max(n_rows * n_columns // max(2 * stored_values(matrix), 1), 1)
+
+    def strips(length: int, width: int) -> Array:
+        return np.append(np.arange(0, length, max(block_area // width, 1)), length)
+
     if layout == "csc":
-        return np.array([0, n_rows]), np.append(np.arange(0, n_columns, max(size // n_rows, 1)), n_columns)
-    return np.append(np.arange(0, n_rows, max(size // n_columns, 1)), n_rows), np.array([0, n_columns])
+        return np.array([0, n_rows]), strips(n_columns, n_rows)
+    return strips(n_rows, n_columns), np.array([0, n_columns])
 
 
-def _split(positions: Array, edges: Array) -> list[Array]:
-    return [positions[begin:end] for begin, end in pairwise(np.searchsorted(positions, edges))]
+def _split(positions: Array, bounds: Array) -> dict[int, Array]:
+    """Return the increasing `positions` by the block that they fall in. Blocks with none are left out."""
+    spans = pairwise(np.searchsorted(positions, bounds))
+    return {block: positions[begin:end] for block, (begin, end) in enumerate(spans) if end > begin}
 
 
 def _cut(matrix: Any, rows: Array, columns: Array, convert: Callable[[Any], Any]) -> Any:
-    return convert(_fetch(matrix, rows, columns))
-
-
-def _fetch(matrix: Any, rows: Array, columns: Array) -> Any:
+    """Return `matrix[rows][:, columns]`, converted, by the way that is fastest for this kind of matrix."""
     if isinstance(matrix, np.ndarray):
-        return np.asarray(matrix).take(rows, axis=0).take(columns, axis=1)
+        return convert(np.asarray(matrix).take(rows, axis=0).take(columns, axis=1))
     if getattr(matrix, "format", None) == "csc":
-        return matrix[:, columns][rows]
-    is_thin = _THIN * len(rows) < rows[-1] - rows[0] and getattr(matrix, "backend", None) == "hdf5"
-    if not sparse.issparse(matrix) and not is_thin:  # on disk, where one run of rows reads fastest
-        matrix, rows = matrix[int(rows[0]) : int(rows[-1]) + 1], rows - rows[0]
-    block = (matrix.tocsr() if sparse.issparse(matrix) else matrix)[rows]
-    return block if len(columns) == block.shape[1] else block[:, columns]
+        return convert(matrix[:, columns][rows])
+
+    is_scattered = _SCATTERED * len(rows) < rows[-1] - rows[0] and getattr(matrix, "backend", None) == "hdf5"
+    if not sparse.issparse(matrix) and not is_scattered:  # on disk, where one run of rows reads fastest
+        matrix = matrix[int(rows[0]) : int(rows[-1]) + 1]
+        rows = rows - rows[0]
+    if sparse.issparse(matrix):
+        matrix = matrix.tocsr()
+    matrix = matrix[rows]
+    if len(columns) < matrix.shape[1]:
+        matrix = matrix[:, columns]
+    return convert(matrix)
