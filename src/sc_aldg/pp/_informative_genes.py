@@ -1,5 +1,7 @@
-from collections.abc import Iterable
-from typing import Any
+"""Choose each group's genes that can have edges."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,16 +11,16 @@ from .._aldg.methods.registry import as_params
 from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader, cells_that_fit, read_network
 from .._anndata.read.source import open_counts
-from .._anndata.select.cells import Group, read_labels
+from .._anndata.select.cells import Group
 from .._anndata.select.genes import as_names, choose_genes, find_genes
 from .._anndata.select.selection import Selection, select
+from .._anndata.store.informative import put_informative_genes
 from .._anndata.store.keys import INFORMATIVE, INFORMATIVE_KEY
 from .._anndata.store.writer import Draft
 from .._anndata.threads import threads
-from .._counts.signal import LEAST_SIGNAL, signal_of
+from .._counts.signal import most_informative, signal_of
 from .._messages import check_count, warn
-from .._network.group import NetworkGroup
-from .._run.runner import Job, count_workers, open_runner
+from .._run.runner import Job, Runner, count_workers, open_runner
 from .._typing import Array, Labels
 
 _GROUPS_AT_ONCE = 4  # each may take 0.6 GB
@@ -79,6 +81,7 @@ def informative_genes(
     >>> adata.varm["informative"].sum().to_dict()
     {'A': 50, 'B': 50}
     """
+    # Check
     check_count("n_top_genes", n_top_genes, 2)
     selection = select(
         adata,
@@ -100,62 +103,72 @@ def informative_genes(
             "A gene's signal is measured against the noise of counting, and no counts were found. Keep them in "
             '`layers["counts"]`, or use `sc.pp.highly_variable_genes`.'
         )
-    source = reader.source
-    allowed = source.used.is_rna[source.used.columns] & ~_excluded(adata, exclude, gene_symbols)
+    is_rna = reader.source.used.is_rna[reader.source.used.columns]
+    is_allowed = is_rna & ~_excluded_genes(adata, exclude, gene_symbols)
     if note:
         warn(note)
 
-    def choose(group: Group, group_reader: CountsReader, n_cells: int) -> tuple[Array, Array]:
-        return _choose(
-            read_network(group_reader, selection, group, all_genes=True),
-            source.used.columns,
-            n_cells,
-            allowed,
-            n_top_genes,
-        )
+    # Compute
+    log = Log("informative genes")
+    n_threads = min(count_workers(threads(n_jobs)), _GROUPS_AT_ONCE)
+    with open_runner(n_threads, None, "informative genes") as runner:
+        choices = _choose_in_each_group(reader, selection, is_allowed, n_top_genes, runner)
+    for name, choice in choices.items():
+        log.note(f"{name}: {choice.is_chosen.sum():,} genes")
 
-    log, chosen, signals = Log("informative genes"), {}, {}
-    n_read = [len(group.cells) / source.step(len(group.cells)) for group in selection.kept]
-    fitting = [cells_that_fit(reader, group) for group in selection.kept]
-    work = zip(selection.kept, fitting, reader.for_groups(fitting), n_read, strict=True)
-    jobs = (Job((part, own, len(group.cells)), None, count / sum(n_read)) for group, part, own, count in work)
-    with open_runner(min(count_workers(threads(n_jobs)), _GROUPS_AT_ONCE), None, "informative genes") as runner:
-        for group, found in zip(selection.kept, runner.in_order(choose, jobs), strict=True):
-            signals[group.name], chosen[group.name] = found
-            log.note(f"{group.name}: {chosen[group.name].sum():,} genes")
-
-    draft.put_scored(selection.genes_by_group, chosen)
-    draft.record["signal_key"] = draft.put_by_gene("signal", selection.genes_by_group, signals, np.float32(0))
-    draft.annotate("n_genes", {name: int(mask.sum()) for name, mask in chosen.items()}, 0)
-    draft.annotate("n_labelled", _label_sizes(selection), 0)
+    # Store
+    chosen = {name: choice.is_chosen for name, choice in choices.items()}
+    signal = {name: choice.signal for name, choice in choices.items()}
+    put_informative_genes(draft, selection, chosen, signal)
     return log.finish(draft, copy)
 
 
-def _choose(network: NetworkGroup, columns: Array, n_cells: int, allowed: Array, most: int) -> tuple[Array, Array]:
-    excess, detected = network.excess[columns], np.diff(network.measured.values.indptr)[columns]
-    signal = signal_of(excess, detected * n_cells / len(network.covariates))  # a large group is read in part
-    by_chance = np.sqrt(2 / max(network.adjustment.freedom, 1))  # one standard error of a Poisson gene's excess
-    candidates = np.flatnonzero(allowed & (excess > by_chance) & (signal > LEAST_SIGNAL))
-    return signal, np.isin(np.arange(len(signal)), candidates[np.argsort(-signal[candidates], kind="stable")[:most]])
+class _Choice(NamedTuple):
+    """One group's result. Both are over all of `var`."""
+
+    is_chosen: Array
+    signal: Array
 
 
-def _excluded(adata: AnnData, exclude: Any, gene_symbols: str | None) -> Array:
+def _choose_in_each_group(
+    reader: CountsReader, selection: Selection, is_allowed: Array, n_top_genes: int, runner: Runner
+) -> dict[str, _Choice]:
+    """Return each kept group's choice among the allowed genes. A group is read and judged on one thread."""
+    columns = reader.source.used.columns
+
+    def choose(group_reader: CountsReader, read_cells: Group, n_cells: int) -> _Choice:
+        network = read_network(group_reader, selection, read_cells, all_genes=True)
+        excess = network.excess[columns]
+        n_detected = np.diff(network.measured.values.indptr)[columns]
+        signal = signal_of(excess, n_detected * n_cells / len(read_cells.cells))  # a large group is read in part
+        return _Choice(most_informative(excess, signal, network.adjustment.freedom, is_allowed, n_top_genes), signal)
+
+    read_groups = [cells_that_fit(reader, group) for group in selection.kept]
+    n_read = sum(len(group.cells) for group in read_groups)
+
+    def jobs() -> Iterator[Job]:
+        readers = reader.for_groups(read_groups)
+        for group, read_cells, group_reader in zip(selection.kept, read_groups, readers, strict=True):
+            yield Job((group_reader, read_cells, len(group.cells)), None, len(read_cells.cells) / n_read)
+
+    names = [group.name for group in selection.kept]
+    return dict(zip(names, runner.in_order(choose, jobs()), strict=True))
+
+
+def _excluded_genes(adata: AnnData, exclude: Any, gene_symbols: str | None) -> Array:
+    """Return a mask over `var` of the genes that `exclude` names, marks, or marks through a column of `var`."""
+    is_excluded = np.zeros(adata.n_vars, bool)
     if exclude is None:
-        return np.zeros(adata.n_vars, bool)
+        return is_excluded
     if isinstance(exclude, str):
         is_mask = exclude in adata.var.columns
     else:
-        exclude = exclude if isinstance(exclude, pd.Series) else np.array(list(exclude), object)
+        if not isinstance(exclude, pd.Series):
+            exclude = np.array(list(exclude), object)
         is_mask = pd.api.types.infer_dtype(exclude) in ("boolean", "integer")
+
     if is_mask:
-        genes = choose_genes(adata, None, exclude, gene_symbols, "exclude")
-    else:
-        genes = find_genes(adata, as_names(exclude, "exclude") if len(exclude) else [], gene_symbols, "exclude")
-    return np.isin(np.arange(adata.n_vars), genes)
-
-
-def _label_sizes(selection: Selection) -> dict[str, int]:
-    if (groupby := selection.params["groupby"]) is None:
-        return {selection.groups[0].name: selection.adata.n_obs}
-    codes, names = read_labels(selection.adata, groupby)
-    return dict(zip(names, np.bincount(codes[codes >= 0]).tolist(), strict=True))
+        is_excluded[choose_genes(adata, None, exclude, gene_symbols, "exclude")] = True
+    elif len(exclude):
+        is_excluded[find_genes(adata, as_names(exclude, "exclude"), gene_symbols, "exclude")] = True
+    return is_excluded

@@ -17,35 +17,54 @@ from .._typing import Array
 
 
 def checked_matrix(X: Any, method: Method, strata: Any, names: Sequence[str] | None) -> Expression:
+    """Return a cells x genes array, sparse matrix or DataFrame in the form that scores take, or refuse it."""
     if isinstance(X, pd.DataFrame):
-        names = list(X.columns) if names is None else names
+        if names is None:
+            names = list(X.columns)
         X = X.to_numpy()
-    X = X if sparse.issparse(X) else np.asarray(X)
+    if not sparse.issparse(X):
+        X = np.asarray(X)
     if X.ndim != 2 or X.shape[0] < 2:
         raise ValueError(f"Pass a cells x genes matrix with at least 2 cells, not one of shape {X.shape}.")
-    labels = None if names is None else np.array([str(name) for name in names], object)
-    if labels is not None and not len(labels) == len(set(labels)) == X.shape[1]:
-        raise ValueError(f"Give {X.shape[1]} distinct gene names, one per column; got {listing(labels)}.")
+    n_cells, n_genes = X.shape
+
+    gene_names = None
+    names_in_messages = np.array([f"column {position}" for position in range(n_genes)])
+    if names is not None:
+        gene_names = np.array([str(name) for name in names], object)
+        names_in_messages = gene_names
+        if len(gene_names) != n_genes or len(set(gene_names)) != n_genes:
+            raise ValueError(f"Give {n_genes} distinct gene names, one per column; got {listing(gene_names)}.")
+
     values = to_columns(X)
-    shown = np.array([f"column {j}" for j in range(X.shape[1])]) if labels is None else labels
-    check_values(values, shown, method.cannot_take_negatives, "Pass unscaled values.")
-    return Expression(values, labels, _strata_codes(strata, X.shape[0], method))
+    check_values(values, names_in_messages, method.cannot_take_negatives, "Pass unscaled values.")
+    return Expression(values, gene_names, _checked_strata(strata, n_cells, method))
 
 
 def checked_pair(x: Any, y: Any, method: Method, strata: Any, names: Sequence[str] | None) -> Expression:
+    """Return two vectors as a matrix of two genes, or refuse them. Series with two different names lend those."""
     if names is None and isinstance(x, pd.Series) and isinstance(y, pd.Series):
-        names = [str(x.name), str(y.name)] if None not in (x.name, y.name) and x.name != y.name else None
-    columns = [np.asarray(v.toarray() if sparse.issparse(v) else v) for v in (x, y)]
-    columns = [v.ravel() if v.ndim == 2 and 1 in v.shape else v for v in columns]
-    if columns[0].ndim != 1 or columns[0].shape != columns[1].shape:
+        are_named = x.name is not None and y.name is not None
+        if are_named and x.name != y.name:
+            names = [str(x.name), str(y.name)]
+    x = _as_vector(x)
+    y = _as_vector(y)
+    if x.ndim != 1 or x.shape != y.shape:
         raise ValueError(
-            f"`x` and `y` must be vectors of equal length, not of shapes {columns[0].shape} and "
-            f"{columns[1].shape}. For a matrix use `stats.pairwise`."
+            f"`x` and `y` must be vectors of equal length, not of shapes {x.shape} and {y.shape}. "
+            "For a matrix use `stats.pairwise`."
         )
-    return checked_matrix(np.column_stack(columns), method, strata, names)
+    return checked_matrix(np.column_stack([x, y]), method, strata, names)
 
 
-def _strata_codes(strata: Any, n_cells: int, method: Method) -> Array | None:
+def _as_vector(values: Any) -> Array:
+    """Return dense values, with a single row or column flattened, as slices of an AnnData give them."""
+    array = np.asarray(values.toarray() if sparse.issparse(values) else values)
+    return array.ravel() if array.ndim == 2 and 1 in array.shape else array
+
+
+def _checked_strata(strata: Any, n_cells: int, method: Method) -> Array | None:
+    """Return each cell's stratum as a number from 0, or refuse labels that the method cannot use."""
     if strata is None:
         return None
     check_adjustable(method.name, "strata")

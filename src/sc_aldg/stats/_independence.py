@@ -72,13 +72,13 @@ def independence_test(
     scorer = make_method(method, rng=rng, **settings)
     expr = checked_pair(x, y, scorer, strata, names)
     if not allow_large:
-        check_scoring_size(expr, scorer, 1, n_perms)
+        check_scoring_size(expr, scorer, workers=1, repeats=n_perms)
     if not expr.varying().all():
-        return IndependenceResult(0.0, 1.0)
+        return IndependenceResult(statistic=0.0, pvalue=1.0)
     genes = sort_genes(expr, scorer)
     pair = Pairs.first_two()
     kernel, _ = choose_kernel(pair.load(genes), scorer)
     tile, _ = pair.tile(genes, kernel)
     level, score = observe(scorer, tile)
-    reached = int(count_reaching(scorer, tile, level, score, 0, n_perms)[0])
-    return IndependenceResult(float(score[0]), (1 + reached) / (1 + n_perms))
+    (n_reaching,) = count_reaching(scorer, tile, level, score, 0, n_perms)
+    return IndependenceResult(statistic=float(score[0]), pvalue=(1 + int(n_reaching)) / (1 + n_perms))

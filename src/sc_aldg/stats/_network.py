@@ -1,3 +1,5 @@
+"""The network of a plain matrix."""
+
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -7,21 +9,25 @@ from scipy import sparse
 
 from .._aldg.methods.registry import make_method
 from .._aldg.scores import score_pairs
+from .._counts.expression import Expression
 from .._counts.measured import measure_matrix
 from .._counts.probe import Probe, Rows, probed_cells
 from .._counts.signatures import is_derived, typical_values
 from .._counts.source import Source
 from .._messages import check_number, warn
-from .._network.discovery import SHAPES, find_edges
+from .._network.discovery import SHAPES, Edges, find_edges
 from .._network.group import NetworkGroup
 from .._network.typical_pair import SHARED_CELLS, shared_factor
-from .._run.runner import open_runner
+from .._run.method import Method
+from .._run.runner import Runner, open_runner
 from .._strata import as_covariate, is_missing
 from .._typing import Array, Seed
 from ._arrays import checked_matrix
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_TESTING_SHARE = 0.7  # of the progress bar; scoring the edges takes the rest
 
 
 def network(
@@ -71,10 +77,10 @@ def network(
     check_number("fdr", fdr, 0, 1, above=True)
     method = make_method("aldg", rng=rng)
     expr = checked_matrix(X, method, None, names)
-    group = _network_group(expr.values, depth, _covariate_table(covariates, expr.n_cells), trust_values)
+    covariate_table = _checked_covariates(covariates, expr.n_cells)
+    group = _network_group(expr.values, depth, covariate_table, trust_values)
     with open_runner(n_jobs, client, "network") as runner:
-        edges = find_edges(group, runner.part(0.7), fdr=fdr, tested=expr.varying(), weighted=weighted)
-        scores = score_pairs(expr, method, runner.part(0.3), edges.first, edges.second)
+        edges, scores = _scored_edges(group, expr, method, fdr, weighted, runner)
     labels = np.arange(expr.values.shape[1]) if expr.names is None else expr.names
     return pd.DataFrame(
         {
@@ -90,17 +96,28 @@ def network(
     )
 
 
+def _scored_edges(
+    group: NetworkGroup, expr: Expression, method: Method, fdr: float, weighted: bool, runner: Runner
+) -> tuple[Edges, Array]:
+    """Return the edges among the genes that vary, and each edge's aLDG score."""
+    edges = find_edges(group, runner.part(_TESTING_SHARE), fdr=fdr, tested=expr.varying(), weighted=weighted)
+    scores = score_pairs(expr, method, runner.part(1 - _TESTING_SHARE), edges.first, edges.second)
+    return edges, scores
+
+
 def _network_group(
     values: sparse.csc_matrix, depth: Any, covariates: pd.DataFrame | None, trust_values: bool
 ) -> NetworkGroup:
+    """Return the matrix as the network sees it, and warn if something ties all its genes."""
     by_cell = values.tocsr()
     measured = measure_matrix(_source(by_cell, depth, trust_values), by_cell, covariates)
     group = NetworkGroup.of(measured, covariates, may_adjust=depth is not None)
-    if not trust_values and group.typical.shares_a_factor:
-        warn(
-            shared_factor(group.typical, "", "Pass the counts of all genes, their totals as `depth=`, or `covariates=`")
-        )
-    elif not trust_values and group.typical.shares_cells:
+    if trust_values:
+        return group
+    if group.typical.shares_a_factor:
+        remedy = "Pass the counts of all genes, their totals as `depth=`, or `covariates=`"
+        warn(shared_factor(group.typical, "", remedy))
+    elif group.typical.shares_cells:
         warn(SHARED_CELLS.format(""))
     return group
 
@@ -126,16 +143,20 @@ def _source(values: sparse.csr_matrix, depth: Any, trust_values: bool) -> Source
 
 
 def _checked_depth(depth: Any, n_cells: int) -> Array:
-    values = np.asarray(depth).ravel()
-    if values.shape != (n_cells,) or values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values >= 0)).all():
+    """Return each cell's total count as a float, or refuse what cannot be one."""
+    total = np.asarray(depth).ravel()
+    is_number_a_cell = total.shape == (n_cells,) and total.dtype.kind in "iuf"
+    if not is_number_a_cell or not np.isfinite(total).all() or total.min() < 0:
         raise ValueError(f'`depth` must be "auto", None, or a total count for each of the {n_cells} cells.')
-    return values.astype(float)
+    return total.astype(float)
 
 
-def _covariate_table(covariates: Any, n_cells: int) -> pd.DataFrame | None:
+def _checked_covariates(covariates: Any, n_cells: int) -> pd.DataFrame | None:
+    """Return cells x covariates, with integer codes as categories and the columns numbered, or refuse them."""
     if covariates is None:
         return None
     table = pd.DataFrame(covariates)
-    if len(table) != n_cells or any(is_missing(column).any() for _, column in table.items()):
+    columns = [column for _, column in table.items()]
+    if len(table) != n_cells or any(is_missing(column).any() for column in columns):
         raise ValueError(f"`covariates` must hold a value for each of the {n_cells} cells, none missing.")
-    return pd.DataFrame({index: as_covariate(column) for index, (_, column) in enumerate(table.items())})
+    return pd.DataFrame({number: as_covariate(column) for number, column in enumerate(columns)})

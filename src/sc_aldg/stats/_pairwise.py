@@ -108,5 +108,5 @@ def dependence(
     scorer = make_method(method, rng=rng, **settings)
     expr = checked_pair(x, y, scorer, strata, names)
     if not allow_large:
-        check_scoring_size(expr, scorer, 1)
+        check_scoring_size(expr, scorer, workers=1)
     return float(score_matrix(expr, scorer)[0, 1])

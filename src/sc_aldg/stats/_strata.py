@@ -1,3 +1,5 @@
+"""Strata from covariates, for the `strata` argument of the other functions."""
+
 from typing import Any
 
 from .. import _strata as strata
