@@ -21,7 +21,7 @@ for n_cells, side in [(100, 128), (1000, 96), (3000, 48), (10_000, 24), (30_000,
             model = Aldg().pass_seconds(pairs.load(genes))
             row, taken = {"cells": n_cells, "zeros": f"{zeros:.0%}", "strata": n_strata}, {}
             for kernel in model:
-                taken[kernel] = seconds(partial(Aldg().levels, pairs.tile(genes, kernel)[0]), 2) / max(
+                taken[kernel] = seconds(partial(Aldg().pair_thresholds, pairs.tile(genes, kernel)[0]), 2) / max(
                     1000 // n_cells, 5
                 )
                 row |= {

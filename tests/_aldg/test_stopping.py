@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sc_aldg._aldg.stopping import checks, sequential_pvalues
+from sc_aldg._aldg.stopping import check_schedule, sequential_pvalues
 
 
 def run(chance, n_perms=5000, fdr=0.05, **settings):
@@ -20,9 +20,9 @@ def run(chance, n_perms=5000, fdr=0.05, **settings):
 
 
 def test_the_schedule():
-    assert list(checks(1000)) == [(19, 4), (39, 3), (79, 3), (159, 2), (319, 2), (639, 1), (1000, 1)]
-    assert list(checks(39)) == [(19, 4), (39, 1)]
-    assert list(checks(5)) == [(5, 1)]
+    assert list(check_schedule(1000)) == [(19, 4), (39, 3), (79, 3), (159, 2), (319, 2), (639, 1), (1000, 1)]
+    assert list(check_schedule(39)) == [(19, 4), (39, 1)]
+    assert list(check_schedule(5)) == [(5, 1)]
 
 
 @pytest.mark.parametrize(("n_perms", "fdr"), [(5000, 0.05), (100, 0.05), (5000, 0.9)])
@@ -40,7 +40,7 @@ def test_it_stops_once_the_pairs_left_pass_unless_going_on_is_cheap():
     stopped, asked = run(chance)
     # 1/640 is the first p-value under 0.05 * 100 / 1000
     assert asked == [(1000, 0, 19), (100, 19, 39), (100, 39, 79), (100, 79, 159), (100, 159, 319), (100, 319, 639)]
-    assert stopped.n_perms == 639 and stopped.going.tolist() == list(range(100))
+    assert stopped.n_perms == 639 and stopped.active.tolist() == list(range(100))
     assert set(stopped.pval[:100]) == {1 / 640} and set(stopped.pval[100:]) == {1}
     assert run(chance, cheap_shuffles=100 * 640)[0].n_perms == 1279
 

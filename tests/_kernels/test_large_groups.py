@@ -41,8 +41,8 @@ def test_the_grid_counts_as_the_sweep_does(seed, n_strata):
     method = Aldg(bandwidth=(1, 0.1, 4, 1)[seed], rng=seed)
     genes = sort_genes(Expression(to_columns(X), strata=strata), method)
     grid, sweep = (Pairs.listed(*np.triu_indices(X.shape[1], 1)).tile(genes, kernel)[0] for kernel in (GRID, SWEEP))
-    level = method.levels(sweep)
-    np.testing.assert_allclose(method.levels(grid), level, atol=1e-8)
+    level = method.pair_thresholds(sweep)
+    np.testing.assert_allclose(method.pair_thresholds(grid), level, atol=1e-8)
     np.testing.assert_array_equal(method.observed(grid), method.observed(sweep))
     for bar in level, level / 3:
         expected = method.scores(sweep, bar, np.arange(7))
@@ -54,7 +54,7 @@ def test_listed_pairs_are_tiled_by_module_and_come_back_in_their_order(monkeypat
     rng = np.random.default_rng(0)
     module = rng.permutation(40) % 4
     first, second = rng.permutation(np.argwhere(np.triu(module[:, None] == module, 1))).T
-    assert np.count_nonzero(np.diff(module[matrix._partners_together(first, second, 40)])) == 3
+    assert np.count_nonzero(np.diff(module[matrix._order_by_partners(first, second, 40)])) == 3
     monkeypatch.setattr(matrix, "_LISTED_SIDE", 7)
     expr = Expression(to_columns(rng.normal(size=(80, 4))[:, module] + rng.normal(size=(80, 40))))
     scores = matrix.score_pairs(expr, Aldg(), INLINE, first, second)

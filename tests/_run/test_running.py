@@ -188,7 +188,7 @@ def test_scanpys_verbosity_and_jobs_are_followed(adata, monkeypatch):
     handler = logging.Handler()
     handler.emit = lambda record: said.append(f"{record.getMessage()} {record.deep or ''}")
     monkeypatch.setattr(sc.settings._root_logger, "handlers", [handler])
-    monkeypatch.setattr(runner, "ThreadPoolExecutor", lambda size, *rest: sizes.append(size) or real(size, *rest))
+    monkeypatch.setattr(runner, "ThreadPoolExecutor", lambda size, **rest: sizes.append(size) or real(size, **rest))
     tl.coexpression(adata, "kind")
     assert not said
     before = sc.settings.verbosity, sc.settings.n_jobs
@@ -207,7 +207,7 @@ def test_a_tile_carries_only_its_own_genes(adata, small_tiles, monkeypatch):
     sizes, real = [], Method.observed
 
     def spy(method, tile):
-        sizes.append(len(tile.genes.sizes))
+        sizes.append(tile.genes.n_genes)
         assert set(tile.first) | set(tile.second) == set(range(sizes[-1]))
         return real(method, tile)
 

@@ -1,4 +1,4 @@
-"""Score every pair of a group's genes."""
+"""Score the pairs of a group's genes: all of them as a matrix, or only those in a list."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,69 +11,109 @@ from .._counts.expression import Expression
 from .._kernels.aldg.pairs import file_scores
 from .._run.method import Method, sort_genes
 from .._run.runner import INLINE, Job, Runner
+from .._run.sorted_genes import SortedGenes
 from .._run.tiling import Pairs, tile_jobs
 from .._strata import members
 from .._typing import Array
 
-_LISTED_SIDE = 1024  # genes on a side of the blocks in which listed pairs are tiled
+# Listed pairs are tiled in square blocks with this many genes on a side, so that no genes x genes mask is needed
+_LISTED_SIDE = 1024
 
 
 def score_matrix(
     expr: Expression, method: Method, runner: Runner = INLINE, anchors: Array | None = None, dtype: Any = np.float64
 ) -> Array:
-    """Genes x genes, or anchors x genes. A gene against itself or a constant gene scores 0."""
+    """Return the score of every pair as genes x genes, or as anchors x genes if `anchors` gives some genes' positions.
+
+    A gene scores 0 against itself. A gene that is constant, or too rare for `min_detected`, scores 0 against all.
+    """
     genes = sort_genes(expr, method)
-    n_genes = len(genes.sizes)
-    rows = np.arange(n_genes) if anchors is None else anchors
-    row_of = np.full(n_genes, len(rows))  # a spare row takes what has none
-    row_of[rows] = np.arange(len(rows))
-    scores = np.zeros((len(rows) + 1, n_genes), dtype)
-    jobs = tile_jobs(method, genes, Pairs.among(genes, expr.scorable(method.min_detected), anchors), runner.workers)
-    for place, values in runner.run(method.observed, jobs):
-        file_scores(scores, row_of, place.genes, place.pairs, values)
-    return scores[:-1]
+    row_genes = np.arange(genes.n_genes) if anchors is None else anchors
+    n_rows = len(row_genes)
+
+    # A score is written to the rows of both its genes. Genes that have no row write to a spare one at the end.
+    scores = np.zeros((n_rows + 1, genes.n_genes), dtype)
+    row_of_gene = np.full(genes.n_genes, n_rows)
+    row_of_gene[row_genes] = np.arange(n_rows)
+
+    pairs = Pairs.among(genes, expr.scorable(method.min_detected), anchors)
+    jobs = tile_jobs(method, genes, pairs, runner.workers)
+    for placement, tile_scores in runner.run(method.observed, jobs):
+        file_scores(scores, row_of_gene, placement.genes, placement.pairs, tile_scores)
+    return scores[:n_rows]
 
 
 def score_pairs(expr: Expression, method: Method, runner: Runner, first: Array, second: Array) -> Array:
-    """The scores of distinct pairs of genes that vary, as `score_matrix` gives them. List the strongest first."""
-    if not len(first):
+    """Return the score of each pair of genes (first[k], second[k]), exactly as `score_matrix` gives it.
+
+    No pair may be listed twice, and no gene may be constant. It is fastest with the strongest pairs first.
+    """
+    if len(first) == 0:
         return np.zeros(0)
-    if expr.names is not None:  # unnamed twins are seeded by their order among all the genes
-        used, ends = np.unique([first, second], return_inverse=True)
-        expr = expr.of_genes(used)
-        first, second = ends.reshape(2, -1)
+
+    # Only the genes in the pairs need sorting. But identical genes without names are seeded by their order among all
+    # the genes, so there none can be dropped.
+    if expr.names is not None:
+        used_genes = np.union1d(first, second)
+        expr = expr.of_genes(used_genes)
+        first = np.searchsorted(used_genes, first)
+        second = np.searchsorted(used_genes, second)
     genes = sort_genes(expr, method)
-    n_genes = len(genes.sizes)
-    codes = _codes(first, second, n_genes)
-    order = np.argsort(codes)
-    line_up = _partners_together(first, second, n_genes)
-    rows, columns = np.sort(np.argsort(line_up)[[first, second]], axis=0)
-    block = np.unique(rows // _LISTED_SIDE * n_genes + columns // _LISTED_SIDE, return_inverse=True)[1]
 
-    def jobs() -> Iterator[Job]:
-        for part in members(block):
-            pairs = Pairs.listed(rows[part], columns[part])
-            pairs = replace(pairs, rows=line_up[pairs.rows], columns=line_up[pairs.columns])
-            for job in tile_jobs(method, genes, pairs, runner.workers):
-                yield job._replace(fraction=job.fraction * len(part) / len(first))
-
+    # Tiles give the pairs back in their own order, so each is looked up in the list by its code
+    codes = _pair_codes(first, second, genes.n_genes)
+    code_order = np.argsort(codes)
     scores = np.zeros(len(first))
-    for place, values in runner.run(method.observed, jobs()):
-        scores[order[np.searchsorted(codes, _codes(place.first, place.second, n_genes), sorter=order)]] = values
+    jobs = _listed_pair_jobs(method, genes, first, second, runner)
+    for placement, tile_scores in runner.run(method.observed, jobs):
+        tile_codes = _pair_codes(placement.first, placement.second, genes.n_genes)
+        places_in_list = code_order[np.searchsorted(codes, tile_codes, sorter=code_order)]
+        scores[places_in_list] = tile_scores
     return scores
 
 
-def _codes(first: Array, second: Array, n_genes: int) -> Array:
-    return np.asarray(np.minimum(first, second).astype(np.int64) * n_genes + np.maximum(first, second))
+def _pair_codes(first: Array, second: Array, n_genes: int) -> Array:
+    """Return an integer that identifies each pair, whichever of its genes comes first."""
+    lower_gene = np.minimum(first, second).astype(np.int64)
+    return np.asarray(lower_gene * n_genes + np.maximum(first, second))
 
 
-def _partners_together(first: Array, second: Array, n_genes: int) -> Array:
-    """The genes along a tree of the earliest pairs, which keeps a module's side by side.
+def _listed_pair_jobs(method: Method, genes: SortedGenes, first: Array, second: Array, runner: Runner) -> Iterator[Job]:
+    """Yield the jobs that score the listed pairs, with pairs that share genes in the same tiles as far as possible.
 
-    A tile prepares each of its genes once, and that costs about as much as a pair.
+    A tile prepares each of its genes once, which costs about as much as scoring a pair. So a tile should have many
+    pairs among few genes.
+    """
+    gene_order = _order_by_partners(first, second, genes.n_genes)
+    place_of_gene = np.argsort(gene_order)
+
+    # Each pair's row and column in the upper triangle of a genes x genes matrix in that order
+    rows = np.minimum(place_of_gene[first], place_of_gene[second])
+    columns = np.maximum(place_of_gene[first], place_of_gene[second])
+    _, block_of_pair = np.unique(rows // _LISTED_SIDE * genes.n_genes + columns // _LISTED_SIDE, return_inverse=True)
+
+    for in_block in members(block_of_pair):
+        pairs = Pairs.listed(rows[in_block], columns[in_block])
+        pairs = replace(pairs, rows=gene_order[pairs.rows], columns=gene_order[pairs.columns])  # from places to genes
+        block_share = len(in_block) / len(first)  # of the progress bar
+        for job in tile_jobs(method, genes, pairs, runner.workers):
+            yield job._replace(fraction=job.fraction * block_share)
+
+
+def _order_by_partners(first: Array, second: Array, n_genes: int) -> Array:
+    """Return the genes in an order that keeps partners close, so that a module's genes stand side by side.
+
+    The order is that of a depth-first walk through the spanning tree that prefers the pairs listed earliest.
     """
     from scipy.sparse.csgraph import depth_first_order, minimum_spanning_tree
 
-    ends = np.append(first, np.full(n_genes, n_genes)), np.append(second, np.arange(n_genes))  # a root joins all
-    graph = sparse.csr_matrix((np.arange(1.0, len(ends[0]) + 1), ends), (n_genes + 1,) * 2)
-    return np.asarray(depth_first_order(minimum_spanning_tree(graph), n_genes, False, False)[1:])
+    # One more node is linked to every gene, so that a single walk reaches all the parts of the graph
+    root = n_genes
+    link_starts = np.append(first, np.full(n_genes, root))
+    link_ends = np.append(second, np.arange(n_genes))
+    link_lengths = np.arange(1.0, len(link_starts) + 1)  # the root's links are the longest, and so a last resort
+    graph = sparse.csr_matrix((link_lengths, (link_starts, link_ends)), shape=(n_genes + 1, n_genes + 1))
+
+    tree = minimum_spanning_tree(graph)
+    walk = depth_first_order(tree, root, directed=False, return_predecessors=False)
+    return np.asarray(walk[1:])  # without the root

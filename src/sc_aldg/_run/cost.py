@@ -1,4 +1,7 @@
-"""What scoring a matrix will cost, from the method's own model. This backs the size refusal."""
+"""Estimate the time and memory that scoring a group will take, from the method's own model of its speed.
+
+The estimates decide whether a run is refused as too large, and how the progress bar is shared. They change no score.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,24 +10,41 @@ from .._typing import Array
 from .method import Method
 from .tile import Load
 
-_LISTED_SIDE, _PAIRS_A_ROW = 48, 6  # of a typical tile of edges
+# Time spent outside the kernels
+_NANOSECONDS_PER_PAIR = 100
+_NANOSECONDS_PER_ENTRY = 100  # an entry is a non-zero value
+
+_WORKING_BYTES_PER_ENTRY = 40
+_WORKING_BYTES_PER_SCORE = 13
+_STORED_BYTES_PER_SCORE = 8  # a float32 and its int32 index in a sparse matrix
+
+# The shape of a typical tile of a network's edges
+_EDGE_TILE_SIDE = 48
+_EDGE_TILE_PAIRS = 6 * _EDGE_TILE_SIDE
 
 
 class Cost(NamedTuple):
-    """Of one group."""
+    """The estimated cost of the work on one group."""
 
     seconds: float  # on one core
-    working_bytes: float  # while it runs
-    stored_bytes: float = 0
+    working_bytes: float  # freed when the work ends
+    stored_bytes: float = 0  # kept as results
 
     def then(self, other: "Cost") -> "Cost":
-        working = max(self.working_bytes, other.working_bytes)
-        return Cost(self.seconds + other.seconds, working, self.stored_bytes + other.stored_bytes)
+        """Return the cost of doing this work and then the other, which reuses the working memory."""
+        return Cost(
+            seconds=self.seconds + other.seconds,
+            working_bytes=max(self.working_bytes, other.working_bytes),
+            stored_bytes=self.stored_bytes + other.stored_bytes,
+        )
 
 
 @dataclass(frozen=True)
 class Workload:
-    """`n_rows` of `n_genes` genes against all of them."""
+    """The work of scoring `n_rows` of a group's `n_genes` genes against all of them.
+
+    `n_rows` is the number of anchors, or `n_genes` if all pairs are scored.
+    """
 
     method: Method
     n_rows: int
@@ -32,34 +52,66 @@ class Workload:
     density: float  # the share of values that are not 0
 
     def seconds(self, n_cells: int, strata: Array | None = None, passes: float | None = None) -> float:
-        """Core seconds for `passes` over this many cells; by default those that the scores take."""
-        pairs = self.n_rows * (self.n_genes - self.n_rows) + self.n_rows * (self.n_rows - 1) / 2
-        entries = self.density * n_cells
+        """Return the seconds that one core takes to score a group of `n_cells` cells.
+
+        `strata` gives each cell's stratum. `passes` is how often the cells of a pair are gone through: by default, as
+        often as a score takes.
+        """
+        n_pairs_with_other_genes = self.n_rows * (self.n_genes - self.n_rows)
+        n_pairs_among_rows = self.n_rows * (self.n_rows - 1) / 2
+        n_pairs = n_pairs_with_other_genes + n_pairs_among_rows
+        entries_per_gene = self.density * n_cells
         load = Load(
             n_cells=n_cells,
-            n_strata=1 if strata is None else int(strata.max()) + 1,
-            pairs=pairs,
-            rows=(self.n_rows + 1) // 2,
+            n_strata=_count_strata(strata),
+            pairs=n_pairs,
+            rows=(self.n_rows + 1) // 2,  # each pair is scored once, which leaves about half of the matrix
             columns=self.n_genes,
-            gene_entries=self.n_genes * entries,
-            pair_entries=2 * pairs * entries,
-            shared_entries=pairs * entries * self.density,
+            gene_entries=self.n_genes * entries_per_gene,
+            pair_entries=2 * n_pairs * entries_per_gene,
+            shared_entries=n_pairs * entries_per_gene * self.density,
         )
-        counting = min(self.method.pass_seconds(load).values()) * (passes or self.method.score_passes(load))
-        return counting + 1e-9 * (100 * pairs + 100 * load.gene_entries)
+        overhead_nanoseconds = _NANOSECONDS_PER_PAIR * n_pairs + _NANOSECONDS_PER_ENTRY * load.gene_entries
+        return self._kernel_seconds(load, passes) + 1e-9 * overhead_nanoseconds
 
     def listed_seconds(self, n_pairs: float, n_cells: int, strata: Array | None) -> float:
-        """The same for this many scattered pairs of such genes, as a network's edges are."""
-        entries, pairs = self.density * n_cells, _LISTED_SIDE * _PAIRS_A_ROW
-        n_strata, gene_entries = 1 if strata is None else int(strata.max()) + 1, 2 * _LISTED_SIDE * entries
-        sides = _LISTED_SIDE, _LISTED_SIDE
-        tile = Load(n_cells, n_strata, pairs, *sides, gene_entries, 2 * pairs * entries, pairs * entries * self.density)
-        counting = min(self.method.pass_seconds(tile).values()) * self.method.score_passes(tile)
-        return counting * n_pairs / pairs + 1e-7 * min(2 * n_pairs, self.n_genes) * entries
+        """Return the seconds that one core takes to score `n_pairs` scattered pairs, such as a network's edges."""
+        entries_per_gene = self.density * n_cells
+        typical_tile = Load(
+            n_cells=n_cells,
+            n_strata=_count_strata(strata),
+            pairs=_EDGE_TILE_PAIRS,
+            rows=_EDGE_TILE_SIDE,
+            columns=_EDGE_TILE_SIDE,
+            gene_entries=2 * _EDGE_TILE_SIDE * entries_per_gene,
+            pair_entries=2 * _EDGE_TILE_PAIRS * entries_per_gene,
+            shared_entries=_EDGE_TILE_PAIRS * entries_per_gene * self.density,
+        )
+        kernel_seconds = self._kernel_seconds(typical_tile) * n_pairs / _EDGE_TILE_PAIRS
+        n_genes_used = min(2 * n_pairs, self.n_genes)
+        overhead_seconds = _NANOSECONDS_PER_ENTRY / 1e9 * n_genes_used * entries_per_gene
+        return kernel_seconds + overhead_seconds
 
     def cost(self, n_cells: int, strata: Array | None = None, passes: float | None = None) -> Cost:
-        """With the memory of the genes and of the dense and the stored scores."""
-        scores = self.n_rows * self.n_genes
-        mirrored = 2 - self.n_rows / self.n_genes  # an anchor's score is stored in its column as well as its row
-        held = 40 * self.density * n_cells * self.n_genes
-        return Cost(self.seconds(n_cells, strata, passes), held + 13 * scores, 8 * scores * mirrored)
+        """Return the time and the memory that scoring a group takes. The arguments are those of `seconds`."""
+        n_scores = self.n_rows * self.n_genes
+        gene_bytes = _WORKING_BYTES_PER_ENTRY * self.density * n_cells * self.n_genes
+        # An anchor's scores are stored in its column as well as in its row
+        copies_per_score = 2 - self.n_rows / self.n_genes
+        return Cost(
+            seconds=self.seconds(n_cells, strata, passes),
+            working_bytes=gene_bytes + _WORKING_BYTES_PER_SCORE * n_scores,
+            stored_bytes=_STORED_BYTES_PER_SCORE * n_scores * copies_per_score,
+        )
+
+    def _kernel_seconds(self, load: Load, passes: float | None = None) -> float:
+        """Return the seconds that the method's fastest kernel takes for `passes` over the load."""
+        seconds_per_pass = min(self.method.pass_seconds(load).values())
+        return seconds_per_pass * (passes or self.method.score_passes(load))
+
+
+def _count_strata(strata: Array | None) -> int:
+    """Return the number of strata, given each cell's. A group that is not adjusted is one stratum."""
+    if strata is None:
+        return 1
+    return int(strata.max()) + 1

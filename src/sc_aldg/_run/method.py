@@ -1,4 +1,4 @@
-"""What the engine asks of a method."""
+"""The base class of all measures of dependence, and the step that prepares a group's genes for one."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -13,97 +13,146 @@ from .._kernels.aldg.windows import bandwidth_windows
 from .._kernels.entries import Entries
 from .._typing import Array
 from .seeds import gene_seeds
-from .sorted_genes import SortedGenes, fingerprints, sort_entries, stratum_order
+from .sorted_genes import SortedGenes, fingerprints, order_by_stratum, sort_entries
 from .tile import UNSHUFFLED, Kernel, Load, Tile
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
-    """A measure of dependence. Its fields are its settings, and its class variables its traits."""
+    """A measure of dependence between two genes.
 
-    name: ClassVar[str]
-    label: ClassVar[str]
-    signed: ClassVar[bool] = False
-    adjustable: ClassVar[bool] = False  # honours strata
-    uses_covariates: ClassVar[bool] = False  # its tiles carry the columns of `adjust_for`
+    The fields are the settings that a user may pass. The class variables say what the measure needs and can do. A
+    subclass must give `scores` and `pass_seconds`; the other methods have defaults that suit a measure with no
+    threshold.
+
+    A *pass* goes once through the cells of every pair in a tile, for the data as it stands or for one shuffle of it.
+    """
+
+    name: ClassVar[str]  # as passed to `method=`
+    label: ClassVar[str]  # as shown in figures
+    signed: ClassVar[bool] = False  # scores may be negative, as correlations are
+    adjustable: ClassVar[bool] = False  # it takes `adjust_for`
+    uses_covariates: ClassVar[bool] = False  # its tiles carry the columns of `adjust_for`, besides the strata
     counts_cells: ClassVar[bool] = False  # the score is the share of cells that have an edge
     has_network: ClassVar[bool] = False  # a run also tests every pair, and stores the supported edges
     fewest_cells: ClassVar[int] = 2
 
-    rng: int = 0
-    min_detected: int | str = 0
+    rng: int = 0  # the seed of the shuffles
+    min_detected: int | str = 0  # genes detected in fewer cells are not scored
+
+    # Scoring a tile
+
+    @abstractmethod
+    def scores(self, tile: Tile, thresholds: Array, shuffles: Array, /) -> Array:
+        """Return the scores of the tile's pairs under each shuffle, as shuffles x pairs.
+
+        `thresholds` are those of `pair_thresholds`, and hold for every shuffle. `shuffles` gives the shuffles by
+        number, and number 0 is the data as it stands.
+        """
+
+    def pair_thresholds(self, tile: Tile) -> Array:
+        """Return the threshold of each pair in the tile, or zeros if the method has none."""
+        return np.zeros(tile.n_pairs)
+
+    def observed(self, tile: Tile) -> Array:
+        """Return the score of each pair in the tile, on the data as it stands."""
+        thresholds = self.pair_thresholds(tile)
+        return self.scores(tile, thresholds, UNSHUFFLED)[0]
+
+    # What scoring costs
 
     @abstractmethod
     def pass_seconds(self, load: Load) -> dict[Kernel, float]:
-        """Core seconds of one pass over a block, by each kernel that can do it."""
-
-    @abstractmethod
-    def scores(self, tile: Tile, level: Array, shuffles: Array) -> Array:
-        """Shuffles x pairs, with each pair's level held fixed. Shuffle 0 is the data as it stands."""
-
-    def levels(self, tile: Tile) -> Array:
-        """Each pair's threshold, if the method has one."""
-        return np.zeros(len(tile.first))
-
-    def observed(self, tile: Tile) -> Array:
-        """Each pair's score."""
-        return self.scores(tile, self.levels(tile), UNSHUFFLED)[0]
+        """Return each kernel that can score these pairs, with the seconds that it takes for one pass on one core."""
 
     def score_passes(self, load: Load) -> int:
-        """The passes that a score takes, those for its threshold included."""
+        """Return the number of passes that a score takes, counting the shuffles that set its threshold."""
         return 1
 
+    # Preparing the genes
+
     def counted(self, values: sparse.csc_matrix) -> sparse.csc_matrix:
-        """The values that enter a score; the others are read as 0."""
+        """Return the values (cells x genes), with those that the method ignores set to 0."""
         return values
 
-    def fill_windows(self, genes: Entries, n_cells: int, widths: Array) -> None:
-        """Set each entry's window. Unnamed genes are seeded by these, so every method has them."""
-        bandwidth_windows(genes, n_cells, 1.0, widths)
+    def fill_windows(self, entries: Entries, n_cells: int, half_widths: Array) -> None:
+        """Fill in each entry's window (`entries.low` and `entries.high`) and each gene's half-width.
+
+        Even a measure that reads no windows needs them, because a gene with no name is seeded by its windows.
+        """
+        bandwidth = 1.0
+        bandwidth_windows(entries, n_cells, bandwidth, half_widths)
 
     @property
     def reads_values(self) -> bool:
-        """False if the windows say it all, so that tiles need not carry the values."""
+        """Whether scoring reads the values themselves. If it reads only the windows, tiles leave the values out."""
         return True
+
+    # What the checks of the input ask
 
     @property
     def follows_sd(self) -> bool:
-        """Whether a gene's windows widen with its sd, and so with one far outlier."""
+        """Whether a gene's windows widen with its standard deviation, and so with one far outlier."""
         return False
 
     @property
     def cannot_take_negatives(self) -> str | None:
-        """The setting that is undefined for negative values, if any."""
+        """The setting that is undefined for negative values, worded for a message, or None if there is none."""
         return None
 
+    # Reading the scores
+
     def strength(self, scores: Any) -> Any:
-        """What ranks scores: a correlation's size, and any other score itself."""
+        """Return the numbers by which scores are ranked: their absolute values if they are signed, else the scores."""
         return abs(scores) if self.signed else scores
 
     def is_hollow(self, score: Any, detected_a: Any, detected_b: Any, n_cells: int) -> Array:
-        """Which pairs of rare genes owe their score to the cells that express neither."""
+        """Return which pairs are hollow: of rare genes, with a score that is owed to the cells that express neither.
+
+        `detected_a` and `detected_b` are the numbers of cells that express each pair's two genes.
+        """
         return np.zeros(np.shape(score), bool)
 
 
 def sort_genes(expr: Expression, method: Method) -> SortedGenes:
-    n = expr.n_cells
-    if n < method.fewest_cells:
-        raise ValueError(f"method={method.name!r} needs at least {method.fewest_cells} cells, not {n}.")
-    position, bounds = stratum_order(expr)
+    """Return a group's genes ready to be scored by the method: sorted by value, with their windows and seeds."""
+    n_cells = expr.n_cells
+    if n_cells < method.fewest_cells:
+        raise ValueError(f"method={method.name!r} needs at least {method.fewest_cells} cells, not {n_cells}.")
+
+    cell_order = order_by_stratum(expr)
     values = method.counted(expr.values)
-    entries = sort_entries(tamed(values), position)
-    widths = np.zeros(len(entries.zero))
-    method.fill_windows(entries, n, widths)
-    if expr.seeds is not None:
-        entries.seed[:] = expr.seeds
-    else:
-        entries.seed[:] = gene_seeds(method.rng, fingerprints(entries, n) if expr.names is None else expr.names)
+    entries = sort_entries(tamed(values), cell_order.position)
+    half_widths = np.zeros(values.shape[1])
+    method.fill_windows(entries, n_cells, half_widths)
+    entries.seed[:] = _shuffle_seeds(expr, entries, method.rng)
     if not method.reads_values:
         entries = entries._replace(value=np.zeros(0))
+
     covariates = None
     if method.uses_covariates and expr.covariates is not None:
-        covariates = expr.covariates.iloc[np.argsort(position)].reset_index(drop=True)
-    runs = bounds
+        covariates = expr.covariates.iloc[cell_order.cells].reset_index(drop=True)
+
+    run_bounds = cell_order.bounds
     if expr.runs is not None:
-        runs = np.flatnonzero(np.diff(expr.runs[np.argsort(position)], prepend=-1, append=-1))
-    return SortedGenes(entries, widths, scale_exponents(values), bounds, runs, covariates)
+        run_of_cell = expr.runs[cell_order.cells]
+        # No run is numbered -1, so padding with it marks both ends as bounds
+        run_bounds = np.flatnonzero(np.diff(run_of_cell, prepend=-1, append=-1))
+
+    return SortedGenes(
+        entries=entries,
+        half_widths=half_widths,
+        exponents=scale_exponents(values),
+        bounds=cell_order.bounds,
+        runs=run_bounds,
+        covariates=covariates,
+    )
+
+
+def _shuffle_seeds(expr: Expression, entries: Entries, seed: int) -> Array:
+    """Return the seed of each gene's shuffles: that of a stored run, or else one from its name or its windows."""
+    if expr.seeds is not None:
+        return expr.seeds
+    if expr.names is not None:
+        return gene_seeds(seed, expr.names)
+    return gene_seeds(seed, fingerprints(entries, expr.n_cells))

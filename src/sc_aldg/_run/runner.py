@@ -1,4 +1,7 @@
-"""Run jobs on threads or on a Dask cluster, with a progress bar and prompt interruption."""
+"""Run jobs on threads or on a Dask cluster, with a progress bar, and stop promptly on Ctrl-C.
+
+A public function opens one runner with `open_runner`, and hands it, or parts of it, to the steps below.
+"""
 
 import os
 import sys
@@ -18,77 +21,98 @@ from tqdm import tqdm
 from .._messages import check_count
 from .blas import one_blas_thread
 
-PROGRESS_DELAY = 2.0
-_HEADCOUNT_SECONDS = 0.25
-_WAKE_SECONDS = 0.2  # lets Ctrl-C through on Windows
+PROGRESS_DELAY = 2.0  # in seconds; a shorter run shows no bar
+_SHORTEST_BAR = 1e-9  # the bar's length is a divisor, so it must stay above 0
+_HEADCOUNT_SECONDS = 0.25  # how long a count of a cluster's threads is reused
+_WAKE_SECONDS = 0.2  # no wait is longer, because on Windows Ctrl-C cannot interrupt one
+_JOBS_PER_WORKER = 2  # one that runs, and one that is ready to follow it
+
 Item = TypeVar("Item")
+
+# In a worker thread, `_thread.stop` is the event that says that its run has ended
 _thread = threading.local()
 
 
 class Job(NamedTuple):
-    arguments: tuple[Any, ...]  # all that a worker receives
-    label: Any  # stays behind, and comes back with the result
-    fraction: float  # of the work of its batch
+    """One call of a function on a worker."""
+
+    arguments: tuple[Any, ...]  # of the call; a worker receives nothing else
+    label: Any  # stays with the caller, and is handed back beside the result
+    fraction: float  # of the runner's work; over the jobs of one `Runner.run`, the fractions add up to 1
 
 
 @dataclass(frozen=True)
 class Runner:
-    """Without an executor, jobs run in the calling thread."""
+    """Runs jobs, and moves the progress bar as they finish.
 
-    executor: Executor | None = None
+    The bar starts with a length of 1, and each runner is to fill a stretch of it whose length is `share`. So a step
+    counts its own work from 0 to 1, and need not know how much of the whole run it is:
+
+    - `part(x)` returns a runner for x of this runner's stretch. It is how a step divides its work.
+    - `Job.fraction` is the fraction of the runner's stretch that fills when the job ends.
+    - `advance(x)` fills x of the runner's stretch at once, for work that was not done by jobs.
+    - `extra(x)` is `part(x)` for work that was not planned: it first makes the bar that much longer.
+
+    For example, with two groups of equal size::
+
+        group_runner = runner.part(1 / 2)             # half of the bar
+        group_runner.advance(0.2)                     # reading is done: the bar is at 10%
+        scoring = group_runner.part(0.8)              # the next 40% of the bar
+        results = scoring.in_order(score, four_jobs)  # each has the fraction 1/4 and adds 10%, which ends at 50%
+
+    An x above 1 is allowed, as for a runner that stands for one second of estimated work. All these numbers move the
+    bar and nothing else.
+    """
+
+    executor: Executor | None = None  # without one, jobs run in the calling thread and move no bar
     count_workers: Callable[[], int] = lambda: 1
-    progress: Any = None
-    is_remote: bool = False
+    progress: Any = None  # the tqdm bar, which all parts of a runner have in common
+    is_remote: bool = False  # the executor is a Dask cluster's
     share: float = 1.0
 
     @property
     def workers(self) -> int:
-        """As of now: a cluster's come and go."""
+        """The number of threads that run jobs at this moment. A cluster's workers may come and go."""
         return self.count_workers()
 
     def part(self, share: float) -> "Runner":
-        """The same runner, for a batch that is this share of its work."""
+        """Return a runner with the same workers, for a step that is `share` of this runner's work."""
         return replace(self, share=self.share * share)
 
     def extra(self, share: float) -> "Runner":
-        """The same for a batch that was not planned. A negative share gives back what will not be needed."""
+        """Lengthen the bar by `share` of this runner's work, and return a runner for that unplanned step.
+
+        A negative `share` shortens the bar, for planned work that will not be needed.
+        """
         if self.progress is not None:
-            self.progress.total = max(self.progress.total + self.share * share, self.progress.n, 1e-9)
+            length = self.progress.total + self.share * share
+            filled = self.progress.n
+            self.progress.total = max(length, filled, _SHORTEST_BAR)
         return self.part(share)
 
     def advance(self, fraction: float = 1) -> None:
-        """Count this fraction of its work as done."""
+        """Count a further `fraction` of this runner's work as done. The bar never passes its end."""
         if self.progress is not None:
-            self.progress.update(min(self.share * fraction, self.progress.total - self.progress.n))
-
-    def ahead(self, items: Iterable[Item]) -> Iterator[Item]:
-        """Each item is made on one of the threads while the one before it is used. Making them must not warn."""
-        waiting = iter(items)
-        if self.executor is None or self.is_remote or self.workers == 1:
-            yield from waiting
-            return
-        coming = self.executor.submit(list, islice(waiting, 1))
-        while True:
-            while not coming.done():
-                with suppress(TimeoutError):
-                    coming.exception(_WAKE_SECONDS)
-            if not (made := coming.result()):
-                return
-            coming = self.executor.submit(list, islice(waiting, 1))
-            yield made.pop()
+            unfilled = self.progress.total - self.progress.n
+            self.progress.update(min(self.share * fraction, unfilled))
 
     def run(self, function: Callable[..., Any], jobs: Iterable[Job]) -> Iterator[tuple[Any, Any]]:
-        """Yield labels and results as they finish. Only a few jobs exist at a time."""
+        """Call `function(*job.arguments)` for each job, and yield `(job.label, result)` in the order of finishing.
+
+        Jobs are taken from `jobs` only as the workers need them, so with a generator few are in memory at a time.
+        """
         if self.executor is None:
             for job in jobs:
                 checkpoint()
                 yield job.label, function(*job.arguments)
             return
+
         waiting = iter(jobs)
         running: dict[Future[Any], Job] = {}
         try:
             while True:
-                for job in islice(waiting, max(2 * self.workers - len(running), 0)):
+                n_free_places = max(_JOBS_PER_WORKER * self.workers - len(running), 0)
+                for job in islice(waiting, n_free_places):
                     running[self.executor.submit(function, *job.arguments)] = job
                 if not running:
                     return
@@ -97,84 +121,144 @@ class Runner:
                     self.advance(job.fraction)
                     yield job.label, future.result()
         finally:
+            # Jobs are left only after an error or an interrupt, or if the caller stopped reading
             for future in running:
                 future.cancel()
 
     def in_order(self, function: Callable[..., Item], jobs: Iterable[Job]) -> list[Item]:
-        """All the results, in the jobs' order and without their labels."""
-        results = dict(self.run(function, (job._replace(label=at) for at, job in enumerate(jobs))))
-        return [results[at] for at in range(len(results))]
+        """Run all the jobs, and return their results in the order of the jobs. Their labels are ignored."""
+        numbered_jobs = (job._replace(label=number) for number, job in enumerate(jobs))
+        results = dict(self.run(function, numbered_jobs))
+        return [results[number] for number in range(len(results))]
+
+    def ahead(self, items: Iterable[Item]) -> Iterator[Item]:
+        """Yield the items of a lazy iterable, making the next on a worker thread while the caller uses the last.
+
+        Making an item must not warn, since a warning from a worker thread cannot point at the user's line.
+        """
+        waiting = iter(items)
+        if self.executor is None or self.is_remote or self.workers == 1:
+            yield from waiting
+            return
+
+        future = self.executor.submit(_take_next, waiting)
+        while True:
+            next_item = _wait_for_result(future)
+            if not next_item:
+                return
+            future = self.executor.submit(_take_next, waiting)
+            # Popping leaves no reference here, so the caller can free the item
+            yield next_item.pop()
 
 
-INLINE = Runner()
+INLINE = Runner()  # runs jobs one by one in the calling thread, as work inside another job must
+
+
+@contextmanager
+def open_runner(n_jobs: int | None, client: Any = None, title: str = "aLDG") -> Iterator[Runner]:
+    """Provide a runner on `n_jobs` threads, or on the cluster of a Dask `client`, with a bar labelled `title`.
+
+    An error or Ctrl-C leaves the `with` block at once. Threads that are in a job stop at their next `checkpoint`.
+    """
+    n_workers = count_workers(n_jobs, client)
+    with ExitStack() as stack:
+        stack.enter_context(one_blas_thread())
+        progress = stack.enter_context(_progress_bar(title))
+
+        if client is None:
+            stop = threading.Event()
+            stack.callback(stop.set)
+            executor = ThreadPoolExecutor(
+                n_workers, thread_name_prefix="sc_aldg", initializer=_set_stop_event, initargs=(stop,)
+            )
+            runner = Runner(executor, count_workers=lambda: n_workers, progress=progress)
+        else:
+            # Jobs are large on purpose: they carry their genes, so the scheduler can rerun those of a worker that dies
+            stack.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", "Sending large graph")
+            executor = client.get_executor(pure=False)
+            runner = Runner(executor, count_workers=_cluster_thread_counter(client), progress=progress, is_remote=True)
+
+        try:
+            yield runner
+        except BaseException:
+            executor.shutdown(wait=False)
+            raise
+        executor.shutdown()
 
 
 def checkpoint() -> None:
-    """End a worker thread's job early if its run was interrupted."""
+    """Raise CancelledError in a worker thread whose run was interrupted. Long jobs call this between their steps."""
     if hasattr(_thread, "stop") and _thread.stop.is_set():
         raise CancelledError
 
 
 def count_workers(n_jobs: int | None, client: Any = None) -> int:
+    """Check `n_jobs` and `client`, and return the number of threads that they give. None or -1 means every core."""
     if client is not None:
         if not hasattr(client, "get_executor"):
             raise TypeError(f"`client` must be a dask.distributed.Client, not {type(client).__name__}.")
         if n_jobs is not None:
             raise ValueError("Pass `n_jobs` or `client`, not both: a cluster uses all its workers' threads.")
-        return max(sum(client.nthreads().values()), 1)
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        n_threads: int = sum(client.nthreads().values())
+        return max(n_threads, 1)  # the cluster's workers may not have started yet
     if n_jobs is None or n_jobs == -1:
-        return allowed
+        return _count_usable_cores()
     check_count("n_jobs", n_jobs)
     return int(n_jobs)
 
 
-def _headcount(client: Any) -> Callable[[], int]:
-    """Count a cluster's threads, asking the scheduler no more than a few times a second."""
+def _count_usable_cores() -> int:
+    """Return the number of cores that this process may use, which on a shared machine can be fewer than it has."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
-    @lru_cache(1)
-    def count(moment: int) -> int:
+
+def _cluster_thread_counter(client: Any) -> Callable[[], int]:
+    """Return a function that counts a cluster's threads, and asks the scheduler only a few times a second."""
+
+    @lru_cache(maxsize=1)
+    def count_in_interval(interval: int) -> int:
+        """Ask the scheduler. The argument is only the cache's key, so an answer lasts until the interval ends."""
         return count_workers(None, client)
 
-    return lambda: count(int(time.monotonic() / _HEADCOUNT_SECONDS))
+    return lambda: count_in_interval(int(time.monotonic() / _HEADCOUNT_SECONDS))
+
+
+def _set_stop_event(stop: threading.Event) -> None:
+    """Give a new worker thread the event that `checkpoint` looks at."""
+    _thread.stop = stop
+
+
+def _take_next(items: Iterator[Item]) -> list[Item]:
+    """Return the next item in a list of one, or an empty list if there is none. An item may itself be None."""
+    return list(islice(items, 1))
+
+
+def _wait_for_result(future: Future[Item]) -> Item:
+    """Return the result of a future, waking up now and then to let Ctrl-C through."""
+    while not future.done():
+        with suppress(TimeoutError):
+            future.exception(timeout=_WAKE_SECONDS)
+    return future.result()
+
+
+def _progress_bar(title: str) -> Any:
+    """Return a tqdm bar of length 1, which shows only in a long run that someone is watching."""
+    return tqdm(
+        total=1.0,
+        desc=title,
+        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left",
+        delay=PROGRESS_DELAY,
+        smoothing=0,  # the time left follows from the mean speed of the whole run
+        leave=False,
+        disable=not _is_watched(),
+    )
 
 
 def _is_watched() -> bool:
-    """True in a terminal or a notebook, false in a log."""
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-
-
-@contextmanager
-def open_runner(n_jobs: int | None, client: Any = None, title: str = "aLDG") -> Iterator[Runner]:
-    workers = count_workers(n_jobs, client)
-    with ExitStack() as stack:
-        stack.enter_context(one_blas_thread())
-        layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
-        progress = stack.enter_context(
-            tqdm(
-                total=1.0,
-                desc=title,
-                bar_format=layout,
-                delay=PROGRESS_DELAY,
-                smoothing=0,
-                leave=False,
-                disable=not _is_watched(),
-            )
-        )
-        if client is not None:
-            # Jobs carry their genes, so the scheduler can rerun those of a worker that dies
-            stack.enter_context(warnings.catch_warnings())
-            warnings.filterwarnings("ignore", "Sending large graph")
-            executor = client.get_executor(pure=False)
-        else:
-            stop = threading.Event()
-            executor = ThreadPoolExecutor(workers, "sc_aldg", setattr, (_thread, "stop", stop))
-            stack.callback(stop.set)
-        try:
-            yield Runner(
-                executor, _headcount(client) if client is not None else lambda: workers, progress, client is not None
-            )
-        except BaseException:
-            executor.shutdown(wait=False)
-            raise
-        executor.shutdown()
+    """Return True in a notebook or a terminal, and False if the output goes to a log."""
+    if "ipykernel" in sys.modules:
+        return True
+    return bool(sys.stderr and sys.stderr.isatty())

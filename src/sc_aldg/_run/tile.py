@@ -1,4 +1,4 @@
-"""A tile: some pairs with all that it takes to score them, so that it can travel to a worker."""
+"""A tile of pairs, the ways to compute one, and the summary of it from which their speed is estimated."""
 
 import math
 from dataclasses import dataclass
@@ -9,46 +9,54 @@ import numpy as np
 from .._typing import Array
 from .sorted_genes import SortedGenes
 
-UNSHUFFLED = np.zeros(1, np.int64)
+UNSHUFFLED = np.zeros(1, np.int64)  # a list of shuffles that has only number 0, the data as it stands
 
 
 class Load(NamedTuple):
-    """A block of pairs, as a cost model sees it. An entry is a non-zero value."""
+    """The numbers that decide how long a block of pairs takes to score. An entry is a non-zero value."""
 
     n_cells: int
     n_strata: int
-    pairs: float
-    rows: int  # genes on either side
-    columns: int
-    gene_entries: float  # summed over the genes
-    pair_entries: float  # summed over both genes of every pair
-    shared_entries: float  # cells expected to be non-zero in both genes, summed over the pairs
-    by_cell: bool = False  # whether each cell's result is wanted
+    pairs: float  # the number of pairs
+    rows: int  # the number of genes that come first in a pair
+    columns: int  # the number of genes that come second in a pair
+    gene_entries: float  # the entries of the rows and the columns, each counted once
+    pair_entries: float  # the entries of both genes, summed over the pairs
+    shared_entries: float  # the cells expected to be non-zero in both genes, summed over the pairs
+    by_cell: bool = False  # whether a result is wanted for each cell, besides the score
 
     @property
     def shared_per_pair(self) -> float:
+        """The number of cells expected to be non-zero in both genes of an average pair."""
         return self.shared_entries / max(self.pairs, 1)
 
 
 class Kernel:
-    """One way to compute a tile, with the shape of tile that suits it."""
+    """One way to compute a tile. It tells the tiling what shape of tile suits it, and how much memory it needs."""
 
     name: ClassVar[str]
-    holds_every_cell: ClassVar[bool] = False  # of every gene, zeros included
-    band: ClassVar[int] = 1  # pairs are listed in bands of this many first genes
+    holds_every_cell: ClassVar[bool] = False  # its memory grows with genes x cells, and not only with the entries
+    band: ClassVar[int] = 1  # it wants its pairs listed in bands of this many rows, and inside a band by column
 
     def widest(self, n_cells: int, n_strata: int) -> float:
-        """The most genes on a side of a tile."""
+        """Return the most genes that a tile should have on either side."""
         return math.inf
 
     def entry_bytes(self, n_cells: int, n_strata: int) -> float:
-        """What a tile holds for each entry while it runs."""
+        """Return the bytes of memory that each entry of a tile takes while the tile is computed."""
         return 28 + 4 * n_strata
 
 
 @dataclass(frozen=True)
 class Tile:
-    genes: SortedGenes
-    first: Array  # int32 positions in `genes`
-    second: Array
+    """Some pairs of genes with all that it takes to score them, so that they can be sent to a worker."""
+
+    genes: SortedGenes  # only those that the pairs use
+    first: Array  # each pair's first gene, as an int32 position in `genes`
+    second: Array  # each pair's second gene
     kernel: Kernel
+
+    @property
+    def n_pairs(self) -> int:
+        """The number of pairs in the tile."""
+        return len(self.first)

@@ -1,9 +1,14 @@
-"""Cut a set of pairs into tiles. One tiling serves threads and Dask."""
+"""Cut a set of pairs into tiles, each with the kernel that is fastest for it. Threads and Dask use the same tiling.
+
+The pairs start as one block of rows x columns. The costliest block is halved again and again, until every block is
+quick enough and small enough to be a tile. How pairs are tiled changes the speed, and no result.
+"""
 
 import heapq
+import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -16,139 +21,240 @@ from .sorted_genes import SortedGenes
 from .tile import Kernel, Load, Tile
 
 LONGEST_TILE_SECONDS = 1.0  # bounds the wait after Ctrl-C
-SHORTEST_TILE_SECONDS = 0.01
+SHORTEST_TILE_SECONDS = 0.01  # a quicker tile is not split just to share it among workers
 TILE_BYTES = 100e6
 TILE_PAIRS = 2**17
-_GRAIN = 256  # kernels that take many genes at once want sides that are multiples of this
+
+_TILES_PER_WORKER = 1.5  # the work that is left is cut into at least this many tiles for each worker
+_DENSE_BYTES = 32  # for each gene and cell, where a tile holds every cell
+_SIDE_MULTIPLE = 256  # kernels that take many genes at once are fastest on sides that are multiples of this
+_NEARLY_FULL = 0.9  # a block is nearly full if more than this share of its pairs are wanted
 
 
 class Placement(NamedTuple):
-    """Where a tile's genes and pairs stand among all the genes."""
+    """Where a tile's genes and pairs stand among all the genes, which tells the caller where its results belong."""
 
-    genes: Array
-    pairs: Array  # two lines of positions in `genes`
-    seconds: float = 0.0  # estimated, for the passes that were planned
+    genes: Array  # the tile's genes, as positions among all the genes
+    pairs: Array  # 2 x pairs: `Tile.first` above `Tile.second`, which are positions in `genes`
+    seconds: float = 0.0  # the tile's estimated time, for the passes that were planned
 
     @property
     def first(self) -> Array:
+        """Each pair's first gene, as a position among all the genes."""
         return np.take(self.genes, self.pairs[0])
 
     @property
     def second(self) -> Array:
+        """Each pair's second gene, as a position among all the genes."""
         return np.take(self.genes, self.pairs[1])
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """The pairs (rows[i], columns[j]) for which `wanted[i, j]` holds."""
+    """A set of pairs of genes, as a block: it has the pair (rows[i], columns[j]) wherever `wanted[i, j]` is True."""
 
-    rows: Array
+    rows: Array  # positions among the sorted genes
     columns: Array
-    wanted: Array
+    wanted: Array  # boolean, rows x columns
 
     @classmethod
     def among(cls, genes: SortedGenes, scored: Array, anchors: Array | None = None) -> "Pairs":
-        """Each pair of scored genes once; with anchors, only the pairs that have one."""
-        # Genes of like sparsity share tiles, so each tile gets the kernel that suits it
-        columns = np.argsort(genes.sizes, kind="stable")
-        rows = columns = columns[scored[columns]]
-        if anchors is not None:
-            is_anchor = np.isin(columns, anchors)
-            rows = columns[is_anchor]
-            columns = np.concatenate([rows, columns[~is_anchor]])
-        return cls(rows, columns, np.arange(len(rows))[:, None] < np.arange(len(columns)))
+        """Return each pair of scored genes once, or with `anchors` only the pairs that include an anchor.
+
+        `scored` is a mask over the genes, and `anchors` are positions among them.
+        """
+        # In this order genes of like sparsity share tiles, so each tile can have the kernel that suits it
+        by_sparsity = np.argsort(genes.entries_per_gene, kind="stable")
+        scored_genes = by_sparsity[scored[by_sparsity]]
+        if anchors is None:
+            rows = scored_genes
+            columns = scored_genes
+        else:
+            is_anchor = np.isin(scored_genes, anchors)
+            rows = scored_genes[is_anchor]
+            columns = np.concatenate([rows, scored_genes[~is_anchor]])
+        # The columns begin with the rows, so each pair stands exactly once above the diagonal
+        above_diagonal = np.arange(len(rows))[:, None] < np.arange(len(columns))
+        return cls(rows, columns, above_diagonal)
 
     @classmethod
     def listed(cls, first: Array, second: Array) -> "Pairs":
-        rows, row = np.unique(first, return_inverse=True)
-        columns, column = np.unique(second, return_inverse=True)
+        """Return the pairs (first[k], second[k])."""
+        rows, row_of_pair = np.unique(first, return_inverse=True)
+        columns, column_of_pair = np.unique(second, return_inverse=True)
         wanted = np.zeros((len(rows), len(columns)), bool)
-        wanted[row, column] = True
+        wanted[row_of_pair, column_of_pair] = True
         return cls(rows, columns, wanted)
 
     @classmethod
     def first_two(cls) -> "Pairs":
+        """Return the one pair of genes 0 and 1."""
         return cls.listed(np.array([0]), np.array([1]))
 
-    def halves(self) -> list["Pairs"]:
+    def halves(self) -> tuple["Pairs", "Pairs"]:
+        """Return the two blocks that result from cutting the longer side near its middle."""
         if len(self.rows) >= len(self.columns):
-            cut = _middle(len(self.rows))
-            return [Pairs(self.rows[s], self.columns, self.wanted[s]) for s in (slice(cut), slice(cut, None))]
-        cut = _middle(len(self.columns))
-        return [Pairs(self.rows, self.columns[s], self.wanted[:, s]) for s in (slice(cut), slice(cut, None))]
+            cut = _place_to_cut(len(self.rows))
+            top = Pairs(self.rows[:cut], self.columns, self.wanted[:cut])
+            bottom = Pairs(self.rows[cut:], self.columns, self.wanted[cut:])
+            return top, bottom
+        cut = _place_to_cut(len(self.columns))
+        left = Pairs(self.rows, self.columns[:cut], self.wanted[:, :cut])
+        right = Pairs(self.rows, self.columns[cut:], self.wanted[:, cut:])
+        return left, right
 
     def load(self, genes: SortedGenes) -> Load:
-        by_row, by_column = self.wanted.sum(axis=1, dtype=np.int32), self.wanted.sum(axis=0, dtype=np.int32)
-        rows, columns = genes.sizes[self.rows], genes.sizes[self.columns]
-        pairs, first, second = float(by_row.sum()), float(by_row @ rows), float(by_column @ columns)
+        """Return the numbers from which the time to score these pairs is estimated."""
+        pairs_per_row = self.wanted.sum(axis=1, dtype=np.int32)
+        pairs_per_column = self.wanted.sum(axis=0, dtype=np.int32)
+        n_pairs = float(pairs_per_row.sum())
+
+        entries_per_row = genes.entries_per_gene[self.rows]
+        entries_per_column = genes.entries_per_gene[self.columns]
+        gene_entries = entries_per_row[pairs_per_row > 0].sum() + entries_per_column[pairs_per_column > 0].sum()
+
+        # The entries of the first gene, and of the second, summed over the pairs
+        first_entries = float(pairs_per_row @ entries_per_row)
+        second_entries = float(pairs_per_column @ entries_per_column)
+        # Independent genes with a and b entries share a * b / n cells. Here a and b are the means over the pairs.
+        shared_entries = first_entries * second_entries / max(n_pairs, 1) / genes.n_cells
+
         return Load(
-            genes.n_cells,
-            genes.n_strata,
-            pairs,
-            int(np.count_nonzero(by_row)),
-            int(np.count_nonzero(by_column)),
-            float(rows[by_row > 0].sum() + columns[by_column > 0].sum()),
-            first + second,
-            first * second / max(pairs, 1) / genes.n_cells,
+            n_cells=genes.n_cells,
+            n_strata=genes.n_strata,
+            pairs=n_pairs,
+            rows=int(np.count_nonzero(pairs_per_row)),
+            columns=int(np.count_nonzero(pairs_per_column)),
+            gene_entries=float(gene_entries),
+            pair_entries=first_entries + second_entries,
+            shared_entries=shared_entries,
         )
 
-    def _is_triangle(self) -> bool:
-        return bool((self.wanted[:, :-1] <= self.wanted[:, 1:]).all())
-
     def tile(self, genes: SortedGenes, kernel: Kernel) -> tuple[Tile, Placement]:
+        """Return these pairs as one tile, which has a copy of only the genes that they use, and its placement."""
         band = kernel.band
-        if band > 1 and self.wanted.mean() <= 0.9 and not self._is_triangle():
-            band = len(self.rows)  # a sparse list needs a taller band to fill the kernel's groups
-        used = np.union1d(self.rows[self.wanted.any(axis=1)], self.columns[self.wanted.any(axis=0)]).astype(np.int64)
-        rows, columns = np.searchsorted(used, self.rows), np.searchsorted(used, self.columns)
-        pairs = list_pairs(np.ascontiguousarray(self.wanted), band, rows, columns)
-        return Tile(genes.take(used), pairs[0], pairs[1], kernel), Placement(used, pairs)
+        if band > 1 and self._is_scattered():
+            # The kernel takes several pairs of one column at a time, and a short band would seldom have that many
+            band = len(self.rows)
+
+        used_rows = self.rows[self.wanted.any(axis=1)]
+        used_columns = self.columns[self.wanted.any(axis=0)]
+        tile_genes = np.union1d(used_rows, used_columns).astype(np.int64)
+        rows_in_tile = np.searchsorted(tile_genes, self.rows)
+        columns_in_tile = np.searchsorted(tile_genes, self.columns)
+
+        pairs = list_pairs(np.ascontiguousarray(self.wanted), band, rows_in_tile, columns_in_tile)
+        first, second = pairs
+        return Tile(genes.take(tile_genes), first, second, kernel), Placement(tile_genes, pairs)
+
+    def _is_scattered(self) -> bool:
+        """Return whether the wanted pairs neither fill the block nor form a triangle, as those at the diagonal do."""
+        if self.wanted.mean() > _NEARLY_FULL:
+            return False
+        # In a triangle, every pair to the right of a wanted one is wanted too
+        is_triangle = (self.wanted[:, :-1] <= self.wanted[:, 1:]).all()
+        return not is_triangle
 
 
-def _middle(size: int) -> int:
-    return size // 2 if size <= _GRAIN else max(round(size / 2 / _GRAIN), 1) * _GRAIN
+class _Block(NamedTuple):
+    """A candidate for a tile: some pairs, with their fastest kernel and its estimated time for all the passes."""
+
+    pairs: Pairs
+    load: Load
+    kernel: Kernel
+    seconds: float
 
 
 def tile_jobs(
     method: Method, genes: SortedGenes, pairs: Pairs, workers: int, passes: int | None = None, bytes_per_pair: int = 0
 ) -> Iterator[Job]:
-    """Jobs whose argument is a tile and whose label is its placement.
+    """Yield a job for each tile of the pairs. Its one argument is the `Tile`, and its label is the `Placement`.
 
-    `passes` over each tile are expected; by default, those that its scores take. `bytes_per_pair` are those of
-    results by cell.
+    `passes` is how often the job will go through each pair's cells: by default, as often as a score takes.
+    `bytes_per_pair` is above 0 if the job gives results for each cell, and is then the memory of one pair's results.
+
+    A tile's genes are copied only when its job is asked for.
     """
-    tickets = count()
-    queue: list[tuple[float, int, Kernel, Load, Pairs]] = []  # the costliest block first
-
-    def enqueue(block: Pairs) -> float:
-        if not (load := block.load(genes)._replace(by_cell=bytes_per_pair > 0)).pairs:
-            return 0.0
-        kernel, seconds = choose_kernel(load, method)
-        seconds *= passes or method.score_passes(load)
-        heapq.heappush(queue, (-seconds, next(tickets), kernel, load, block))
-        return seconds
-
-    remaining = enqueue(pairs)
-    plan = []
-    while queue:
-        negative, _, kernel, load, block = heapq.heappop(queue)
-        # Large tiles are the most efficient, and small ones at the end keep every worker busy
-        fair = max(remaining / (1.5 * workers), SHORTEST_TILE_SECONDS) if workers > 1 else np.inf
-        memory = load.gene_entries * kernel.entry_bytes(load.n_cells, load.n_strata) + load.pairs * bytes_per_pair
-        if kernel.holds_every_cell or bytes_per_pair:
-            memory += (load.rows + load.columns) * load.n_cells * 32
-        too_wide = max(load.rows, load.columns) > kernel.widest(load.n_cells, load.n_strata)
-        too_long = -negative > min(fair, LONGEST_TILE_SECONDS)
-        if load.pairs > 1 and (too_long or too_wide or memory > TILE_BYTES or load.pairs > TILE_PAIRS):
-            remaining += sum(enqueue(half) for half in block.halves())
-        else:
-            plan.append((-negative, kernel, block))
-        remaining += negative
-    total = sum(seconds for seconds, _, _ in plan)
-    for seconds, kernel, block in plan:
-        tile, placement = block.tile(genes, kernel)
-        yield Job((tile,), placement._replace(seconds=seconds), seconds / total)
+    blocks = _cut_into_blocks(method, genes, pairs, workers, passes, bytes_per_pair)
+    total_seconds = sum(block.seconds for block in blocks)
+    for block in blocks:
+        tile, placement = block.pairs.tile(genes, block.kernel)
+        yield Job(
+            arguments=(tile,),
+            label=placement._replace(seconds=block.seconds),
+            fraction=block.seconds / total_seconds,
+        )
 
 
 def choose_kernel(load: Load, method: Method) -> tuple[Kernel, float]:
-    return min(method.pass_seconds(load).items(), key=lambda option: option[1])
+    """Return the method's fastest kernel for a load, and the seconds that it takes for one pass."""
+    seconds_by_kernel = method.pass_seconds(load)
+    fastest = min(seconds_by_kernel, key=lambda kernel: seconds_by_kernel[kernel])
+    return fastest, seconds_by_kernel[fastest]
+
+
+def _cut_into_blocks(
+    method: Method, genes: SortedGenes, pairs: Pairs, workers: int, passes: int | None, bytes_per_pair: int
+) -> list[_Block]:
+    """Return blocks that are each fit to be a tile, roughly the costliest first. The arguments are `tile_jobs`'s."""
+    # A heap gives its smallest item first, so its key is minus the time. The serial number settles ties.
+    queue: list[tuple[float, int, _Block]] = []
+    serial_numbers = itertools.count()
+
+    def enqueue(block_pairs: Pairs) -> float:
+        """Add these pairs to the queue as a block, unless there are none, and return their estimated seconds."""
+        load = block_pairs.load(genes)._replace(by_cell=bytes_per_pair > 0)
+        if load.pairs == 0:
+            return 0.0
+        kernel, seconds_per_pass = choose_kernel(load, method)
+        seconds = seconds_per_pass * (passes or method.score_passes(load))
+        heapq.heappush(queue, (-seconds, next(serial_numbers), _Block(block_pairs, load, kernel, seconds)))
+        return seconds
+
+    blocks = []
+    queued_seconds = enqueue(pairs)
+    while queue:
+        _, _, block = heapq.heappop(queue)
+        if _needs_cutting(block, _most_tile_seconds(queued_seconds, workers), bytes_per_pair):
+            first_half, second_half = block.pairs.halves()
+            queued_seconds += enqueue(first_half) + enqueue(second_half)
+        else:
+            blocks.append(block)
+        queued_seconds -= block.seconds
+    return blocks
+
+
+def _most_tile_seconds(seconds_left: float, workers: int) -> float:
+    """Return how long the next tile may take, given the estimated time of all the work that has no tile yet.
+
+    Large tiles are the most efficient, but small ones at the end keep every worker busy.
+    """
+    fair_seconds = math.inf
+    if workers > 1:
+        fair_seconds = max(seconds_left / (_TILES_PER_WORKER * workers), SHORTEST_TILE_SECONDS)
+    return min(fair_seconds, LONGEST_TILE_SECONDS)
+
+
+def _needs_cutting(block: _Block, most_seconds: float, bytes_per_pair: int) -> bool:
+    """Return whether a block is too slow, too wide or too large to be one tile. A single pair never is."""
+    load = block.load
+    kernel = block.kernel
+    if load.pairs <= 1:
+        return False
+
+    n_bytes = load.gene_entries * kernel.entry_bytes(load.n_cells, load.n_strata) + load.pairs * bytes_per_pair
+    if kernel.holds_every_cell or load.by_cell:
+        n_bytes += (load.rows + load.columns) * load.n_cells * _DENSE_BYTES
+
+    too_slow = block.seconds > most_seconds
+    too_wide = max(load.rows, load.columns) > kernel.widest(load.n_cells, load.n_strata)
+    too_large = n_bytes > TILE_BYTES or load.pairs > TILE_PAIRS
+    return too_slow or too_wide or too_large
+
+
+def _place_to_cut(n_genes: int) -> int:
+    """Return where to cut a side of this many genes: at the middle, or if it is long at the nearest round place."""
+    if n_genes <= _SIDE_MULTIPLE:
+        return n_genes // 2
+    n_multiples = max(round(n_genes / 2 / _SIDE_MULTIPLE), 1)
+    return n_multiples * _SIDE_MULTIPLE

@@ -1,12 +1,15 @@
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+"""`tl.cell_networks`: find in which cells genes are co-expressed."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._aldg.cell_networks import Rule, group_networks, local_networks
+from .._aldg.cell_networks import EdgeFilter, group_networks, local_networks
 from .._aldg.methods.local import LocalMethod
 from .._aldg.methods.registry import as_params, check_edge_rule
 from .._aldg.neighbourhoods import find_neighbourhoods
@@ -16,23 +19,21 @@ from .._anndata.log import Log
 from .._anndata.reopen import scored_genes
 from .._anndata.select.cells import Group
 from .._anndata.select.genes import as_pairs, find_genes, gene_labels
-from .._anndata.select.neighbours import neighbour_source
+from .._anndata.select.neighbours import LocalForm, check_neighbourhoods, select_local_form
 from .._anndata.select.selection import Selection, select
-from .._anndata.store.cell_networks import put_networks, supported_pairs
+from .._anndata.store.cell_networks import GroupResult, WantedPairs, put_cell_networks, supported_pairs
 from .._anndata.store.keys import CELL_NETWORKS
 from .._anndata.store.reader import read
 from .._anndata.store.writer import Draft
 from .._anndata.threads import threads
-from .._messages import check_count, warn
-from .._run.cost import Cost
-from .._run.runner import open_runner
+from .._counts.expression import Expression
+from .._run.cost import Cost, Workload
+from .._run.runner import Runner, open_runner
 from .._typing import Array, Labels, Seed
 from ._docs import shared_parameters
 
 if TYPE_CHECKING:
     from distributed import Client
-
-_NEIGHBOURS = 100
 
 
 @shared_parameters
@@ -73,7 +74,12 @@ def cell_networks(
 ) -> AnnData | None:
     """Find in which cells genes are co-expressed.
 
-    The informative genes are taken only through ``network``.
+    Each cell gets a network of its own: it has an edge between two genes if more cells lie close to it in both genes
+    than would if the genes were independent. Only what you ask for is stored: each gene's number of edges, and the
+    edges of ``anchors`` and ``pairs``. :func:`sc_aldg.get.cell_network` gives the whole network of one cell.
+
+    The genes that :func:`sc_aldg.pp.informative_genes` marked are not chosen by default. To use them, pass as
+    ``network`` the key of a result that was computed on them.
 
     Parameters
     ----------
@@ -81,11 +87,13 @@ def cell_networks(
         Log-normalised data: in memory, backed, or held in Dask arrays.
     {main}
     anchors
-        Genes that each get a layer of their edges.
+        Genes whose edges to all the chosen genes are stored, in one layer for each anchor.
     pairs
-        Pairs of genes that each get a column of their edge. They and the anchors join the chosen genes.
+        Pairs of genes whose edge is stored, in one column for each pair. Their genes and the anchors are added to the
+        chosen genes.
     degree
-        Whether to count each gene's edges. That takes all pairs, so turn it off for a few anchors or pairs.
+        Whether to count each gene's edges. That takes all pairs of genes, so turn it off if you need only a few
+        anchors or pairs.
     expressed
         Give an edge only to cells that express both genes. Otherwise two genes that are off together count too.
     network
@@ -113,7 +121,7 @@ def cell_networks(
     ``layers["<key>_degree"]``
         Each gene's number of edges in each cell.
     ``layers["<key>_<anchor>"]``
-        1 where anchor-gene is an edge in the cell.
+        1 where the cell has an edge between the anchor and the gene.
     ``obsm["<key>_edges"]``
         A 0/1 column ``"<gene>|<gene>"`` for each of ``pairs``.
     ``obs["<key>_scored"]``, ``varm["<key>"]``
@@ -131,6 +139,7 @@ def cell_networks(
     >>> "csn_LIN1" in adata.layers, adata.layers["csn_degree"].shape
     (True, (400, 100))
     """
+    # Check the arguments, and choose the cells and genes
     check_edge_rule(method)
     settings = as_params(
         method,
@@ -142,12 +151,14 @@ def cell_networks(
         min_detected=min_detected,
         rng=rng,
     )
-    named = [] if pairs is None else as_pairs(pairs)
-    if not (degree or named or anchors is not None):
+    named_pairs = [] if pairs is None else as_pairs(pairs)
+    if not degree and not named_pairs and anchors is None:
         raise ValueError("With `degree=False` there is nothing to compute. Pass `anchors` or `pairs`.")
-    supporting = None if network is None else read(adata, network)
-    if supporting is not None and genes is None and mask_var is None:
-        mask_var = np.isin(np.arange(adata.n_vars), scored_genes(supporting, supporting.group_names()))
+
+    network_record = None if network is None else read(adata, network)
+    if network_record is not None and genes is None and mask_var is None:
+        network_genes = scored_genes(network_record, network_record.group_names())
+        mask_var = np.isin(np.arange(adata.n_vars), network_genes)
     selection = select(
         adata,
         settings,
@@ -162,79 +173,142 @@ def cell_networks(
         adjust_for=adjust_for,
         min_cells=min_cells,
         max_cells=max_cells,
-        extra_genes=[gene for pair in named for gene in pair],
+        extra_genes=_genes_of(named_pairs),
     )
     if expressed:
         selection = replace(selection, zeros_needed_by="`expressed=True`")
-    allowed = {} if supporting is None else supported_pairs(supporting, selection)
-    local = (n_neighbors, neighbors_key, use_rep) != (None, None, None)
-    size = _NEIGHBOURS if n_neighbors is None else n_neighbors
-    if local:
-        check_count("n_neighbors", size, min_cells)
-        source = neighbour_source(adata, neighbors_key, use_rep)
+    allowed = {} if network_record is None else supported_pairs(network_record, selection)
+    local_form = select_local_form(
+        adata, n_neighbors=n_neighbors, neighbors_key=neighbors_key, use_rep=use_rep, min_cells=min_cells
+    )
+
     draft = Draft(adata, key_added, copy)
     draft.require_writable_obs()
-    form = {"n_neighbors": size if local else None, "neighbors_key": neighbors_key, "use_rep": use_rep}
-    draft.describe(CELL_NETWORKS, selection, degree=bool(degree), expressed=bool(expressed), network=network, **form)
-    wanted, anchor_names = _wanted_pairs(selection, named)
-    scorer = cast(LocalMethod, selection.method)
-    work = workload_of(replace(selection, anchors=None if degree else np.unique(wanted[:, 0])))
+    draft.describe(
+        CELL_NETWORKS,
+        selection,
+        degree=bool(degree),
+        expressed=bool(expressed),
+        network=network,
+        n_neighbors=None if local_form is None else local_form.n_neighbors,
+        neighbors_key=neighbors_key,
+        use_rep=use_rep,
+    )
 
-    def cost_of(group: Group) -> Cost:
-        cost = work.cost(len(group.cells), group.strata)
-        return cost._replace(seconds=len(group.cells) * work.seconds(size)) if local else cost
-
-    networks, links = [], []
-    scored, checks = {}, {}
-    used = np.zeros(adata.n_obs, bool)
+    # Compute
+    wanted = _list_wanted_pairs(selection, named_pairs)
+    task = _Task(wanted.genes, with_degree=degree, expressed=bool(expressed), allowed=allowed, local_form=local_form)
     log = Log(f"cell networks of {len(selection.genes):,} genes")
     with open_runner(threads(n_jobs, client), client, "cell networks") as runner:
-        shares = plan_run(selection, cost_of, runner.workers, allow_large, copy)
-        for group, expr in vetted_groups(selection):
-            own = allowed[group.name][selection.genes][:, selection.genes] if allowed else None
-            task = expr, scorer, Rule(bool(expressed), own), wanted, degree, runner.part(shares[group.name])
-            scored[group.name] = expr.scorable(scorer.min_detected)
-            log.note(f"{group.name}: {len(group.cells):,} cells")
-            checks[group.name] = expr.checks()
-            used[group.cells] = True
-            if local:
-                found = find_neighbourhoods(source, group.cells, size)
-                found = [near if len(near) >= min_cells else near[:0] for near in found]
-                used[group.cells] = [len(near) > 0 for near in found]
-                links += [(cell, group.cells[near]) for cell, near in zip(group.cells, found, strict=True)]
-                networks.append(local_networks(*task, found))
-            else:
-                networks.append(group_networks(*task))
-    if local:
-        _put_neighbourhoods(draft, links, min_cells)
-    if allowed:
-        draft.put_matrices(allowed, "allowed")
-    put_networks(draft, selection, networks, used, anchor_names, ["|".join(pair) for pair in named])
-    warn_of_nothing_scored(selection, scored)
-    draft.put_checks(selection.genes_by_group, checks)
-    draft.put_scored(selection.genes_by_group, scored)
+        results = _compute_all_groups(selection, task, runner, log, allow_large=allow_large, copy=copy)
+    _report_gaps(selection, task, results)
+
+    # Store
+    put_cell_networks(draft, selection, results, wanted, allowed)
     return log.finish(draft, copy)
 
 
-def _wanted_pairs(selection: Selection, named: list[tuple[str, str]]) -> tuple[Array, list[str]]:
-    """Each anchor against every gene and then the named pairs, by position among the chosen genes."""
+@dataclass(frozen=True)
+class _Task:
+    """What is to be computed in every group."""
+
+    pairs: Array  # pairs x 2: those whose edges are kept, as positions among the chosen genes
+    with_degree: bool
+    expressed: bool
+    allowed: Mapping[str, sparse.csr_matrix]  # each group's supported edges over `var`; empty without `network`
+    local_form: LocalForm | None
+
+
+def _genes_of(named_pairs: list[tuple[str, str]]) -> list[str]:
+    """Return the genes of the pairs in one list, pair after pair."""
+    return [gene for pair in named_pairs for gene in pair]
+
+
+def _list_wanted_pairs(selection: Selection, named_pairs: list[tuple[str, str]]) -> WantedPairs:
+    """Return the pairs whose edges are to be stored: each anchor against every chosen gene, then the named pairs."""
     adata = selection.adata
-    symbols = selection.params["gene_symbols"]
+    gene_symbols = selection.params["gene_symbols"]
     n_genes = len(selection.genes)
+
     anchors = np.zeros(0, int) if selection.anchors is None else selection.anchors
-    anchored = np.column_stack([np.repeat(anchors, n_genes), np.tile(np.arange(n_genes), len(anchors))])
-    listed = np.searchsorted(selection.genes, find_genes(adata, [gene for pair in named for gene in pair], symbols))
-    anchor_names = list(gene_labels(adata, symbols)[selection.genes[anchors]])
-    return np.concatenate([anchored, listed.reshape(-1, 2)]), anchor_names
+    anchor_of_pair = np.repeat(anchors, n_genes)
+    partner_of_pair = np.tile(np.arange(n_genes), len(anchors))
+    anchor_pair_genes = np.column_stack([anchor_of_pair, partner_of_pair])
+
+    positions_in_var = find_genes(adata, _genes_of(named_pairs), gene_symbols)
+    named_pair_genes = np.searchsorted(selection.genes, positions_in_var).reshape(-1, 2)
+
+    return WantedPairs(
+        genes=np.concatenate([anchor_pair_genes, named_pair_genes]),
+        anchor_names=list(gene_labels(adata, gene_symbols)[selection.genes[anchors]]),
+        named_pairs=named_pairs,
+    )
 
 
-def _put_neighbourhoods(draft: Draft, links: list[tuple[int, Array]], min_cells: int) -> None:
-    sizes = np.array([len(near) for _, near in links])
-    if not sizes.all():
-        problem = f"reach fewer than `min_cells={min_cells}` cells of their group along the neighbour graph"
-        if not sizes.any():
-            raise ValueError(f'All cells {problem}. Pass `use_rep="X_pca"`, or leave out `groupby`.')
-        warn(f'{(sizes == 0).sum()} cells {problem}, and are left out. `use_rep="X_pca"` has no such gaps.')
-    places = np.repeat([cell for cell, _ in links], sizes), np.concatenate([near for _, near in links])
-    graph = sparse.csr_matrix((np.ones(sizes.sum(), bool), places), shape=(draft.adata.n_obs,) * 2)
-    draft.record["neighbors_key"] = draft.put("obsp", "neighbors", graph)
+def _compute_all_groups(
+    selection: Selection, task: _Task, runner: Runner, log: Log, *, allow_large: bool, copy: bool
+) -> list[GroupResult]:
+    """Refuse a run that is too large, and otherwise read each group's values and return its cell networks."""
+    # Degrees take all pairs. Without them, the cost is at most that of the pairs' first genes against all genes.
+    row_genes = None if task.with_degree else np.unique(task.pairs[:, 0])
+    workload = workload_of(replace(selection, anchors=row_genes))
+    cost_of_group = partial(_estimate_cost, workload, task.local_form)
+    progress_shares = plan_run(selection, cost_of_group, runner.workers, allow_large, copy)
+
+    results = []
+    for group, expr in vetted_groups(selection):
+        log.note(f"{group.name}: {len(group.cells):,} cells")
+        group_runner = runner.part(progress_shares[group.name])
+        results.append(_compute_group(selection, task, group, expr, group_runner))
+    return results
+
+
+def _estimate_cost(workload: Workload, local_form: LocalForm | None, group: Group) -> Cost:
+    """Return the time and memory that one group's cell networks will take."""
+    n_cells = len(group.cells)
+    cost = workload.cost(n_cells, group.strata)
+    if local_form is None:
+        return cost
+    # Every cell is a run of its own, on its neighbourhood
+    return cost._replace(seconds=n_cells * workload.seconds(local_form.n_neighbors))
+
+
+def _compute_group(selection: Selection, task: _Task, group: Group, expr: Expression, runner: Runner) -> GroupResult:
+    """Return the networks of one group's cells, whose values are `expr`."""
+    method = cast(LocalMethod, selection.method)
+    allowed = None
+    if task.allowed:
+        allowed = task.allowed[group.name][selection.genes][:, selection.genes]
+    edge_filter = EdgeFilter(expressed=task.expressed, allowed=allowed)
+    scored = expr.scorable(method.min_detected)
+    checks = expr.checks()
+
+    local_form = task.local_form
+    if local_form is None:
+        neighbourhoods = []
+        networks = group_networks(expr, method, edge_filter, runner, pairs=task.pairs, with_degree=task.with_degree)
+    else:
+        neighbourhoods = find_neighbourhoods(
+            local_form.graph_or_embedding,
+            group.cells,
+            n_neighbors=local_form.n_neighbors,
+            min_cells=local_form.min_cells,
+        )
+        networks = local_networks(
+            expr,
+            method,
+            edge_filter,
+            runner,
+            neighbourhoods=neighbourhoods,
+            pairs=task.pairs,
+            with_degree=task.with_degree,
+        )
+    return GroupResult(group, networks, scored=scored, checks=checks, neighbourhoods=neighbourhoods)
+
+
+def _report_gaps(selection: Selection, task: _Task, results: list[GroupResult]) -> None:
+    """Warn of cells and groups that got no network. Raise a ValueError if no cell has a neighbourhood."""
+    if task.local_form is not None:
+        neighbourhoods = [neighbours for result in results for neighbours in result.neighbourhoods]
+        check_neighbourhoods(neighbourhoods, task.local_form.min_cells)
+    warn_of_nothing_scored(selection, {result.group.name: result.scored for result in results})

@@ -1,1 +1,1 @@
-"""aLDG and avgCSN, and the list of all methods."""
+"""The two methods that test each cell's window, aLDG and avgCSN, and the registry of all methods by name."""

@@ -1,4 +1,8 @@
-"""From a method's name and a call's settings to the method, checked once."""
+"""The list of all methods, and the way from a method's name and a call's settings to a checked `Method`.
+
+A method's settings are the fields of its class. The public functions pass on the settings of all methods, whichever
+was chosen. So a setting of another method is accepted while it is at its default, and refused otherwise.
+"""
 
 from collections.abc import Mapping
 from dataclasses import fields
@@ -22,15 +26,16 @@ from .avgcsn import AvgCsn
 from .local import LocalMethod
 
 METHODS: dict[str, type[Method]] = {
-    kind.name: kind
-    for kind in (Aldg, AvgCsn, Pearson, Spearman, Kendall, TauStar, Dcor, Hsic, Hoeffding, Hhg, Mic, Mrank)
+    method_class.name: method_class
+    for method_class in (Aldg, AvgCsn, Pearson, Spearman, Kendall, TauStar, Dcor, Hsic, Hoeffding, Hhg, Mic, Mrank)
 }
 
-
-NETWORK = "network"  # the differential test's other choice of `method`; it scores no pair
+# The differential test also takes this as its `method`. It scores no pair, so there is no `Method` for it.
+NETWORK = "network"
 
 
 def make_method(name: str, *, rng: Seed = 0, **settings: Any) -> Method:
+    """Check the settings, and return the method of this name with those that are its own."""
     if name == NETWORK:
         raise ValueError(
             'method="network" belongs to `tl.differential_coexpression`. To build a network, use `tl.coexpression` '
@@ -38,61 +43,82 @@ def make_method(name: str, *, rng: Seed = 0, **settings: Any) -> Method:
         )
     check_choice("method", name, METHODS)
     _check_settings(name, settings)
-    own = _settings_of(METHODS[name])
-    return METHODS[name](rng=base_seed(rng), **{key: value for key, value in settings.items() if key in own})
-
-
-def _check_settings(name: str, settings: Mapping[str, Any]) -> None:
-    """A setting of another method is accepted at its default, since the public functions pass them all."""
-    defaults, own = _defaults(), _settings_of(METHODS.get(name, Method))
-    for setting, value in settings.items():
-        if setting not in defaults:
-            raise TypeError(f"Unexpected argument `{setting}`. The settings are {', '.join(defaults)}.")
-        if setting not in own and value != defaults[setting]:
-            owners = [other for other, kind in METHODS.items() if setting in _settings_of(kind)]
-            raise ValueError(
-                f'`{setting}` has no meaning for method={name!r}. Leave it out, or pass method="{owners[0]}".'
-            )
-    if settings.get("min_detected", "auto") != "auto":
-        check_count("min_detected", settings["min_detected"], 0)
-
-
-def check_edge_rule(name: str) -> None:
-    """Require a method that gives each cell its edges."""
-    check_choice("edge rule", name, (other for other, kind in METHODS.items() if issubclass(kind, LocalMethod)))
+    method_class = METHODS[name]
+    accepted = _defaults_of(method_class)
+    method_settings = {setting: value for setting, value in settings.items() if setting in accepted}
+    return method_class(rng=base_seed(rng), **method_settings)
 
 
 def as_params(name: str, *, rng: Seed = 0, **settings: Any) -> dict[str, Any]:
-    """What a run stores: every setting, checked, with those of other methods at their defaults."""
+    """Check the settings, and return the parameters that a run stores.
+
+    These are the method's name, the integer seed, and the settings of all methods, at their defaults unless passed.
+    """
     check_choice("method", name, [*METHODS, NETWORK])
     _check_settings(name, settings)
     if name != NETWORK:
-        make_method(name, **settings)  # which checks the values
-    return {"method": name} | _defaults() | settings | {"rng": base_seed(rng)}
+        make_method(name, **settings)  # a method checks the values of its settings when it is made
+    return {"method": name, **_all_defaults(), **settings, "rng": base_seed(rng)}
 
 
 def from_params(params: Mapping[str, Any]) -> Method:
-    settings = {key: params[key] for key in _defaults() if key in params}
-    return make_method(params.get("method", Aldg.name), **settings)
+    """Return the method that a run's stored parameters describe. Parameters that are no settings are ignored."""
+    name = params.get("method", Aldg.name)
+    settings = {setting: params[setting] for setting in _all_defaults() if setting in params}
+    return make_method(name, **settings)
 
 
 def needs_true_zeros(params: Mapping[str, Any]) -> str | None:
-    """The setting that reads 0 as "not expressed", if any."""
-    for setting in ("min_expression", "min_detected", "window"):
-        if params.get(setting, _defaults()[setting]) != _defaults()[setting]:
-            return f"window={params[setting]!r}" if setting == "window" else f"`{setting}`"
+    """Return a setting in use that reads 0 as "not expressed", worded for a message, or None if there is none."""
+    defaults = _all_defaults()
+    for setting in ("min_expression", "min_detected"):
+        if setting in params and params[setting] != defaults[setting]:
+            return f"`{setting}`"
+    if "window" in params and params["window"] != defaults["window"]:
+        return f"window={params['window']!r}"
     return None
 
 
+def check_edge_rule(name: str) -> None:
+    """Raise an error unless the method of this name gives each cell its own edges, as cell networks need."""
+    edge_rules = [rule for rule, method_class in METHODS.items() if issubclass(method_class, LocalMethod)]
+    check_choice("edge rule", name, edge_rules)
+
+
 def check_adjustable(name: str, argument: str) -> None:
-    if name in METHODS and not METHODS[name].adjustable:
-        able = ", ".join(other for other, kind in METHODS.items() if kind.adjustable)
-        raise ValueError(f"`{argument}` has no meaning for method={name!r}. Leave it out, or use one of {able}.")
+    """Raise a ValueError if the method of this name cannot adjust for covariates. `argument` is what asked it to."""
+    if name not in METHODS or METHODS[name].adjustable:
+        return
+    adjustable = [method_class.name for method_class in METHODS.values() if method_class.adjustable]
+    raise ValueError(
+        f"`{argument}` has no meaning for method={name!r}. Leave it out, or use one of {', '.join(adjustable)}."
+    )
 
 
-def _settings_of(kind: type[Method]) -> dict[str, Any]:
-    return {field.name: field.default for field in fields(kind)}
+def _check_settings(name: str, settings: Mapping[str, Any]) -> None:
+    """Raise an error for a setting that no method has, or that was changed although this method does not have it."""
+    defaults = _all_defaults()
+    accepted = _defaults_of(METHODS.get(name, Method))  # `NETWORK` has only the settings that all methods share
+    for setting, value in settings.items():
+        if setting not in defaults:
+            raise TypeError(f"Unexpected argument `{setting}`. The settings are {', '.join(defaults)}.")
+        if setting not in accepted and value != defaults[setting]:
+            owners = [owner for owner, method_class in METHODS.items() if setting in _defaults_of(method_class)]
+            raise ValueError(
+                f'`{setting}` has no meaning for method={name!r}. Leave it out, or pass method="{owners[0]}".'
+            )
+    if "min_detected" in settings and settings["min_detected"] != "auto":
+        check_count("min_detected", settings["min_detected"], 0)
 
 
-def _defaults() -> dict[str, Any]:
-    return {setting: default for kind in METHODS.values() for setting, default in _settings_of(kind).items()}
+def _defaults_of(method_class: type[Method]) -> dict[str, Any]:
+    """Return the default of each setting of one method."""
+    return {field.name: field.default for field in fields(method_class)}
+
+
+def _all_defaults() -> dict[str, Any]:
+    """Return the default of each setting that any method has."""
+    defaults: dict[str, Any] = {}
+    for method_class in METHODS.values():
+        defaults.update(_defaults_of(method_class))
+    return defaults
