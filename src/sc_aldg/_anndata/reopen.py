@@ -4,13 +4,11 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from .._aldg.scores import score_pairs
+from .._aldg.rescoring import reproduces_scores
 from .._counts.expression import Expression
 from .._messages import listing
 from .._network.group import NetworkGroup
-from .._run.runner import INLINE
 from .._typing import Array
 from .read.counts import CountsReader, read_networks
 from .read.source import open_counts
@@ -21,7 +19,6 @@ from .store.keys import COEXPRESSION, fingerprint
 from .store.reader import Record
 
 _CHECK_TOLERANCE = 2e-4
-_RESCORED_PAIRS = 30
 
 
 def scored_genes(record: Record, groups: list[str]) -> Array:
@@ -121,9 +118,4 @@ def _has_same_values(record: Record, group: str, genes: Array, expr: Expression)
     if record.uns["kind"] != COEXPRESSION:
         return True
     # Format 1 has no checks, so some of its scores are computed again
-    upper = sparse.triu(record.matrix(group)[genes][:, genes], 1).tocoo()
-    some = slice(None, None, upper.nnz // _RESCORED_PAIRS + 1)
-    first, second = upper.row[some], upper.col[some]
-    if not expr.varying()[np.union1d(first, second)].all():
-        return False
-    return bool(np.allclose(score_pairs(expr, record.method, INLINE, first, second), upper.data[some], 1e-6, 1e-9))
+    return reproduces_scores(expr, record.method, record.matrix(group)[genes][:, genes])
