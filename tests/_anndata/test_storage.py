@@ -81,14 +81,14 @@ def test_runs_do_not_overwrite_each_other(adata):
 @pytest.mark.parametrize("failing", range(6))
 def test_an_interrupt_while_writing_leaves_the_old_results(adata, monkeypatch, failing):
     tl.coexpression(adata, "kind")
-    before, calls, real = get.edges(adata), iter(range(100)), writer._set
+    before, calls, real = get.edges(adata), iter(range(100)), writer._set_entry
 
     def interrupted(*args):
         if next(calls) == failing:
             raise KeyboardInterrupt
         real(*args)
 
-    monkeypatch.setattr(writer, "_set", interrupted)
+    monkeypatch.setattr(writer, "_set_entry", interrupted)
     with pytest.raises(KeyboardInterrupt):
         tl.coexpression(adata, "batch")
     assert set(adata.varp) == matrix_keys("aldg", "_A", "_B")

@@ -108,7 +108,7 @@ def test_a_far_outlier_is_named():
 def test_reading_a_few_rows_at_a_time_changes_nothing(adata, monkeypatch, filters):
     tl.coexpression(adata, "kind")
     expected = get.edges(adata, **filters)
-    monkeypatch.setattr(tables, "_ENTRIES_A_STEP", 3)
+    monkeypatch.setattr(tables, "_ENTRIES_PER_BLOCK", 3)
     pd.testing.assert_frame_equal(get.edges(adata, **filters), expected)
 
 

@@ -1,4 +1,4 @@
-"""The genes that `pp.informative_genes` chose, for a later run on the same groups."""
+"""Give the groups of a new run the genes that `pp.informative_genes` chose for the same cells."""
 
 from dataclasses import replace
 
@@ -6,55 +6,117 @@ import numpy as np
 
 from .._messages import listing, warn
 from .._typing import Array
-from .select.cells import read_labels
-from .select.selection import Selection, with_own_genes
-from .store.keys import INFORMATIVE, INFORMATIVE_KEY, is_record
+from .select.cells import Group, read_labels
+from .select.selection import Selection, with_group_genes
+from .store.keys import INFORMATIVE, INFORMATIVE_KEY, MEMBERSHIP_GROUP, is_record
 from .store.reader import Record, read
+
+# Stored as the `reason` of a skipped group
+_TOO_FEW_GENES = "fewer than 2 of its genes vary by more than counting makes them"
 
 
 def with_informative_genes(selection: Selection, sides: tuple[Array, ...] = ()) -> Selection:
-    """Each group takes the genes chosen for its very cells, or else those of both its `sides`, which mark cells."""
+    """Return the selection with each group's informative genes, if some are stored and the user chose no genes.
+
+    A group takes the genes that were chosen for exactly its cells. In a comparison, `sides` holds a mask over `obs`
+    for each condition, and a group may instead take the genes chosen for its cells in each condition, together.
+    A group for which neither was done keeps the selection's genes, with a warning.
+    """
     if not selection.has_default_genes:
         return selection
-    adata, groupby = selection.adata, selection.params["groupby"]
-    added = np.zeros(0, np.int64) if selection.anchors is None else selection.genes[selection.anchors]
-    if not is_record(entry := adata.uns.get(INFORMATIVE_KEY)) or entry["kind"] != INFORMATIVE:
+    entry = selection.adata.uns.get(INFORMATIVE_KEY)
+    if not is_record(entry) or entry["kind"] != INFORMATIVE:
         return selection
-    record = read(adata, INFORMATIVE_KEY, INFORMATIVE, check_cells=False)
-    codes, names = (np.zeros(adata.n_obs), []) if groupby is None else read_labels(adata, groupby)
-    found: dict[str, Array] = {}
-    for group in selection.kept:
-        labelled = codes == (names.index(group.name) if names else 0)
-        for parts in [[labelled], [labelled & side for side in sides]][: 1 + bool(sides)]:
-            chosen = [_chosen_for(record, part) for part in parts]
-            if all(each is not None for each in chosen):
-                found.setdefault(group.name, np.unique(np.concatenate([added, *chosen])))  # type: ignore[list-item]
-    if unfit := [group.name for group in selection.kept if group.name not in found]:
+
+    genes_by_group = _informative_genes_by_group(selection, sides)
+    unmatched = [group.name for group in selection.kept if group.name not in genes_by_group]
+    if unmatched:
         warn(
-            f"The informative genes were chosen for other cells or groups than {listing(unfit)}, so the highly "
+            f"The informative genes were chosen for other cells or groups than {listing(unmatched)}, so the highly "
             "variable genes, or all, are used there. Run `sc_aldg.pp.informative_genes` again, or name the genes."
         )
-    if not found:
+    if not genes_by_group:
         return selection
-    reason = "fewer than 2 of its genes vary by more than counting makes them"
-    groups = [replace(group, genes=found.get(group.name, selection.genes)) for group in selection.kept]
-    if empty := [group.name for group in groups if group.genes is not None and len(group.genes) < 2]:
-        if len(empty) == len(groups):
-            raise ValueError(f"No group has a network to find: in each, {reason}. Merge groups, or name the genes.")
-        warn(f"Skipped {listing(empty)}: {reason}.")
-    own = {
-        group.name: replace(group, skipped=True, reason=reason) if group.name in empty else group for group in groups
-    }
-    return with_own_genes(selection, [own.get(group.name, group) for group in selection.groups])
+    return with_group_genes(selection, _assign_genes(selection, genes_by_group))
 
 
-def _chosen_for(record: Record, cells: Array) -> Array | None:
-    """The genes of the stored group that still has all its cells, if it is the one that this mask marks."""
+def _informative_genes_by_group(selection: Selection, sides: tuple[Array, ...]) -> dict[str, Array]:
+    """Return the increasing positions in `var` of the informative genes and anchors, for the groups that have any."""
+    adata = selection.adata
+    record = read(adata, INFORMATIVE_KEY, INFORMATIVE, check_cells=False)
+    groupby = selection.params["groupby"]
+    labels = None if groupby is None else read_labels(adata, groupby)
+
+    genes_by_group = {}
+    for group in selection.kept:
+        # Match by label and not by `group.cells`, which `max_cells` or a missing covariate may have cut
+        in_group = np.ones(adata.n_obs, bool)
+        if labels is not None:
+            in_group = labels.codes == labels.names.index(group.name)
+
+        genes = _genes_chosen_for(record, in_group)
+        if genes is None and sides:
+            genes = _genes_chosen_for_sides(record, in_group, sides)
+        if genes is None:
+            continue
+        if selection.anchors is not None:
+            genes = np.union1d(genes, selection.genes[selection.anchors])
+        genes_by_group[group.name] = genes
+    return genes_by_group
+
+
+def _genes_chosen_for_sides(record: Record, in_group: Array, sides: tuple[Array, ...]) -> Array | None:
+    """Return the union of the genes chosen for a group's cells in each condition; None if a condition has no choice."""
+    gene_lists = []
+    for in_condition in sides:
+        genes = _genes_chosen_for(record, in_group & in_condition)
+        if genes is None:
+            return None
+        gene_lists.append(genes)
+    return np.unique(np.concatenate(gene_lists))
+
+
+def _genes_chosen_for(record: Record, cell_mask: Array) -> Array | None:
+    """Return the positions in `var` of the genes that were chosen for exactly the cells in a mask over `obs`.
+
+    Returns None unless those cells are one of the record's groups, and that group has neither lost nor gained a cell.
+    """
     if record.membership is None or record.uns["scored_key"] not in record.adata.varm:
         return None
-    rows = np.setdiff1d(record.membership[cells, 0], [-1])  # cells with no covariate joined no group
-    if len(rows) != 1 or (stored := record.groups.iloc[rows[0]])["skipped"]:
+
+    # A labelled cell may have joined no group, and has -1: for example, if it lacked a covariate
+    group_rows = np.setdiff1d(record.membership[cell_mask, MEMBERSHIP_GROUP], [-1])
+    if len(group_rows) != 1:
         return None
-    own = record.cells[str(stored.name)]
-    is_whole = len(own) == stored["n_used"] and cells[own].all() and cells.sum() == stored["n_labelled"]
-    return record.scored(str(stored.name)) if is_whole else None
+    name = str(record.groups.index[group_rows[0]])
+    if record.groups.at[name, "skipped"]:
+        return None
+
+    used_cells = record.cells[name]
+    has_lost_none = len(used_cells) == record.groups.at[name, "n_used"] and cell_mask[used_cells].all()
+    has_same_count = cell_mask.sum() == record.groups.at[name, "n_labelled"]
+    if has_lost_none and has_same_count:
+        return record.scored(name)
+    return None
+
+
+def _assign_genes(selection: Selection, genes_by_group: dict[str, Array]) -> list[Group]:
+    """Return the selection's groups with their genes set, and skip those that are left with no pair of genes."""
+    groups = []
+    newly_skipped = []
+    for group in selection.groups:
+        if group.skipped:
+            groups.append(group)
+            continue
+        genes = genes_by_group.get(group.name, selection.genes)
+        if len(genes) < 2:
+            groups.append(replace(group, genes=genes, skipped=True, reason=_TOO_FEW_GENES))
+            newly_skipped.append(group.name)
+        else:
+            groups.append(replace(group, genes=genes))
+
+    if all(group.skipped for group in groups):
+        raise ValueError(f"No group has a network to find: in each, {_TOO_FEW_GENES}. Merge groups, or name the genes.")
+    if newly_skipped:
+        warn(f"Skipped {listing(newly_skipped)}: {_TOO_FEW_GENES}.")
+    return groups

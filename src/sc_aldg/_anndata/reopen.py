@@ -1,4 +1,7 @@
-"""Go back to the values of a stored run, and refuse if they are no longer those that it saw."""
+"""Go back to the cells and values of a stored run, for a later step that must agree with it.
+
+If the cells or the values are no longer those that the run saw, the step is refused before any work is done.
+"""
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
@@ -15,14 +18,15 @@ from .read.source import open_counts
 from .read.values import read_groups
 from .select.cells import Group
 from .select.selection import Selection, restore
-from .store.keys import COEXPRESSION, fingerprint
+from .store.keys import COEXPRESSION, MEMBERSHIP_STRATUM, fingerprint
 from .store.reader import Record
 
+# How far a gene's number from `Expression.checks` may move, through rounding, while its values count as the same
 _CHECK_TOLERANCE = 2e-4
 
 
 def scored_genes(record: Record, groups: list[str]) -> Array:
-    """Those that any of the groups scored."""
+    """Return the increasing positions in `var` of the genes that any of the groups scored, or raise if under two."""
     genes = np.unique(np.concatenate([record.scored(group) for group in groups]))
     if len(genes) < 2:
         raise ValueError(
@@ -33,21 +37,26 @@ def scored_genes(record: Record, groups: list[str]) -> Array:
 
 
 def stored_groups(record: Record, names: Iterable[str]) -> list[Group] | None:
-    """With the cells and strata of the run; None if those were not stored."""
+    """Return the named groups with the cells and strata that they had in the run; None if those were not stored."""
     if record.membership is None:
         return None
     groups = []
     for name in names:
         cells = record.cells[name]
-        strata = record.membership[cells, 1] if record.params["adjust_for"] else None
-        groups.append(Group(name, int(record.groups.at[name, "n_cells"]), cells, False, strata))
+        n_cells = int(record.groups.at[name, "n_cells"])
+        strata = record.membership[cells, MEMBERSHIP_STRATUM] if record.params["adjust_for"] else None
+        groups.append(Group(name=name, n_cells=n_cells, cells=cells, skipped=False, strata=strata))
     return groups
 
 
 def revisit_scored(record: Record, names: list[str]) -> Selection:
-    """With the genes that were scored: each group's own, if it had such."""
+    """Return `revisit` for the named groups with the genes and anchors that the run scored.
+
+    If the run gave each group its informative genes, each group has them again.
+    """
     genes = scored_genes(record, names)
-    return revisit(record, genes, names, record.anchors(genes), bool(record.params.get("informative")))
+    used_informative_genes = bool(record.params.get("informative"))
+    return revisit(record, genes, names, anchors=record.anchors(genes), own_genes=used_informative_genes)
 
 
 def revisit(
@@ -58,26 +67,24 @@ def revisit(
     own_genes: bool = False,
     checked: Collection[str] = (),
 ) -> Selection:
-    """The run's own cells and settings again, for work that must agree with it. Groups may be `checked` already."""
+    """Return a selection of the named groups with the run's cells and settings, or raise if their data have changed.
+
+    `genes` and `anchors` are positions in `var`. With `own_genes`, each group takes only the genes that it scored.
+    Checking a group's values means reading them, so that is left out for the groups that are `checked` already.
+    """
     for name in names:
         if not len(record.cells[name]):
             raise _cells_changed(record, name)
+
     params = record.params | {"gene_symbols": record.symbols(None)}
-    selection = restore(
-        record.adata, params, genes, stored_groups(record, names) or names, anchors=anchors, seeds=record.seeds
-    )
+    groups = stored_groups(record, names) or names  # from names alone, `restore` draws the cells again
+    selection = restore(record.adata, params, genes, groups, anchors=anchors, seeds=record.seeds)
     if own_genes:
-        own = {name: scored for name in names if len(scored := record.scored(name)) > 1}
-        selection = replace(
-            selection, groups=tuple(replace(each, genes=own.get(each.name)) for each in selection.groups)
-        )
-    for group in selection.groups:
-        if fingerprint(record.adata.obs_names[group.cells], ordered=True) != record.groups.at[group.name, "cells"]:
-            raise _cells_changed(record, group.name)
-    unchecked = tuple(group for group in selection.groups if group.name not in checked)
-    for group, expr in read_groups(replace(selection, groups=unchecked)):
-        if not _has_same_values(record, group.name, selection.genes_by_group[group.name], expr):
-            raise values_changed(record)
+        selection = _with_scored_genes(record, selection)
+
+    _check_cells(record, selection)
+    unchecked_groups = tuple(group for group in selection.groups if group.name not in checked)
+    _check_values(record, replace(selection, groups=unchecked_groups))
     return selection
 
 
@@ -97,25 +104,56 @@ def revisited_networks(record: Record, selection: Selection) -> Iterator[Network
 
 
 def values_changed(record: Record) -> ValueError:
+    """Return the error for a run whose results no longer follow from the values in the AnnData."""
     return ValueError(
         f"The values, gene names or covariates have changed since {record.key!r} was computed, so its results no "
         f"longer follow from them. Restore them, or run `sc_aldg.tl.{record.uns['kind']}` again."
     )
 
 
-def _cells_changed(record: Record, name: str) -> ValueError:
+def _cells_changed(record: Record, group: str) -> ValueError:
+    """Return the error for a group that no longer has the cells that it had in the run."""
     return ValueError(
-        f"The cells of group {name!r}, or their order, have changed since {record.key!r} was computed. Run "
+        f"The cells of group {group!r}, or their order, have changed since {record.key!r} was computed. Run "
         f"`sc_aldg.tl.{record.uns['kind']}` again."
     )
 
 
+def _with_scored_genes(record: Record, selection: Selection) -> Selection:
+    """Return the selection with each group limited to the genes that it scored, unless it scored no pair."""
+    groups = []
+    for group in selection.groups:
+        scored = record.scored(group.name)
+        groups.append(replace(group, genes=scored if len(scored) >= 2 else None))
+    return replace(selection, groups=tuple(groups))
+
+
+def _check_cells(record: Record, selection: Selection) -> None:
+    """Raise unless each group of the selection has the cells that it had in the run, in the same order."""
+    for group in selection.groups:
+        digest = fingerprint(record.adata.obs_names[group.cells], ordered=True)
+        if digest != record.groups.at[group.name, "cells"]:
+            raise _cells_changed(record, group.name)
+
+
+def _check_values(record: Record, selection: Selection) -> None:
+    """Read each group of the selection, and raise unless its values are those that the run saw."""
+    for group, expr in read_groups(selection):
+        genes = selection.genes_by_group[group.name]
+        if not _has_same_values(record, group.name, genes, expr):
+            raise values_changed(record)
+
+
 def _has_same_values(record: Record, group: str, genes: Array, expr: Expression) -> bool:
+    """Return whether a group's values `expr`, of the genes at positions `genes` in `var`, are those of the run."""
     if "checks_key" in record.uns:
-        stored = np.asarray(record.entry("varm", record.uns["checks_key"]))[genes, record.groups.index.get_loc(group)]
-        scored = np.isin(genes, record.scored(group))
-        return bool(np.allclose(expr.checks()[scored], stored[scored], rtol=0, atol=_CHECK_TOLERANCE))
-    if record.uns["kind"] != COEXPRESSION:
-        return True
-    # Format 1 has no checks, so some of its scores are computed again
-    return reproduces_scores(expr, record.method, record.matrix(group)[genes][:, genes])
+        all_checks = np.asarray(record.entry("varm", record.uns["checks_key"]))  # genes of `var` x groups
+        stored_checks = all_checks[genes, record.groups.index.get_loc(group)]
+        is_scored = np.isin(genes, record.scored(group))
+        return bool(np.allclose(expr.checks()[is_scored], stored_checks[is_scored], rtol=0, atol=_CHECK_TOLERANCE))
+
+    # Format 1 stored no checks, but the scores of `tl.coexpression` can be computed again
+    if record.uns["kind"] == COEXPRESSION:
+        stored_scores = record.matrix(group)[genes][:, genes]
+        return reproduces_scores(expr, record.method, stored_scores)
+    return True

@@ -1,4 +1,4 @@
-"""Stored results as tables and graphs."""
+"""Read the results that the tools stored in an AnnData, as tables and graphs."""
 
 from ._cell_network import cell_network
 from ._differential import differential_edges, differential_genes, differential_test, untested_genes

@@ -1,3 +1,5 @@
+"""`get.edges`: the scored pairs of genes as a table."""
+
 from collections.abc import Iterable
 
 import pandas as pd
@@ -20,7 +22,7 @@ def edges(
     n_top: int | None = None,
     gene_symbols: str | None = None,
 ) -> pd.DataFrame:
-    """The pairs with a non-zero score, best first.
+    """Return the pairs of genes that have a non-zero score, best first.
 
     On droplet data the best scores are mostly noise: :func:`network` lists the edges to trust.
 
@@ -33,22 +35,22 @@ def edges(
     key
         The key of the results.
     min_score
-        The least score to keep. A signed measure is filtered and ranked by its absolute value.
+        The lowest score to keep. A signed measure is filtered and ranked by its absolute value.
     max_pval_adj
         The largest adjusted p-value to keep; needs :func:`sc_aldg.tl.edge_significance`.
     genes
-        Keep the edges that touch one of these genes.
+        Keep the pairs that include one of these genes.
     top_k
-        Of the edges left, keep those among the k best of either of their genes.
+        Of the pairs that are left, keep those among the k best of either of their genes.
     n_top
-        Of the edges left, keep this many in each group.
+        Of the pairs that are left, keep this many in each group.
     gene_symbols
         A column of ``var`` that names the genes; by default the one that the run used.
 
     Returns
     -------
     Columns ``group``, ``gene_a``, ``gene_b`` and ``score``, and ``pval`` and ``pval_adj`` once they are
-    computed. Each pair stands once, with an anchor as ``gene_a``.
+    computed. Each pair is listed once. After a run with ``anchors``, ``gene_a`` is an anchor.
 
     Examples
     --------
@@ -60,10 +62,16 @@ def edges(
     """
     record = read(adata, key)
     filters = Filters(
-        min_score=min_score, max_pval_adj=max_pval_adj, genes=genes, top_k=top_k, n_top=n_top, gene_symbols=gene_symbols
+        min_score=min_score,
+        max_pval_adj=max_pval_adj,
+        genes=genes,
+        top_k=top_k,
+        n_top=n_top,
+        gene_symbols=gene_symbols,
     )
-    names = record.group_names(group)
-    filters = filters.resolved(record)
-    tables = {name: edge_table(record, name, filters) for name in names}
+    group_names = record.group_names(group)
+    filters = filters.with_gene_positions(record)
+
+    tables = {name: edge_table(record, name, filters) for name in group_names}
     warn_of_rare_genes(record, tables)
-    return name_edges(tables, record.labels(gene_symbols), "score", record.method.strength)
+    return name_edges(tables, record.labels(gene_symbols), value="score", strength=record.method.strength)

@@ -1,13 +1,15 @@
-from collections.abc import Iterable
+"""`get.graph` and `get.targets`: one group's network in the forms that networkx and decoupler take."""
+
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from anndata import AnnData
 
 from .._anndata.select.genes import as_names, find_genes
-from .._anndata.store.reader import read
+from .._anndata.store.reader import Record, read
 from .._anndata.store.tables import Filters, edge_table, network_tables, warn_of_rare_genes
-from .._typing import Labels
+from .._typing import Array, Labels
 from ._modules import has_modules, module_table
 
 if TYPE_CHECKING:
@@ -29,14 +31,14 @@ def graph(
     n_top: int | None = None,
     gene_symbols: str | None = None,
 ) -> "nx.Graph":
-    """One group's network, ready for ``nx.write_graphml`` or ``igraph.Graph.from_networkx``.
+    """Return one group's network as a graph, ready for ``nx.write_graphml`` or ``igraph.Graph.from_networkx``.
 
     Parameters
     ----------
     adata, key, min_score, max_pval_adj, genes, top_k, n_top, gene_symbols
         As in :func:`edges`.
     group
-        May be left out where there is only one.
+        The group to read. It may be left out if there is only one.
     network
         Use the supported edges of :func:`network`, and not every pair with a score.
     shape, min_strength
@@ -44,9 +46,9 @@ def graph(
 
     Returns
     -------
-    The genes that have an edge. Edges carry ``score``, ``weight`` (the same, but a correlation's absolute
-    value) and any p-values. With ``network``, they carry the columns of :func:`network`, and ``weight``
-    is the strength. Nodes carry ``name``, and after :func:`sc_aldg.tl.modules` also ``module``,
+    A graph of the genes that have an edge. Edges carry ``score``, any p-values, and ``weight``, which is the score
+    or, for a correlation, its absolute value. With ``network``, they carry the columns of :func:`network`, and
+    ``weight`` is the strength. Nodes carry ``name``, and after :func:`sc_aldg.tl.modules` also ``module``,
     ``connectivity`` and ``hub``.
 
     Examples
@@ -60,7 +62,8 @@ def graph(
     import networkx as nx
 
     record = read(adata, key)
-    name, labels = record.one_group(group), record.labels(gene_symbols)
+    group_name = record.one_group(group)
+    labels = record.labels(gene_symbols)
     filters = Filters(
         shape=shape,
         min_strength=min_strength,
@@ -71,30 +74,48 @@ def graph(
         n_top=n_top,
         gene_symbols=gene_symbols,
     )
+
     if network:
-        table = network_tables(record, [name], filters)[name]
-        weight = table["strength"]
+        edges = network_tables(record, [group_name], filters)[group_name]
+        weights = edges["strength"]
     else:
-        table = edge_table(record, name, filters)
-        weight = record.method.strength(table["score"])
-        warn_of_rare_genes(record, {name: table})
-    nodes = pd.unique(table[["gene_a", "gene_b"]].to_numpy().ravel())
-    if len(set(labels[nodes])) < len(nodes):
-        find_genes(adata, labels[nodes], None)  # refuses, and names the twins
-    attributes = pd.DataFrame({"name": labels[nodes]}, nodes)
-    if has_modules(record, name):
-        attributes = attributes.join(module_table(record, name).drop(columns="group"))
-    result = nx.Graph(group=name, method=record.params["method"])
-    result.add_nodes_from(zip(labels[nodes], map(_known, attributes.to_dict("records")), strict=True))
-    values = table.drop(columns=["gene_a", "gene_b"]).assign(weight=weight)
-    known = map(_known, values.to_dict("records"))
-    result.add_edges_from(zip(labels[table["gene_a"]], labels[table["gene_b"]], known, strict=True))
-    return result
+        edges = edge_table(record, group_name, filters)
+        weights = record.method.strength(edges["score"])
+        warn_of_rare_genes(record, {group_name: edges})
+
+    gene_graph = nx.Graph(group=group_name, method=record.params["method"])
+    gene_graph.add_nodes_from(_graph_nodes(record, group_name, edges, labels))
+    gene_graph.add_edges_from(_graph_edges(edges.assign(weight=weights), labels))
+    return gene_graph
 
 
-def _known(attributes: dict[Any, Any]) -> dict[Any, Any]:
-    """Cytoscape cannot read NaN."""
-    return {name: value for name, value in attributes.items() if not pd.isna(value)}
+def _graph_nodes(
+    record: Record, group: str, edges: pd.DataFrame, labels: Array
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Return the label and the attributes of each gene in a table of edges. `labels` names every gene of `var`."""
+    genes = pd.unique(edges[["gene_a", "gene_b"]].to_numpy().ravel())
+    node_labels = labels[genes]
+    if len(set(node_labels)) < len(genes):
+        # Genes with the same label would merge into one node. Looking them up raises the error that names them.
+        find_genes(record.adata, node_labels, gene_symbols=None)
+
+    attributes = pd.DataFrame({"name": node_labels}, index=genes)
+    if has_modules(record, group):
+        modules = module_table(record, group).drop(columns="group")
+        attributes = attributes.join(modules)
+    return zip(node_labels, _attribute_dicts(attributes), strict=True)
+
+
+def _graph_edges(edges: pd.DataFrame, labels: Array) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """Return the labels of the two genes and the attributes of each row of a table of edges."""
+    attributes = edges.drop(columns=["gene_a", "gene_b"])
+    return zip(labels[edges["gene_a"]], labels[edges["gene_b"]], _attribute_dicts(attributes), strict=True)
+
+
+def _attribute_dicts(table: pd.DataFrame) -> Iterator[dict[str, Any]]:
+    """Yield each row of a table as a dict without its missing values, because Cytoscape cannot read NaN."""
+    for row in table.to_dict("records"):
+        yield {column: value for column, value in row.items() if not pd.isna(value)}
 
 
 def targets(
@@ -106,7 +127,7 @@ def targets(
     sources: Iterable[str] | None = None,
     **filters: Any,
 ) -> pd.DataFrame:
-    """One group's network as the ``net`` table that decoupler takes.
+    """Return one group's network as the ``net`` table that decoupler takes.
 
     Parameters
     ----------
@@ -114,7 +135,7 @@ def targets(
         As in :func:`graph`.
     sources
         The genes to list as sources, such as transcription factors; those that were not measured are left out, with
-        a warning. By default every edge stands both ways.
+        a warning. By default every edge is listed twice, with each of its genes as the source.
     **filters
         Passed to :func:`graph`.
 
@@ -132,25 +153,33 @@ def targets(
     >>> sc_aldg.get.targets(adata, "A", sources="LIN1")["source"].unique().tolist()
     ['LIN1']
     """
-    chosen = None
+    source_labels = None
     if sources is not None:
-        record = read(adata, key, check_cells=False)
-        symbols = filters.get("gene_symbols")
-        chosen = list(
-            record.labels(symbols)[find_genes(adata, as_names(sources, "sources"), record.symbols(symbols), "sources")]
-        )
-    filters.setdefault("genes", chosen)
+        source_labels = _source_labels(adata, key, sources, filters.get("gene_symbols"))
+    filters.setdefault("genes", source_labels)
     if network:
         filters.setdefault("shape", ("rising", "falling"))
-    found = graph(adata, group, key=key, network=network, **filters)
-    rows = [
-        (source, target, _signed_strength(edge) if network else edge["score"])
-        for source in found
-        if chosen is None or source in chosen
-        for target, edge in found[source].items()
-    ]
+    gene_graph = graph(adata, group, key=key, network=network, **filters)
+
+    rows = []
+    for source in gene_graph:
+        if source_labels is not None and source not in source_labels:
+            continue
+        for target, edge in gene_graph[source].items():
+            weight = _signed_strength(edge) if network else edge["score"]
+            rows.append((source, target, weight))
     return pd.DataFrame(rows, columns=["source", "target", "weight"])
 
 
+def _source_labels(adata: AnnData, key: str, sources: Iterable[str], gene_symbols: str | None) -> list[str]:
+    """Return the labels that `graph` gives to the genes in `sources`, leaving out those that were not measured."""
+    record = read(adata, key, check_cells=False)  # `graph` warns of changed cells, and once is enough
+    labels = record.labels(gene_symbols)
+    genes = find_genes(adata, as_names(sources, "sources"), record.symbols(gene_symbols), drop_from="sources")
+    return list(labels[genes])
+
+
 def _signed_strength(edge: dict[str, Any]) -> float:
-    return float(-edge["strength"] if edge["shape"] == "falling" else edge["strength"])
+    """Return the strength in an edge's attributes, negated if the edge is falling."""
+    strength = float(edge["strength"])
+    return -strength if edge["shape"] == "falling" else strength

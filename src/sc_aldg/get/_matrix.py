@@ -1,3 +1,5 @@
+"""`get.matrix`: one group's scores as a dense table of genes x genes."""
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -11,7 +13,7 @@ from .._typing import Labels
 def matrix(
     adata: AnnData, group: Labels | None = None, *, key: str = "aldg", gene_symbols: str | None = None
 ) -> pd.DataFrame:
-    """One group's scores, for the genes that were scored.
+    """Return one group's scores as a table of the scored genes against each other.
 
     Parameters
     ----------
@@ -19,7 +21,7 @@ def matrix(
         Holds the results of :func:`sc_aldg.tl.coexpression`, or the differences of
         :func:`sc_aldg.tl.differential_coexpression`.
     group
-        May be left out where there is only one.
+        The group to read. It may be left out if there is only one.
     key
         The key of the results.
     gene_symbols
@@ -39,10 +41,15 @@ def matrix(
     (100, 100)
     """
     record = read(adata, key, COEXPRESSION, DIFFERENTIAL)
-    name, labels = record.one_group(group), record.labels(gene_symbols)
-    rows, columns = record.row_genes(name), record.scored(name)
-    values = record.matrix(name)[rows][:, columns].toarray()
+    group_name = record.one_group(group)
+    labels = record.labels(gene_symbols)
+    row_genes = record.row_genes(group_name)
+    column_genes = record.scored(group_name)
+
+    scores = record.matrix(group_name)[row_genes][:, column_genes].toarray()
     if record.scores_edges_only:
-        known = record.matrix(name, STRENGTH)[rows][:, columns].astype(bool).toarray()
-        values[~known & (rows[:, None] != columns)] = np.nan
-    return pd.DataFrame(values, labels[rows], labels[columns], copy=False)
+        # A pair that is not an edge was never scored, so its stored 0 is not a score
+        is_known = record.matrix(group_name, STRENGTH)[row_genes][:, column_genes].astype(bool).toarray()
+        is_known |= row_genes[:, None] == column_genes  # a gene against itself stays 0
+        scores[~is_known] = np.nan
+    return pd.DataFrame(scores, index=labels[row_genes], columns=labels[column_genes], copy=False)

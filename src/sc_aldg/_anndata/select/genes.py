@@ -1,4 +1,7 @@
-"""Which genes a call means, and the matrix that holds them."""
+"""Turn gene names and masks into positions in `var`, and find those genes in `X`, a layer or `.raw`.
+
+A gene's *label* is what the user calls it: its entry in the `gene_symbols` column, or else in `var_names`.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -10,45 +13,65 @@ from anndata import AnnData
 from ..._messages import listing, not_found, warn
 from ..._typing import Array
 
-_TRUTH = {True: True, False: False, "True": True, "False": False, "TRUE": True, "FALSE": False}  # 1 is True
+# R, and files with missing values, leave masks as words or numbers. 1 and 0 look up the same keys as True and False.
+_MASK_VALUES = {True: True, False: False, "True": True, "False": False, "TRUE": True, "FALSE": False}
 
 
 def as_names(names: Any, argument: str) -> list[str]:
-    """One name or many, without repeats."""
-    items = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-    if not items:
+    """Return one name or many as a list of strings without repeats. `argument` is what errors call them."""
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return [str(names)]
+    strings = [str(name) for name in names]
+    if not strings:
         raise ValueError(f"`{argument}` is empty. Give at least one name, or leave it out.")
-    return list(dict.fromkeys(str(item) for item in items))
+    return list(dict.fromkeys(strings))
 
 
 def as_pairs(pairs: Any) -> list[tuple[str, str]]:
-    """One pair of names, many, or a table with `gene_a` and `gene_b`, without repeats."""
+    """Return one pair of gene names, many, or a table's `gene_a` and `gene_b`, as a list of pairs without repeats."""
     if isinstance(pairs, pd.DataFrame) and {"gene_a", "gene_b"} <= set(pairs.columns):
         pairs = pairs[["gene_a", "gene_b"]].to_numpy()
-    items = list(pairs) if isinstance(pairs, Iterable) else []
-    if len(items) == 2 and all(isinstance(item, str) for item in items):
-        items = [items]
-    if not items or any(isinstance(item, str) or len(item) != 2 or item[0] == item[1] for item in items):
+    pairs = list(pairs) if isinstance(pairs, Iterable) else []
+
+    is_single_pair = len(pairs) == 2 and all(isinstance(gene, str) for gene in pairs)
+    if is_single_pair:
+        pairs = [pairs]
+    if not pairs or not all(_is_pair(pair) for pair in pairs):
         raise ValueError('`pairs` must be pairs of two different genes, such as `[("CD79A", "MS4A1")]`.')
-    return list(dict.fromkeys((str(a), str(b)) for a, b in items))
+
+    named_pairs = [(str(gene_a), str(gene_b)) for gene_a, gene_b in pairs]
+    return list(dict.fromkeys(named_pairs))
+
+
+def _is_pair(pair: Any) -> bool:
+    """Return whether `pair` is a sequence of two different genes."""
+    if isinstance(pair, str) or len(pair) != 2:
+        return False
+    return bool(pair[0] != pair[1])
 
 
 def column_of(table: Any, axis: str, name: str) -> pd.Series:
-    """A column of `obs` or `var`, in memory even where the table is lazy."""
+    """Return a column of `obs` or `var`, in memory even if the table is lazy. `axis` is what errors call the table."""
     if name not in table.columns:
         raise KeyError(not_found(f"`{axis}` column", name, table.columns))
-    return table[name] if isinstance(table, pd.DataFrame) else table[[name]].to_memory()[name]
+    if isinstance(table, pd.DataFrame):
+        return table[name]
+    return table[[name]].to_memory()[name]
 
 
 def gene_labels(adata: AnnData, gene_symbols: str | None) -> Array:
-    """What the user calls each gene. One with no symbol keeps its `var_names` entry, and twins add theirs."""
-    names = adata.var_names.to_numpy(object)
+    """Return the label of every gene in `var`.
+
+    A gene with no symbol keeps its entry of `var_names`. Genes that share a symbol become "symbol (var_name)".
+    """
+    var_names = adata.var_names.to_numpy(object)
     if gene_symbols is None:
-        return names
+        return var_names
     symbols = column_of(adata.var, "var", gene_symbols)
-    labels = np.where(symbols.isna(), names, symbols.astype(str).to_numpy(object))
-    twins = pd.Index(labels).duplicated(keep=False)
-    labels[twins] = [f"{label} ({name})" for label, name in zip(labels[twins], names[twins], strict=True)]
+    labels = np.where(symbols.isna(), var_names, symbols.astype(str).to_numpy(object))
+    is_shared = pd.Index(labels).duplicated(keep=False)
+    for gene in np.flatnonzero(is_shared):
+        labels[gene] = f"{labels[gene]} ({var_names[gene]})"
     return labels
 
 
@@ -60,36 +83,58 @@ def gene_positions(adata: AnnData, gene_symbols: str | None) -> dict[str, int]:
 
 
 def find_genes(adata: AnnData, names: Iterable[str], gene_symbols: str | None, drop_from: str | None = None) -> Array:
-    """The position in `var` of each name: a label, or failing that an entry of `var_names`.
+    """Return the position in `var` of each name, which is a gene's label or its entry of `var_names`.
 
-    Published lists hold genes that were not measured. With `drop_from`, the argument's name, those are left out.
+    An unknown name is an error. But published lists hold genes that were not measured, so if `drop_from` gives the
+    argument that the names came from, unknown names are left out with a warning, as long as some name is known.
     """
-    if not (names := [str(name) for name in names]):
+    names = [str(name) for name in names]
+    if not names:
         return np.zeros(0, np.int64)
     labels = gene_labels(adata, gene_symbols)
-    position = gene_positions(adata, gene_symbols)
-    unknown = [name for name in dict.fromkeys(names) if name not in position]
-    for name in unknown:
-        if gene_symbols is not None and (twins := [label for label in labels if label.startswith(f"{name} (")]):
-            raise ValueError(f"Several genes are called {name!r}. Choose from {listing(twins)}, or by `var_names`.")
-    if unknown and (drop_from is None or len(unknown) == len(set(names))):
-        raise KeyError(_unknown(adata, unknown, labels, gene_symbols))
+    positions = gene_positions(adata, gene_symbols)
+
+    unknown = [name for name in dict.fromkeys(names) if name not in positions]
     if unknown:
+        if gene_symbols is not None:
+            _refuse_shared_symbols(unknown, labels)
+        all_are_unknown = len(unknown) == len(set(names))
+        if drop_from is None or all_are_unknown:
+            raise KeyError(_unknown_genes_message(adata, unknown, labels, gene_symbols))
         warn(f"{len(unknown)} of `{drop_from}` are not among the genes, and are left out: {listing(unknown)}.")
-    if repeated := set(labels[pd.Index(labels).duplicated()]).intersection(names):
-        raise ValueError(f"Several genes are called {listing(sorted(repeated))}. Call `adata.var_names_make_unique()`.")
-    return np.array([position[name] for name in names if name in position], np.int64)
+
+    repeated_labels = labels[pd.Index(labels).duplicated()]
+    ambiguous = sorted(set(repeated_labels).intersection(names))
+    if ambiguous:
+        raise ValueError(f"Several genes are called {listing(ambiguous)}. Call `adata.var_names_make_unique()`.")
+    return np.array([positions[name] for name in names if name in positions], np.int64)
 
 
-def _unknown(adata: AnnData, unknown: list[str], labels: Array, gene_symbols: str | None) -> str:
-    message = not_found("gene", unknown[0], labels)
+def _refuse_shared_symbols(unknown: list[str], labels: Array) -> None:
+    """Raise if a name is unknown only because several genes share it, and so are labelled "symbol (var_name)"."""
+    for symbol in unknown:
+        candidates = [label for label in labels if label.startswith(f"{symbol} (")]
+        if candidates:
+            raise ValueError(
+                f"Several genes are called {symbol!r}. Choose from {listing(candidates)}, or by `var_names`."
+            )
+
+
+def _unknown_genes_message(adata: AnnData, unknown: list[str], labels: Array, gene_symbols: str | None) -> str:
+    """Return the error message for unknown genes, with a hint if they are in a column of `var` or in `.raw`."""
+    first_name = unknown[0]
+    message = not_found("gene", first_name, labels)
     if len(unknown) > 1:
         message += f" Also unknown: {listing(unknown[1:])}."
-    for column in (name for name in adata.var.columns if isinstance(name, str)):
+
+    for column in adata.var.columns:
+        if not isinstance(column, str):
+            continue
         values = column_of(adata.var, "var", column)
         if not pd.api.types.is_numeric_dtype(values) and values.isin(unknown).any():
             return f'{message} Such names are in `var[{column!r}]`: pass `gene_symbols="{column}"`.'
-    if adata.raw is not None and unknown[0] in adata.raw.var_names and gene_symbols is None:
+
+    if adata.raw is not None and first_name in adata.raw.var_names and gene_symbols is None:
         message += " It is only in `.raw`, and results are stored by `var`: use `adata.raw.to_adata()`."
     return message
 
@@ -97,37 +142,56 @@ def _unknown(adata: AnnData, unknown: list[str], labels: Array, gene_symbols: st
 def choose_genes(
     adata: AnnData, genes: Any, mask_var: Any, gene_symbols: str | None, argument: str = "mask_var"
 ) -> Array:
+    """Return the positions in `var` of the genes that `genes` names or `mask_var` marks.
+
+    With neither, these are the highly variable genes if `var` marks them, and otherwise all genes.
+    `argument` is what errors call the mask.
+    """
     if genes is not None:
         if mask_var is not None:
             raise ValueError("Pass `genes` or `mask_var`, not both.")
         if pd.api.types.is_bool_dtype(getattr(genes, "dtype", None)):
             raise TypeError("`genes` takes names. Pass a boolean mask as `mask_var`.")
         return find_genes(adata, as_names(genes, "genes"), gene_symbols)
+
     if mask_var is None:
         if "highly_variable" not in adata.var.columns:
             return np.arange(adata.n_vars)
         mask_var = "highly_variable"
-    source = f"`var[{mask_var!r}]`" if isinstance(mask_var, str) else f"`{argument}`"
+
     if isinstance(mask_var, str):
-        mask_var = column_of(adata.var, "var", mask_var).to_numpy(object)
-    elif isinstance(mask_var, pd.Series):
-        mask_var = _aligned(mask_var, adata, gene_symbols)
-    mask = np.asarray(mask_var, object)
-    if mask.shape == (adata.n_vars,):
-        # R and files with gaps leave masks as numbers or as words
-        chosen = pd.Series(mask).map(_TRUTH)
-        if (chosen.notna() | pd.isna(mask)).all():
-            return np.flatnonzero(chosen.eq(True))
-    raise ValueError(f"{source} must hold True or False, or 1 or 0, for each of the {adata.n_vars} genes.")
+        mask = column_of(adata.var, "var", mask_var).to_numpy(object)
+        return _marked_genes(mask, adata.n_vars, f"`var[{mask_var!r}]`")
+    if isinstance(mask_var, pd.Series):
+        mask_var = _align_with_var(mask_var, adata, gene_symbols)
+    return _marked_genes(np.asarray(mask_var, object), adata.n_vars, f"`{argument}`")
 
 
-def _aligned(mask: pd.Series, adata: AnnData, gene_symbols: str | None) -> Array:
-    """By its index; a gene that it does not name is not chosen. One numbered from 0 has no names to go by."""
-    if mask.index.equals(adata.var_names) or mask.index.equals(pd.RangeIndex(adata.n_vars)):
+def _marked_genes(mask: Array, n_vars: int, mask_name: str) -> Array:
+    """Return the positions at which a mask over `var` is true. A missing value counts as false."""
+    if mask.shape == (n_vars,):
+        booleans = pd.Series(mask).map(_MASK_VALUES)
+        is_understood = booleans.notna() | pd.isna(mask)
+        if is_understood.all():
+            return np.flatnonzero(booleans.eq(True))
+    raise ValueError(f"{mask_name} must hold True or False, or 1 or 0, for each of the {n_vars} genes.")
+
+
+def _align_with_var(mask: pd.Series, adata: AnnData, gene_symbols: str | None) -> Array:
+    """Return a mask's values in the order of `var`, going by its index. A gene that the index lacks gets NaN.
+
+    The index may hold entries of `var_names`, labels, or the position of every gene.
+    """
+    positions = pd.RangeIndex(adata.n_vars)
+    if mask.index.equals(adata.var_names) or mask.index.equals(positions):
         return np.asarray(mask.to_numpy(object))
-    if mask.index.dtype.kind in "iu" and mask.index.sort_values().equals(pd.RangeIndex(adata.n_vars)):
+
+    has_integer_index = mask.index.dtype.kind in "iu"
+    if has_integer_index and mask.index.sort_values().equals(positions):
         return np.asarray(mask.sort_index().to_numpy(object))
-    for names in (adata.var_names, pd.Index(gene_labels(adata, gene_symbols))):
+
+    labels = pd.Index(gene_labels(adata, gene_symbols))
+    for names in (adata.var_names, labels):
         if mask.index.is_unique and names.isin(mask.index).any():
             return np.asarray(mask.astype(object).reindex(names).to_numpy(object))
     raise ValueError(
@@ -135,64 +199,89 @@ def _aligned(mask: pd.Series, adata: AnnData, gene_symbols: str | None) -> Array
     )
 
 
-def check_unique(names: pd.Index) -> None:
+def check_unique_genes(names: pd.Index) -> None:
+    """Raise if two of the chosen genes have the same name."""
     if not names.is_unique:
+        repeated = names[names.duplicated()].unique()
         raise ValueError(
-            f"Several of the chosen genes are called {listing(names[names.duplicated()].unique())}. "
-            "Call `adata.var_names_make_unique()`."
+            f"Several of the chosen genes are called {listing(repeated)}. Call `adata.var_names_make_unique()`."
         )
 
 
 def source_matrix(adata: AnnData, layer: str | None, use_raw: bool) -> Any:
+    """Return the cells x genes matrix that `layer` and `use_raw` point to, without loading or copying it."""
     if use_raw:
         if layer is not None:
             raise ValueError("Pass `layer` or `use_raw=True`, not both.")
         if adata.raw is None:
             raise ValueError("`use_raw=True`, but `adata.raw` is not set. Leave it out, or pass `layer=`.")
         return adata.raw.X
+
     if layer is None:
-        if (matrix := adata.X) is None:
+        matrix = adata.X
+        if matrix is None:
             raise ValueError("`adata.X` is empty. Pass `layer=` or `use_raw=True`.")
         return matrix
-    layers = [name for name in adata.layers if name is not None]
+
+    layers = [name for name in adata.layers if name is not None]  # later versions of anndata list `X` under None
     if layer not in layers:
         raise KeyError(not_found("layer", layer, layers))
     return adata.layers[layer]
 
 
 def source_columns(adata: AnnData, genes: Array, use_raw: bool) -> Array:
-    """The genes' columns in the source matrix: `.raw` is matched by name."""
+    """Return the column of `source_matrix` for each of `genes`, which are positions in `var`.
+
+    The two differ only for `.raw`, which has genes of its own and is matched by name.
+    """
     if not use_raw or adata.raw.var_names.equals(adata.var_names):
         return genes
     names = adata.var_names[genes]
-    raw = _raw_names(adata, names)
-    if len(absent := names[~names.isin(raw)]):
-        fix = "Leave those out, or drop `use_raw`."
+    raw_names = _raw_gene_names(adata, names)
+
+    absent = names[~names.isin(raw_names)]
+    if len(absent):
         if len(absent) == len(names):
-            fix = f"Its genes are called {listing(raw, 3)}. Give `.raw` the same names as `var`, or drop `use_raw`."
+            examples = listing(raw_names, most=3)
+            fix = f"Its genes are called {examples}. Give `.raw` the same names as `var`, or drop `use_raw`."
+        else:
+            fix = "Leave those out, or drop `use_raw`."
         raise KeyError(f"`.raw` has no gene {listing(absent)}. {fix}")
-    held = np.flatnonzero(raw.isin(names))
-    if not raw[held].is_unique:
+
+    # Only the chosen genes need unique names in `.raw`
+    matching_columns = np.flatnonzero(raw_names.isin(names))
+    matching_names = raw_names[matching_columns]
+    if not matching_names.is_unique:
+        repeated = matching_names[matching_names.duplicated()].unique()
         raise ValueError(
-            f"Several genes of `.raw` are called {listing(raw[held][raw[held].duplicated()].unique())}. "
-            "Make the names unique before setting `.raw`."
+            f"Several genes of `.raw` are called {listing(repeated)}. Make the names unique before setting `.raw`."
         )
-    return held[raw[held].get_indexer(names)]
+    return matching_columns[matching_names.get_indexer(names)]
 
 
-def _raw_names(adata: AnnData, wanted: pd.Index) -> pd.Index:
-    """Files from Seurat number the genes of `.raw`, and keep their names in a column."""
-    table = adata.raw.var
-    columns = (pd.Index(column_of(table, "raw.var", name).astype(str)) for name in table.columns)
-    candidates = [adata.raw.var_names] if wanted.isin(adata.raw.var_names).all() else [adata.raw.var_names, *columns]
+def _raw_gene_names(adata: AnnData, wanted: pd.Index) -> pd.Index:
+    """Return names for the genes of `.raw`: the index or column of `raw.var` that holds the most of `wanted`.
+
+    Files from Seurat number the genes of `.raw`, and keep their names in a column.
+    """
+    if wanted.isin(adata.raw.var_names).all():
+        return adata.raw.var_names
+    candidates = [adata.raw.var_names]
+    for name in adata.raw.var.columns:
+        column = column_of(adata.raw.var, "raw.var", name)
+        candidates.append(pd.Index(column.astype(str)))
     return max(candidates, key=lambda names: wanted.isin(names).sum())
 
 
 def check_tables(adata: AnnData) -> None:
-    """Under anndata 0.12, setting `var.index` or `obs.index` leaves the tables beside them unreadable."""
+    """Raise, naming the remedy, if `varm` or `obsm` cannot be read.
+
+    Under anndata 0.12 that happens once `var.index` or `obs.index` is set directly, because the tables in `varm` or
+    `obsm` keep the old index.
+    """
     for axis in ("var", "obs"):
         try:
-            getattr(adata, f"{axis}m")
+            getattr(adata, f"{axis}m")  # anndata compares the indices on every access
         except ValueError as error:
             raise ValueError(
                 f"`{axis}.index` was set directly, so the tables in `{axis}m` have the old names. Mend that with "

@@ -1,4 +1,7 @@
-"""A call's genes, groups and source of values, checked."""
+"""Check a call's arguments, and gather the cells, genes and matrix that they mean into a `Selection`.
+
+`select` does so for a new run, and `restore` for a stored one.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,83 +19,101 @@ from ..._run.method import Method
 from ..._typing import Array, Labels
 from ..read.blocks import read_rows
 from .cells import Group, form_groups
-from .genes import as_names, check_tables, check_unique, choose_genes, find_genes, source_columns, source_matrix
+from .genes import as_names, check_tables, check_unique_genes, choose_genes, find_genes, source_columns, source_matrix
 
-_DENSITY_GENES = 256
+_MOST_PROBED_GENES = 256  # enough to estimate the share of values that are not zero
 
 
 class Stored:
-    """A matrix in memory, on disk or in Dask."""
+    """A cells x genes matrix as the user stores it (in memory, on disk or in Dask), with a probe of its values."""
 
     def __init__(self, matrix: Any) -> None:
+        """Choose the cells to probe. Nothing is read until `probed_values` is used."""
         self.matrix = matrix
-        # Of the whole object, so that no group's result depends on which others were chosen
+        # Taken from the whole object, so that no group's result depends on which other groups were chosen
         self.probed_cells = probed_cells(matrix.shape[0])
 
     @cached_property
     def probed_values(self) -> sparse.csr_matrix:
-        """Of all its genes."""
+        """Return the values of the probed cells, probed cells x all genes of the matrix."""
         return read_rows(self.matrix, self.probed_cells)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:
+    """A call's checked cells and genes, its parameters, and the matrix to read the values from."""
+
     adata: AnnData
-    params: Mapping[str, Any]  # as they will be stored
-    genes: Array  # increasing positions in `var`; those of any group
+    params: Mapping[str, Any]  # as they will be stored in `uns`
+    genes: Array  # increasing positions in `var` of the genes that any group uses
     anchors: Array | None  # positions in `genes`
-    groups: tuple[Group, ...]
+    groups: tuple[Group, ...]  # skipped ones included
     stored: Stored
-    columns: Array  # of the genes, in the stored matrix
-    zeros_needed_by: str | None  # an argument that reads 0 as "not expressed"
-    seeds: Array | None = None  # of the genes, as a stored run had them
+    columns: Array  # the column of `stored.matrix` for each of `genes`
+    zeros_needed_by: str | None  # the argument, if any, that takes a value of 0 to mean "not expressed"
+    seeds: Array | None = None  # the seed that each of `genes` had in a stored run
     has_default_genes: bool = False  # the user passed neither `genes` nor `mask_var`
 
     def __post_init__(self) -> None:
+        """Keep a read-only copy of `params`, since the cached properties depend on them."""
         object.__setattr__(self, "params", MappingProxyType(dict(self.params)))
 
     @cached_property
     def method(self) -> Method:
-        """For a run that scores pairs."""
+        """Return the measure that scores pairs of genes. Only a run that scores pairs has one."""
         return from_params(self.params)
 
     @property
     def rng(self) -> int:
+        """Return the run's integer seed."""
         return int(self.params["rng"])
 
     @cached_property
     def names(self) -> Array:
+        """Return the entry of `var_names` for each of `genes`."""
         return np.asarray(self.adata.var_names[self.genes].to_numpy(object))
 
     @property
     def kept(self) -> list[Group]:
+        """Return the groups that are not skipped."""
         return [group for group in self.groups if not group.skipped]
 
     @cached_property
     def cells(self) -> Array:
-        """Of all the kept groups, increasing."""
+        """Return the increasing positions in `obs` of the cells of all kept groups."""
         return np.sort(np.concatenate([group.cells for group in self.kept]))
 
     @property
     def covariates(self) -> list[str]:
+        """Return the names of the `obs` columns to adjust for."""
         return list(self.params["adjust_for"] or ())
-
-    def of(self, group: Group) -> "Selection":
-        """That group alone, with its own genes."""
-        genes = self.genes if group.genes is None else group.genes
-        anchors = None if self.anchors is None else np.flatnonzero(np.isin(genes, self.genes[self.anchors]))
-        places = np.searchsorted(self.genes, genes)
-        seeds = None if self.seeds is None else self.seeds[places]
-        return replace(self, groups=(group,), genes=genes, anchors=anchors, columns=self.columns[places], seeds=seeds)
 
     @cached_property
     def genes_by_group(self) -> dict[str, Array]:
-        return {group.name: self.genes if group.genes is None else group.genes for group in self.groups}
+        """Return the positions in `var` of each group's genes, by the group's name."""
+        return {group.name: self._genes_of(group) for group in self.groups}
 
     @cached_property
     def probed_genes(self) -> sparse.csc_matrix:
-        """Some of the chosen genes in the probed cells."""
-        return self.stored.probed_values[:, self.columns[:: len(self.columns) // _DENSITY_GENES + 1]].tocsc()
+        """Return the values of an evenly spaced sample of the chosen genes, probed cells x sampled genes."""
+        step = len(self.columns) // _MOST_PROBED_GENES + 1
+        return self.stored.probed_values[:, self.columns[::step]].tocsc()
+
+    def of(self, group: Group) -> "Selection":
+        """Return this selection narrowed to one group and that group's genes."""
+        genes = self._genes_of(group)
+        positions = np.searchsorted(self.genes, genes)
+        anchors = None
+        if self.anchors is not None:
+            is_anchor = np.isin(genes, self.genes[self.anchors])
+            anchors = np.flatnonzero(is_anchor)
+        seeds = None if self.seeds is None else self.seeds[positions]
+        columns = self.columns[positions]
+        return replace(self, groups=(group,), genes=genes, anchors=anchors, columns=columns, seeds=seeds)
+
+    def _genes_of(self, group: Group) -> Array:
+        """Return the positions in `var` of a group's genes: those chosen for it, or else all of `genes`."""
+        return self.genes if group.genes is None else group.genes
 
 
 def select(
@@ -113,42 +134,57 @@ def select(
     extra_genes: Iterable[str] = (),
     usable: Array | None = None,
 ) -> Selection:
-    """`settings` are from `as_params`. Anchors and `extra_genes` join the chosen genes.
+    """Check the arguments that the public tools share, and return the selection for a new run.
 
-    Cells outside `usable` join no group. Without `min_cells` no group is skipped.
+    `settings` are the tool's other parameters, such as the method's from `as_params`; they are stored with these.
+    The anchors and `extra_genes` are added to the genes that `genes` or `mask_var` chooses. `usable` is a mask of
+    the cells that may join a group. Without `min_cells` no group is skipped.
     """
     if not isinstance(adata, AnnData):
         raise TypeError(f"Pass an AnnData, not a {type(adata).__name__}. `sc_aldg.stats` takes plain arrays.")
     check_tables(adata)
     if adjust_for is not None:
         check_adjustable(settings["method"], "adjust_for")
-    anchored = find_genes(adata, [] if anchors is None else as_names(anchors, "anchors"), gene_symbols, "anchors")
-    added = np.concatenate([anchored, find_genes(adata, extra_genes, gene_symbols)])
-    chosen = np.union1d(choose_genes(adata, genes, mask_var, gene_symbols), added)
-    if len(chosen) < 2:
-        raise ValueError(f"A pair needs 2 genes, and {len(chosen)} is chosen. Widen `genes` or `mask_var`.")
-    params = dict(settings) | {
+
+    anchor_genes = None
+    if anchors is not None:
+        anchor_genes = find_genes(adata, as_names(anchors, "anchors"), gene_symbols, drop_from="anchors")
+    added_genes = find_genes(adata, extra_genes, gene_symbols)
+    if anchor_genes is not None:
+        added_genes = np.concatenate([anchor_genes, added_genes])
+    chosen_genes = np.union1d(choose_genes(adata, genes, mask_var, gene_symbols), added_genes)
+    if len(chosen_genes) < 2:
+        raise ValueError(f"A pair needs 2 genes, and {len(chosen_genes)} is chosen. Widen `genes` or `mask_var`.")
+
+    params = {
+        **settings,
         "groupby": groupby,
         "groups": None if groups is None else as_names(groups, "groups"),
-        "anchors": None if anchors is None else list(adata.var_names[anchored]),
+        "anchors": None if anchor_genes is None else list(adata.var_names[anchor_genes]),
         "gene_symbols": gene_symbols,
         "layer": layer,
         "use_raw": bool(use_raw),
         "adjust_for": None if adjust_for is None else as_names(adjust_for, "adjust_for"),
-        "codes_are_labels": True,  # format 1 binned integer codes like depth
+        # Runs of format 1 lack this: they binned integer covariates, such as donor codes, like any other number
+        "codes_are_labels": True,
         "min_cells": min_cells,
         "max_cells": max_cells,
     }
-    formed = form_groups(adata, params, usable)
-    selection = _assemble(adata, params, chosen, None if anchors is None else anchored, formed)
+    cell_groups = form_groups(adata, params, usable)
+    selection = _build_selection(adata, params, chosen_genes, anchor_genes, cell_groups)
     return replace(selection, has_default_genes=genes is None and mask_var is None)
 
 
-def with_own_genes(selection: Selection, groups: list[Group]) -> Selection:
-    """The selection of these groups, each of which has genes of its own unless it is skipped."""
-    genes = np.unique(np.concatenate([group.genes for group in groups if group.genes is not None]))
-    anchors = None if selection.anchors is None else selection.genes[selection.anchors]
-    return _assemble(selection.adata, {**selection.params, "informative": True}, genes, anchors, groups)
+def with_group_genes(selection: Selection, groups: list[Group]) -> Selection:
+    """Return the selection with these groups, which bring their informative genes, in place of its groups and genes.
+
+    Only a skipped group may come without genes.
+    """
+    gene_lists = [group.genes for group in groups if group.genes is not None]
+    genes = np.unique(np.concatenate(gene_lists))
+    anchor_genes = None if selection.anchors is None else selection.genes[selection.anchors]
+    params = {**selection.params, "informative": True}
+    return _build_selection(selection.adata, params, genes, anchor_genes, groups)
 
 
 def restore(
@@ -160,28 +196,36 @@ def restore(
     anchors: Array | None = None,
     seeds: Array | None = None,
 ) -> Selection:
-    """The selection of a stored run, for any genes and anchors by position in `var`; `seeds` is over all of `var`.
+    """Return a selection with a stored run's `params`, for genes that need not be the run's.
 
-    Groups that are only named are formed again from the labels.
+    `genes` and `anchors` are positions in `var`, and `seeds` has an entry for every gene of `var`. If `groups` holds
+    names, or is None for all groups, their cells are found again from the labels in `obs`.
     """
-    formed = [group for group in groups or () if isinstance(group, Group)]
-    if not formed:
-        params = dict(params, groups=None if params["groupby"] is None or groups is None else list(groups))
-        formed = form_groups(adata, params, quiet=True)
-    selection = _assemble(adata, params, np.unique(genes), anchors, formed)
-    return selection if seeds is None else replace(selection, seeds=seeds[selection.genes])
+    cell_groups = [group for group in groups or () if isinstance(group, Group)]
+    if not cell_groups:
+        names = None
+        if groups is not None and params["groupby"] is not None:
+            names = list(groups)
+        params = {**params, "groups": names}
+        cell_groups = form_groups(adata, params, quiet=True)
+
+    selection = _build_selection(adata, params, np.unique(genes), anchors, cell_groups)
+    if seeds is None:
+        return selection
+    return replace(selection, seeds=seeds[selection.genes])
 
 
-def _assemble(
-    adata: AnnData, params: Mapping[str, Any], genes: Array, anchors: Array | None, groups: list[Group]
+def _build_selection(
+    adata: AnnData, params: Mapping[str, Any], genes: Array, anchor_genes: Array | None, groups: list[Group]
 ) -> Selection:
-    check_unique(adata.var_names[genes])
+    """Return the selection of these groups. `genes`, increasing, and `anchor_genes` are positions in `var`."""
+    check_unique_genes(adata.var_names[genes])
     return Selection(
         adata=adata,
         zeros_needed_by=needs_true_zeros(params),
         params=params,
         genes=genes,
-        anchors=None if anchors is None else np.searchsorted(genes, anchors),
+        anchors=None if anchor_genes is None else np.searchsorted(genes, anchor_genes),
         groups=tuple(groups),
         stored=Stored(source_matrix(adata, params["layer"], params["use_raw"])),
         columns=source_columns(adata, genes, params["use_raw"]),

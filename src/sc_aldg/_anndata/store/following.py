@@ -1,5 +1,10 @@
-"""Follow a stored run's groups to the names that their cells have now."""
+"""Follow a stored run's groups through changes to the AnnData: find their cells, and their current names.
 
+Users rename clusters and drop cells after a run. A group is tied to its cells, not to its name, so that its results
+can be read under whatever label those cells have at the time.
+"""
+
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,77 +12,131 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._strata import members
 from ..._typing import Array
-from ..select.cells import read_labels
-from .keys import PROJECTED, fingerprint, loaded
+from ..select.cells import CellLabels, cells_by_code, read_labels
+from .keys import MEMBERSHIP_GROUP, PROJECTED, fingerprint, in_memory
 
 
-def stored_cells(adata: AnnData, uns: Mapping[str, Any]) -> Array | None:
-    """Cells x 2: each cell's row in the groups table and its stratum, or -1. Format 1 has none."""
-    name = uns.get("membership_key")
-    return None if name is None or name not in adata.obsm else np.asarray(loaded(adata.obsm[name]))
+def read_membership(adata: AnnData, uns: Mapping[str, Any]) -> Array | None:
+    """Return each cell's row in the groups table and its stratum, cells x 2, for the run whose record is `uns`.
+
+    Returns None for format 1, which did not store them, and if the entry of `obsm` is gone.
+    """
+    obsm_key = uns.get("membership_key")
+    if obsm_key is None or obsm_key not in adata.obsm:
+        return None
+    return np.asarray(in_memory(adata.obsm[obsm_key]))
 
 
-def cells_by_group(adata: AnnData, uns: Mapping[str, Any], membership: Array | None) -> list[Array]:
-    """The cells that each group has now."""
-    table = uns["groups"]
+def current_cells(adata: AnnData, uns: Mapping[str, Any], membership: Array | None) -> list[Array]:
+    """Return, for each row of the groups table, the positions in `obs` of the cells that the group still has."""
+    groups = uns["groups"]
     if membership is not None:
-        return members(np.append(membership[:, 0] + 1, len(table) + 1))[1:-1]
-    labels = _labels(adata, uns)
+        return cells_by_code(membership[:, MEMBERSHIP_GROUP], len(groups))
+    labels = _current_labels(adata, uns)
     if labels is None:
-        return [np.arange(adata.n_obs)] * len(table)
-    by_name = dict(zip(labels[1], members(labels[0] + 1)[1:], strict=True))
-    if set(table["name"]) <= set(by_name):
-        return [by_name[name] for name in table["name"]]
-    by_digest = {fingerprint(adata.obs_names[cells], ordered=True): cells for cells in by_name.values()}
-    nobody = np.zeros(0, int)
-    return [by_digest.get(row.cells, by_name.get(row.name, nobody)) for row in table.itertuples(index=False)]
+        all_cells = np.arange(adata.n_obs)
+        return [all_cells for _ in range(len(groups))]
+    return _cells_from_labels(adata, groups, labels)
 
 
-def current_names(adata: AnnData, uns: Mapping[str, Any], cells: list[Array]) -> list[str]:
-    """A group takes the one label that its cells share with no other group; a split or merged one keeps its name."""
-    stored = [str(name) for name in uns["groups"]["name"]]
-    labels = _labels(adata, uns)
+def _cells_from_labels(adata: AnnData, groups: pd.DataFrame, labels: CellLabels) -> list[Array]:
+    """Return the cells of each row of the groups table from the labels in `obs`, for a run with no membership."""
+    label_cells = cells_by_code(labels.codes, len(labels.names))
+    cells_by_name = dict(zip(labels.names, label_cells, strict=True))
+    if set(groups["name"]) <= set(cells_by_name):
+        return [cells_by_name[name] for name in groups["name"]]
+
+    # Some name is gone, so groups may have been renamed. The digest of a group's cell names still identifies it.
+    cells_by_digest = {fingerprint(adata.obs_names[cells], ordered=True): cells for cells in label_cells}
+    group_cells = []
+    for name, digest in zip(groups["name"], groups["cells"], strict=True):
+        if digest in cells_by_digest:
+            group_cells.append(cells_by_digest[digest])
+        elif name in cells_by_name:
+            group_cells.append(cells_by_name[name])
+        else:
+            group_cells.append(np.zeros(0, int))
+    return group_cells
+
+
+def current_names(adata: AnnData, uns: Mapping[str, Any], group_cells: list[Array]) -> list[str]:
+    """Return the current name of each row of the groups table, given the cells that each group still has.
+
+    A renamed group takes its new label. A group that was split, merged or dropped keeps its stored name, with
+    " (former)" added if another group has taken that name.
+    """
+    stored_names = [str(name) for name in uns["groups"]["name"]]
+    labels = _current_labels(adata, uns)
     if labels is None:
-        return stored
-    found = [np.unique(labels[0][own]) for own in cells]
-    owners = np.bincount(np.concatenate(found) + 1)
-    follows = [len(codes) == 1 and codes[0] >= 0 and owners[codes[0] + 1] == 1 for codes in found]
-    taken = {labels[1][codes[0]] for codes, follow in zip(found, follows, strict=True) if follow}
-    return [
-        labels[1][codes[0]] if follow else f"{name} (former)" if name in taken else name
-        for name, codes, follow in zip(stored, found, follows, strict=True)
-    ]
+        return stored_names
+
+    exclusive_labels = _exclusive_labels(labels, group_cells)
+    names = []
+    for stored_name, label in zip(stored_names, exclusive_labels, strict=True):
+        if label is not None:
+            names.append(label)
+        elif stored_name in exclusive_labels:
+            names.append(f"{stored_name} (former)")
+        else:
+            names.append(stored_name)
+    return names
 
 
-def renamed(uns: Mapping[str, Any], names: Mapping[str, str]) -> dict[str, Any]:
-    """The record with its groups under these names, and with plain strings whatever the file held."""
+def _exclusive_labels(labels: CellLabels, group_cells: list[Array]) -> list[str | None]:
+    """Return, for each group, the label that all its cells have and no other group's do; None if there is none."""
+    codes_by_group = [np.unique(labels.codes[cells]).tolist() for cells in group_cells]
+    groups_per_code: Counter[int] = Counter()
+    for codes in codes_by_group:
+        groups_per_code.update(codes)
 
-    def table(frame: pd.DataFrame, *of_groups: str) -> pd.DataFrame:
-        texts = [name for name in frame if not pd.api.types.is_numeric_dtype(frame[name])]
-        frame = frame.astype(dict.fromkeys(texts, object))
-        return frame.assign(**{column: frame[column].map(names).astype(object) for column in of_groups})
+    exclusive_labels: list[str | None] = []
+    for codes in codes_by_group:
+        has_one_label = len(codes) == 1 and codes[0] >= 0
+        if has_one_label and groups_per_code[codes[0]] == 1:
+            exclusive_labels.append(labels.names[codes[0]])
+        else:
+            exclusive_labels.append(None)
+    return exclusive_labels
 
-    record = {**uns, "groups": table(uns["groups"], "name")}
+
+def _current_labels(adata: AnnData, uns: Mapping[str, Any]) -> CellLabels | None:
+    """Return the labels in the run's `groupby` column; None if it had none, or if the column cannot be used."""
+    groupby = uns["params"].get("groupby")
+    if groupby is None:
+        return None
+    try:
+        return read_labels(adata, str(groupby))
+    except (KeyError, ValueError):  # the column is gone, or no longer holds labels
+        return None
+
+
+def rename_groups(uns: Mapping[str, Any], new_name_of: Mapping[str, str]) -> dict[str, Any]:
+    """Return a copy of a record in which every table calls the groups by their new names."""
+    record = dict(uns)
+    record["groups"] = _rename_in_table(uns["groups"], ["name"], new_name_of)
+
     if "modules" in uns:
-        part, origin = uns["modules"], ["group"] * (uns["kind"] != PROJECTED)
-        record["modules"] = {
-            **part,
-            "groups": [names[str(name)] for name in part["groups"]],
-            "preservation": table(part["preservation"], *origin, "in_group"),
-        }
-        if "summary" in part:
-            record["modules"]["summary"] = table(part["summary"], *origin)
+        modules = dict(uns["modules"])
+        # The column "group" says where a module was found. For projected modules that is no group of this run.
+        origin_columns = [] if uns["kind"] == PROJECTED else ["group"]
+        modules["groups"] = [new_name_of[str(name)] for name in modules["groups"]]
+        modules["preservation"] = _rename_in_table(modules["preservation"], [*origin_columns, "in_group"], new_name_of)
+        if "summary" in modules:  # formats 1 and 2 have none
+            modules["summary"] = _rename_in_table(modules["summary"], origin_columns, new_name_of)
+        record["modules"] = modules
+
     if "differential_modules" in uns:
-        part = uns["differential_modules"]
-        record["differential_modules"] = {**part, **{name: table(part[name], "group") for name in ("tests", "samples")}}
+        module_tests = dict(uns["differential_modules"])
+        for table_name in ("tests", "samples"):
+            module_tests[table_name] = _rename_in_table(module_tests[table_name], ["group"], new_name_of)
+        record["differential_modules"] = module_tests
     return record
 
 
-def _labels(adata: AnnData, uns: Mapping[str, Any]) -> tuple[Array, list[str]] | None:
-    groupby = uns["params"].get("groupby")
-    try:
-        return None if groupby is None else read_labels(adata, str(groupby))
-    except (KeyError, ValueError):  # the column is gone, or holds labels no longer
-        return None
+def _rename_in_table(table: pd.DataFrame, group_columns: list[str], new_name_of: Mapping[str, str]) -> pd.DataFrame:
+    """Return a copy of a table with new names in its `group_columns`, and plain strings where it has categories."""
+    text_columns = [column for column in table if not pd.api.types.is_numeric_dtype(table[column])]
+    table = table.astype(dict.fromkeys(text_columns, object))
+    renamed_columns = {column: table[column].map(new_name_of).astype(object) for column in group_columns}
+    return table.assign(**renamed_columns)

@@ -1,4 +1,7 @@
-"""Names in the stored format, and how labels become keys."""
+"""The names and conventions of the stored format, which the reader and the writer share.
+
+docs/reference/storage.md describes the format. A *record* is the mapping that a run leaves in `uns[key]`.
+"""
 
 import hashlib
 import re
@@ -10,67 +13,116 @@ import pandas as pd
 
 FORMAT_VERSION = 3
 
-# Files hold no None, so these are absent from the parameters when they were not set
+# Files hold no None, so these parameters are absent from a file if they were not set. The reader puts them back.
 OPTIONAL_PARAMS = (
-    *("groupby", "groups", "anchors", "gene_symbols", "layer", "adjust_for", "min_cells", "max_cells"),
-    *("min_expression", "fdr", "depth", "codes_are_labels"),
+    "groupby",
+    "groups",
+    "anchors",
+    "gene_symbols",
+    "layer",
+    "adjust_for",
+    "min_cells",
+    "max_cells",
+    "min_expression",
+    "fdr",
+    "depth",
+    "codes_are_labels",
 )
 
-# A record's `kind` is the `tl` function that wrote it
+# A record's `kind` is the name of the function that wrote it
 COEXPRESSION = "coexpression"
 CELL_NETWORKS = "cell_networks"
 PROJECTED = "project_modules"
-INFORMATIVE = "informative_genes"  # of `pp`
+INFORMATIVE = "informative_genes"
 DIFFERENTIAL = "differential_coexpression"
 
-INFORMATIVE_KEY = "informative"
-SCORES = "varp_key"  # the column of the groups table that names each group's main matrix
+INFORMATIVE_KEY = "informative"  # where in `uns` the record of `pp.informative_genes` is
 
-_UNSAFE = re.compile(r"[/\\\x00-\x1f]")
-_RESERVED = re.compile(r"|\..*|__.*|_index|zarr\.json")  # as a whole name, in HDF5, zarr or anndata
-_LONGEST_BYTES = 160  # zarr makes a folder of each key
+# The columns of `obsm["<key>_membership"]`. Both hold -1 for a cell that is in no group.
+MEMBERSHIP_GROUP = 0  # the row of the cell's group in the groups table
+MEMBERSHIP_STRATUM = 1
+
+# The columns of `varm["<key>_seeds"]`
+SEEDS_SEED = 0  # the seed of the gene's shuffles
+SEEDS_IS_ANCHOR = 1
+
+_UNSAFE_CHARACTERS = re.compile(r"[/\\\x00-\x1f]")  # slashes and control characters
+_RESERVED_NAMES = re.compile(r"|\..*|__.*|_index|zarr\.json")  # empty, or special to HDF5, zarr or anndata
+_MOST_NAME_BYTES = 160  # zarr makes a folder of each key, and file systems limit the length of a name
+
+
+def matrix_column(field: str | None) -> str:
+    """Return the column of the groups table that holds each group's `varp` key for `field`, such as "pval".
+
+    None stands for the main matrix: the scores, or the differences of a differential test.
+    """
+    return "varp_key" if field is None else f"{field}_key"
 
 
 def safe_name(label: str) -> str:
-    name = _UNSAFE.sub("_", label).encode()[:_LONGEST_BYTES].decode(errors="ignore")
-    return f"x{name}" if _RESERVED.fullmatch(name) else name
+    """Return a label as a name that can be a key in h5ad and zarr files. Most labels stay as they are."""
+    name = _UNSAFE_CHARACTERS.sub("_", label)
+    name = name.encode()[:_MOST_NAME_BYTES].decode(errors="ignore")  # the cut may fall inside a character
+    if _RESERVED_NAMES.fullmatch(name):
+        return f"x{name}"
+    return name
 
 
 def distinct_names(labels: list[str], prefix: str = "", taken: frozenset[str] = frozenset()) -> list[str]:
-    """A safe name for each label, distinct even on a file system that ignores letter case."""
-    used, names = {name.casefold() for name in taken}, [""] * len(labels)
-    # Labels that are safe go first, so that they stand unchanged
-    for index in sorted(range(len(labels)), key=lambda i: safe_name(prefix + labels[i]) != prefix + labels[i]):
-        name = stem = safe_name(prefix + labels[index])
-        copy = 1
-        while name.casefold() in used:
-            copy += 1
-            name = f"{stem}_{copy}"
-        used.add(name.casefold())
-        names[index] = name
+    """Return a safe name for each `prefix + label`, distinct from the others and from those that are `taken`.
+
+    A name that would clash gets "_2", "_3" and so on. Letter case does not count, as on some file systems.
+    """
+    stems = [safe_name(prefix + label) for label in labels]
+    # Labels that were safe already choose first, so that they keep their names
+    was_altered = [stem != prefix + label for stem, label in zip(stems, labels, strict=True)]
+    order = sorted(range(len(labels)), key=lambda index: was_altered[index])
+
+    names = list(stems)
+    used = {name.casefold() for name in taken}
+    for index in order:
+        number = 1
+        while names[index].casefold() in used:
+            number += 1
+            names[index] = f"{stems[index]}_{number}"
+        used.add(names[index].casefold())
     return names
 
 
 def is_record(entry: Any) -> bool:
+    """Return whether an entry of `uns` is the record of one of our runs."""
     return isinstance(entry, Mapping) and "format_version" in entry and "kind" in entry
 
 
 def fingerprint(names: pd.Index, *, ordered: bool) -> str:
-    """A digest of cell names that is the same in every library version."""
-    items = [str(name) for name in names.to_numpy(object)]
-    return hashlib.blake2b("\0".join(items if ordered else sorted(items)).encode(), digest_size=8).hexdigest()
+    """Return a short digest of cell names, which depends on their order only if `ordered`.
+
+    It is made from the text alone, so that it is the same under every version of pandas and numpy.
+    """
+    strings = [str(name) for name in names.to_numpy(object)]
+    if not ordered:
+        strings.sort()
+    text = "\0".join(strings)
+    return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
 
 
-def loaded(entry: Any) -> Any:
-    """A stored entry in memory; `read_lazy` leaves arrays and tables on disk."""
-    if isinstance(entry, pd.DataFrame | pd.Series):
+def in_memory(entry: Any) -> Any:
+    """Return a stored entry with all the arrays and tables that `read_lazy` left on disk loaded."""
+    if isinstance(entry, pd.DataFrame | pd.Series):  # a column could answer to the attribute names below
         return entry
-    for method in ("to_memory", "compute"):
-        if hasattr(entry, method):
-            return getattr(entry, method)()
-    return {name: loaded(value) for name, value in entry.items()} if isinstance(entry, Mapping) else entry
+    if hasattr(entry, "to_memory"):  # a lazy table
+        return entry.to_memory()
+    if hasattr(entry, "compute"):  # a Dask array
+        return entry.compute()
+    if isinstance(entry, Mapping):
+        return {name: in_memory(value) for name, value in entry.items()}
+    return entry
 
 
-def plain(value: Any) -> Any:
-    """A stored parameter as Python's own type; a file gives back numpy's."""
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+def with_python_types(params: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the parameters with Python's scalars and lists in place of numpy's, which a file gives back."""
+    converted = dict(params)
+    for name, value in converted.items():
+        if isinstance(value, np.ndarray | np.generic):
+            converted[name] = value.tolist()
+    return converted

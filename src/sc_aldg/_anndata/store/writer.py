@@ -1,4 +1,8 @@
-"""Collect a run's results, then write them in one step."""
+"""Collect a run's results in a `Draft`, then write them to the AnnData in one step.
+
+An entry of the AnnData is addressed by its *path*, "<slot>/<name>", such as "varp/aldg_B". A record's `written` lists
+the paths that it owns, so that a rerun can remove them and other runs can avoid them.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -11,194 +15,315 @@ from scipy import sparse
 
 from ..._run.seeds import gene_seeds
 from ..._typing import Array
-from ..select.cells import cells_in_thin_strata
+from ..select.cells import Group, count_cells_in_thin_strata
 from ..select.selection import Selection
-from .keys import FORMAT_VERSION, SCORES, distinct_names, fingerprint, is_record, loaded, plain, safe_name
-from .portable import for_uns
+from .keys import (
+    FORMAT_VERSION,
+    MEMBERSHIP_GROUP,
+    MEMBERSHIP_STRATUM,
+    SEEDS_IS_ANCHOR,
+    SEEDS_SEED,
+    distinct_names,
+    fingerprint,
+    in_memory,
+    is_record,
+    matrix_column,
+    safe_name,
+    with_python_types,
+)
+from .portable import record_for_uns
 
-_ABSENT = object()
-
-
-def output_of(adata: AnnData, copy: bool) -> AnnData:
-    """The object that receives a run's results."""
-    if not copy:
-        return adata
-    return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
+_ABSENT = object()  # the value of an entry that does not exist, or is to be deleted
 
 
 def over_var(scores: Array, genes: Array, n_vars: int, anchors: Array | None = None) -> sparse.csr_matrix:
-    """Spread genes x genes, or anchors x genes, scores into a symmetric matrix over all of `var`."""
-    held = scores != 0
-    columns = np.broadcast_to(genes.astype(np.int32), held.shape)[held]
+    """Return dense scores as a symmetric sparse matrix over all of `var`, `n_vars` x `n_vars`.
+
+    `genes` are increasing positions in `var`. `scores` is genes x genes, or anchors x genes if `anchors` gives
+    positions in `genes`.
+    """
+    shape = (n_vars, n_vars)
+    is_nonzero = scores != 0
+    entries_per_row = is_nonzero.sum(axis=1)
+    columns = np.broadcast_to(genes.astype(np.int32), scores.shape)[is_nonzero]
+    values = scores[is_nonzero]
+
     if anchors is None:
-        per_row = np.zeros(n_vars + 1, np.int64)
-        per_row[genes + 1] = held.sum(axis=1)
-        return sparse.csr_matrix((scores[held], columns, np.cumsum(per_row)), shape=(n_vars, n_vars))
-    rows, values = np.repeat(genes[anchors], held.sum(axis=1)), scores[held]
-    mirrored = ~np.isin(columns, genes[anchors])
-    places = np.concatenate([rows, columns[mirrored]]), np.concatenate([columns, rows[mirrored]])
-    return sparse.csr_matrix((np.concatenate([values, values[mirrored]]), places), shape=(n_vars, n_vars))
+        # The entries are in CSR order already, so only the start of each row is needed
+        row_lengths = np.zeros(n_vars + 1, np.int64)
+        row_lengths[genes + 1] = entries_per_row
+        return sparse.csr_matrix((values, columns, np.cumsum(row_lengths)), shape=shape)
+
+    # A pair of two anchors is in `scores` both ways. Every other pair needs its mirror image.
+    anchor_genes = genes[anchors]
+    rows = np.repeat(anchor_genes, entries_per_row)
+    needs_mirror = ~np.isin(columns, anchor_genes)
+    all_rows = np.concatenate([rows, columns[needs_mirror]])
+    all_columns = np.concatenate([columns, rows[needs_mirror]])
+    all_values = np.concatenate([values, values[needs_mirror]])
+    return sparse.csr_matrix((all_values, (all_rows, all_columns)), shape=shape)
 
 
 def of_pairs(values: Array, first: Array, second: Array, n_vars: int) -> sparse.csr_matrix:
-    """A symmetric matrix over all of `var`, from the values of distinct pairs of positions in it."""
-    one_side = sparse.csr_matrix((values, (first, second)), shape=(n_vars, n_vars))
-    return one_side + one_side.T
+    """Return a symmetric `n_vars` x `n_vars` matrix with `values[i]` for the pair `first[i]`, `second[i]`.
+
+    The genes are positions in `var`, and each pair must be listed once.
+    """
+    one_way = sparse.csr_matrix((values, (first, second)), shape=(n_vars, n_vars))
+    return one_way + one_way.T
 
 
 class Draft:
-    """What one `tl` call will write under a key.
+    """The results that one call will write under a key. Nothing reaches the AnnData before `commit`.
 
-    A record's `written` maps each part to its "slot/name" entries. A new record replaces every
-    part; a later part, such as significance or modules, replaces only its own.
+    A record has *parts*: "scores" for the run itself, and one for each later step, such as "significance" or
+    "modules". A new run replaces the entries of every part, and a later step only those of its own.
+
+    Attributes
+    ----------
+    record
+        What will be `uns[key]`.
+    entries
+        Everything else that will be written, by path.
     """
 
     def __init__(
         self, adata: AnnData, key: str, copy: bool, part: str | None = None, record: Mapping[str, Any] | None = None
     ) -> None:
-        """A later `part` adds to the `record` that was read."""
-        if not isinstance(key, str) or safe_name(key) != key:
-            raise ValueError(f"{key!r} cannot be a key in a file. Use a short string with no slash.")
-        if adata.isbacked and adata.is_view and not copy:
-            raise ValueError(
-                "A view of a backed AnnData cannot hold results. Pass the whole object with `groups=` or "
-                "`genes=`, or pass `copy=True`."
-            )
-        old = adata.uns.get(key)
-        if old is not None and not is_record(old):
-            raise ValueError(f"`uns[{key!r}]` holds something else, which would be lost. Pass another `key_added`.")
-        self.adata, self.key, self.part = adata, key, part or "scores"
+        """Start an empty draft, or raise if results cannot be written under `key`.
+
+        A later step names its `part`, and passes the `record` that it adds to.
+        """
+        _check_writable(adata, key, copy)
+        self.adata = adata
+        self.key = key
+        self.part = part or "scores"
         self.record: dict[str, Any] = dict(record or {"written": {}})
         self.entries: dict[str, Any] = {}
-        self._stale = [] if old is None else _written(old, part)
-        owned = [name for entry in adata.uns.values() if is_record(entry) for name in _written(entry)]
-        self._taken = set(owned) - set(self._stale)
+
+        old_record = adata.uns.get(key)
+        self._replaced_paths = [] if old_record is None else _owned_paths(old_record, part)
+        self._taken_paths = _paths_of_all_records(adata) - set(self._replaced_paths)
 
     def describe(self, kind: str, selection: Selection, **params: Any) -> None:
-        """Start the record of a new run."""
-        if f"layers/{selection.params['layer']}" in self._stale:
+        """Start the record of a new run with its parameters, groups, cells and genes.
+
+        `kind` is the name of the tool, and `params` are stored beside those of the selection.
+        """
+        if f"layers/{selection.params['layer']}" in self._replaced_paths:
             raise ValueError("This run would replace the layer that it reads. Pass another `key_added`.")
-        groups, cell_names = selection.groups, self.adata.obs_names
-        names = [group.name for group in groups]
-        table = {
-            "name": np.array(names, object),
-            "column": np.array(distinct_names(names), object),
-            "n_cells": [group.n_cells for group in groups],
-            "n_used": [0 if group.skipped else len(group.cells) for group in groups],
-            "skipped": [group.skipped for group in groups],
-            "n_strata": [1 if group.strata is None else int(group.strata.max()) + 1 for group in groups],
-            "n_in_thin_strata": [cells_in_thin_strata(group) for group in groups],
-            "cells": np.array([fingerprint(cell_names[group.cells], ordered=True) for group in groups], object),
-        }
-        if any(group.reason for group in groups):
-            table["reason"] = np.array([group.reason for group in groups], object)
         self.record |= {
             "kind": kind,
-            "params": {name: plain(value) for name, value in {**selection.params, **params}.items()},
-            "groups": pd.DataFrame(table),
-            "cells": fingerprint(cell_names, ordered=False),
+            "params": with_python_types({**selection.params, **params}),
+            "groups": _groups_table(selection.groups, self.adata.obs_names),
+            "cells": fingerprint(self.adata.obs_names, ordered=False),
             "n_vars": self.adata.n_vars,
         }
-        self._put_identities(selection)
-
-    def _put_identities(self, selection: Selection) -> None:
-        """What later steps need to know of each cell and gene, in arrays that follow them through any renaming."""
-        cells = np.full((self.adata.n_obs, 2), -1, np.int32)
-        for number, group in enumerate(selection.groups):
-            cells[group.cells, 0] = number
-            cells[group.cells, 1] = 0 if group.strata is None else group.strata
-        self.record["membership_key"] = self.put("obsm", "membership", cells)
-        genes = np.zeros((self.adata.n_vars, 2), np.uint64)
-        genes[:, 0] = gene_seeds(selection.rng, self.adata.var_names)
-        if selection.anchors is not None:
-            genes[selection.genes[selection.anchors], 1] = 1
-        self.record["seeds_key"] = self.put("varm", "seeds", genes)
-
-    def put_checks(self, genes: Mapping[str, Array], checks: Mapping[str, Array]) -> None:
-        self.record["checks_key"] = self.put("varm", "checks", self._by_gene(genes, checks, np.float32(0)))
+        # In `obsm` and `varm` these follow the cells and genes through any subsetting, reordering or renaming
+        self.record["membership_key"] = self.put("obsm", "membership", _membership_table(selection))
+        self.record["seeds_key"] = self.put("varm", "seeds", _seeds_table(selection))
 
     def require_writable_obs(self) -> None:
+        """Raise if `obs` is lazy, and so cannot take new columns."""
         if not isinstance(self.adata.obs, pd.DataFrame):
             raise ValueError("This writes to `obs`, which is lazy. Load it first: `adata.obs = adata.obs.to_memory()`.")
 
     def put(self, slot: str, suffix: str | None, value: Any) -> str:
-        """Add `<key>_<suffix>` to a slot, and return the name it got."""
-        return self.put_many(slot, self.key if suffix is None else f"{self.key}_{suffix}", {"": value})[""]
+        """Add `value` to a slot such as "varm" as `<key>_<suffix>`, or as `<key>`, and return the name that it got."""
+        wanted_name = self._name_for(suffix)
+        names = self.put_many(slot, prefix="", values={wanted_name: value})
+        return names[wanted_name]
 
     def put_many(self, slot: str, prefix: str, values: Mapping[str, Any]) -> dict[str, str]:
-        """Add `<prefix><label>` for each label, and return the names they got."""
-        held = (name.split("/", 1) for name in (*self._taken, *self.entries))
-        taken = frozenset(name for owner, name in held if owner == slot)
-        names = dict(zip(values, distinct_names(list(values), prefix, taken), strict=True))
-        self.entries |= {f"{slot}/{names[label]}": value for label, value in values.items()}
-        return names
+        """Add each of `values` to a slot as `<prefix><label>`, and return the name that each label got.
+
+        A name is altered if it is not safe in a file, or if a run already uses it.
+        """
+        labels = list(values)
+        names = distinct_names(labels, prefix, taken=self._taken_names(slot))
+        for label, name in zip(labels, names, strict=True):
+            self.entries[f"{slot}/{name}"] = values[label]
+        return dict(zip(labels, names, strict=True))
 
     def put_matrices(self, matrices: Mapping[str, Any], field: str | None = None) -> None:
-        """Add a genes x genes matrix for each group, and name it in the groups table."""
-        stem = self.key if field is None else f"{self.key}_{field}"
-        if self.record["params"]["groupby"] is None:
+        """Add each group's genes x genes matrix to `varp`, and note its name in the groups table.
+
+        `field` says what the matrices hold, such as "pval"; None is for the run's main matrices.
+        """
+        if self.record["params"]["groupby"] is None:  # the name of the only group is left out of the key
             names = {group: self.put("varp", field, matrix) for group, matrix in matrices.items()}
         else:
-            names = self.put_many("varp", f"{stem}_", matrices)
-        self.annotate(SCORES if field is None else f"{field}_key", names, "")
+            names = self.put_many("varp", f"{self._name_for(field)}_", matrices)
+        self.annotate(matrix_column(field), names, fill="")
 
     def put_by_gene(
         self, suffix: str | None, genes: Mapping[str, Array], columns: Mapping[str, Array], fill: Any
     ) -> str:
-        """Add a `varm` table with a column for each group, at its `genes`; other genes and groups get `fill`."""
-        names = list(self.record["groups"]["column"])
-        return self.put("varm", suffix, pd.DataFrame(self._by_gene(genes, columns, fill), self.adata.var_names, names))
+        """Add a genes x groups table to `varm`, and return the name that it got.
 
-    def _by_gene(self, genes: Mapping[str, Array], columns: Mapping[str, Array], fill: Any) -> Array:
-        groups = self.record["groups"]["name"]
-        table = np.full((self.adata.n_vars, len(groups)), fill)
-        for index, name in enumerate(groups):
-            if name in columns:
-                table[genes[name], index] = columns[name]
-        return table
+        `columns[group]` holds the values of the genes at positions `genes[group]` in `var`. All other genes and
+        groups get `fill`, which also sets the dtype.
+        """
+        values = self._genes_by_groups(genes, columns, fill)
+        column_names = list(self.record["groups"]["column"])
+        return self.put("varm", suffix, pd.DataFrame(values, index=self.adata.var_names, columns=column_names))
 
     def put_scored(self, genes: Mapping[str, Array], scored: Mapping[str, Array]) -> None:
-        self.record["scored_key"] = self.put_by_gene(None, genes, scored, False)
+        """Add the table of which genes were scored in each group. The arguments are as in `put_by_gene`."""
+        self.record["scored_key"] = self.put_by_gene(None, genes, scored, fill=False)
+
+    def put_checks(self, genes: Mapping[str, Array], checks: Mapping[str, Array]) -> None:
+        """Add the number for each gene and group by which later steps notice that the values have changed."""
+        values = self._genes_by_groups(genes, checks, fill=np.float32(0))
+        self.record["checks_key"] = self.put("varm", "checks", values)
 
     def annotate(self, column: str, values: Mapping[str, Any], fill: Any) -> None:
-        """Add a column to the groups table."""
+        """Add a column to the groups table, from `values` by group name. Groups with no value get `fill`."""
         groups = self.record["groups"]
-        self.record["groups"] = groups.assign(**{column: [values.get(name, fill) for name in groups["name"]]})
+        column_values = [values.get(name, fill) for name in groups["name"]]
+        self.record["groups"] = groups.assign(**{column: column_values})
 
     def commit(self, copy: bool) -> AnnData | None:
-        """Write everything, or on any error or interrupt nothing."""
-        adata = output_of(self.adata, copy)
+        """Write the results to the AnnData, or with `copy` to a copy that is returned.
+
+        After an error or an interrupt, the AnnData holds the results that it had before.
+        """
+        adata = _copy_in_memory(self.adata) if copy else self.adata
         self.record["written"] = {**self.record["written"], self.part: list(self.entries)}
         self.record["format_version"] = FORMAT_VERSION
-        changes = dict.fromkeys(self._stale, _ABSENT) | self.entries | {f"uns/{self.key}": for_uns(self.record)}
-        if adata.is_view:
-            adata.uns = dict(adata.uns)  # makes it an object of its own, as any write would
-        before = {name: _get(adata, name) for name in changes}
-        try:
-            with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):  # of many columns
-                for name, value in changes.items():
-                    _set(adata, name, value)
-        except BaseException:
-            for name, value in before.items():
-                _set(adata, name, value)
-            raise
+
+        changes = dict.fromkeys(self._replaced_paths, _ABSENT)
+        changes.update(self.entries)
+        changes[f"uns/{self.key}"] = record_for_uns(self.record)
+        _write_all_or_nothing(adata, changes)
         return adata if copy else None
 
+    def _name_for(self, suffix: str | None) -> str:
+        """Return `<key>_<suffix>`, or the key alone if there is no suffix."""
+        return self.key if suffix is None else f"{self.key}_{suffix}"
 
-def _written(record: Mapping[str, Any], part: str | None = None) -> list[str]:
-    parts = loaded(record.get("written", {}))
-    return [str(name) for owner, names in parts.items() if part in (None, owner) for name in names]
+    def _taken_names(self, slot: str) -> frozenset[str]:
+        """Return the names in a slot that belong to results that will stay, or to this draft."""
+        paths = self._taken_paths.union(self.entries)
+        slot_prefix = f"{slot}/"
+        return frozenset(path.removeprefix(slot_prefix) for path in paths if path.startswith(slot_prefix))
+
+    def _genes_by_groups(self, genes: Mapping[str, Array], columns: Mapping[str, Array], fill: Any) -> Array:
+        """Return an array of all genes of `var` x all groups. The arguments are as in `put_by_gene`."""
+        group_names = self.record["groups"]["name"]
+        values = np.full((self.adata.n_vars, len(group_names)), fill)
+        for index, name in enumerate(group_names):
+            if name in columns:
+                values[genes[name], index] = columns[name]
+        return values
 
 
-def _get(adata: AnnData, entry: str) -> Any:
-    slot, name = entry.split("/", 1)
+def _check_writable(adata: AnnData, key: str, copy: bool) -> None:
+    """Raise if results cannot be stored under `key`, or would overwrite something that is not ours."""
+    if not isinstance(key, str) or safe_name(key) != key:
+        raise ValueError(f"{key!r} cannot be a key in a file. Use a short string with no slash.")
+    if adata.isbacked and adata.is_view and not copy:
+        raise ValueError(
+            "A view of a backed AnnData cannot hold results. Pass the whole object with `groups=` or "
+            "`genes=`, or pass `copy=True`."
+        )
+    existing = adata.uns.get(key)
+    if existing is not None and not is_record(existing):
+        raise ValueError(f"`uns[{key!r}]` holds something else, which would be lost. Pass another `key_added`.")
+
+
+def _groups_table(groups: tuple[Group, ...], obs_names: pd.Index) -> pd.DataFrame:
+    """Return the record's table of groups, with a row for each. Later results add columns to it."""
+    names = [group.name for group in groups]
+    digests = [fingerprint(obs_names[group.cells], ordered=True) for group in groups]
+    table = {
+        "name": np.array(names, object),
+        "column": np.array(distinct_names(names), object),  # the group's column in the tables of `varm`
+        "n_cells": [group.n_cells for group in groups],
+        "n_used": [0 if group.skipped else len(group.cells) for group in groups],
+        "skipped": [group.skipped for group in groups],
+        "n_strata": [1 if group.strata is None else int(group.strata.max()) + 1 for group in groups],
+        "n_in_thin_strata": [count_cells_in_thin_strata(group) for group in groups],
+        "cells": np.array(digests, object),
+    }
+    reasons = [group.reason for group in groups]
+    if any(reasons):
+        table["reason"] = np.array(reasons, object)
+    return pd.DataFrame(table)
+
+
+def _membership_table(selection: Selection) -> Array:
+    """Return each cell's row in the groups table and its stratum, cells x 2, with -1 for a cell in no group."""
+    membership = np.full((selection.adata.n_obs, 2), -1, np.int32)
+    for row, group in enumerate(selection.groups):
+        membership[group.cells, MEMBERSHIP_GROUP] = row
+        membership[group.cells, MEMBERSHIP_STRATUM] = 0 if group.strata is None else group.strata
+    return membership
+
+
+def _seeds_table(selection: Selection) -> Array:
+    """Return the seed of each gene's shuffles and whether it is an anchor, genes of `var` x 2."""
+    seeds = np.zeros((selection.adata.n_vars, 2), np.uint64)
+    seeds[:, SEEDS_SEED] = gene_seeds(selection.rng, selection.adata.var_names)
+    if selection.anchors is not None:
+        anchor_genes = selection.genes[selection.anchors]
+        seeds[anchor_genes, SEEDS_IS_ANCHOR] = 1
+    return seeds
+
+
+def _owned_paths(record: Mapping[str, Any], part: str | None = None) -> list[str]:
+    """Return the paths of the entries that a record owns: those of one part, or by default of all."""
+    paths_by_part = in_memory(record.get("written", {}))
+    owned: list[str] = []
+    for part_name, paths in paths_by_part.items():
+        if part is None or part_name == part:
+            owned.extend(str(path) for path in paths)
+    return owned
+
+
+def _paths_of_all_records(adata: AnnData) -> set[str]:
+    """Return the paths of the entries that any record in `uns` owns."""
+    paths: set[str] = set()
+    for entry in adata.uns.values():
+        if is_record(entry):
+            paths.update(_owned_paths(entry))
+    return paths
+
+
+def _copy_in_memory(adata: AnnData) -> AnnData:
+    """Return a copy of an AnnData. A backed one is loaded, since it could only be copied to another file."""
+    if adata.isbacked:
+        return adata.to_memory(copy=True)
+    return adata.copy()
+
+
+def _write_all_or_nothing(adata: AnnData, changes: Mapping[str, Any]) -> None:
+    """Set the entry at each path in `changes`, and put the old entries back on any error or interrupt."""
+    if adata.is_view:
+        adata.uns = dict(adata.uns)  # turns the view into an object of its own, as any write would
+    old_entries = {path: _get_entry(adata, path) for path in changes}
+    try:
+        # pandas warns when many columns are added to `obs` one at a time
+        with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
+            for path, value in changes.items():
+                _set_entry(adata, path, value)
+    except BaseException:
+        for path, value in old_entries.items():
+            _set_entry(adata, path, value)
+        raise
+
+
+def _get_entry(adata: AnnData, path: str) -> Any:
+    """Return the entry at a path, or `_ABSENT` if there is none."""
+    slot, name = path.split("/", 1)
     return getattr(adata, slot).get(name, _ABSENT)
 
 
-def _set(adata: AnnData, entry: str, value: Any) -> None:
-    slot, name = entry.split("/", 1)
-    holder = getattr(adata, slot)
+def _set_entry(adata: AnnData, path: str, value: Any) -> None:
+    """Set the entry at a path, or delete it if `value` is `_ABSENT`."""
+    slot, name = path.split("/", 1)
+    entries = getattr(adata, slot)
     if value is not _ABSENT:
-        holder[name] = value
-    elif name in holder:
-        del holder[name]
+        entries[name] = value
+    elif name in entries:
+        del entries[name]
