@@ -16,11 +16,12 @@ __all__ = ["AldgWarning", "__version__", "datasets", "get", "pl", "pp", "stats",
 
 
 def __getattr__(name: str) -> ModuleType:
-    # Scripts and Dask workers that never plot need not wait for matplotlib
+    """Import `pl` on its first use, so that scripts and Dask workers that never plot do not wait for matplotlib."""
     if name == "pl":
         return import_module(".pl", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
+    """Return the public names, which include `pl` even before it is imported."""
     return __all__

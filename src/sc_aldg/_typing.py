@@ -7,6 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+
+# What an `rng` argument takes
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
-Label: TypeAlias = str | int | float | bool  # of a group; it is matched as a string
+
+# The label of one group, or the labels of several. Labels are compared as strings, so 1 finds the group "1".
+Label: TypeAlias = str | int | float | bool
 Labels: TypeAlias = Label | Iterable[Label]

@@ -1,4 +1,4 @@
-"""Say what ran, as scanpy's tools do, when `sc.settings.verbosity` asks for it."""
+"""Report what a tool does through scanpy's logging, so that `sc.settings.verbosity` applies as to scanpy's tools."""
 
 import sys
 
@@ -8,23 +8,38 @@ from .store.writer import Draft
 
 
 class Log:
+    """The log of one call of a tool, from its start to the writing of its results."""
+
     def __init__(self, work: str) -> None:
-        # Until scanpy is imported nobody can have raised its verbosity, and importing it takes seconds
-        self._logging = getattr(sys.modules.get("scanpy"), "logging", None)
-        self._start = self._logging.info(f"computing {work}") if self._logging else None
+        """Log "computing <work>", and note the time."""
+        # Importing scanpy takes seconds. If the user has not imported it, they cannot have raised its verbosity either.
+        scanpy = sys.modules.get("scanpy")
+        self._logging = getattr(scanpy, "logging", None)
+        self._start_time = None
+        if self._logging is not None:
+            self._start_time = self._logging.info(f"computing {work}")
 
     def note(self, message: str) -> None:
-        if self._logging:
+        """Log a message, indented under the first line."""
+        if self._logging is not None:
             self._logging.info(f"    {message}")
 
     def finish(self, draft: Draft, copy: bool) -> AnnData | None:
-        """Write the results, and say where."""
-        result = draft.commit(copy)
-        if self._logging:
-            slots: dict[str, list[str]] = {}
-            for entry in (*draft.entries, f"uns/{draft.key}"):
-                slot, name = entry.split("/", 1)
-                slots.setdefault(slot, []).append(repr(name))
-            added = "".join(f"\n    .{slot}: {', '.join(names)}" for slot, names in slots.items())
-            self._logging.info("    finished", time=self._start, deep=f"added{added}")
-        return result
+        """Write the draft's results, log where they are, and return the copy of the AnnData if `copy` asks for one."""
+        adata_copy = draft.commit(copy)
+        if self._logging is not None:
+            self._logging.info("    finished", time=self._start_time, deep=_describe_entries(draft))
+        return adata_copy
+
+
+def _describe_entries(draft: Draft) -> str:
+    """Return the text that lists what a draft added, with a line for each slot of the AnnData."""
+    names_by_slot: dict[str, list[str]] = {}
+    for path in [*draft.entries, f"uns/{draft.key}"]:
+        slot, name = path.split("/", 1)
+        names_by_slot.setdefault(slot, []).append(repr(name))
+
+    lines = ["added"]
+    for slot, names in names_by_slot.items():
+        lines.append(f"    .{slot}: {', '.join(names)}")
+    return "\n".join(lines)

@@ -1,18 +1,29 @@
-"""How many threads a call on an AnnData gets."""
+"""Decide how many threads a call on an AnnData gets, taking `sc.settings.n_jobs` into account."""
 
 import sys
 from typing import Any
 
 
 def threads(n_jobs: int | None, client: Any = None) -> int | None:
-    """The call's own `n_jobs`, else scanpy's if the user has changed it, else None for every core."""
-    settings = getattr(sys.modules.get("scanpy"), "settings", None)
-    if n_jobs is not None or client is not None or settings is None:
+    """Return the call's `n_jobs`, or else scanpy's if the user has changed it, or else None for every core.
+
+    scanpy's setting does not apply to a call that runs on a Dask `client`.
+    """
+    if n_jobs is not None or client is not None:
         return n_jobs
-    return int(settings.n_jobs) if settings.n_jobs != _default_jobs(settings) else None
+
+    # Importing scanpy takes seconds. If the user has not imported it, they cannot have changed its settings either.
+    scanpy = sys.modules.get("scanpy")
+    settings = getattr(scanpy, "settings", None)
+    if settings is None or settings.n_jobs == _default_n_jobs(settings):
+        return None
+    return int(settings.n_jobs)
 
 
-def _default_jobs(settings: Any) -> int:
-    """It was 1 until scanpy's settings became a model with declared defaults."""
-    field = getattr(type(settings), "model_fields", {}).get("n_jobs")
-    return 1 if field is None else int(field.get_default(call_default_factory=True))
+def _default_n_jobs(settings: Any) -> int:
+    """Return the value that scanpy's `settings.n_jobs` has if the user leaves it alone."""
+    # In later versions of scanpy the settings are a model that declares its defaults. In earlier ones the default is 1.
+    declared_fields = getattr(type(settings), "model_fields", {})
+    if "n_jobs" not in declared_fields:
+        return 1
+    return int(declared_fields["n_jobs"].get_default(call_default_factory=True))
