@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
+from zarr_files import write_zarr
 
 from sc_aldg import AldgWarning, datasets, get, pl, tl
 
@@ -151,7 +152,7 @@ def test_setting_the_index_of_var_works_or_names_the_remedy(planted):
 def test_format_1_follows_renamed_groups_and_refuses_changed_values(tmp_path, form):
     adata = anndata.read_h5ad(Path(__file__).parents[1] / "data" / "format_1.h5ad")
     if form == "zarr":
-        adata.write_zarr(tmp_path / "a.zarr")
+        write_zarr(adata, tmp_path / "a.zarr")
         adata = anndata.read_zarr(tmp_path / "a.zarr")
     table = get.edges(adata)
     names = {"NK/T": "T", "B": "plasma"}

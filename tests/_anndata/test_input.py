@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from generated import matrix_keys
 from scipy import sparse
+from zarr_files import write_zarr
 
 from sc_aldg import AldgWarning, get, stats, tl
 from sc_aldg._anndata.read import blocks
@@ -95,7 +96,7 @@ def test_data_on_disk(adata, tmp_path, form, source, small_blocks):
     else:
         import zarr
 
-        adata.write_zarr(tmp_path / "a.zarr")
+        write_zarr(adata, tmp_path / "a.zarr")
         X = zarr.open(tmp_path / "a.zarr", mode="r")["X"]
         if source == "lazy":
             X = anndata.experimental.read_elem_lazy(X)
@@ -118,11 +119,11 @@ def test_a_wholly_lazy_anndata(adata, tmp_path):
     adata.obs["total_counts"] = adata.obs["depth"]
     adata.var["symbol"], adata.var["highly_variable"] = list("abcdefghi"), np.arange(9) != 2
     adata.X = sparse.csr_matrix(adata.X)
-    adata.write_zarr(tmp_path / "a.zarr")
+    write_zarr(adata, tmp_path / "a.zarr")
     lazy = anndata.experimental.read_lazy(tmp_path / "a.zarr")
     for found, expected in zip(analyse(lazy), analyse(adata), strict=True):
         pd.testing.assert_frame_equal(found, expected)
-    adata.write_zarr(tmp_path / "b.zarr")
+    write_zarr(adata, tmp_path / "b.zarr")
     stored = anndata.experimental.read_lazy(tmp_path / "b.zarr")
     pd.testing.assert_frame_equal(get.edges(stored), get.edges(adata))
     tl.edge_significance(stored, n_perms=19)
@@ -163,10 +164,11 @@ def test_labels_work_and_the_files_read_back(adata, tmp_path, labels, categorica
     tl.coexpression(adata, "label")
     assert set(adata.uns["aldg"]["groups"]["name"]) == set(map(str, labels))
     adata.write_h5ad(tmp_path / "a.h5ad")
-    adata.write_zarr(tmp_path / "a.zarr")
-    for opened in (anndata.read_h5ad(tmp_path / "a.h5ad"), anndata.read_zarr(tmp_path / "a.zarr")):
-        for label in labels:
-            alone = tl.coexpression(adata[np.array(labels * 50) == label], key_added="alone", copy=True)
+    write_zarr(adata, tmp_path / "a.zarr")
+    files = anndata.read_h5ad(tmp_path / "a.h5ad"), anndata.read_zarr(tmp_path / "a.zarr")
+    for label in labels:
+        alone = tl.coexpression(adata[np.array(labels * 50) == label], key_added="alone", copy=True)
+        for opened in files:
             pd.testing.assert_frame_equal(get.matrix(opened, label), get.matrix(alone, key="alone"))
 
 

@@ -1,5 +1,6 @@
 """`data/format_2.h5ad` was written by commit ecdaa45, with what each of `READINGS` gave. It is never rewritten."""
 
+from functools import cache
 from pathlib import Path
 
 import anndata
@@ -40,8 +41,14 @@ def analyse(adata):
     return adata
 
 
-def stored():
+@cache
+def read_once():
     return anndata.read_h5ad(Path(__file__).parents[1] / "data" / "format_2.h5ad")
+
+
+def stored():
+    """Return a copy of the file's contents, which is much faster than reading its many small entries again."""
+    return read_once().copy()
 
 
 @pytest.mark.parametrize("name", READINGS)

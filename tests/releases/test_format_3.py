@@ -1,6 +1,6 @@
 """`data/format_3.h5ad` was written by commit 7ec0538, with what each of `READINGS` gave. It is never rewritten."""
 
-from functools import partial
+from functools import cache, partial
 
 import anndata
 import matplotlib.pyplot as plt
@@ -46,8 +46,14 @@ def analyse(adata):
     return adata
 
 
-def stored():
+@cache
+def read_once():
     return anndata.read_h5ad(DATA / "format_3.h5ad")
+
+
+def stored():
+    """Return a copy of the file's contents, which is much faster than reading its many small entries again."""
+    return read_once().copy()
 
 
 def plain(table):
