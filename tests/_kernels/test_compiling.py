@@ -62,7 +62,7 @@ print(sc_aldg.stats.dependence(x, x, "kendall"), len(_net_concordant.stats.cache
     where = {"PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     assert [python(code, **where) for _ in range(2)] == ["1.0 0", "1.0 1"]
     helper = copy / "_kernels" / "ranks.py"
-    helper.write_text(helper.read_text().replace("= y_from, y_to", "= y_from, y_from"))
+    helper.write_text(helper.read_text().replace("Y_TO] = y_to", "Y_TO] = y_from"))
     assert python(code, **where) == "0.0 0"
 
 

@@ -1,4 +1,8 @@
-"""The base of the methods that are a plain function of two genes' values."""
+"""The base class of the measures that are a plain function of two genes' values.
+
+A subclass says how to score pairs of rows of a dense matrix, and how long a pair takes. This class makes that matrix
+for each shuffle, and turns the time of a pair into the time of a tile.
+"""
 
 from abc import abstractmethod
 from typing import ClassVar
@@ -11,8 +15,12 @@ from ..._run.runner import checkpoint
 from ..._run.tile import Kernel, Load, Tile
 from ..._typing import Array
 
+_NANOSECONDS_PER_VALUE = 20  # to shuffle one value of one gene and write it into the dense matrix
+
 
 class Dense(Kernel):
+    """The one way in which a measure computes a tile: from the values of all cells, zeros included."""
+
     name = "dense"
     holds_every_cell = True
 
@@ -21,27 +29,35 @@ DENSE = Dense()
 
 
 class Measure(Method):
-    gene_cost: ClassVar[float] = 0.0  # of preparing a gene, in pairs
+    """A measure of dependence that has no threshold, and is computed from two genes' values in all cells."""
+
+    gene_cost: ClassVar[float] = 0.0  # preparing one gene, such as ranking it, takes as long as this many pairs
 
     @abstractmethod
     def measure(self, values: Array, tile: Tile) -> Array:
-        """Score the rows `tile.first` against `tile.second` of genes x cells, none constant.
+        """Return the score of each pair: row `tile.first[pair]` of `values` against row `tile.second[pair]`.
 
-        The cells stand stratum by stratum, as do `tile.genes.bounds` and `tile.genes.covariates`.
+        `values` is genes x cells, and no gene of a pair is constant. The cells are ordered by stratum, to match
+        `tile.genes.bounds` and `tile.genes.covariates`.
         """
 
     @abstractmethod
     def nanoseconds(self, n_cells: int) -> float:
-        """The time of a pair on one core."""
+        """Return roughly how long one pair takes on one core."""
 
     def scores(self, tile: Tile, level: Array, shuffles: Array) -> Array:
-        rows = []
+        """Return the scores as shuffles x pairs. A measure has no threshold, so `level` is not read."""
+        genes = tile.genes
+        scores_by_shuffle = []
         for shuffle in shuffles:
             checkpoint()
-            rows.append(self.measure(dense_values(tile.genes.entries, tile.genes.runs, int(shuffle)), tile))
-        return np.array(rows)
+            pair_scores = self.measure(dense_values(genes.entries, genes.runs, int(shuffle)), tile)
+            scores_by_shuffle.append(pair_scores)
+        return np.array(scores_by_shuffle)
 
     def pass_seconds(self, load: Load) -> dict[Kernel, float]:
-        genes = load.rows + load.columns
-        measuring = (load.pairs + self.gene_cost * genes) * self.nanoseconds(load.n_cells)
-        return {DENSE: 1e-9 * (measuring + 20 * genes * load.n_cells)}
+        """Return the core seconds that scoring the pairs of `load` once is expected to take."""
+        n_genes = load.rows + load.columns
+        measuring_nanoseconds = (load.pairs + self.gene_cost * n_genes) * self.nanoseconds(load.n_cells)
+        filling_nanoseconds = _NANOSECONDS_PER_VALUE * n_genes * load.n_cells
+        return {DENSE: 1e-9 * (measuring_nanoseconds + filling_nanoseconds)}

@@ -1,4 +1,7 @@
-"""List a tile's pairs and file its scores. For small groups, numpy would take a tenth of the run."""
+"""List a tile's pairs of genes, and write their scores into the result.
+
+These loops are compiled because, for small groups, numpy's indexing would take a tenth of the whole run.
+"""
 
 import numpy as np
 
@@ -8,24 +11,44 @@ from ..jit import kernel
 
 @kernel
 def list_pairs(wanted: Array, band: int, rows: Array, columns: Array) -> Array:
-    """The wanted (rows[i], columns[j]) as two lines: by bands of rows, and inside a band by column."""
+    """Return the wanted pairs as 2 x pairs: the first gene of each, and the second.
+
+    `wanted[i, j]` says whether the pair of genes `rows[i]` and `columns[j]` is wanted. Rows are taken `band` at a time,
+    and inside a band the pairs are ordered by column. With a band of 1 they are simply ordered by row.
+    """
     n_rows, n_columns = wanted.shape
-    size = 0
-    for i in range(n_rows):
-        for j in range(n_columns):
-            size += wanted[i, j]
-    pairs, at = np.empty((2, size), np.int32), 0
-    for top in range(0, n_rows, band):
-        for j in range(n_columns):
-            for i in range(top, min(top + band, n_rows)):
-                if wanted[i, j]:
-                    pairs[0, at], pairs[1, at] = rows[i], columns[j]
-                    at += 1
+    n_pairs = 0
+    for row in range(n_rows):
+        for column in range(n_columns):
+            n_pairs += wanted[row, column]
+
+    pairs = np.empty((2, n_pairs), np.int32)
+    first = pairs[0]
+    second = pairs[1]
+    pair = 0
+    for band_begin in range(0, n_rows, band):
+        band_end = min(band_begin + band, n_rows)
+        for column in range(n_columns):
+            for row in range(band_begin, band_end):
+                if wanted[row, column]:
+                    first[pair] = rows[row]
+                    second[pair] = columns[column]
+                    pair += 1
     return pairs
 
 
 @kernel
 def file_scores(scores: Array, row_of: Array, genes: Array, pairs: Array, values: Array) -> None:
+    """Write each pair's value into `scores` twice, once in the row of either gene.
+
+    `pairs` comes from `list_pairs` and numbers the genes within a tile. `genes` gives the column of `scores` for each
+    such number, and `row_of` gives the row of `scores` for the gene of each column.
+    """
+    first = pairs[0]
+    second = pairs[1]
     for pair in range(len(values)):
-        x, y = genes[pairs[0, pair]], genes[pairs[1, pair]]
-        scores[row_of[x], y] = scores[row_of[y], x] = values[pair]
+        gene_x = genes[first[pair]]
+        gene_y = genes[second[pair]]
+        score = values[pair]
+        scores[row_of[gene_x], gene_y] = score
+        scores[row_of[gene_y], gene_x] = score
