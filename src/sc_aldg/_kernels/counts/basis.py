@@ -1,4 +1,14 @@
-"""An orthonormal basis over the cells, in which many donors cost no more than one."""
+"""An orthonormal basis of the covariates, stored so that many donors cost no more than one.
+
+Regressing the covariates out of a gene takes two steps: its products with the basis's columns are the coefficients,
+and the columns times these coefficients are the fit to subtract.
+
+How it works: most columns belong to one level of a label, such as one donor, and are 0 in all other cells. A cell
+therefore stores only the columns that all cells share, and those of its own level. In a vector of coefficients the
+shared columns come first, then those of level 0, those of level 1, and so on. The kernels that read sparse genes go
+cell by cell. Those that read dense features go along runs of cells of one level, with vector instructions, and take
+the transposed form that `Basis.lines` returns.
+"""
 
 from typing import NamedTuple
 
@@ -10,119 +20,176 @@ from ..simd import LANES, load, splat, store, total, widen
 
 
 class Basis(NamedTuple):
-    """The first columns are shared by all cells. The others belong to one level of a label, and are 0 outside it."""
+    """Orthonormal columns over the cells: first those that all cells share, then some for each level of a label."""
 
-    values: Array  # cells x (the shared columns, and those of the cell's own level)
-    level: Array  # int32, by cell
-    n_shared: int
+    values: Array  # cells x (the shared columns, and then those of the cell's own level)
+    level: Array  # int32: each cell's level
+    n_shared: int  # the number of shared columns
     n_levels: int
-    rank: int  # a small level leaves some of its columns 0
+    rank: int  # the number of columns that are not 0; a small level leaves some of its own unused
 
     @property
     def n_cells(self) -> int:
+        """The number of cells."""
         return len(self.level)
 
     @property
     def n_columns(self) -> int:
-        return self.n_shared + self.n_levels * (int(self.values.shape[1]) - self.n_shared)
+        """The number of columns of the whole basis, with those of every level."""
+        columns_per_level = int(self.values.shape[1]) - self.n_shared
+        return self.n_shared + self.n_levels * columns_per_level
 
     def among(self, cells: Array | slice) -> "Basis":
+        """Return the rows of the basis for these cells, in their order."""
         return self._replace(values=self.values[cells], level=self.level[cells])
 
     def lines(self, cells: slice) -> "Basis":
-        """As the kernels that go along the cells take it: `values` transposed, and in float32."""
-        return self._replace(values=np.ascontiguousarray(self.values[cells].T, np.float32), level=self.level[cells])
+        """Return the basis for these cells as the dense kernels take it: `values` is columns x cells, in float32.
+
+        `n_columns`, `among` and `lines` do not apply to the result.
+        """
+        transposed = np.ascontiguousarray(self.values[cells].T, np.float32)
+        return self._replace(values=transposed, level=self.level[cells])
 
 
-@helper
-def level_runs(level: Array, ends: Array) -> int:
-    """Fill `ends` with 0 and the end of each run of one level, and return the number of runs."""
-    ends[0] = count = 0
-    for cell in range(1, len(level) + 1):
-        if cell == len(level) or level[cell] != level[cell - 1]:
-            count += 1
-            ends[count] = cell
-    return count
-
-
-@helper
-def _subtract(line: Array, begin: int, end: int, coefficients: Array, lines: Array, first: int) -> None:
-    """From the cells begin..end - 1, these multiples of the lines from `first` on."""
-    n, whole = lines.shape[1], begin + (end - begin) // (2 * LANES) * 2 * LANES
-    for cell in range(begin, whole, 2 * LANES):
-        one, other = load(line, cell), load(line, cell + LANES)
-        for k in range(len(coefficients)):
-            at = (first + k) * n + cell
-            one, other = one - load(lines, at) * coefficients[k], other - load(lines, at + LANES) * coefficients[k]
-        store(line, cell, one)
-        store(line, cell + LANES, other)
-    for k in range(len(coefficients)):
-        for cell in range(unsigned(whole), unsigned(end)):
-            line[cell] -= coefficients[k] * lines[first + k, cell]
-
-
-@helper
-def subtract_fit(line: Array, coefficients: Array, lines: Basis, ends: Array) -> None:
-    """`ends` are those of the levels' runs. Long runs are fastest."""
-    shared, own = lines.n_shared, len(lines.values) - lines.n_shared
-    _subtract(line, 0, len(line), coefficients[:shared], lines.values, 0)
-    for run in range(len(ends) - 1 if own else 0):
-        at = shared + lines.level[ends[run]] * own
-        _subtract(line, ends[run], ends[run + 1], coefficients[at : at + own], lines.values, shared)
-
-
-@helper
-def _squares_along(line: Array, along: Array, begin: int, end: int) -> float:
-    sums, whole = splat(0.0), begin + (end - begin) // LANES * LANES
-    for cell in range(begin, whole, LANES):
-        sums = sums + widen(load(line, cell) * load(line, cell) * load(along, cell))
-    result = total(sums)
-    for cell in range(unsigned(whole), unsigned(end)):
-        result += line[cell] * line[cell] * along[cell]
-    return result
-
-
-@kernel
-def add_projected_squares(features: Array, lines: Basis, out: Array) -> None:
-    """Add to `out`, features x columns, the products of each feature's square with the basis."""
-    n, shared, own = features.shape[1], lines.n_shared, len(lines.values) - lines.n_shared
-    ends = np.empty(n + 1, np.int64)
-    n_runs = level_runs(lines.level, ends)
-    for row in range(len(features)):
-        for k in range(shared):
-            out[row, k] += _squares_along(features[row], lines.values[k], 0, n)
-        for run in range(n_runs):
-            for k in range(own):
-                product = _squares_along(features[row], lines.values[shared + k], ends[run], ends[run + 1])
-                out[row, shared + lines.level[ends[run]] * own + k] += product
+@inlined
+def add_projection(basis: Basis, cell: int, value: float, coefficients: Array) -> None:
+    """Add one cell's part of a gene's coefficients: its value times its row of the basis."""
+    n_shared = basis.n_shared
+    n_stored = basis.values.shape[1]
+    earlier_level_columns = basis.level[cell] * (n_stored - n_shared)
+    for column in range(unsigned(n_shared)):
+        coefficients[column] += value * basis.values[cell, column]
+    for level_column in range(n_shared, n_stored):
+        basis_value = basis.values[cell, unsigned(level_column)]
+        coefficients[unsigned(earlier_level_columns + level_column)] += value * basis_value
 
 
 @kernel
 def sums_of_squares(start: Array, cell: Array, values: Array, scale: Array, basis: Basis, n_columns: int) -> Array:
-    """Three lines over the genes of a CSC matrix, with each cell's values scaled: the sum of squares, the part of it
-    that the basis takes, and the sum with the values scaled twice.
+    """Return 3 x genes: the sums from which a gene's variance is compared with that of counting alone.
+
+    `start`, `cell` and `values` are the indptr, indices and data of a CSC matrix of counts, cells x genes. `n_columns`
+    is `basis.n_columns`, which compiled code cannot read. With y = count * scale[cell], the three rows are:
+
+    1. the sum of y^2;
+    2. the part of that sum which the basis explains;
+    3. the sum of y * scale, which estimates the summed variance of y if the counts are Poisson.
     """
-    out, fit = np.zeros((3, len(start) - 1)), np.empty(n_columns)
-    for gene in range(len(start) - 1):
-        fit.fill(0)
-        squares = twice = 0.0
+    n_genes = len(start) - 1
+    sums = np.zeros((3, n_genes))
+    total_squares = sums[0]
+    fitted_squares = sums[1]
+    poisson_variance = sums[2]
+
+    coefficients = np.empty(n_columns)
+    for gene in range(n_genes):
+        coefficients.fill(0)
+        squares = 0.0
+        variance = 0.0
         for entry in range(unsigned(start[gene]), unsigned(start[gene + 1])):
-            own = unsigned(cell[entry])
-            value = values[entry] * scale[own]
-            squares, twice = squares + value * value, twice + value * scale[own]
-            add_projection(basis, own, value, fit)
-        out[0, gene], out[2, gene] = squares, twice
-        for coefficient in fit:
-            out[1, gene] += coefficient * coefficient
-    return out
+            entry_cell = unsigned(cell[entry])
+            scaled = values[entry] * scale[entry_cell]
+            squares += scaled * scaled
+            variance += scaled * scale[entry_cell]
+            add_projection(basis, entry_cell, scaled, coefficients)
+        total_squares[gene] = squares
+        poisson_variance[gene] = variance
+        for coefficient in coefficients:
+            fitted_squares[gene] += coefficient * coefficient
+    return sums
 
 
-@inlined
-def add_projection(basis: Basis, cell: int, value: float, fit: Array) -> None:
-    """Add one cell's value, times each column, to `fit`."""
-    shared, width = basis.n_shared, basis.values.shape[1]
-    skipped = basis.level[cell] * (width - shared)
-    for column in range(unsigned(shared)):
-        fit[column] += value * basis.values[cell, column]
-    for column in range(shared, width):
-        fit[unsigned(skipped + column)] += value * basis.values[cell, unsigned(column)]
+@helper
+def fill_level_runs(level: Array, run_bounds: Array) -> int:
+    """Find the runs of adjacent cells with one level, and return their number.
+
+    Run r holds the cells run_bounds[r]..run_bounds[r + 1] - 1. `run_bounds` needs room for one more than the cells.
+    """
+    n_cells = len(level)
+    n_runs = 0
+    run_bounds[0] = 0
+    for cell in range(1, n_cells + 1):
+        if cell == n_cells or level[cell] != level[cell - 1]:
+            n_runs += 1
+            run_bounds[n_runs] = cell
+    return n_runs
+
+
+@helper
+def _subtract_columns(
+    feature: Array, begin: int, end: int, coefficients: Array, columns: Array, first_column: int
+) -> None:
+    """Subtract `coefficients[k] * columns[first_column + k]`, for every k, from `feature[begin:end]`."""
+    n_cells = columns.shape[1]
+    step = 2 * LANES  # two vectors at a time, so that neither has to wait for its last subtraction
+    vectors_end = begin + (end - begin) // step * step
+    for cell in range(begin, vectors_end, step):
+        lower = load(feature, cell)
+        upper = load(feature, cell + LANES)
+        for k in range(len(coefficients)):
+            offset = (first_column + k) * n_cells + cell
+            lower = lower - load(columns, offset) * coefficients[k]
+            upper = upper - load(columns, offset + LANES) * coefficients[k]
+        store(feature, cell, lower)
+        store(feature, cell + LANES, upper)
+
+    for k in range(len(coefficients)):
+        for cell in range(unsigned(vectors_end), unsigned(end)):
+            feature[cell] -= coefficients[k] * columns[first_column + k, cell]
+
+
+@helper
+def subtract_fit(feature: Array, coefficients: Array, lines: Basis, run_bounds: Array) -> None:
+    """Subtract the basis times `coefficients` from a dense feature, in place.
+
+    `lines` comes from `Basis.lines`, and `run_bounds` from `fill_level_runs`. Long runs are fastest.
+    """
+    n_shared = lines.n_shared
+    columns_per_level = len(lines.values) - n_shared
+    _subtract_columns(feature, 0, len(feature), coefficients[:n_shared], lines.values, 0)
+    if columns_per_level == 0:
+        return
+    for run in range(len(run_bounds) - 1):
+        begin = run_bounds[run]
+        end = run_bounds[run + 1]
+        first_of_level = n_shared + lines.level[begin] * columns_per_level
+        level_coefficients = coefficients[first_of_level : first_of_level + columns_per_level]
+        _subtract_columns(feature, begin, end, level_coefficients, lines.values, n_shared)
+
+
+@helper
+def _project_square(feature: Array, column: Array, begin: int, end: int) -> float:
+    """Return the sum of feature^2 * column over the cells begin..end - 1. Products are float32, and sums float64."""
+    vectors_end = begin + (end - begin) // LANES * LANES
+    sums = splat(0.0)
+    for cell in range(begin, vectors_end, LANES):
+        values = load(feature, cell)
+        sums = sums + widen(values * values * load(column, cell))
+    projection = total(sums)
+    for cell in range(unsigned(vectors_end), unsigned(end)):
+        projection += feature[cell] * feature[cell] * column[cell]
+    return projection
+
+
+@kernel
+def add_projected_squares(features: Array, lines: Basis, out: Array) -> None:
+    """Add the coefficients of each feature's square to `out`, which is features x columns of the basis.
+
+    `features` is features x cells, in float32, and `lines` comes from `Basis.lines` for the same cells.
+    """
+    n_features, n_cells = features.shape
+    n_shared = lines.n_shared
+    columns_per_level = len(lines.values) - n_shared
+    run_bounds = np.empty(n_cells + 1, np.int64)
+    n_runs = fill_level_runs(lines.level, run_bounds)
+    for row in range(n_features):
+        for column in range(n_shared):
+            out[row, column] += _project_square(features[row], lines.values[column], 0, n_cells)
+        for run in range(n_runs):
+            begin = run_bounds[run]
+            end = run_bounds[run + 1]
+            first_of_level = n_shared + lines.level[begin] * columns_per_level
+            for column in range(columns_per_level):
+                projection = _project_square(features[row], lines.values[n_shared + column], begin, end)
+                out[row, first_of_level + column] += projection

@@ -1,76 +1,118 @@
-"""Maximise v'Av over unit vectors of bounded L1 norm, by projected ascent from a given start."""
+"""The sparse leading eigenvector that sLED needs: maximise v'Av over unit vectors v whose L1 norm is bounded.
+
+How it works: this is the power method with a projection. A step moves to (A + shift * I) v, and then to the nearest
+unit vector that meets the bound, which is a soft threshold of it. A step is kept only if v'Av grows. Otherwise the
+shift is raised, which shortens the step. The result is a local maximum, so the caller tries several starts.
+"""
 
 import numpy as np
 
 from ..._typing import Array
 from ..jit import helper, kernel
 
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-11  # the ascent stops at a step that changes v'Av by less
+_TIE_BREAK = 1e-7  # later entries are shrunk by up to this share, because no threshold can separate equal ones
+
+_FIRST_SHIFT = 0.5
+_SHIFT_GROWTH = 3
+# No eigenvalue is larger in size than the number of genes, and ascent is certain once A + shift * I is positive
+# definite. A step that fails with a shift far above that has failed by rounding alone.
+_MOST_SHIFT_PER_GENE = 10
 
 
 @helper
-def _project(z: Array, bound: float, v: Array) -> None:
-    """Set `v` to the feasible vector closest in angle to `z`: a soft threshold, then rescaling."""
-    p, l1, l2 = len(z), 0.0, 0.0
-    for i in range(p):
-        v[i] = abs(z[i]) * (1 - 1e-7 * i / p)  # no threshold can part exact ties
-        l1 += v[i]
-        l2 += v[i] * v[i]
-    cut, kept = 0.0, p + 1
-    while l1 > bound * np.sqrt(l2):
-        count, mean, squares = 0, 0.0, 0.0
-        for item in v:
-            count += item > cut
-            mean += item * (item > cut)
-        if count >= kept or count <= bound * bound:
-            break
-        mean, kept = mean / count, count
-        for item in v:
-            squares += (item - mean) * (item - mean) * (item > cut)
-        # The cut that meets the bound exactly, were these entries all to stay above it
-        cut = mean - bound * np.sqrt(squares / (count * (count - bound * bound)))
-    l2 = 0.0
-    for i in range(p):
-        v[i] = max(v[i] - cut, 0.0) * np.sign(z[i])
-        l2 += v[i] * v[i]
-    for i in range(p):
-        v[i] /= np.sqrt(l2)
+def _project(direction: Array, bound: float, vector: Array) -> None:
+    """Set `vector` to the unit vector with an L1 norm of at most `bound` that is closest in angle to `direction`.
+
+    That is `direction` with every entry moved towards 0 by one threshold, and then scaled to length 1.
+    """
+    n_genes = len(direction)
+    l1_norm = 0.0
+    squared_length = 0.0
+    for gene in range(n_genes):
+        vector[gene] = abs(direction[gene]) * (1 - _TIE_BREAK * gene / n_genes)
+        l1_norm += vector[gene]
+        squared_length += vector[gene] * vector[gene]
+
+    # Find the threshold that would meet the bound exactly if all the entries above the last threshold stayed above it.
+    # Repeat until no more drop out. The flags multiply, because branches on them would be hard to predict.
+    threshold = 0.0
+    if l1_norm > bound * np.sqrt(squared_length):
+        last_n_above = n_genes + 1
+        while True:
+            n_above = 0
+            sum_above = 0.0
+            for magnitude in vector:
+                is_above = magnitude > threshold
+                n_above += is_above
+                sum_above += magnitude * is_above
+            # A unit vector of k entries has an L1 norm of sqrt(k) at most, so bound^2 entries always meet the bound
+            if n_above >= last_n_above or n_above <= bound * bound:
+                break
+            last_n_above = n_above
+
+            mean = sum_above / n_above
+            squares = 0.0
+            for magnitude in vector:
+                is_above = magnitude > threshold
+                squares += (magnitude - mean) * (magnitude - mean) * is_above
+            threshold = mean - bound * np.sqrt(squares / (n_above * (n_above - bound * bound)))
+
+    squared_length = 0.0
+    for gene in range(n_genes):
+        vector[gene] = max(vector[gene] - threshold, 0.0) * np.sign(direction[gene])
+        squared_length += vector[gene] * vector[gene]
+    length = np.sqrt(squared_length)
+    for gene in range(n_genes):
+        vector[gene] /= length
 
 
 @helper
-def _apply(matrix: Array, v: Array, image: Array) -> float:
-    """Set `image` to Av and return v'Av."""
-    for j in range(len(v)):
-        image[j] = 0
-    for i in range(len(v)):
-        if v[i]:
-            weight = v[i]
-            for j in range(len(v)):
-                image[j] += weight * matrix[i, j]
+def _quadratic_form(matrix: Array, vector: Array, product: Array) -> float:
+    """Set `product` to Av and return v'Av. A is symmetric, so only its rows at the non-zero entries of v are read."""
+    n_genes = len(vector)
+    for column in range(n_genes):
+        product[column] = 0
+    for row in range(n_genes):
+        weight = vector[row]
+        if weight != 0:
+            for column in range(n_genes):
+                product[column] += weight * matrix[row, column]
+
     value = 0.0
-    for i in range(len(v)):
-        value += v[i] * image[i]
+    for gene in range(n_genes):
+        value += vector[gene] * product[gene]
     return value
 
 
 @kernel
-def ascend(matrix: Array, bound: float, v: Array, most_steps: int) -> float:
-    """Improve `v` in place and return v'Av, for a symmetric matrix whose largest entry is about 1."""
-    p = len(v)
-    image, z, trial, trial_image = np.empty(p), v.copy(), np.empty(p), np.empty(p)
-    _project(z, bound, v)
-    value, shift = _apply(matrix, v, image), 0.5
+def ascend(matrix: Array, bound: float, vector: Array, most_steps: int) -> float:
+    """Move `vector` in place from any start to a local maximum of v'Av, and return that value.
+
+    `matrix` is symmetric, genes x genes, and scaled so that its largest entry is about 1. `bound` limits the L1 norm
+    of the unit vector; with infinity this finds an ordinary eigenvector.
+    """
+    n_genes = len(vector)
+    direction = vector.copy()
+    product = np.empty(n_genes)
+    trial = np.empty(n_genes)
+    trial_product = np.empty(n_genes)
+
+    _project(direction, bound, vector)
+    value = _quadratic_form(matrix, vector, product)
+    shift = _FIRST_SHIFT
     for _ in range(most_steps):
-        for i in range(p):
-            z[i] = image[i] + shift * v[i]
-        _project(z, bound, trial)
-        gain = _apply(matrix, trial, trial_image) - value
+        for gene in range(n_genes):
+            direction[gene] = product[gene] + shift * vector[gene]
+        _project(direction, bound, trial)
+        gain = _quadratic_form(matrix, trial, trial_product) - value
         if gain > 0:
-            for i in range(p):
-                v[i], image[i] = trial[i], trial_image[i]
+            for gene in range(n_genes):
+                vector[gene] = trial[gene]
+                product[gene] = trial_product[gene]
             value += gain
         else:
-            shift *= 3  # a shorter step; ascent is certain once A + shift I is positive definite
-        if abs(gain) < _TOLERANCE or shift > 10 * p:
+            shift *= _SHIFT_GROWTH
+        if abs(gain) < _TOLERANCE or shift > _MOST_SHIFT_PER_GENE * n_genes:
             break
     return value

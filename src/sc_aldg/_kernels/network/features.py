@@ -1,6 +1,17 @@
-"""The rank features of the network's test, in a form that stays as sparse as the genes.
+"""Compute the rank features of the network's test, in a form that stays as sparse as the genes.
 
-A feature is `values` in the listed cells and 0 elsewhere, minus `coefficients @ basis`.
+In n cells let u = (midrank - 1/2) / n, and let R be u standardised. A gene's four raw features are the normal quantile
+of u, R^2, R^3 and R^4. Each is multiplied by the cells' weights, regressed on the covariates, made orthogonal to the
+gene's earlier features, and scaled to a mean square of 1.
+
+How it works: the covariates include a constant, so subtracting one from a raw feature changes nothing. We subtract its
+value in one tie, the "base", which is the zeros if the gene has any. Only the cells outside the base then need to be
+listed. The regression would make a feature dense, so its fit is kept apart, as coefficients of the basis:
+
+    feature = (`values` in the listed cells, and 0 elsewhere) - basis @ `coefficients`
+
+Gram-Schmidt needs only the 4 x 4 inner products of a gene's features, so `fit_features` never makes one dense.
+`expand_features` does that later, for some cells at a time.
 """
 
 from typing import NamedTuple
@@ -8,167 +19,247 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._typing import Array
-from ..counts.basis import Basis, add_projection, level_runs, subtract_fit
+from ..counts.basis import Basis, add_projection, fill_level_runs, subtract_fit
 from ..entries import Entries
 from ..jit import helper, kernel, unsigned
 
-N_FEATURES = 4
-CELLS_A_FEATURE = 25  # away from a gene's commonest value; with fewer, a higher feature describes single cells
-NOTHING_LEFT = 1e-9  # of a feature's sum of squares
+N_FEATURES = 4  # some loops, here and in `sparse_products.py`, are written out for this number
+
+# A gene gets one more feature for every 25 cells away from its commonest value, or for every eighth of the cells if
+# that is less. With fewer, a higher feature would describe single cells.
+_CELLS_PER_FEATURE = 25
+_SHARE_PER_FEATURE = 1 / 8
+
+# A feature is dropped unless the covariates and the earlier features leave more than this share of its sum of squares
+_LEAST_SHARE_LEFT = 1e-9
 
 
 class Features(NamedTuple):
-    start: Array  # int64, genes + 1: where each gene's listed cells begin
-    cell: Array  # int32, entries; increasing in each gene
-    values: Array  # float32, entries x 4
+    """The features of some genes, each as a sparse part minus a combination of the basis's columns."""
+
+    start: Array  # int64, genes + 1: where each gene's entries begin
+    cell: Array  # int32, entries: the listed cells, in increasing order within each gene
+    values: Array  # float32, entries x 4: the sparse part
     coefficients: Array  # float32, genes x 4 x columns of the basis
-    used: Array  # bool, genes x 4
+    used: Array  # bool, genes x 4: which features a gene has; the others are 0
 
 
 @helper
-def _run_end(genes: Entries, gene: int, begin: int) -> int:
-    end = begin + 1
-    while end < genes.start[gene + 1] and genes.value[end] == genes.value[begin]:
-        end += 1
-    return end
+def _tie_end(genes: Entries, gene: int, tie_begin: int) -> int:
+    """Return the gene's first entry after `tie_begin` that has another value, or the end of its entries."""
+    tie_end = tie_begin + 1
+    while tie_end < genes.start[gene + 1] and genes.value[tie_end] == genes.value[tie_begin]:
+        tie_end += 1
+    return tie_end
 
 
 @helper
-def _raw_features(genes: Entries, gene: int, normal: Array, cell: Array, raw: Array) -> tuple[int, int]:
-    """List the features outside one tie, less their values in it. Returns how many cells, and the largest tie."""
-    n = len(normal) // 2
-    first, last = genes.start[gene], genes.start[gene + 1]
-    zero, n_zeros = first + genes.zero[gene], n - (last - first - 1)
-    below = largest = base = base_rank = 0
-    spread, begin = 0.0, first
-    while begin < last:
-        end = _run_end(genes, gene, begin)
-        size = n_zeros if begin == zero else end - begin
-        rank = 2 * below + size  # twice the midrank, less 1
-        spread += size * float(rank - n) ** 2
-        # The zeros are not stored, so they must be the tie that is left out
-        if begin == zero if n_zeros else size > largest:
-            base, base_rank = begin, rank
-        largest = max(largest, size)
-        below, begin = below + size, end
-    scale = np.sqrt(n / spread) if spread else 0.0
-    r0 = (base_rank - n) * scale
-    below, listed, begin = 0, 0, first
-    while begin < last:
-        end = _run_end(genes, gene, begin)
-        size = n_zeros if begin == zero else end - begin
-        rank = 2 * below + size
-        r = (rank - n) * scale
-        for k in range(begin, begin if begin in (base, zero) else end):
-            cell[listed] = genes.cell[k]
-            raw[listed, 0] = normal[rank] - normal[base_rank]
-            raw[listed, 1] = r * r - r0 * r0
-            raw[listed, 2] = r * r * r - r0 * r0 * r0
-            raw[listed, 3] = r * r * r * r - r0 * r0 * r0 * r0
-            listed += 1
-        below, begin = below + size, end
-    return listed, largest
+def _list_raw_features(genes: Entries, gene: int, normal: Array, cells: Array, raw: Array) -> tuple[int, int]:
+    """List a gene's cells outside its base tie in `cells`, in order of value, and their raw features in `raw`.
+
+    `raw` is cells x 4, and gets each feature minus its value in the base. Returns the number of listed cells, and the
+    size of the gene's largest tie.
+    """
+    n_cells = len(normal) // 2
+    begin = genes.start[gene]
+    end = genes.start[gene + 1]
+    zero_entry = begin + genes.zero[gene]
+    n_zeros = n_cells - (end - begin - 1)
+
+    # The first pass over the ties finds the spread of the ranks, and the base.
+    # Ranks are kept as the integers 2 n u = 2 * midrank - 1, whose mean is n.
+    rank_squares = 0.0
+    largest_tie = 0
+    base_begin = 0
+    base_rank = 0
+    n_below = 0
+    tie_begin = begin
+    while tie_begin < end:
+        tie_end = _tie_end(genes, gene, tie_begin)
+        tie_size = n_zeros if tie_begin == zero_entry else tie_end - tie_begin
+        rank = 2 * n_below + tie_size
+        rank_squares += tie_size * float(rank - n_cells) ** 2
+        # The zeros' cells are not stored, so they must be the base. Without zeros, the largest tie saves most.
+        is_base = (tie_begin == zero_entry) if n_zeros else (tie_size > largest_tie)
+        if is_base:
+            base_begin = tie_begin
+            base_rank = rank
+        largest_tie = max(largest_tie, tie_size)
+        n_below += tie_size
+        tie_begin = tie_end
+
+    # The second pass lists the cells of the other ties. `r` is the standardised rank R, and `base_r` the base's.
+    inverse_sd = np.sqrt(n_cells / rank_squares) if rank_squares else 0.0
+    base_r = (base_rank - n_cells) * inverse_sd
+    n_listed = 0
+    n_below = 0
+    tie_begin = begin
+    while tie_begin < end:
+        tie_end = _tie_end(genes, gene, tie_begin)
+        tie_size = n_zeros if tie_begin == zero_entry else tie_end - tie_begin
+        rank = 2 * n_below + tie_size
+        r = (rank - n_cells) * inverse_sd
+        if tie_begin != base_begin and tie_begin != zero_entry:
+            for entry in range(tie_begin, tie_end):
+                cells[n_listed] = genes.cell[entry]
+                raw[n_listed, 0] = normal[rank] - normal[base_rank]
+                raw[n_listed, 1] = r * r - base_r * base_r
+                raw[n_listed, 2] = r * r * r - base_r * base_r * base_r
+                raw[n_listed, 3] = r * r * r * r - base_r * base_r * base_r * base_r
+                n_listed += 1
+        n_below += tie_size
+        tie_begin = tie_end
+    return n_listed, largest_tie
 
 
 @helper
-def _order_by_cell(cells: Array, rows: Array, slot: Array, sorted_cells: Array, sorted_rows: Array) -> None:
-    """`slot` has an item for every cell, which is -1 before and after."""
+def _sort_by_cell(cells: Array, raw: Array, entry_of_cell: Array, sorted_cells: Array, sorted_raw: Array) -> None:
+    """Copy `cells` and their rows of `raw` to `sorted_cells` and `sorted_raw`, in increasing order of the cells.
+
+    `entry_of_cell` is working space with an item for every cell of the group. All must be -1, and are so again after.
+    """
     for entry in range(len(cells)):
-        slot[cells[entry]] = entry
-    size = 0
-    for cell in range(len(slot)):
-        if slot[cell] >= 0:
-            sorted_cells[size] = cell
-            for k in range(N_FEATURES):
-                sorted_rows[size, k] = rows[slot[cell], k]
-            slot[cell] = -1
-            size += 1
+        entry_of_cell[cells[entry]] = entry
+    n_sorted = 0
+    for cell in range(len(entry_of_cell)):
+        unsorted_entry = entry_of_cell[cell]
+        if unsorted_entry >= 0:
+            sorted_cells[n_sorted] = cell
+            for feature in range(N_FEATURES):
+                sorted_raw[n_sorted, feature] = raw[unsorted_entry, feature]
+            entry_of_cell[cell] = -1
+            n_sorted += 1
 
 
 @helper
-def first_from(cells: Array, low: int, high: int, cell: int) -> int:
-    while low < high:
-        middle = (low + high) >> 1
-        low, high = (middle + 1, high) if cells[middle] < cell else (low, middle)
-    return low
+def _orthonormalise(gram: Array, least_squares: Array, n_wanted: int, mixing: Array, used: Array) -> None:
+    """Do Gram-Schmidt on a gene's features, given only their inner products in the upper triangle of `gram`.
 
+    Row k of `mixing`, 4 x 4, gets the weights of the given features that make feature k, of length 1. That feature is
+    `used` if it is among the first `n_wanted` and keeps a sum of squares above `least_squares[k]`. A gene that loses
+    its first feature gets none. The row of an unused feature is 0.
+    """
+    for feature in range(N_FEATURES):
+        for source in range(N_FEATURES):
+            mixing[feature, source] = 1.0 if source == feature else 0.0
 
-@helper
-def _orthonormalise(gram: Array, floor: Array, wanted: int, mix: Array, used: Array) -> None:
-    """Gram-Schmidt on inner products: row k of `mix` makes feature k, of length 1, from the raw ones."""
-    for k in range(N_FEATURES):
-        for j in range(N_FEATURES):
-            mix[k, j] = j == k
-        left = gram[k, k]
-        for earlier in range(k):
+        squares_left = gram[feature, feature]
+        for earlier in range(feature):
             overlap = 0.0
-            for j in range(k):
-                overlap += mix[earlier, j] * gram[j, k]
-            for j in range(k):
-                mix[k, j] -= overlap * mix[earlier, j]
-            left -= overlap * overlap
-        used[k] = k < wanted and left > floor[k] and (k == 0 or used[0])
-        for j in range(N_FEATURES):
-            mix[k, j] = mix[k, j] / np.sqrt(left) if used[k] else 0.0
+            for source in range(feature):
+                overlap += mixing[earlier, source] * gram[source, feature]
+            for source in range(feature):
+                mixing[feature, source] -= overlap * mixing[earlier, source]
+            squares_left -= overlap * overlap
+
+        used[feature] = feature < n_wanted and squares_left > least_squares[feature] and (feature == 0 or used[0])
+        for source in range(N_FEATURES):
+            mixing[feature, source] = mixing[feature, source] / np.sqrt(squares_left) if used[feature] else 0.0
+
+
+@helper
+def _apply_mixing(mixing: Array, scale: float, raw: Array, fit: Array, values: Array, coefficients: Array) -> None:
+    """Make a gene's final features from the raw ones, by the weights `scale * mixing`.
+
+    The sparse parts go from `raw` to `values` (entries x 4), and the fits from `fit` to `coefficients` (4 x columns).
+    """
+    for feature in range(N_FEATURES):
+        w0 = scale * mixing[feature, 0]
+        w1 = scale * mixing[feature, 1]
+        w2 = scale * mixing[feature, 2]
+        w3 = scale * mixing[feature, 3]
+        for entry in range(len(raw)):
+            values[entry, feature] = w0 * raw[entry, 0] + w1 * raw[entry, 1] + w2 * raw[entry, 2] + w3 * raw[entry, 3]
+        for column in range(fit.shape[1]):
+            mixed = w0 * fit[0, column] + w1 * fit[1, column] + w2 * fit[2, column] + w3 * fit[3, column]
+            coefficients[feature, column] = mixed
 
 
 @kernel
-def fit_features(genes: Entries, normal: Array, weights: Array, basis: Basis, d: int, out: Features) -> None:
-    """`normal[k]` is the normal quantile at k / 2n, and `d` the number of the basis's columns."""
-    n = len(weights)
-    raw, fit = np.empty((n, N_FEATURES)), np.empty((N_FEATURES, d))
-    gram, mix, floor = np.empty((N_FEATURES, N_FEATURES)), np.empty((N_FEATURES, N_FEATURES)), np.empty(N_FEATURES)
-    by_rank, cell_by_rank, slot = np.empty((n, N_FEATURES)), np.empty(n, np.int32), np.full(n, -1, np.int32)
+def fit_features(genes: Entries, normal: Array, weights: Array, basis: Basis, n_columns: int, out: Features) -> None:
+    """Fill `out` with the features of `genes`. It needs room for an entry for each non-zero value.
+
+    With n cells, `normal[k]` is the normal quantile at k / 2n, for k = 0..2n. `weights` holds the cells' weights, and
+    `basis` spans the weighted covariates. `n_columns` is `basis.n_columns`, which compiled code cannot read.
+    """
+    n_cells = len(weights)
+    cells_per_feature = min(_CELLS_PER_FEATURE, n_cells * _SHARE_PER_FEATURE)
+
+    # Working space for one gene
+    cells_by_value = np.empty(n_cells, np.int32)
+    raw_by_value = np.empty((n_cells, N_FEATURES))
+    entry_of_cell = np.full(n_cells, -1, np.int32)
+    raw = np.empty((n_cells, N_FEATURES))
+    fit = np.empty((N_FEATURES, n_columns))
+    gram = np.empty((N_FEATURES, N_FEATURES))
+    mixing = np.empty((N_FEATURES, N_FEATURES))
+    least_squares = np.empty(N_FEATURES)
+
     out.start[0] = 0
     for gene in range(len(genes.zero)):
-        at = out.start[gene]
-        listed, largest = _raw_features(genes, gene, normal, cell_by_rank, by_rank)
-        _order_by_cell(cell_by_rank[:listed], by_rank, slot, out.cell[at:], raw)
-        out.start[gene + 1] = at + listed
+        begin = out.start[gene]
+        n_listed, largest_tie = _list_raw_features(genes, gene, normal, cells_by_value, raw_by_value)
+        _sort_by_cell(cells_by_value[:n_listed], raw_by_value, entry_of_cell, out.cell[begin:], raw)
+        out.start[gene + 1] = begin + n_listed
+
+        # Weight the raw features, and take their inner products with each other and with the basis
         fit.fill(0)
         gram.fill(0)
-        for entry in range(listed):
-            cell = unsigned(out.cell[at + entry])
-            for k in range(N_FEATURES):
-                raw[entry, k] *= weights[cell]
-                value = raw[entry, k]
-                for j in range(k + 1):
-                    gram[j, k] += value * raw[entry, j]
-                add_projection(basis, cell, value, fit[k])
-        for k in range(N_FEATURES):
-            floor[k] = NOTHING_LEFT * gram[k, k]
-            for j in range(k + 1):
-                for column in range(d):
-                    gram[j, k] -= fit[j, column] * fit[k, column]
-        _orthonormalise(gram, floor, 1 + int((n - largest) / min(CELLS_A_FEATURE, n / 8)), mix, out.used[gene])
-        _combine(mix, np.sqrt(n), raw[:listed], fit, out.values[at:], out.coefficients[gene])
+        for entry in range(n_listed):
+            cell = unsigned(out.cell[begin + entry])
+            for feature in range(N_FEATURES):
+                raw[entry, feature] *= weights[cell]
+                value = raw[entry, feature]
+                for earlier in range(feature + 1):
+                    gram[earlier, feature] += value * raw[entry, earlier]
+                add_projection(basis, cell, value, fit[feature])
+
+        # The basis is orthonormal, so the residuals' inner products are these minus those of the coefficients
+        for feature in range(N_FEATURES):
+            least_squares[feature] = _LEAST_SHARE_LEFT * gram[feature, feature]
+            for earlier in range(feature + 1):
+                for column in range(n_columns):
+                    gram[earlier, feature] -= fit[earlier, column] * fit[feature, column]
+
+        n_wanted = 1 + int((n_cells - largest_tie) / cells_per_feature)
+        _orthonormalise(gram, least_squares, n_wanted, mixing, out.used[gene])
+        _apply_mixing(mixing, np.sqrt(n_cells), raw[:n_listed], fit, out.values[begin:], out.coefficients[gene])
 
 
 @helper
-def _combine(mix: Array, scale: float, raw: Array, fit: Array, values: Array, coefficients: Array) -> None:
-    for k in range(N_FEATURES):
-        a, b, c, d = scale * mix[k, 0], scale * mix[k, 1], scale * mix[k, 2], scale * mix[k, 3]
-        for entry in range(len(raw)):
-            values[entry, k] = a * raw[entry, 0] + b * raw[entry, 1] + c * raw[entry, 2] + d * raw[entry, 3]
-        for column in range(fit.shape[1]):
-            coefficients[k, column] = a * fit[0, column] + b * fit[1, column] + c * fit[2, column] + d * fit[3, column]
+def first_entry_from(cells: Array, begin: int, end: int, cell: int) -> int:
+    """Return the first of the entries begin..end - 1 whose cell is `cell` or a later one, or `end` if there is none."""
+    while begin < end:
+        middle = (begin + end) >> 1
+        if cells[middle] < cell:
+            begin = middle + 1
+        else:
+            end = middle
+    return begin
 
 
 @kernel
 def expand_features(features: Features, lines: Basis, begin: int, out: Array) -> None:
-    """Fill a row of `out` for each feature in use, over the cells from `begin`. `lines` are those cells' own."""
-    size, row = out.shape[1], 0
-    ends = np.empty(size + 1, np.int64)
-    ends = ends[: level_runs(lines.level, ends) + 1]
+    """Write the features densely into `out`, with a row for each one in use, gene by gene.
+
+    The columns of `out` are consecutive cells from `begin` on, and `lines` comes from `Basis.lines` for those cells.
+    """
+    n_cells = out.shape[1]
+    run_bounds = np.empty(n_cells + 1, np.int64)
+    n_runs = fill_level_runs(lines.level, run_bounds)
+    run_bounds = run_bounds[: n_runs + 1]
+
+    row = 0
     for gene in range(len(features.used)):
-        low = first_from(features.cell, features.start[gene], features.start[gene + 1], begin)
-        high = first_from(features.cell, low, features.start[gene + 1], begin + size)
-        for k in range(N_FEATURES):
-            if not features.used[gene, k]:
+        gene_end = features.start[gene + 1]
+        entries_begin = first_entry_from(features.cell, features.start[gene], gene_end, begin)
+        entries_end = first_entry_from(features.cell, entries_begin, gene_end, begin + n_cells)
+        for feature in range(N_FEATURES):
+            if not features.used[gene, feature]:
                 continue
-            line = out[row]
-            line.fill(0)
-            for entry in range(low, high):
-                line[unsigned(features.cell[entry] - begin)] = features.values[entry, k]
-            subtract_fit(line, features.coefficients[gene, k], lines, ends)
+            dense = out[row]
+            dense.fill(0)
+            for entry in range(entries_begin, entries_end):
+                dense[unsigned(features.cell[entry] - begin)] = features.values[entry, feature]
+            subtract_fit(dense, features.coefficients[gene, feature], lines, run_bounds)
             row += 1

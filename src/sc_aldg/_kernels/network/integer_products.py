@@ -1,7 +1,14 @@
-"""The network's first product in 16-bit integers, which x86 multiplies faster than float32. For dense genes.
+"""The network's rough product of two blocks of features, for dense genes.
 
-Each run of cells is scaled to the length 32,000, so no value or sum overflows. Rounding moves each of a run's m values
-by half a step at most, and so a product by no more than sqrt(m) / 32,000 of the two rows' lengths multiplied.
+It is computed in 16-bit integers, which x86 multiplies faster than float32. It needs AVX2.
+
+How it works: the cells are taken PANEL_CELLS at a time. In these, each feature is scaled to the length 32,000 and
+rounded, so that no value overflows an int16 and no sum of products an int32. Two adjacent cells are then read as one
+int32, and one instruction multiplies both and adds the results. The right features are laid out in panels as in
+`sparse_products.py`, and four left features at a time are multiplied with a panel.
+
+Rounding moves each of m values by half a step at most. It therefore moves a product by no more than sqrt(m) / 32,000
+times the product of the two features' lengths.
 """
 
 import numpy as np
@@ -12,78 +19,110 @@ from ..memory import aligned
 from ..simd import LANES, load, loader, pair_products, splat, store, total, widen
 from .sparse_products import PANEL_CELLS, WIDTH, fill_panel
 
-_LENGTH = 32_000
-ROUNDING = 1.02 * PANEL_CELLS**0.5 / _LENGTH  # that bound, with room for the float32 steps
-_ROWS = 4  # at a time
-_load = loader(WIDTH)
+_ROUNDED_LENGTH = 32_000
+_LEAST_LENGTH = 1e-6  # keeps a feature that is 0 throughout a panel from being divided by 0
+_ROWS_AT_ONCE = 4  # `_multiply_rows` is written out for this number
+
+# The bound on a product's relative error that is derived above, with 2% of room for the steps in float32
+ROUNDING = 1.02 * PANEL_CELLS**0.5 / _ROUNDED_LENGTH
+
+_load_wide = loader(WIDTH)
 
 
 @helper
-def _round_rows(features: Array, begin: int, end: int, rounded: Array, step: Array) -> None:
-    for row in range(len(features)):
-        line, out = features[row][begin:end], rounded[row]
-        step[row] = max(np.sqrt(_sum_of_squares(line)), 1e-6) / _LENGTH
-        scale = np.float32(1) / step[row]
-        for cell in range(len(line)):
-            out[cell] = np.int32(np.rint(line[cell] * scale))
-        out[len(line) :].fill(0)
-
-
-@helper
-def _sum_of_squares(line: Array) -> float:
-    whole = len(line) // LANES * LANES
+def _sum_of_squares(values: Array) -> float:
+    """Return the sum of the squares of float32 values, summed in float64."""
+    vectors_end = len(values) // LANES * LANES
     sums = splat(0.0)
-    for cell in range(0, whole, LANES):
-        values = widen(load(line, cell))
-        sums = sums + values * values
-    result = total(sums)
-    for cell in range(whole, len(line)):
-        result += float(line[cell]) ** 2
-    return float(result)
+    for cell in range(0, vectors_end, LANES):
+        vector = widen(load(values, cell))
+        sums = sums + vector * vector
+    squares = total(sums)
+    for cell in range(vectors_end, len(values)):
+        squares += float(values[cell]) ** 2
+    return float(squares)
 
 
 @helper
-def _sum_rows(left: Array, row: int, n_pairs: int, panel: Array, zeros: Array, sums: Array) -> None:
-    """An item of `left` and of `panel` holds two cells."""
-    first, second, third, fourth = left[row], left[row + 1], left[row + 2], left[row + 3]
-    a = b = c = d = _load(zeros, 0)
-    for pair in range(unsigned(n_pairs)):
-        others = _load(panel, signed(pair) * WIDTH)
-        a = a + pair_products(others, first[pair])
-        b = b + pair_products(others, second[pair])
-        c = c + pair_products(others, third[pair])
-        d = d + pair_products(others, fourth[pair])
-    store(sums, 0, a)
-    store(sums, WIDTH, b)
-    store(sums, 2 * WIDTH, c)
-    store(sums, 3 * WIDTH, d)
+def _round_features(features: Array, begin: int, end: int, rounded: Array, step: Array) -> None:
+    """Fill `rounded`, features x PANEL_CELLS, with the cells begin..end - 1 of `features` as integers, and then zeros.
+
+    `step` gets what one integer stands for in each feature.
+    """
+    for row in range(len(features)):
+        values = features[row][begin:end]
+        integers = rounded[row]
+        length = max(np.sqrt(_sum_of_squares(values)), _LEAST_LENGTH)
+        step[row] = length / _ROUNDED_LENGTH
+        scale = np.float32(1) / step[row]
+        for cell in range(len(values)):
+            integers[cell] = np.int32(np.rint(values[cell] * scale))
+        integers[len(values) :].fill(0)
 
 
 @helper
-def _add_rows(sums: Array, left_step: Array, right_step: Array, out: Array, row: int, column: int) -> None:
-    for k in range(min(_ROWS, len(out) - row)):
-        line, step = out[row + k], left_step[row + k]
-        for lane in range(min(WIDTH, len(line) - column)):
-            at = unsigned(column + lane)
-            line[at] += np.float32(sums[unsigned(k * WIDTH + lane)]) * step * right_step[at]
+def _multiply_rows(left: Array, row: int, n_items: int, panel: Array, zeros: Array, sums: Array) -> None:
+    """Fill `sums`, 4 x WIDTH and flat, with the products of `left[row : row + 4]` and the panel's features.
+
+    An item of `left` or `panel` is an int32 that holds two cells. `zeros` is WIDTH zeros.
+    """
+    left_0 = left[row]
+    left_1 = left[row + 1]
+    left_2 = left[row + 2]
+    left_3 = left[row + 3]
+    sums_0 = sums_1 = sums_2 = sums_3 = _load_wide(zeros, 0)
+    for item in range(unsigned(n_items)):
+        right_values = _load_wide(panel, signed(item) * WIDTH)
+        sums_0 = sums_0 + pair_products(right_values, left_0[item])
+        sums_1 = sums_1 + pair_products(right_values, left_1[item])
+        sums_2 = sums_2 + pair_products(right_values, left_2[item])
+        sums_3 = sums_3 + pair_products(right_values, left_3[item])
+    store(sums, 0, sums_0)
+    store(sums, WIDTH, sums_1)
+    store(sums, 2 * WIDTH, sums_2)
+    store(sums, 3 * WIDTH, sums_3)
+
+
+@helper
+def _add_rescaled(sums: Array, left_step: Array, right_step: Array, out: Array, row: int, column: int) -> None:
+    """Add the integer `sums`, times the steps of both features, to `out` from `row` and `column` on."""
+    n_rows = min(_ROWS_AT_ONCE, len(out) - row)  # the last four rows, and the last panel, may not be full
+    for sums_row in range(n_rows):
+        products = out[row + sums_row]
+        row_step = left_step[row + sums_row]
+        n_lanes = min(WIDTH, len(products) - column)
+        for lane in range(n_lanes):
+            out_column = unsigned(column + lane)
+            product_in_steps = np.float32(sums[unsigned(sums_row * WIDTH + lane)])
+            products[out_column] += product_in_steps * row_step * right_step[out_column]
 
 
 @kernel
 def add_integer_products(left: Array, right: Array, upper: bool, out: Array) -> None:
-    """Add `left @ right.T`, nearly. With `upper`, what lies under the diagonal may be left out."""
-    rounded_left = np.zeros((len(left) + _ROWS, PANEL_CELLS), np.int16)
-    rounded_right = np.empty((len(right), PANEL_CELLS), np.int16)
-    left_pairs, right_pairs = rounded_left.view(np.int32), rounded_right.view(np.int32)
-    left_step, right_step = np.empty(len(left), np.float32), np.empty(len(right), np.float32)
-    panel = aligned(np.zeros((PANEL_CELLS // 2 + 1) * WIDTH, np.int32))
-    zeros, sums = np.zeros(WIDTH, np.int32), np.empty(_ROWS * WIDTH, np.int32)
-    for begin in range(0, left.shape[1], PANEL_CELLS):
-        end = min(begin + PANEL_CELLS, left.shape[1])
-        n_pairs = (end - begin + 1) // 2
-        _round_rows(left, begin, end, rounded_left, left_step)
-        _round_rows(right, begin, end, rounded_right, right_step)
-        for column in range(0, len(right), WIDTH):
-            fill_panel(right_pairs[column : column + WIDTH, :n_pairs], panel)
-            for row in range(0, min(column + WIDTH, len(left)) if upper else len(left), _ROWS):
-                _sum_rows(left_pairs, row, n_pairs, panel, zeros, sums)
-                _add_rows(sums, left_step, right_step, out, row, column)
+    """Add `left @ right.T` to `out`, up to the error that ROUNDING bounds. Both are features x cells, in float32.
+
+    With `upper`, the products under the diagonal are not needed, and some are left out.
+    """
+    n_left, n_cells = left.shape
+    n_right = len(right)
+    rounded_left = np.zeros((n_left + _ROWS_AT_ONCE, PANEL_CELLS), np.int16)  # the last four rows may run over
+    rounded_right = np.empty((n_right, PANEL_CELLS), np.int16)
+    left_items = rounded_left.view(np.int32)  # two cells an item
+    right_items = rounded_right.view(np.int32)
+    left_step = np.empty(n_left, np.float32)
+    right_step = np.empty(n_right, np.float32)
+    panel = aligned(np.zeros((PANEL_CELLS // 2 + 1) * WIDTH, np.int32))  # one line more, for what aligning drops
+    zeros = np.zeros(WIDTH, np.int32)
+    sums = np.empty(_ROWS_AT_ONCE * WIDTH, np.int32)
+
+    for begin in range(0, n_cells, PANEL_CELLS):
+        end = min(begin + PANEL_CELLS, n_cells)
+        n_items = (end - begin + 1) // 2
+        _round_features(left, begin, end, rounded_left, left_step)
+        _round_features(right, begin, end, rounded_right, right_step)
+        for column in range(0, n_right, WIDTH):
+            fill_panel(right_items[column : column + WIDTH, :n_items], panel)
+            n_rows = min(column + WIDTH, n_left) if upper else n_left
+            for row in range(0, n_rows, _ROWS_AT_ONCE):
+                _multiply_rows(left_items, row, n_items, panel, zeros, sums)
+                _add_rescaled(sums, left_step, right_step, out, row, column)

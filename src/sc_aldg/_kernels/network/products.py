@@ -1,4 +1,11 @@
-"""Sums of products of features, for the few terms that a fast first product cannot rule out."""
+"""Sums of products of dense features, for the network's terms and for modules.
+
+The network first takes a rough product of two whole blocks of features. `promising_terms` lists the few terms that it
+cannot rule out, and `add_products` computes these exactly. The other two kernels serve the modules.
+
+How it works: a sum over the cells goes LANES cells at a time, adds the lanes together, and ends with the cells that do
+not fill a vector. Unlike in BLAS, that order is fixed, so a result does not depend on the tile or the threads.
+"""
 
 import numpy as np
 
@@ -6,102 +13,157 @@ from ..._typing import Array
 from ..jit import helper, kernel, unsigned
 from ..simd import LANES, load, splat, total, widen
 
-_ZEROS = np.zeros(LANES, np.float32)
+_FLOAT32_ZEROS = np.zeros(LANES, np.float32)  # `splat` makes only float64 and int32 vectors
 
 
 @helper
-def _list_row(products: Array, bars: Array, begin: int, found: Array) -> int:
-    size = 0
+def _list_reaching(products: Array, bars: Array, begin: int, columns: Array) -> int:
+    """List the `columns`, from `begin` on, where the size of a product reaches its bar, and return their number."""
+    n_listed = 0
     for column in range(unsigned(begin), unsigned(len(products))):
-        found[unsigned(size)] = column
-        size += abs(products[column]) >= bars[column]
-    return size
+        # To save a branch every column is listed, and the next overwrites it unless it reaches the bar
+        columns[unsigned(n_listed)] = column
+        n_listed += abs(products[column]) >= bars[column]
+    return n_listed
 
 
 @kernel
 def promising_terms(products: Array, bars: Array, degree: Array, begin: Array, lead_row: Array, lead: Array) -> Array:
-    """Two lines, of the rows and columns whose product reaches `bars[degree[row], column]`, from `begin[row]` on.
+    """Return 2 x terms: the rows and the columns of the rough `products` that are large enough to be computed exactly.
 
-    A pair's first term, at `lead_row[row]` and `lead[column]`, is listed with any of its others.
+    Rows and columns are features, gene by gene, and `degree[row]` says which of its gene's features a row is. A term
+    is listed if its size reaches `bars[degree[row], column]`. In each row, only the columns from `begin[row]` on count.
+
+    If any term of a pair of genes is listed, so is the pair's first term, once. `lead_row[row]` is the row of the
+    first feature of that row's gene, and `lead[column]` is the same for a column.
     """
     n_rows, n_columns = products.shape
-    terms, size = np.empty((2, n_rows * n_columns), np.int32), 0  # pages that stay unused cost nothing
-    found, listed_with = np.empty(n_columns + 1, np.int32), np.full(n_columns, -1, np.int32)
+    terms = np.empty((2, n_rows * n_columns), np.int32)  # memory that is never written costs nothing
+    term_row = terms[0]
+    term_column = terms[1]
+    n_terms = 0
+
+    reaching = np.empty(n_columns + 1, np.int32)
+    last_first_row = np.full(n_columns, -1, np.int32)  # by column: the row of the last first term listed there
     for row in range(n_rows):
-        for index in range(_list_row(products[row], bars[degree[row]], begin[row], found)):
-            column = found[index]
-            if listed_with[lead[column]] != lead_row[row]:
-                listed_with[lead[column]] = lead_row[row]
-                terms[0, size], terms[1, size] = lead_row[row], lead[column]
-                size += 1
-            if row != lead_row[row] or column != lead[column]:
-                terms[0, size], terms[1, size] = row, column
-                size += 1
-    return terms[:, :size]
+        first_row = lead_row[row]
+        n_reaching = _list_reaching(products[row], bars[degree[row]], begin[row], reaching)
+        for index in range(n_reaching):
+            column = reaching[index]
+            first_column = lead[column]
+            if last_first_row[first_column] != first_row:
+                last_first_row[first_column] = first_row
+                term_row[n_terms] = first_row
+                term_column[n_terms] = first_column
+                n_terms += 1
+            if row != first_row or column != first_column:
+                term_row[n_terms] = row
+                term_column[n_terms] = column
+                n_terms += 1
+    return terms[:, :n_terms]
 
 
 @kernel
 def add_products(left: Array, right: Array, rows: Array, columns: Array, sums: Array, squares: Array) -> None:
-    """Add each term's products and their squares. Unlike BLAS, this sums in one order, whatever the tile."""
-    n = left.shape[1]
+    """Add each term's products over the cells to `sums`, and their squares to `squares`.
+
+    `left` and `right` are features x cells, C-contiguous and in float32. Term k multiplies `left[rows[k]]` and
+    `right[columns[k]]`. The products are summed in float64.
+    """
+    n_cells = left.shape[1]
+    n_vectors = n_cells // LANES
     for term in range(len(rows)):
-        x, y = rows[term], columns[term]
-        plain = squared = splat(0.0)
-        for step in range(n // LANES):
-            product = widen(load(left, x * n + step * LANES) * load(right, y * n + step * LANES))
-            plain = plain + product
-            squared = squared + product * product
-        sums[term] += total(plain)
-        squares[term] += total(squared)
-        for cell in range(n // LANES * LANES, n):
-            last = float(left[x, cell] * right[y, cell])
-            sums[term] += last
-            squares[term] += last * last
+        left_row = rows[term]
+        right_row = columns[term]
+        lane_sums = splat(0.0)
+        lane_squares = splat(0.0)
+        for vector in range(n_vectors):
+            left_values = load(left, left_row * n_cells + vector * LANES)
+            right_values = load(right, right_row * n_cells + vector * LANES)
+            products = widen(left_values * right_values)
+            lane_sums = lane_sums + products
+            lane_squares = lane_squares + products * products
+        sums[term] += total(lane_sums)
+        squares[term] += total(lane_squares)
+
+        for cell in range(n_vectors * LANES, n_cells):
+            product = float(left[left_row, cell] * right[right_row, cell])
+            sums[term] += product
+            squares[term] += product * product
 
 
 @kernel
 def products_with_rest(
     features: Array, parts: Array, scores: Array, module: Array, weights: Array, cell_weights: Array
 ) -> Array:
-    """For each gene in a module, sums over the cells of its feature times `rest`, that module's score without its part.
+    """Return 4 x genes: the sums that tie each gene to the rest of its own module.
 
-    The lines are the weighted sum, the plain sum, the sum of squares, and that of `rest` alone. Modules count from 1.
+    `module` gives each gene's module, counted from 1; a gene with 0 has none, and gets sums of 0. `scores`, modules x
+    cells, holds the cell scores, to which each gene has added its row of `parts` times its item of `weights`. `rest` is
+    a module's cell score without that. `features` and `parts` are genes x cells, in float32. The sums are of:
+
+    1. feature * rest * cell weight;
+    2. feature * rest;
+    3. (feature * rest)^2;
+    4. rest^2.
     """
-    n, out = features.shape[1], np.zeros((4, len(module)))
-    for gene in range(len(module)):
-        if not module[gene]:
+    n_genes = len(module)
+    n_cells = features.shape[1]
+    vectors_end = n_cells // LANES * LANES
+    sums = np.zeros((4, n_genes))
+    weighted_sums = sums[0]
+    plain_sums = sums[1]
+    product_squares = sums[2]
+    rest_squares = sums[3]
+
+    for gene in range(n_genes):
+        if module[gene] == 0:
             continue
-        own, part, score, weight = features[gene], parts[gene], scores[module[gene] - 1], weights[gene]
-        weighted = plain = squared = alone = load(_ZEROS, 0)
-        for cell in range(0, n // LANES * LANES, LANES):
-            rest = load(score, cell) - load(part, cell) * weight
-            product = load(own, cell) * rest
-            weighted, plain = weighted + product * load(cell_weights, cell), plain + product
-            squared, alone = squared + product * product, alone + rest * rest
-        out[0, gene], out[1, gene], out[2, gene], out[3, gene] = (
-            total(weighted),
-            total(plain),
-            total(squared),
-            total(alone),
-        )
-        for cell in range(n // LANES * LANES, n):
-            last = score[cell] - part[cell] * weight
-            out[0, gene] += own[cell] * last * cell_weights[cell]
-            out[1, gene] += own[cell] * last
-            out[2, gene] += (own[cell] * last) ** 2
-            out[3, gene] += last * last
-    return out
+        feature = features[gene]
+        contribution = parts[gene]
+        gene_weight = weights[gene]
+        cell_score = scores[module[gene] - 1]
+
+        lane_weighted = lane_plain = lane_product_squares = lane_rest_squares = load(_FLOAT32_ZEROS, 0)
+        for cell in range(0, vectors_end, LANES):
+            rests = load(cell_score, cell) - load(contribution, cell) * gene_weight
+            products = load(feature, cell) * rests
+            lane_weighted = lane_weighted + products * load(cell_weights, cell)
+            lane_plain = lane_plain + products
+            lane_product_squares = lane_product_squares + products * products
+            lane_rest_squares = lane_rest_squares + rests * rests
+        weighted_sums[gene] = total(lane_weighted)
+        plain_sums[gene] = total(lane_plain)
+        product_squares[gene] = total(lane_product_squares)
+        rest_squares[gene] = total(lane_rest_squares)
+
+        for cell in range(vectors_end, n_cells):
+            rest = cell_score[cell] - contribution[cell] * gene_weight
+            product = feature[cell] * rest
+            weighted_sums[gene] += product * cell_weights[cell]
+            plain_sums[gene] += product
+            product_squares[gene] += product**2
+            rest_squares[gene] += rest * rest
+    return sums
 
 
 @kernel
 def mean_over_pairs(matrix: Array, sets: Array) -> Array:
-    """For each row of `sets`, the symmetric matrix's mean over its pairs. A gene that is there twice is no pair."""
+    """Return, for each set of genes, the mean of a symmetric genes x genes matrix over the set's pairs.
+
+    `sets` has a row of gene numbers for each set. A gene may be in a set twice, but makes no pair with itself. A set
+    with no pair gets 0.
+    """
     means = np.zeros(len(sets))
     for row in range(len(sets)):
-        genes, summed, count = sets[row], 0.0, 0
-        for one in range(len(genes)):
-            for other in genes[:one]:
-                if other != genes[one]:
-                    summed, count = summed + matrix[genes[one], other], count + 1
-        means[row] = summed / max(count, 1)
+        genes = sets[row]
+        summed = 0.0
+        n_pairs = 0
+        for position in range(len(genes)):
+            gene = genes[position]
+            for earlier_gene in genes[:position]:
+                if earlier_gene != gene:
+                    summed += matrix[gene, earlier_gene]
+                    n_pairs += 1
+        means[row] = summed / max(n_pairs, 1)
     return means
