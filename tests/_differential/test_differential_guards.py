@@ -12,7 +12,8 @@ from scipy.stats import binom
 from sc_aldg import AldgWarning, datasets, get, tl
 from sc_aldg._differential.design import Design
 from sc_aldg._differential.even_sides import EvenSides
-from sc_aldg._differential.matching.thinning import kept_shares, thin
+from sc_aldg._differential.matching.depths import kept_shares
+from sc_aldg._differential.matching.thinning import thin
 
 STIMULATION = {"condition": "condition", "case": "stim", "reference": "ctrl", "n_perms": 19, "sparsity": 0.5}
 

@@ -15,13 +15,14 @@ from .._run.runner import Job, Runner
 from .._run.seeds import gene_seeds
 from .._strata import make_strata
 from .._typing import Array
-from .changes import Weighing, difference_variance, find_changes, imbalance, product_variance
+from .changes import find_changes
 from .comparison import TIE, Comparison, Question
 from .design import Design
 from .matching.network import Matched, Thinned, matched
 from .sled import QUICK, Leader, sparse_leader
 from .strata import balanced_cells, batches, within_batches
 from .unit_terms import Side, UnitTerms, unit_terms
+from .weighing import Weighing, difference_variance, imbalance, product_variance
 
 
 def compare_networks(

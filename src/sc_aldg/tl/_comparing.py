@@ -21,7 +21,7 @@ from .._anndata.select.selection import Selection
 from .._counts.expression import Expression
 from .._differential.comparison import Comparison, Question
 from .._differential.design import Design
-from .._differential.matching.thinning import depth_ratio, depths_differ
+from .._differential.matching.depths import depth_ratio, depths_differ
 from .._differential.on_network import compare_networks, comparison_cost
 from .._differential.on_scores import compare_scores
 from .._differential.strata import BATCHES

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._aldg.methods.registry import NETWORK
 from ..._counts.expression import Expression
-from ..._differential.matching.means import gene_of_entry, shifted_genes
+from ..._differential.matching.means import gene_of_entry
+from ..._differential.matching.unmatched import shifted_genes
 from ..._messages import listing, warn
 from ..._typing import Array
 from ..select.cells import Group

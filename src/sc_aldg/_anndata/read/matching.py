@@ -10,8 +10,9 @@ from ..._counts.coding import Coding
 from ..._counts.expression import Expression
 from ..._counts.values import divide_cells, varies
 from ..._differential.design import Design
+from ..._differential.matching.depths import depth_ratio, depths_differ, kept_shares
 from ..._differential.matching.means import MeanMatch, gene_of_entry, has_enough_counts
-from ..._differential.matching.thinning import depth_ratio, depths_differ, kept_shares, thin, thin_genes
+from ..._differential.matching.thinning import thin, thin_genes
 from ..._run.seeds import gene_seeds, generator
 from ..._strata import make_strata
 from ..._typing import Array

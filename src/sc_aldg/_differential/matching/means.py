@@ -52,16 +52,6 @@ def has_enough_counts(counts: sparse.csc_matrix, chances: Array, is_case: Array)
     return np.asarray(seen & (np.bincount(gene, 1 - (1 - chances) ** np.ceil(counts.data), n_genes) >= FEWEST_DETECTED))
 
 
-def shifted_genes(values: sparse.csc_matrix, is_case: Array) -> Array:
-    """For values with no counts: the genes whose means differ clearly, and by over a quarter of their sd."""
-    sides = [values[side].astype(float) for side in (is_case, ~is_case)]
-    means, squares = (np.array([np.ravel(side.power(power).mean(axis=0)) for side in sides]) for power in (1, 2))
-    variances, gap = np.maximum(squares - means**2, 0), np.abs(means[0] - means[1])
-    error = np.sqrt(variances.mean(axis=0) * (1 / is_case.sum() + 1 / (~is_case).sum()))
-    rounding = 1e-6 * np.abs(means[0])  # or a constant gene would differ
-    return np.flatnonzero(gap > np.max([4 * error, 0.25 * np.sqrt(variances.mean(axis=0)), rounding], axis=0))
-
-
 def _overdispersion(counts: sparse.csc_matrix, size: Array, is_case: Array) -> Array:
     """Each gene's scatter about its side's rate, as a multiple of a Poisson gene's."""
     scatter = np.ravel(counts.power(2).sum(axis=0))

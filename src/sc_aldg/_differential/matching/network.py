@@ -13,8 +13,9 @@ from ..._kernels.network.features import Features
 from ..._network.features import Block, fit_sparse_features
 from ..._network.group import NetworkGroup
 from ..._typing import Array
+from .depths import depth_ratio, depths_differ, kept_shares
 from .means import MeanMatch, has_enough_counts
-from .thinning import depth_ratio, depths_differ, kept_shares, thin_genes
+from .thinning import thin_genes
 
 THINNINGS = 8
 
