@@ -11,9 +11,9 @@ from scipy.stats import binom
 
 from sc_aldg import AldgWarning, datasets, get, tl
 from sc_aldg._differential.design import Design
-from sc_aldg._differential.even_sides import EvenSides
+from sc_aldg._differential.even_sides import even_out_sides
 from sc_aldg._differential.matching.depths import kept_shares
-from sc_aldg._differential.matching.thinning import thin
+from sc_aldg._differential.matching.thinning import thin_cells
 
 STIMULATION = {"condition": "condition", "case": "stim", "reference": "ctrl", "n_perms": 19, "sparsity": 0.5}
 
@@ -22,8 +22,8 @@ STIMULATION = {"condition": "condition", "case": "stim", "reference": "ctrl", "n
 def test_every_labelling_gets_the_same_numbers_of_cells(paired):
     sample = np.repeat(np.arange(8), [90, 80, 70, 60, 20, 30, 40, 100])
     design = Design.of_samples(sample < 4, sample, sample % 4 if paired else None)
-    others = design.others(200, np.random.default_rng(0))
-    even = EvenSides.of(design, others, np.random.default_rng(1))
+    others = design.null_labellings(200, np.random.default_rng(0))
+    even = even_out_sides(design, others, np.random.default_rng(1))
     for labels in (design.is_case, *others):
         case, reference = even.cells(labels)
         assert len(case) == len(reference) == 150
@@ -51,11 +51,11 @@ def test_more_cells_in_one_condition_are_no_change():
 def test_thinning_draws_without_replacement():
     counts = sparse.csc_matrix(np.tile([40, 0, 10, 50], (20_000, 1)))
     rng = np.random.default_rng(0)
-    thinned = thin(counts, np.full(20_000, 200), np.full(20_000, 0.3), rng).toarray()
+    thinned = thin_cells(counts, np.full(20_000, 200), np.full(20_000, 0.3), rng).toarray()
     expected = rng.multivariate_hypergeometric([40, 0, 10, 50, 100], 60, 20_000)[:, :4]
     np.testing.assert_allclose(thinned.mean(axis=0), expected.mean(axis=0), atol=0.1)
     np.testing.assert_allclose(np.cov(thinned.T), np.cov(expected.T), atol=0.35)
-    assert (thin(counts, np.zeros(20_000), np.ones(20_000), rng) != counts).nnz == 0
+    assert (thin_cells(counts, np.zeros(20_000), np.ones(20_000), rng) != counts).nnz == 0
 
 
 def test_both_sides_end_with_the_same_depths():

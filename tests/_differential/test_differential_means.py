@@ -12,7 +12,7 @@ from scipy.stats import binom
 
 from sc_aldg import AldgWarning, get, pl, tl
 from sc_aldg._counts.adjustment import Adjustment
-from sc_aldg._differential.matching.means import MeanMatch
+from sc_aldg._differential.matching.means import fit_mean_match
 from sc_aldg._differential.matching.network import THINNINGS, Thinned
 from sc_aldg._differential.matching.thinning import thin_genes
 from sc_aldg._differential.strata import balanced_cells
@@ -99,7 +99,7 @@ def test_means_are_matched_inside_each_stratum():
     rates = np.array([[[4, 2], [4, 8], [1, 1]], [[2, 8], [1, 2], [5, 5]]])  # strata x genes x sides
     size = rng.lognormal(0, 0.3, 8000)
     counts = sparse.csc_matrix(rng.poisson(rates[strata, :, 1 * is_case] * size[:, None]), dtype=float)
-    match = MeanMatch.of(counts, size, is_case, strata)
+    match = fit_mean_match(counts, size, is_case, strata)
     (thinned,) = thin_genes(counts, match.chances, np.arange(3))
     found = pd.DataFrame(thinned.toarray() / size[:, None]).groupby([strata, is_case]).mean()
     np.testing.assert_allclose(found, np.repeat(rates.min(axis=2), 2, axis=0), rtol=0.06)
@@ -111,7 +111,7 @@ def test_the_mean_features_equal_those_of_the_thinnings():
     counts, size = sparse.csc_matrix(rng.poisson([1, 3, 40], (400, 3)), dtype=float), rng.lognormal(0, 0.3, 400)
     chances, adjustment = counts.copy(), Adjustment.of(400, size)
     chances.data[:] = rng.uniform(0.4, 1, counts.nnz)
-    block = Thinned(counts, chances, size, np.arange(3), np.zeros(3)).block(np.arange(3), adjustment)
+    block = Thinned(counts, chances, size, np.arange(3), np.zeros(3)).fit_block(np.arange(3), adjustment)
     design = plain_network.design(400, size)
     thinnings = [each.toarray() / size[:, None] for each in thin_genes(counts, chances.data, np.arange(3), THINNINGS)]
     expected = np.mean([[plain_network.features(x, *design) for x in each.T] for each in thinnings], axis=0)

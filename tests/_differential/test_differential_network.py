@@ -44,10 +44,10 @@ def test_the_units_terms_equal_the_formulas(monkeypatch):
 
 
 def test_with_nothing_borrowed_an_edges_test_is_students_over_the_samples(monkeypatch):
-    monkeypatch.setattr(changes, "_prior", lambda *_: (0.0, 0.0))
+    monkeypatch.setattr(changes, "_fit_prior", lambda *_: (0.0, 0.0))
     means = np.random.default_rng(0).normal(size=(9, 40))
     sums = np.stack([1000 * means, 0 * means], axis=1)
-    terms = unit_terms.UnitTerms(None, None, sums, np.zeros((2, 2, 40)), np.full(9, 1000.0))
+    terms = unit_terms.UnitTerms(None, None, sums, np.zeros((2, 40)), np.zeros((2, 40)), np.full(9, 1000.0))
     is_case = np.arange(9) < 4
     found = changes.find_changes(terms, Design(np.arange(9), is_case, np.zeros(9, int), by_sample=True))
     expected = np.minimum(ttest_ind(means[is_case], means[~is_case]).pvalue / 0.8, 1)

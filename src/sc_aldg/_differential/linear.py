@@ -1,4 +1,6 @@
-"""A linear model over samples, for numbers that each sample has one of."""
+"""A weighted linear model over samples, for outcomes that have one number in each, such as a module's activity."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,29 +10,54 @@ from .._typing import Array
 from .comparison import Untestable
 from .design import sample_weights
 
+_RANK_TOLERANCE = 1e-9  # of the largest singular value; smaller ones come from redundant columns
+_NOTHING_LEFT = 1e-12  # of the effect's sum of squares
 
-def fit_effect(outcomes: Array, effect: Array, nuisance: pd.DataFrame, n_cells: Array) -> Array:
-    """Two lines over the columns of samples x outcomes: the coefficient of `effect`, and its p-value.
 
-    A sample's weight grows with its cells, but less and less, since donors differ anyway.
+class Effects(NamedTuple):
+    """Both are by outcome, and NaN for an outcome that is constant or has a missing value."""
+
+    coefficient: Array
+    pval: Array
+
+
+def fit_effect(outcomes: Array, effect: Array, nuisance: pd.DataFrame, n_cells: Array) -> Effects:
+    """Return the coefficient of `effect` and its p-value in the model outcome ~ effect + nuisance, for each outcome.
+
+    `outcomes` is samples x outcomes, and `nuisance` is samples x covariates. `effect` is each sample's condition (0 or
+    1) or trait, and `n_cells` gives its weight. Raises `Untestable` if the model cannot tell the effect.
     """
     from statsmodels.regression.linear_model import WLS
 
-    columns = [np.ones((len(effect), 1))]
-    for _, column in nuisance.items():
-        amounts = column.to_numpy(float) if is_numeric(column) else pd.get_dummies(column).to_numpy(float)
-        columns.append((amounts - amounts.mean(axis=0)).reshape(len(effect), -1) / max(np.ptp(amounts), 1e-300))
-    vectors, sizes, _ = np.linalg.svd(np.hstack(columns), full_matrices=False)
-    others = vectors[:, sizes > 1e-9 * sizes[0]]
-    left = effect - others @ (others.T @ effect)
-    if left @ left <= 1e-12 * (effect @ effect):
+    n_samples = len(effect)
+    basis = _nuisance_basis(nuisance, n_samples)
+    unexplained = effect - basis @ (basis.T @ effect)
+    if unexplained @ unexplained <= _NOTHING_LEFT * (effect @ effect):
         raise Untestable("the condition does not vary, or only as the pairs or `covariates` do; leave those out")
-    if len(effect) - others.shape[1] < 2:
-        raise Untestable(f"its {len(effect)} samples leave nothing to measure their scatter by; it takes more samples")
-    model, weights = np.column_stack([effect, others]), sample_weights(n_cells)
-    found = np.full((2, outcomes.shape[1]), np.nan)
-    for at, outcome in enumerate(outcomes.T):
-        if np.isfinite(outcome).all() and np.ptp(outcome):
-            fit = WLS(outcome, model, weights).fit()
-            found[:, at] = fit.params[0], fit.pvalues[0]
-    return found
+    residual_freedom = n_samples - basis.shape[1] - 1
+    if residual_freedom < 1:
+        raise Untestable(f"its {n_samples} samples leave nothing to measure their scatter by; it takes more samples")
+
+    predictors = np.column_stack([effect, basis])  # the effect is predictor 0
+    weights = sample_weights(n_cells)
+    coefficient = np.full(outcomes.shape[1], np.nan)
+    pval = np.full(outcomes.shape[1], np.nan)
+    for column, outcome in enumerate(outcomes.T):
+        if np.isfinite(outcome).all() and np.ptp(outcome) > 0:
+            fit = WLS(outcome, predictors, weights).fit()
+            coefficient[column] = fit.params[0]
+            pval[column] = fit.pvalues[0]
+    return Effects(coefficient, pval)
+
+
+def _nuisance_basis(nuisance: pd.DataFrame, n_samples: int) -> Array:
+    """Return samples x orthonormal columns that span the intercept and the covariates, with none redundant."""
+    columns = [np.ones((n_samples, 1))]
+    for _, covariate in nuisance.items():
+        encoded = covariate if is_numeric(covariate) else pd.get_dummies(covariate)
+        values = encoded.to_numpy(float)
+        # On a common scale, one tolerance suits covariates in any units
+        centred = (values - values.mean(axis=0)).reshape(n_samples, -1)
+        columns.append(centred / max(np.ptp(values), 1e-300))
+    vectors, singular_values, _ = np.linalg.svd(np.hstack(columns), full_matrices=False)
+    return np.asarray(vectors[:, singular_values > _RANK_TOLERANCE * singular_values.max()])

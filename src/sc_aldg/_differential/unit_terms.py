@@ -1,7 +1,8 @@
 """Each pair's terms, summed over the cells of each unit of a differential test.
 
-A pair has two channels: its first term, and the one higher term that is clearest in both conditions together.
-That choice ignores the labels, so permuting units only weighs these sums anew.
+A pair of genes has two **channels**. The trend is the term of both genes' first features. The higher channel is the one
+other term that is clearest in both conditions together, and carries changes that are not monotone. That choice ignores
+the labels, so a permutation of the units only has to weigh these sums again.
 """
 
 from collections.abc import Iterator
@@ -21,135 +22,290 @@ from .._run.runner import Job, Runner
 from .._typing import Array
 from .matching.network import Thinned
 
+# Positions along an axis of channels
+TREND = 0
+HIGHER = 1
+N_CHANNELS = 2
+
+_LEAST_FEATURE_VARIANCE = 0.01  # limits the weight of a feature that is nearly all thinning noise
+
+# Shares of the progress bar
+_FITTING_SHARE = 0.15  # for the features of one side
+_SUMMING_SHARE = 0.7
+
+
+class Chunk(NamedTuple):
+    """Adjacent cells of one unit, few enough to make their features dense."""
+
+    unit: int
+    cells: slice  # of the side's cells
+
 
 class Side(NamedTuple):
-    """One condition's cells, unit by unit."""
+    """One condition's cells, sorted by unit."""
 
-    values: sparse.csc_matrix | Thinned
+    values: sparse.csc_matrix | Thinned  # cells x genes
     adjustment: Adjustment
-    units: Array  # of each cell, increasing
+    units: Array  # each cell's unit, increasing
 
     def blocks(self, genes: Array, runner: Runner) -> list[Block]:
-        fit = Thinned.block if isinstance(self.values, Thinned) else fit_bare_block
+        """Return the features of these genes in this condition, in blocks of genes that keep their order."""
+        fit = Thinned.fit_block if isinstance(self.values, Thinned) else fit_bare_block
         return fit_blocks(self.values, genes, self.adjustment, runner, fit)
 
-    def runs(self) -> list[tuple[int, slice]]:
-        """Each unit's cells, in pieces that are small enough to make dense."""
-        edges = np.flatnonzero(np.diff(self.units, prepend=-1, append=-1)).tolist()
-        return [
-            (int(self.units[begin]), slice(start, min(start + CHUNK_CELLS, end)))
-            for begin, end in pairwise(edges)
-            for start in range(begin, end, CHUNK_CELLS)
-        ]
+    def chunks(self) -> list[Chunk]:
+        """Return all the cells, cut into chunks that never span two units."""
+        unit_bounds = np.flatnonzero(np.diff(self.units, prepend=-1, append=-1)).tolist()
+        chunks = []
+        for unit_start, unit_end in pairwise(unit_bounds):
+            unit = int(self.units[unit_start])
+            for start in range(unit_start, unit_end, CHUNK_CELLS):
+                chunks.append(Chunk(unit, slice(start, min(start + CHUNK_CELLS, unit_end))))
+        return chunks
 
     def effective_cells(self, n_units: int) -> Array:
-        """What each unit's cells add up to, once they are weighted and have paid for their covariates."""
-        weights, basis = self.adjustment
-        worth = weights**2 * np.maximum(1 - (basis.values**2).sum(axis=1), 0)
+        """Return each unit's effective number of cells, which is 0 for the units of the other condition.
+
+        A cell counts by weight^2 x (1 - h), where h is its diagonal entry in the hat matrix of the covariates. The
+        numbers are scaled to add up to this side's number of cells.
+        """
+        hat = (self.adjustment.basis.values**2).sum(axis=1)
+        worth = self.adjustment.weights**2 * np.maximum(1 - hat, 0)
         return np.bincount(self.units, worth, n_units) * len(worth) / max(worth.sum(), 1e-9)
 
 
 class UnitTerms(NamedTuple):
-    """The last two axes are channels x pairs. The second channel is signed to be positive in all cells together."""
+    """The sums over cells that the test on the network needs. A "product" is that of a pair's features in one cell."""
 
-    first: Array
-    second: Array
-    sums: Array  # by unit
-    squares: Array  # of the cells' products, by side, and no less than for independent genes
+    first: Array  # each pair's first gene
+    second: Array  # and its second
+    # Units x channels x pairs: the summed products. The higher channel is signed to be positive in all cells together.
+    sums: Array
+    # Channels x pairs: each condition's summed squares of the products, and no less than for independent genes
+    case_squares: Array
+    reference_squares: Array
     effective_cells: Array  # by unit
+
+
+class _TileSums(NamedTuple):
+    """The fields of `UnitTerms` of the same names, for the pairs of one tile."""
+
+    sums: Array
+    case_squares: Array
+    reference_squares: Array
+
+
+class _HigherTerms(NamedTuple):
+    """Each pair's clearest higher term."""
+
+    left_feature: Array  # which feature of the pair's gene in the left block, from 0
+    right_feature: Array
+    sign: Array  # of the term; 0 if the pair has no higher term
+
+
+class _TileSide(NamedTuple):
+    """The features of a tile's two blocks of genes in one condition."""
+
+    left: Block
+    right: Block
+    basis: Basis
+    chunks: list[Chunk]
+
+    def dense_features(self) -> Iterator[tuple[int, Array, Array]]:
+        """Yield for each chunk its unit, and the features x cells of the left and of the right block."""
+        for unit, cells in self.chunks:
+            yield unit, _all_features(self.left, self.basis, cells), _all_features(self.right, self.basis, cells)
+
+    def add_terms(self, left_rows: Array, right_rows: Array, sums: Array) -> Array:
+        """Add this condition's products to `sums` (units x terms), and return each term's sum of their squares.
+
+        Term i multiplies feature `left_rows[i]` of the left block by feature `right_rows[i]` of the right.
+        """
+        squares = np.zeros(len(left_rows))
+        for unit, left, right in self.dense_features():
+            add_products(left, right, left_rows, right_rows, sums[unit], squares)
+
+        # Independent genes would give cells x the product of the two features' variances
+        left_variances = self.left.variances.ravel()[left_rows]
+        right_variances = self.right.variances.ravel()[right_rows]
+        return np.asarray(np.maximum(squares, self.basis.n_cells * left_variances * right_variances))
 
 
 @dataclass(frozen=True)
 class _Tile:
-    blocks: list[tuple[Block, Block]]  # by side
-    bases: list[Basis]
-    runs: list[list[tuple[int, slice]]]
-    wanted: Array  # genes x genes of the two blocks
+    """The pairs between two blocks of genes, with all that a worker needs to sum their terms."""
+
+    case: _TileSide
+    reference: _TileSide
+    is_wanted: Array  # genes of the left block x genes of the right
     n_units: int
 
-    def terms(self) -> tuple[Array, Array]:
-        a, b = np.nonzero(self.wanted)
-        degree_a, degree_b, sign = self._best_higher(a, b)
-        rows = np.concatenate([N_FEATURES * a, N_FEATURES * a + degree_a]).astype(np.int32)
-        columns = np.concatenate([N_FEATURES * b, N_FEATURES * b + degree_b]).astype(np.int32)
-        sums, squares = np.zeros((self.n_units, len(rows))), np.zeros((2, len(rows)))
-        for side, unit, left, right in self._pieces():
-            add_products(left, right, rows, columns, sums[unit], squares[side])
-        sums[:, len(a) :] *= sign
-        for own, (one, other), basis in zip(squares, self.blocks, self.bases, strict=True):  # as for independent genes
-            np.maximum(own, basis.n_cells * one.variances.ravel()[rows] * other.variances.ravel()[columns], out=own)
-        return sums.reshape(-1, 2, len(a)).astype(np.float32), squares.reshape(2, 2, -1).astype(np.float32)
+    def sum_terms(self) -> _TileSums:
+        """Return both channels' sums for the wanted pairs, in the order of `np.nonzero(is_wanted)`."""
+        left_genes, right_genes = np.nonzero(self.is_wanted)
+        n_pairs = len(left_genes)
+        higher = self._clearest_higher_terms(left_genes, right_genes)
 
-    def _best_higher(self, a: Array, b: Array) -> tuple[Array, Array, Array]:
-        """Its degrees and its sign; the sign is 0 where the pair has none."""
-        n_a, n_b = self.wanted.shape
-        sums, squares = np.zeros((2, N_FEATURES * n_a, N_FEATURES * n_b), np.float32)
-        floor = np.zeros_like(sums)
-        # Averaged thinnings vary less. Weighed by that, the choice still says nothing of the difference between sides.
-        weights = [[1 / np.maximum(block.variances, 0.01).reshape(-1, 1) for block in pair] for pair in self.blocks]
-        for side, _, left, right in self._pieces():
-            left, right = left * weights[side][0], right * weights[side][1]
-            sums += left @ right.T
-            squares += np.square(left) @ np.square(right).T
-            floor += left.shape[1] * weights[side][0] * weights[side][1].T
-        z = sums / np.sqrt(np.maximum(squares, floor))
-        z = z.reshape(n_a, N_FEATURES, n_b, N_FEATURES)[a, :, b]
-        # Whether a gene has a feature depends on the number of cells, which must not look like a change
-        used_a, used_b = (np.all([pair[end].features.used for pair in self.blocks], axis=0) for end in (0, 1))
-        z = (z * used_a[a, :, None] * used_b[b, None, :]).reshape(len(a), -1)
-        z[:, 0] = 0
-        best = np.abs(z).argmax(axis=1)
-        return *np.divmod(best, N_FEATURES), np.sign(z[np.arange(len(a)), best])
+        # Feature f of gene g is row `N_FEATURES * g + f`. All pairs' trends come first, and then their higher terms.
+        left_first = N_FEATURES * left_genes
+        right_first = N_FEATURES * right_genes
+        left_rows = np.concatenate([left_first, left_first + higher.left_feature]).astype(np.int32)
+        right_rows = np.concatenate([right_first, right_first + higher.right_feature]).astype(np.int32)
 
-    def _pieces(self) -> Iterator[tuple[int, int, Array, Array]]:
-        for side, ((left, right), basis, runs) in enumerate(zip(self.blocks, self.bases, self.runs, strict=True)):
-            for unit, cells in runs:
-                yield side, unit, _padded(left, basis, cells), _padded(right, basis, cells)
+        sums = np.zeros((self.n_units, N_CHANNELS * n_pairs))
+        case_squares = self.case.add_terms(left_rows, right_rows, sums)
+        reference_squares = self.reference.add_terms(left_rows, right_rows, sums)
+
+        sums_by_channel = sums.reshape(self.n_units, N_CHANNELS, n_pairs)
+        sums_by_channel[:, HIGHER] *= higher.sign
+        return _TileSums(
+            sums=sums_by_channel.astype(np.float32),
+            case_squares=case_squares.reshape(N_CHANNELS, n_pairs).astype(np.float32),
+            reference_squares=reference_squares.reshape(N_CHANNELS, n_pairs).astype(np.float32),
+        )
+
+    def _clearest_higher_terms(self, left_genes: Array, right_genes: Array) -> _HigherTerms:
+        """Return the term, other than the trend, with the largest |z| for each of these pairs."""
+        n_left, n_right = self.is_wanted.shape
+        n_pairs = len(left_genes)
+        z_of_tile = self._pooled_z().reshape(n_left, N_FEATURES, n_right, N_FEATURES)
+        z = z_of_tile[left_genes, :, right_genes]  # pairs x left features x right features
+
+        # Whether a gene has a feature depends on the number of cells, which must not look like a change.
+        # So a feature counts only if it exists in both conditions.
+        left_exists = self.case.left.features.used & self.reference.left.features.used
+        right_exists = self.case.right.features.used & self.reference.right.features.used
+        is_candidate = left_exists[left_genes, :, None] & right_exists[right_genes, None, :]
+        is_candidate[:, 0, 0] = False  # the trend
+        candidate_z = np.where(is_candidate, z, 0).reshape(n_pairs, N_FEATURES * N_FEATURES)
+
+        clearest = np.abs(candidate_z).argmax(axis=1)
+        left_feature, right_feature = np.divmod(clearest, N_FEATURES)
+        return _HigherTerms(left_feature, right_feature, sign=np.sign(candidate_z[np.arange(n_pairs), clearest]))
+
+    def _pooled_z(self) -> Array:
+        """Return left x right features: z = summed products / sqrt(summed squared products), over both conditions."""
+        n_left, n_right = self.is_wanted.shape
+        shape = (N_FEATURES * n_left, N_FEATURES * n_right)
+        sums = np.zeros(shape, np.float32)
+        squares = np.zeros(shape, np.float32)
+        squares_if_independent = np.zeros(shape, np.float32)
+        for side in (self.case, self.reference):
+            # The mean of several thinnings varies less than one. With each feature weighted by 1 / its variance,
+            # the choice of a term still says nothing of the difference between the conditions.
+            left_weights = _inverse_variances(side.left)
+            right_weights = _inverse_variances(side.right)
+            for _, left, right in side.dense_features():
+                left *= left_weights
+                right *= right_weights
+                n_cells = left.shape[1]
+                sums += left @ right.T
+                squares += np.square(left) @ np.square(right).T
+                squares_if_independent += n_cells * left_weights * right_weights.T
+        return np.asarray(sums / np.sqrt(np.maximum(squares, squares_if_independent)))
 
 
-def _padded(block: Block, basis: Basis, cells: slice) -> Array:
-    """Four rows for every gene, so that the two conditions line up."""
-    out = np.zeros((block.features.used.size, cells.stop - cells.start), np.float32)
-    out[block.features.used.ravel()] = block.dense(basis, cells)
-    return out
+def _inverse_variances(block: Block) -> Array:
+    """Return 1 / each feature's variance, as a column that matches the rows of `_all_features`."""
+    return np.asarray(1 / np.maximum(block.variances, _LEAST_FEATURE_VARIANCE).reshape(-1, 1))
+
+
+def _all_features(block: Block, basis: Basis, cells: slice) -> Array:
+    """Return features x these cells, with rows of 0 for the features a gene lacks, so that both conditions line up."""
+    exists = block.features.used.ravel()
+    features = np.zeros((len(exists), cells.stop - cells.start), np.float32)
+    features[exists] = block.dense(basis, cells)
+    return features
+
+
+class _FittedSide(NamedTuple):
+    """One condition's features of all genes."""
+
+    blocks: list[Block]
+    basis: Basis
+    chunks: list[Chunk]
+
+    def for_tile(self, left: int, right: int) -> _TileSide:
+        """Return what the tile between the blocks with these two numbers needs."""
+        return _TileSide(self.blocks[left], self.blocks[right], self.basis, self.chunks)
+
+
+class _TilePairs(NamedTuple):
+    """Which pairs a tile holds."""
+
+    positions: slice  # among all pairs
+    first: Array  # each pair's first gene
+    second: Array
 
 
 def unit_terms(sides: list[Side], n_genes: int, n_units: int, anchors: Array | None, runner: Runner) -> UnitTerms:
-    """Of all pairs of genes, or of those with an anchor."""
+    """Return the sums of all pairs of genes, or of the pairs that hold one of the `anchors`.
+
+    `sides` holds the case and then the reference.
+    """
+    case, reference = sides
     genes = np.arange(n_genes)
-    leading = np.isin(genes, genes if anchors is None else anchors)
-    order = np.argsort(~leading, kind="stable")
-    fitted = [side.blocks(order, runner.part(0.15)) for side in sides]
-    place = np.argsort(order)
-    n_rows = int(leading.sum())
-    n_pairs = n_rows * (n_rows - 1) // 2 + n_rows * (len(genes) - n_rows)
+    is_anchor = np.isin(genes, genes if anchors is None else anchors)
+    n_anchors = int(is_anchor.sum())
+    n_pairs = n_anchors * (n_anchors - 1) // 2 + n_anchors * (n_genes - n_anchors)
+
+    # With the anchors first, the wanted pairs are those of an anchor with any later gene
+    gene_order = np.argsort(~is_anchor, kind="stable")
+    place_of_gene = np.argsort(gene_order)
+    fitted_case = _fit_side(case, gene_order, runner.part(_FITTING_SHARE))
+    fitted_reference = _fit_side(reference, gene_order, runner.part(_FITTING_SHARE))
+
     terms = UnitTerms(
         first=np.zeros(n_pairs, np.int32),
         second=np.zeros(n_pairs, np.int32),
-        sums=np.zeros((n_units, 2, n_pairs), np.float32),
-        squares=np.zeros((2, 2, n_pairs), np.float32),
-        effective_cells=np.sum([side.effective_cells(n_units) for side in sides], axis=0),
+        sums=np.zeros((n_units, N_CHANNELS, n_pairs), np.float32),
+        case_squares=np.zeros((N_CHANNELS, n_pairs), np.float32),
+        reference_squares=np.zeros((N_CHANNELS, n_pairs), np.float32),
+        effective_cells=case.effective_cells(n_units) + reference.effective_cells(n_units),
     )
-    bases, runs = [side.adjustment.basis for side in sides], [side.runs() for side in sides]
+    jobs = _tile_jobs(fitted_case, fitted_reference, is_anchor, place_of_gene, n_units=n_units, n_pairs=n_pairs)
+    for pairs, tile_sums in runner.part(_SUMMING_SHARE).run(_Tile.sum_terms, jobs):
+        terms.first[pairs.positions] = pairs.first
+        terms.second[pairs.positions] = pairs.second
+        terms.sums[..., pairs.positions] = tile_sums.sums
+        terms.case_squares[:, pairs.positions] = tile_sums.case_squares
+        terms.reference_squares[:, pairs.positions] = tile_sums.reference_squares
 
-    def jobs() -> Iterator[Job]:
-        done = 0
-        for i, j in combinations_with_replacement(range(len(fitted[0])), 2):
-            left, right = fitted[0][i].genes, fitted[0][j].genes
-            wanted = leading[left, None] & (place[left, None] < place[right])
-            a, b = np.nonzero(wanted)
-            own = slice(done, done := done + len(a))
-            terms.first[own], terms.second[own] = left[a], right[b]
-            if len(a):
-                tile = _Tile([(blocks[i], blocks[j]) for blocks in fitted], bases, runs, wanted, n_units)
-                yield Job((tile,), own, len(a) / n_pairs)
-
-    for own, (sums, squares) in runner.part(0.7).run(_Tile.terms, jobs()):
-        terms.sums[..., own], terms.squares[..., own] = sums, squares
-    for side, blocks in zip(sides, fitted, strict=True):
-        if isinstance(side.values, Thinned):
-            variances = np.concatenate([block.variances[:, 0] for block in blocks])[place]
-            missing = side.values.missing_trend(variances, terms.first, terms.second).astype(np.float32)
-            for unit in np.unique(side.units):
-                terms.sums[unit, 0] += terms.effective_cells[unit] * missing
+    _add_missing_trend(terms, case, fitted_case.blocks, place_of_gene)
+    _add_missing_trend(terms, reference, fitted_reference.blocks, place_of_gene)
     return terms
+
+
+def _fit_side(side: Side, gene_order: Array, runner: Runner) -> _FittedSide:
+    """Return one condition's features, with the genes in this order."""
+    return _FittedSide(side.blocks(gene_order, runner), side.adjustment.basis, side.chunks())
+
+
+def _tile_jobs(
+    case: _FittedSide, reference: _FittedSide, is_anchor: Array, place_of_gene: Array, *, n_units: int, n_pairs: int
+) -> Iterator[Job]:
+    """Yield a job for every two blocks that hold a pair of an anchor with a later gene, labelled with those pairs."""
+    n_done = 0
+    for left, right in combinations_with_replacement(range(len(case.blocks)), 2):
+        left_genes = case.blocks[left].genes
+        right_genes = case.blocks[right].genes
+        is_later = place_of_gene[left_genes, None] < place_of_gene[right_genes]
+        is_wanted = is_anchor[left_genes, None] & is_later
+        rows, columns = np.nonzero(is_wanted)
+        n_wanted = len(rows)
+        if n_wanted == 0:
+            continue
+        tile = _Tile(case.for_tile(left, right), reference.for_tile(left, right), is_wanted, n_units)
+        pairs = _TilePairs(slice(n_done, n_done + n_wanted), first=left_genes[rows], second=right_genes[columns])
+        n_done += n_wanted
+        yield Job((tile,), label=pairs, fraction=n_wanted / n_pairs)
+
+
+def _add_missing_trend(terms: UnitTerms, side: Side, blocks: list[Block], place_of_gene: Array) -> None:
+    """Correct the trends of one condition's units for its thinning, in place. See `Thinned.missing_trend`."""
+    if not isinstance(side.values, Thinned):
+        return
+    first_feature_variances = np.concatenate([block.variances[:, 0] for block in blocks])[place_of_gene]
+    missing_in_a_cell = side.values.missing_trend(first_feature_variances, terms.first, terms.second).astype(np.float32)
+    for unit in np.unique(side.units):
+        terms.sums[unit, TREND] += terms.effective_cells[unit] * missing_in_a_cell

@@ -1,4 +1,6 @@
-from collections.abc import Iterable
+"""`tl.differential_coexpression`: test whether each group's network differs between two conditions."""
+
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from anndata import AnnData
@@ -8,17 +10,17 @@ from .._aldg.methods.registry import NETWORK, as_params
 from .._anndata.checks.budget import plan_run
 from .._anndata.informative import with_informative_genes
 from .._anndata.log import Log
-from .._anndata.select.conditions import Conditions, without_untestable
+from .._anndata.select.conditions import Conditions, limit_cells_by_condition, without_untestable
 from .._anndata.select.selection import select
-from .._anndata.store.differences import Difference, put_differences
+from .._anndata.store.differences import put_differences
 from .._anndata.store.keys import DIFFERENTIAL
 from .._anndata.store.writer import Draft
 from .._anndata.threads import threads
-from .._differential.comparison import Question, Untestable
+from .._differential.comparison import adjust_across_groups
 from .._messages import check_count, check_number, warn_of_ignored
 from .._run.runner import open_runner
 from .._typing import Array, Label, Labels, Seed
-from ._comparing import plan_network_tests, plan_score_tests
+from ._comparing import NetworkTester, ScoreTester
 from ._docs import shared_parameters
 
 if TYPE_CHECKING:
@@ -68,10 +70,12 @@ def differential_coexpression(
 ) -> AnnData | None:
     """Test whether each group's network differs between two conditions (sLED).
 
-    Without ``sample_key`` cells are permuted, inside the strata of ``adjust_for``. That tells whether these two
-    sets of cells differ, which donors alone can cause. ``min_cells``, ``max_cells`` and ``min_detected``
-    apply to each condition; a gene too rare in one has no edges there. A group that cannot be tested is skipped,
-    with a warning.
+    Without ``sample_key``, cells are permuted inside the strata of ``adjust_for``. That only tells whether these two
+    sets of cells differ, and differences between donors are enough to cause that. To test the condition itself, pass
+    ``sample_key``.
+
+    ``min_cells``, ``max_cells`` and ``min_detected`` apply to each condition separately, and a gene that is too rare
+    in one has no edges there. A group that cannot be tested is skipped with a warning.
 
     Parameters
     ----------
@@ -97,7 +101,7 @@ def differential_coexpression(
     n_perms
         The number of permutations. If there are no more labellings than that, each is used once.
     sparsity
-        See :func:`sc_aldg.stats.sled`.
+        In (0, 1]. Smaller values look for a change among fewer genes; see :func:`sc_aldg.stats.sled`.
     drop_hollow
         For aLDG, count as 0 a pair of rarely detected genes that owes its score to the cells expressing neither.
         Such scores jump between 0 and 1 by chance, and drown real changes.
@@ -105,7 +109,7 @@ def differential_coexpression(
         Where the conditions differ in sequencing depth, drop counts at random from the deeper cells until they do not.
     match_means
         Drop each gene's counts at random in the condition where it is higher, so that a shift in its mean is no change
-        of its edges. By default with ``method="network"`` alone.
+        of its edges. By default this is on for ``method="network"``, and off for the other methods.
     {network}
     {selection}
     anchors
@@ -122,7 +126,7 @@ def differential_coexpression(
     :func:`~sc_aldg.get.differential_edges`.
 
     ``varp["<key>_<group>"]``
-        The difference. ``"<key>_case_<group>"`` and ``"<key>_reference_<group>"`` hold its two terms, and
+        The difference. ``"<key>_case_<group>"`` and ``"<key>_reference_<group>"`` hold the two networks, and
         ``"<key>_pval_<group>"`` and ``"<key>_pval_adj_<group>"`` each edge's p-values.
     ``varm["<key>"]``, ``varm["<key>_leverage"]``
         Which genes were tested, and their leverage. ``"<key>_untested"`` marks those with too few counts, and
@@ -140,6 +144,7 @@ def differential_coexpression(
     >>> sc_aldg.get.differential_test(adata)["pval"].tolist()
     [0.05]
     """
+    # Check
     check_count("n_perms", n_perms)
     check_number("sparsity", sparsity, 0, 1, above=True)
     if groupby == condition:
@@ -157,16 +162,21 @@ def differential_coexpression(
         rng=rng,
     )
     conditions = Conditions.read(adata, condition, case, reference, sample_key, pair_key)
-    settings |= {"condition": condition, "case": conditions.names[0], "reference": conditions.names[1]}
+    case_name, reference_name = conditions.names
     settings |= {
+        "condition": condition,
+        "case": case_name,
+        "reference": reference_name,
         "sample_key": sample_key,
         "pair_key": pair_key,
         "n_perms": n_perms,
         "sparsity": sparsity,
         "depth": depth,
+        "drop_hollow": drop_hollow,
+        "match_depth": bool(match_depth),
+        "trust_values": bool(trust_values),
+        "match_means": (method == NETWORK) if match_means is None else bool(match_means),
     }
-    settings |= {"drop_hollow": drop_hollow, "match_depth": bool(match_depth), "trust_values": bool(trust_values)}
-    settings["match_means"] = method == NETWORK if match_means is None else bool(match_means)
     selection = select(
         adata,
         settings,
@@ -179,48 +189,39 @@ def differential_coexpression(
         layer=layer,
         use_raw=use_raw,
         adjust_for=adjust_for,
-        min_cells=None,
+        min_cells=None,  # it applies to each condition, below
         usable=conditions.usable,
     )
     selection = with_informative_genes(selection, conditions.sides)
-    selection = conditions.with_sizes(selection, min_cells, max_cells)
+    selection = limit_cells_by_condition(selection, conditions, min_cells=min_cells, max_cells=max_cells)
     draft = Draft(adata, key_added, copy)
-    _warn_of_ignored(
-        method,
-        drop_hollow=drop_hollow,
-        matches=match_depth or bool(match_means),
-        depth=depth,
-        trust_values=trust_values,
-    )
-    plan = (plan_network_tests if method == NETWORK else plan_score_tests)(selection, conditions)
+    _warn_of_ignored_arguments(selection.params)
+    tester = NetworkTester(selection, conditions) if method == NETWORK else ScoreTester(selection, conditions)
 
-    found, reasons, selection = {}, {}, plan.selection
+    # Compute
     log = Log(f"differential co-expression of {len(selection.genes):,} genes, method={method!r}")
     with open_runner(threads(n_jobs, client), client, "differential test") as runner:
-        shares = plan_run(selection, plan.cost_of, runner.workers, allow_large, copy)
-        for test, group in zip(plan.tests, selection.kept, strict=True):
-            design, own = plan.designs[group.name], selection.of(group)
-            question = Question(group.name, own.anchors, n_perms, sparsity, selection.rng)
-            try:
-                result = test(design, question, runner.part(shares[group.name]))
-            except Untestable as reason:
-                reasons[group.name] = str(reason)
-                continue
-            found[group.name] = Difference.of(result, own.genes, adata.n_vars)
-            log.note(f"{group.name}: p = {result.pval:.2g}" + ", with depths matched" * result.facts["depth_matched"])
-            if untested := (~result.tested).sum():
-                log.note(f"    {untested:,} genes have too few counts to test; `get.untested_genes` lists them")
-    selection = without_untestable(selection, reasons)
-    plan.mismatches.warn()
+        work_shares = plan_run(tester.selection, tester.cost_of, runner.workers, allow_large, copy)
+        results, reasons_untested = tester.run(runner, work_shares, log)
+    selection = without_untestable(tester.selection, reasons_untested)
+    tester.mismatches.warn()
+    pval_adj = adjust_across_groups({name: result.test["pval"] for name, result in results.items()})
 
+    # Store
     draft.describe(DIFFERENTIAL, selection)
-    put_differences(draft, selection.genes_by_group, found)
-    draft.record["source"] = plan.describe()
+    put_differences(draft, selection.genes_by_group, results, pval_adj)
+    draft.record["source"] = tester.describe_source()
     return log.finish(draft, copy)
 
 
-def _warn_of_ignored(method: str, *, drop_hollow: bool, matches: bool, depth: str | None, trust_values: bool) -> None:
-    ignored: dict[str, Any] = {} if method == Aldg.name else {"drop_hollow": drop_hollow}
+def _warn_of_ignored_arguments(params: Mapping[str, Any]) -> None:
+    """Warn of the arguments that were set although the chosen method does not read them."""
+    method = params["method"]
+    ignored = {}
+    if method != Aldg.name:
+        ignored["drop_hollow"] = params["drop_hollow"]
     if method != NETWORK:
-        ignored |= {"trust_values": trust_values} | ({} if matches else {"depth": depth})
+        ignored["trust_values"] = params["trust_values"]
+        if not params["match_depth"] and not params["match_means"]:  # the scores need a depth only for matching
+            ignored["depth"] = params["depth"]
     warn_of_ignored(differential_coexpression, f"by method={method!r} with these settings", **ignored)

@@ -1,4 +1,4 @@
-"""The two conditions of a differential test, and how their labels may be permuted."""
+"""Read the two conditions of a differential test from `obs`, and skip the groups in which they cannot be compared."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,144 +14,198 @@ from ..._typing import Array
 from .cells import Group, check_sizes, read_labels, strata_of, subsample
 from .selection import Selection
 
+_USUAL_LEVEL = 0.05  # a design that cannot reach this p-value gets a warning
+_FEWEST_PERMS = 19  # that can reach it: 1 / (19 + 1)
+_LEAST_SWAPPED_SHARE = 0.25  # strata that let a permutation change fewer labels than this get a warning
+_MOST_GROUPS_LISTED = 50  # in a message
+
 
 @dataclass(frozen=True)
 class Conditions:
-    """Per cell of the AnnData."""
+    """The two conditions and the samples that they are made of. The arrays are over all cells of the AnnData."""
 
-    names: tuple[str, str]  # case, reference
+    names: tuple[str, str]  # of the case and of the reference
     is_case: Array
     is_reference: Array
-    usable: Array
-    sample: Array | None
-    donor: Array | None
+    usable: Array  # in one of the two conditions, with no label missing
+    sample: Array | None  # codes of `sample_key`
+    donor: Array | None  # codes of `pair_key`
 
     @classmethod
     def read(
         cls, adata: AnnData, condition: str, case: Any, reference: Any, sample_key: str | None, pair_key: str | None
     ) -> "Conditions":
+        """Return the conditions that these arguments of a public function name, and refuse those that do not fit."""
         codes, labels = read_labels(adata, condition)
-        names = str(case), str(reference)
-        for name in names:
+        case_name = str(case)
+        reference_name = str(reference)
+        for name in (case_name, reference_name):
             if name not in labels:
                 raise KeyError(not_found(f"label of {condition!r}", name, labels))
-        if names[0] == names[1]:
+        if case_name == reference_name:
             raise ValueError("`case` and `reference` must be two different labels.")
         if pair_key is not None and sample_key is None:
             raise ValueError("`pair_key` pairs samples. Pass `sample_key` too.")
-        usable = np.isin(codes, [labels.index(name) for name in names])
-        units = [None if key is None else read_labels(adata, key)[0] for key in (sample_key, pair_key)]
-        gaps = [(condition, codes < 0)]
-        gaps += [
-            (str(key), (unit < 0) & usable)
-            for key, unit in zip((sample_key, pair_key), units, strict=True)
-            if unit is not None
-        ]
-        for key, missing in gaps:
-            if missing.any():
-                warn(f"{missing.sum()} cells have no {key!r} label and are left out.")
-                usable = usable & ~missing
-        sample, donor = units
+
+        is_case = codes == labels.index(case_name)
+        is_reference = codes == labels.index(reference_name)
+        is_compared = is_case | is_reference
+        sample = None if sample_key is None else read_labels(adata, sample_key)[0]
+        donor = None if pair_key is None else read_labels(adata, pair_key)[0]
+
+        # A missing label has the code -1
+        _warn_of_unlabelled(condition, codes < 0)
+        usable = is_compared
+        for key, key_codes in ((sample_key, sample), (pair_key, donor)):
+            if key_codes is not None:
+                is_unlabelled = is_compared & (key_codes < 0)
+                _warn_of_unlabelled(str(key), is_unlabelled)
+                usable = usable & ~is_unlabelled
+
         if sample is not None and donor is not None:
-            owners = np.unique(np.column_stack([sample, donor])[usable], axis=0)
-            if len(owners) > len(np.unique(sample[usable])):
-                raise ValueError(
-                    f"A sample of {sample_key!r} has cells from several levels of {pair_key!r}. "
-                    "Give each sample a name of its own."
-                )
-            if not len(np.intersect1d(*(donor[usable & (codes == labels.index(name))] for name in names))):
-                raise ValueError(
-                    f"No level of {pair_key!r} has cells in both conditions, so nothing is paired. Leave out "
-                    f"`pair_key`. If a level has several samples, pass `sample_key={pair_key!r}`."
-                )
-        return cls(names, codes == labels.index(names[0]), codes == labels.index(names[1]), usable, sample, donor)
+            _check_pairs(sample[usable], donor[usable], is_case[usable], sample_key=sample_key, pair_key=pair_key)
+        return cls((case_name, reference_name), is_case, is_reference, usable, sample, donor)
 
     @property
     def sides(self) -> tuple[Array, Array]:
+        """The masks of the case and of the reference."""
         return self.is_case, self.is_reference
 
-    def with_sizes(self, selection: Selection, min_cells: int, max_cells: int | None) -> Selection:
-        """The selection in which `min_cells` and `max_cells` hold for each condition in each group."""
-        check_sizes(min_cells, max_cells)
-        groups = []
-        small = []
-        for group in selection.groups:
-            if group.skipped:
-                groups.append(group)
-                continue
-            sides = group.cells[self.is_case[group.cells]], group.cells[~self.is_case[group.cells]]
-            if min(map(len, sides)) < min_cells:
-                small.append(f"{group.name} ({len(sides[0])} and {len(sides[1])})")
-                groups.append(replace(group, skipped=True))
-                continue
-            seed = selection.rng
-            cells = np.union1d(
-                *(subsample(side, max_cells, seed, name) for side, name in zip(sides, self.names, strict=True))
-            )
-            strata = strata_of(selection.adata, selection.covariates, cells)
-            groups.append(replace(group, cells=cells, strata=strata))
-        limit = f"`min_cells={min_cells}` cells in each of {listing(self.names)}: {listing(small, 50)}."
-        if all(group.skipped for group in groups):
-            raise ValueError(f"No group has {limit} Lower `min_cells`, or merge groups.")
-        if small:
-            warn(f"Skipped, without {limit}")
-        params = {**selection.params, "min_cells": min_cells, "max_cells": max_cells}
-        return replace(selection, groups=tuple(groups), params=params)
 
-    def designs(self, selection: Selection, n_perms: int, skips_mirrors: bool) -> tuple[Selection, dict[str, Design]]:
-        """Each group's design, and the selection without the groups that have none."""
-        designs, reasons = {}, {}
-        for group in selection.kept:
-            try:
-                designs[group.name] = replace(self._design(group), skips_mirrors=skips_mirrors)
-            except Untestable as reason:
-                reasons[group.name] = str(reason)
-        selection = without_untestable(selection, reasons)
-        smallest = {name: design.smallest_pvalue(n_perms) for name, design in designs.items()}
-        if hopeless := [f"{name} (p >= {p:.3g})" for name, p in smallest.items() if p > 0.05]:
-            cause = "Too few samples" if self.sample is not None and n_perms >= 19 else "Too few permutations"
-            warn(f"{cause} for a p-value of 0.05, whatever the data. The smallest possible: {listing(hopeless, 50)}.")
-        return selection, designs
+def _warn_of_unlabelled(key: str, is_unlabelled: Array) -> None:
+    """Warn if any cells are left out for having no label in the column `key`."""
+    if is_unlabelled.any():
+        warn(f"{is_unlabelled.sum()} cells have no {key!r} label and are left out.")
 
-    def _design(self, group: Group) -> Design:
-        is_case = self.is_case[group.cells]
-        if self.sample is not None:
-            donor = None if self.donor is None else self.donor[group.cells]
-            design = Design.of_samples(is_case, self.sample[group.cells], donor)
-            if design.count() == 1:
-                raise Untestable("no level of `pair_key` holds both conditions in it; pass that column as `sample_key`")
-            return design
-        design = Design.of_cells(is_case, group.strata)
-        if design.count() == 1:
-            raise Untestable(
-                "no stratum of `adjust_for` holds both conditions, so no label can be permuted; pass `sample_key` to "
-                "permute whole samples, or drop the column that parts them"
-            )
-        if design.freedom() < 0.25:
-            warn(
-                f"In group {group.name!r} the conditions share few strata of `adjust_for`, so the test has "
-                "little power. Pass `sample_key`, or fewer columns."
-            )
+
+def _check_pairs(sample: Array, donor: Array, is_case: Array, *, sample_key: str | None, pair_key: str | None) -> None:
+    """Refuse a `pair_key` that splits a sample, or that pairs nothing. The arrays are over the usable cells."""
+    samples_with_donors = np.unique(np.column_stack([sample, donor]), axis=0)
+    if len(samples_with_donors) > len(np.unique(sample)):
+        raise ValueError(
+            f"A sample of {sample_key!r} has cells from several levels of {pair_key!r}. "
+            "Give each sample a name of its own."
+        )
+    paired_donors = np.intersect1d(donor[is_case], donor[~is_case])
+    if len(paired_donors) == 0:
+        raise ValueError(
+            f"No level of {pair_key!r} has cells in both conditions, so nothing is paired. Leave out "
+            f"`pair_key`. If a level has several samples, pass `sample_key={pair_key!r}`."
+        )
+
+
+def limit_cells_by_condition(
+    selection: Selection, conditions: Conditions, *, min_cells: int, max_cells: int | None
+) -> Selection:
+    """Return the selection in which `min_cells` and `max_cells` hold for each condition of each group.
+
+    A group with too few cells in either condition is skipped, and a condition with too many is subsampled.
+    """
+    check_sizes(min_cells, max_cells)
+    case_name, reference_name = conditions.names
+    groups = []
+    too_small = []
+    for group in selection.groups:
+        if group.skipped:
+            groups.append(group)
+            continue
+        is_case = conditions.is_case[group.cells]
+        case_cells = group.cells[is_case]
+        reference_cells = group.cells[~is_case]
+        if min(len(case_cells), len(reference_cells)) < min_cells:
+            too_small.append(f"{group.name} ({len(case_cells)} and {len(reference_cells)})")
+            groups.append(replace(group, skipped=True))
+            continue
+        case_cells = subsample(case_cells, max_cells, selection.rng, case_name)
+        reference_cells = subsample(reference_cells, max_cells, selection.rng, reference_name)
+        cells = np.union1d(case_cells, reference_cells)
+        groups.append(replace(group, cells=cells, strata=strata_of(selection.adata, selection.covariates, cells)))
+
+    needed = f"`min_cells={min_cells}` cells in each of {listing(conditions.names)}"
+    small_groups = listing(too_small, _MOST_GROUPS_LISTED)
+    if all(group.skipped for group in groups):
+        raise ValueError(f"No group has {needed}: {small_groups}. Lower `min_cells`, or merge groups.")
+    if too_small:
+        warn(f"Skipped, without {needed}: {small_groups}.")
+    params = {**selection.params, "min_cells": min_cells, "max_cells": max_cells}
+    return replace(selection, groups=tuple(groups), params=params)
+
+
+def design_groups(
+    selection: Selection, conditions: Conditions, *, skips_mirrors: bool
+) -> tuple[Selection, dict[str, Design]]:
+    """Return the selection without the groups whose labels cannot be permuted, and the others' designs by name."""
+    designs = {}
+    reasons = {}
+    for group in selection.kept:
+        try:
+            designs[group.name] = replace(_design_of(group, conditions), skips_mirrors=skips_mirrors)
+        except Untestable as reason:
+            reasons[group.name] = str(reason)
+    selection = without_untestable(selection, reasons)
+    _warn_of_few_labellings(designs, selection.params["n_perms"], by_sample=conditions.sample is not None)
+    return selection, designs
+
+
+def _design_of(group: Group, conditions: Conditions) -> Design:
+    """Return a group's design, by sample if samples were named. Raises `Untestable` if it has one labelling only."""
+    is_case = conditions.is_case[group.cells]
+    if conditions.sample is not None:
+        donor = None if conditions.donor is None else conditions.donor[group.cells]
+        design = Design.of_samples(is_case, conditions.sample[group.cells], donor)
+        if design.n_labellings() == 1:
+            raise Untestable("no level of `pair_key` holds both conditions in it; pass that column as `sample_key`")
         return design
+
+    design = Design.of_cells(is_case, group.strata)
+    if design.n_labellings() == 1:
+        raise Untestable(
+            "no stratum of `adjust_for` holds both conditions, so no label can be permuted; pass `sample_key` to "
+            "permute whole samples, or drop the column that parts them"
+        )
+    if design.swapped_share() < _LEAST_SWAPPED_SHARE:
+        warn(
+            f"In group {group.name!r} the conditions share few strata of `adjust_for`, so the test has "
+            "little power. Pass `sample_key`, or fewer columns."
+        )
+    return design
+
+
+def _warn_of_few_labellings(designs: Mapping[str, Design], n_perms: int, *, by_sample: bool) -> None:
+    """Warn of the groups that cannot reach the usual level of significance, whatever their data."""
+    out_of_reach = []
+    for name, design in designs.items():
+        smallest_pval = design.smallest_pvalue(n_perms)
+        if smallest_pval > _USUAL_LEVEL:
+            out_of_reach.append(f"{name} (p >= {smallest_pval:.3g})")
+    if out_of_reach:
+        cause = "Too few samples" if by_sample and n_perms >= _FEWEST_PERMS else "Too few permutations"
+        warn(
+            f"{cause} for a p-value of {_USUAL_LEVEL}, whatever the data. "
+            f"The smallest possible: {listing(out_of_reach, _MOST_GROUPS_LISTED)}."
+        )
 
 
 def without_untestable(selection: Selection, reasons: Mapping[str, str]) -> Selection:
-    """Skip the groups that have a reason, with one warning; an error if none is left."""
+    """Return the selection with the groups in `reasons` skipped. Warns once, or raises an error if none is left."""
     if not reasons:
         return selection
-    groups = tuple(
-        replace(group, skipped=True, reason=reasons[group.name]) if group.name in reasons else group
-        for group in selection.groups
-    )
-    report_untestable(reasons, any_left=not all(group.skipped for group in groups))
-    return replace(selection, groups=groups)
+    groups = []
+    for group in selection.groups:
+        if group.name in reasons:
+            groups.append(replace(group, skipped=True, reason=reasons[group.name]))
+        else:
+            groups.append(group)
+    report_untestable(reasons, any_left=any(not group.skipped for group in groups))
+    return replace(selection, groups=tuple(groups))
 
 
 def report_untestable(reasons: Mapping[str, str], any_left: bool) -> None:
-    causes = " ".join(
-        f"{listing((name for name in reasons if reasons[name] == reason), 50)}: {reason}."
-        for reason in dict.fromkeys(reasons.values())
-    )
+    """Warn of the groups that cannot be tested, with their `reasons` by name. Unless `any_left`, raise an error."""
+    groups_by_reason: dict[str, list[str]] = {}
+    for name, reason in reasons.items():
+        groups_by_reason.setdefault(reason, []).append(name)
+    causes = " ".join(f"{listing(names, _MOST_GROUPS_LISTED)}: {reason}." for reason, names in groups_by_reason.items())
     if not any_left:
         raise ValueError(f"No group can be tested. {causes}")
     if reasons:

@@ -1,54 +1,90 @@
-"""The stored form of a differential test."""
+"""The stored form of a differential test: sparse matrices in `varp`, tables in `varm`, and the table of groups."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from ..._differential.comparison import Comparison
-from ..._fdr import benjamini_hochberg
 from ..._typing import Array
 from .writer import Draft, over_var
 
 
-class Difference(NamedTuple):
-    """One group's result, with its matrices already sparse."""
+class StoredComparison(NamedTuple):
+    """One group's result, with its matrices already sparse so that the dense ones can be freed."""
 
-    matrices: dict[str | None, sparse.csr_matrix]  # by field
-    scored: Array
+    matrices: dict[str | None, sparse.csr_matrix]  # over all of `var`, by field; None is the difference itself
+    is_tested: Array  # by chosen gene, as are the next two
     leverage: Array
     log_fold_change: Array
-    test: dict[str, float]
-
-    @classmethod
-    def of(cls, result: Comparison, genes: Array, n_vars: int) -> "Difference":
-        """`genes` are the positions in `var` of those that the test was given."""
-        dense: dict[Any, Array] = {None: result.matrices["case"] - result.matrices["reference"], **result.matrices}
-        dense |= {field: dense[field].astype(np.float32) for field in (None, "case", "reference")}
-        dense |= {field: dense[field] * (dense[field] < 1) for field in ("pval", "pval_adj")}
-        leverage = np.full(len(genes), np.nan)
-        leverage[result.tested] = result.sled.leverage * (result.sled.statistic > 0)
-        matrices = {field: over_var(matrix, genes[result.tested], n_vars) for field, matrix in dense.items()}
-        change = np.broadcast_to(result.log_fold_change, len(genes))
-        test = {"statistic": result.sled.statistic, "pval": result.pval, "smallest_pval": result.smallest_pval}
-        counts = {"n_perms": result.n_perms, "n_case": result.n_cells[0], "n_reference": result.n_cells[1]}
-        counts["n_untested"] = int((~result.tested).sum())
-        return cls(matrices, result.tested, leverage, change, test | counts | dict(result.facts))
+    test: dict[str, float]  # the group's row in the table of groups
 
 
-def put_differences(draft: Draft, genes: Mapping[str, Array], found: Mapping[str, Difference]) -> None:
-    for field in next(iter(found.values())).matrices:
-        draft.put_matrices({name: each.matrices[field] for name, each in found.items()}, field)
-    tests = pd.DataFrame.from_dict({name: each.test for name, each in found.items()}, "index")
-    tests["pval_adj"] = benjamini_hochberg(tests["pval"].to_numpy())
+def to_stored(comparison: Comparison, genes: Array, n_vars: int) -> StoredComparison:
+    """Return a group's result in the form that is stored. `genes` are the positions in `var` of its chosen genes."""
+    tested_genes = genes[comparison.is_tested]
+    matrices: dict[str | None, sparse.csr_matrix] = {}
+    matrices[None] = over_var(comparison.difference().astype(np.float32), tested_genes, n_vars)
+    for field, matrix in comparison.matrices.items():
+        matrices[field] = over_var(_compact(field, matrix), tested_genes, n_vars)
+
+    return StoredComparison(
+        matrices=matrices,
+        is_tested=comparison.is_tested,
+        leverage=comparison.leverage(),
+        log_fold_change=np.broadcast_to(comparison.log_fold_change, len(genes)),
+        test={
+            "statistic": comparison.leader.statistic,
+            "pval": comparison.pval,
+            "smallest_pval": comparison.smallest_pval,
+            "n_perms": comparison.n_perms,
+            "n_case": comparison.n_case,
+            "n_reference": comparison.n_reference,
+            "n_untested": comparison.n_untested,
+            "depth_ratio": comparison.depth_ratio,
+            "depth_matched": comparison.depth_matched,
+        },
+    )
+
+
+def _compact(field: str, matrix: Array) -> Array:
+    """Return a dense matrix of a result with the values that are stored for that field."""
+    if field in ("case", "reference"):
+        return matrix.astype(np.float32)
+    if field in ("pval", "pval_adj"):
+        return np.where(matrix >= 1, 0, matrix)  # a missing entry stands for a p-value of 1
+    return matrix
+
+
+def put_differences(
+    draft: Draft, genes: Mapping[str, Array], results: Mapping[str, StoredComparison], pval_adj: Mapping[str, float]
+) -> None:
+    """Add the tested groups' results to a draft. All three mappings are by group, and `genes` are the chosen ones."""
+    fields = next(iter(results.values())).matrices  # the same in every group
+    for field in fields:
+        draft.put_matrices({name: result.matrices[field] for name, result in results.items()}, field)
+
+    tests = pd.DataFrame.from_dict({name: result.test for name, result in results.items()}, orient="index")
     for column in tests:
-        draft.annotate(column, tests[column].to_dict(), {"b": False, "i": 0}.get(tests[column].dtype.kind, np.nan))
-    draft.put_scored(genes, {name: each.scored for name, each in found.items()})
-    leverage = {name: each.leverage for name, each in found.items()}
-    draft.record["leverage_key"] = draft.put_by_gene("leverage", genes, leverage, np.nan)
-    changes = {name: each.log_fold_change for name, each in found.items()}
-    draft.record["log_fold_change_key"] = draft.put_by_gene("log_fold_change", genes, changes, np.nan)
-    untested = {name: ~each.scored for name, each in found.items()}
-    draft.record["untested_key"] = draft.put_by_gene("untested", genes, untested, False)
+        draft.annotate(column, tests[column].to_dict(), fill=_fill_for_skipped(tests[column]))
+    draft.annotate("pval_adj", pval_adj, fill=np.nan)
+
+    is_tested = {name: result.is_tested for name, result in results.items()}
+    leverage = {name: result.leverage for name, result in results.items()}
+    log_fold_change = {name: result.log_fold_change for name, result in results.items()}
+    is_untested = {name: ~result.is_tested for name, result in results.items()}
+    draft.put_scored(genes, is_tested)
+    draft.record["leverage_key"] = draft.put_by_gene("leverage", genes, leverage, fill=np.nan)
+    draft.record["log_fold_change_key"] = draft.put_by_gene("log_fold_change", genes, log_fold_change, fill=np.nan)
+    draft.record["untested_key"] = draft.put_by_gene("untested", genes, is_untested, fill=False)
+
+
+def _fill_for_skipped(column: pd.Series) -> float:
+    """Return what a skipped group gets in a column of the table of groups, so that the column keeps its dtype."""
+    if pd.api.types.is_bool_dtype(column):
+        return False
+    if pd.api.types.is_integer_dtype(column):
+        return 0
+    return np.nan

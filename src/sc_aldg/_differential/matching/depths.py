@@ -1,33 +1,58 @@
-"""Compare the sequencing depths of two conditions."""
+"""Tell whether two conditions differ in sequencing depth, and how far each cell must be thinned to even that out.
+
+`depth` is each cell's total or its size, and `is_case` is by cell too.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._typing import Array
 
-ALIKE = 0.1  # the mean gap in log depth, rank for rank, under which depths are left alone
-_BY_CHANCE = 0.001
+_LARGEST_IGNORED_GAP = 0.1  # in log depth, averaged over the quantiles: about 10%
+_DIFFERENT_DEPTHS_PVALUE = 0.001  # of the Kolmogorov-Smirnov test
+_COMPARED_QUANTILES = np.linspace(0.025, 0.975, 39)  # every 2.5%
 
 
-def depths_differ(depth: Array, is_case: Array) -> bool:
+class DepthGap(NamedTuple):
+    """How the depths of two conditions compare."""
+
+    ratio: float  # the median depth of the case over that of the reference; NaN if no depth is known
+    needs_matching: bool  # matching was asked for, and the depths differ clearly
+
+
+def depth_gap(depth: Array | None, is_case: Array, *, match_depth: bool) -> DepthGap:
+    """Return the ratio of the conditions' depths, and whether they are to be matched."""
+    if depth is None:
+        return DepthGap(ratio=np.nan, needs_matching=False)
+    case = depth[is_case]
+    reference = depth[~is_case]
+    ratio = float(np.median(case) / np.median(reference))
+    return DepthGap(ratio, needs_matching=match_depth and _depths_differ(case, reference))
+
+
+def _depths_differ(case: Array, reference: Array) -> bool:
+    """Return whether two sets of depths differ both by enough to matter and by more than chance."""
     from scipy.stats import ks_2samp
 
-    case, reference = np.log(depth[is_case]), np.log(depth[~is_case])
-    steps = np.linspace(0.025, 0.975, 39)
-    gap = np.abs(np.quantile(case, steps) - np.quantile(reference, steps)).mean()
-    return bool(gap > ALIKE and ks_2samp(case, reference, method="asymp").pvalue < _BY_CHANCE)
-
-
-def depth_ratio(depth: Array, is_case: Array) -> float:
-    return float(np.median(depth[is_case]) / np.median(depth[~is_case]))
+    log_case = np.log(case)
+    log_reference = np.log(reference)
+    gaps = np.quantile(log_case, _COMPARED_QUANTILES) - np.quantile(log_reference, _COMPARED_QUANTILES)
+    is_large = np.abs(gaps).mean() > _LARGEST_IGNORED_GAP
+    return bool(is_large and ks_2samp(log_case, log_reference, method="asymp").pvalue < _DIFFERENT_DEPTHS_PVALUE)
 
 
 def kept_shares(depth: Array, is_case: Array) -> Array:
-    """The share of its counts that each cell keeps, to be no deeper than the other side's cell of the same rank."""
+    """Return the share of its counts that each cell keeps, to be no deeper than the other side at the same quantile."""
     from scipy.stats import rankdata
 
     kept = np.ones(len(depth))
-    for side in (is_case, ~is_case):
-        others = np.sort(depth[~side])
-        place = (rankdata(depth[side]) - 0.5) / side.sum() * len(others) - 0.5
-        kept[side] = np.minimum(np.interp(place, np.arange(len(others)), others) / depth[side], 1)
+    for is_on_side in (is_case, ~is_case):
+        side_depths = depth[is_on_side]
+        opposite_depths = np.sort(depth[~is_on_side])
+        # The cell of rank r among n stands at the quantile (r - 1/2) / n
+        quantile = (rankdata(side_depths) - 0.5) / len(side_depths)
+        opposite_position = quantile * len(opposite_depths) - 0.5
+        target_depths = np.interp(opposite_position, np.arange(len(opposite_depths)), opposite_depths)
+        kept[is_on_side] = np.minimum(target_depths / side_depths, 1)
     return kept

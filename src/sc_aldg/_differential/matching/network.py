@@ -1,4 +1,8 @@
-"""The two conditions as the network compares them: with the same depths, and the same means."""
+"""Match two conditions for the test on the network.
+
+Nothing is drawn at first. Each count only gets its chance to be kept, from the depths and the means together. The
+genes' features are then averaged over several thinnings, which loses less to chance than a single one would.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,81 +12,158 @@ from scipy import sparse
 
 from ..._counts.adjustment import Adjustment
 from ..._counts.expression import Expression
-from ..._counts.values import divide_cells, gene_of_entry
-from ..._kernels.network.features import Features
+from ..._counts.values import divide_cells, gene_of_entry, with_data
+from ..._kernels.network.features import N_FEATURES, Features
 from ..._network.features import Block, fit_sparse_features
 from ..._network.group import NetworkGroup
 from ..._typing import Array
-from .depths import depth_ratio, depths_differ, kept_shares
-from .means import MeanMatch, has_enough_counts
+from .depths import depth_gap, kept_shares
+from .means import fit_mean_match, has_enough_counts
 from .thinning import thin_genes
 
-THINNINGS = 8
+THINNINGS = 8  # that a gene's features are averaged over
 
 
 @dataclass(frozen=True)
 class Thinned:
-    """Some cells' counts, with the chance that each is kept."""
+    """Counts that are yet to be thinned, with all that it takes to thin them."""
 
-    counts: sparse.csc_matrix
-    chances: sparse.csc_matrix  # with the same stored entries
-    size: Array  # after thinning
+    counts: sparse.csc_matrix  # cells x genes
+    chances: sparse.csc_matrix  # with the same stored entries: the chance that each molecule is kept
+    size: Array  # by cell, after thinning
     seeds: Array  # by gene
-    shares: Array  # by gene, in the size
+    shares: Array  # by gene: its share in the size
 
     def __getitem__(self, index: tuple[Array | slice, Array | slice]) -> "Thinned":
+        """Return some cells and genes, indexed as `[cells, genes]` like the matrix that this stands in for."""
         cells, genes = index
-        counts, chances = (each[:, genes][cells].sorted_indices() for each in (self.counts, self.chances))
-        return Thinned(counts, chances, self.size[cells], self.seeds[genes], self.shares[genes])
-
-    def block(self, genes: Array, adjustment: Adjustment) -> Block:
-        """The mean features of several thinnings. Genes are thinned apart, so their product is the mean product."""
-        times = THINNINGS if (self.chances.data < 1).any() else 1
-        n_cells, counts = len(self.size), self.counts
-        keys, values = gene_of_entry(counts) * n_cells + counts.indices, np.zeros((counts.nnz, 4))
-        fits = []
-        for thinned in thin_genes(counts, self.chances.data, self.seeds, times):
-            fit = fit_sparse_features(divide_cells(thinned, self.size), adjustment)
-            listed = np.repeat(np.arange(len(genes)), np.diff(fit.start)) * n_cells + fit.cell
-            values[np.searchsorted(keys, listed)] += fit.values
-            fits.append((fit.coefficients, fit.used))
-        coefficients, used = (np.mean(each, axis=0, dtype=float) for each in zip(*fits, strict=True))
-        start, cell = counts.indptr.astype(np.int64), counts.indices.astype(np.int32)
-        mean = Features(start, cell, (values / times).astype(np.float32), coefficients.astype(np.float32), used > 0.5)
-        squares = np.column_stack(
-            [np.bincount(gene_of_entry(counts), each**2, len(genes)) for each in values.T / times]
+        return Thinned(
+            counts=self.counts[:, genes][cells].sorted_indices(),
+            chances=self.chances[:, genes][cells].sorted_indices(),
+            size=self.size[cells],
+            seeds=self.seeds[genes],
+            shares=self.shares[genes],
         )
-        variances = (squares - (coefficients**2).sum(axis=2)) / n_cells
-        return Block(genes, mean, np.zeros((0, 0), np.float32), np.where(mean.used, variances, 1).astype(np.float32))
+
+    def fit_block(self, genes: Array, adjustment: Adjustment) -> Block:
+        """Return the block of all these genes' features, averaged over several thinnings. `genes` only names them.
+
+        Genes are thinned independently, so the product of two mean features estimates their mean product.
+        """
+        counts = self.counts
+        values, coefficients, is_used = self._mean_features(adjustment)
+        features = Features(
+            start=counts.indptr.astype(np.int64),
+            cell=counts.indices.astype(np.int32),
+            values=values.astype(np.float32),
+            coefficients=coefficients.astype(np.float32),
+            used=is_used,
+        )
+
+        # A feature is its values less their projection on an orthonormal basis, so its sum of squares is
+        # sum(values^2) - sum(coefficients^2). One thinning has the variance 1, and the mean of several has less.
+        gene = gene_of_entry(counts)
+        squares = np.column_stack([np.bincount(gene, feature**2, len(genes)) for feature in values.T])
+        variances = (squares - (coefficients**2).sum(axis=2)) / len(self.size)
+        variances = np.where(is_used, variances, 1).astype(np.float32)
+        no_spread = np.zeros((0, 0), np.float32)  # only the test of a single network's edges reads it
+        return Block(genes, features, no_spread, variances)
+
+    def _mean_features(self, adjustment: Adjustment) -> tuple[Array, Array, Array]:
+        """Return the `values`, `coefficients` and `used` of `Features`, averaged over the thinnings in float64.
+
+        The values are listed for every stored count. A feature is used if most of the thinnings have it.
+        """
+        counts = self.counts
+        n_cells, n_genes = counts.shape
+        n_thinnings = THINNINGS if (self.chances.data < 1).any() else 1
+        # A thinning lists only some of the stored entries. These increasing keys find their places among all.
+        entry_keys = gene_of_entry(counts) * n_cells + counts.indices
+
+        values = np.zeros((counts.nnz, N_FEATURES))
+        coefficients = []
+        is_used = []
+        for thinned in thin_genes(counts, self.chances.data, self.seeds, n_thinnings):
+            features = fit_sparse_features(divide_cells(thinned, self.size), adjustment)
+            listed_keys = np.repeat(np.arange(n_genes), np.diff(features.start)) * n_cells + features.cell
+            values[np.searchsorted(entry_keys, listed_keys)] += features.values
+            coefficients.append(features.coefficients)
+            is_used.append(features.used)
+
+        values /= n_thinnings
+        return values, np.mean(coefficients, axis=0, dtype=float), np.mean(is_used, axis=0) > 0.5
 
     def missing_trend(self, variances: Array, first: Array, second: Array) -> Array:
-        """What these pairs' trends would gain if the size were made of the thinned counts, and shared their noise."""
+        """Return what the mean trend of each pair (`first`, `second`) would gain if the size shared the thinning noise.
+
+        A size is made of the genes' own counts, so adjusting for it shifts their trends a little. On a thinned side the
+        size is not made again from the thinned counts, and the part of that shift which their noise would bring is
+        missing. For two genes with the shares s in the size and the thinning noise t, that part is
+
+            sqrt(s_a s_b) (the mean t of the size's genes - t_a - t_b).
+
+        `variances` has the variance of each gene's mean first feature. What it lacks of 1 is the noise t.
+        """
         noise = np.maximum(1 - variances, 0)
-        of_size = self.shares @ noise / max(self.shares.sum(), 1e-300)
-        return np.asarray(np.sqrt(self.shares[first] * self.shares[second]) * (of_size - noise[first] - noise[second]))
+        noise_of_size = self.shares @ noise / max(self.shares.sum(), 1e-300)
+        pair_shares = np.sqrt(self.shares[first] * self.shares[second])
+        return np.asarray(pair_shares * (noise_of_size - noise[first] - noise[second]))
 
 
 class Matched(NamedTuple):
-    values: Thinned | sparse.csc_matrix  # the second where there are no counts to thin
-    size: Array | None
-    testable: Array  # by gene
-    log_fold_change: Array
-    facts: dict[str, float]
+    """A group's cells as the test on the network compares them."""
+
+    values: Thinned | sparse.csc_matrix  # cells x genes; the plain values if there are no counts to thin
+    size: Array | None  # by cell, once depths are matched
+    testable: Array  # by gene: whether it varies, with enough counts in both conditions
+    log_fold_change: Array  # by gene, to base 2; NaN without counts
+    depth_ratio: float  # the median size of the case over that of the reference, before matching
+    depth_matched: bool
 
 
-def matched(group: NetworkGroup, is_case: Array, strata: Array, seeds: Array, depths: bool, means: bool) -> Matched:
-    counts, size = group.measured.values, group.measured.size
-    facts = {"depth_ratio": np.nan if size is None else depth_ratio(size, is_case), "depth_matched": False}
+def matched(group: NetworkGroup, is_case: Array, strata: Array, seeds: Array, *, depths: bool, means: bool) -> Matched:
+    """Return the group's counts with the chances that give both conditions the same `depths` and `means`, if asked.
+
+    `is_case` and `strata` are by cell, and means are matched inside each stratum. `seeds` is by gene.
+    """
     if not group.measured.are_counts:
-        varying = np.all([Expression(counts[side]).varying() for side in (is_case, ~is_case)], axis=0)
-        return Matched(counts, size, varying, np.full(len(varying), np.nan), facts)
+        return _left_unmatched(group, is_case)
+    counts = group.measured.values
+    size = group.measured.size
+
+    gap = depth_gap(size, is_case, match_depth=depths)
     kept = np.ones(len(is_case))
-    if size is not None and depths and depths_differ(size, is_case):
-        kept, facts["depth_matched"] = kept_shares(size, is_case), True
-    left = kept if size is None else size * kept
-    match = MeanMatch.of(divide_cells(counts, 1 / kept), left, is_case, strata)
-    chances = kept[counts.indices] * (match.chances if means else 1)
-    by_entry = sparse.csc_matrix((chances, counts.indices, counts.indptr), counts.shape)
-    thinned = Thinned(counts, by_entry, left, seeds, group.measured.shares)
-    testable = has_enough_counts(counts, chances, is_case) & Expression(group.values).varying()
-    return Matched(thinned, None if size is None else left, testable, match.log_fold_change, facts)
+    if size is not None and gap.needs_matching:
+        kept = kept_shares(size, is_case)
+    thinned_size = kept if size is None else size * kept
+
+    # Means are compared in the counts that are expected once depths are matched: counts x kept
+    mean_match = fit_mean_match(divide_cells(counts, 1 / kept), thinned_size, is_case, strata)
+    chances = kept[counts.indices]
+    if means:
+        chances = chances * mean_match.chances
+
+    return Matched(
+        values=Thinned(counts, with_data(counts, chances), thinned_size, seeds, group.measured.shares),
+        size=None if size is None else thinned_size,
+        testable=has_enough_counts(counts, chances, is_case) & Expression(group.values).varying(),
+        log_fold_change=mean_match.log_fold_change,
+        depth_ratio=gap.ratio,
+        depth_matched=gap.needs_matching,
+    )
+
+
+def _left_unmatched(group: NetworkGroup, is_case: Array) -> Matched:
+    """Return a group that has no counts to thin as it is. A gene can be tested if it varies in both conditions."""
+    values = group.measured.values
+    size = group.measured.size
+    varies_in_case = Expression(values[is_case]).varying()
+    varies_in_reference = Expression(values[~is_case]).varying()
+    return Matched(
+        values=values,
+        size=size,
+        testable=varies_in_case & varies_in_reference,
+        log_fold_change=np.full(values.shape[1], np.nan),
+        depth_ratio=depth_gap(size, is_case, match_depth=False).ratio,
+        depth_matched=False,
+    )
