@@ -1,19 +1,21 @@
+"""Tables of the results of `tl.differential_coexpression`: by group, by gene and by edge."""
+
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._anndata.store.keys import DIFFERENTIAL
-from .._anndata.store.reader import read, values_at
+from .._anndata.store.reader import Record, read, values_at
 from .._anndata.store.tables import Filters, leverage_table, name_edges, pair_table
 from .._differential.changes import CHANGES
 from .._network.discovery import SHAPES
-from .._typing import Labels
-
-_LABELS = {"change": CHANGES, "shape": SHAPES}
+from .._typing import Array, Labels
 
 
 def differential_test(adata: AnnData, *, key: str = "aldg_diff") -> pd.DataFrame:
-    """Each group's test of whether its network differs.
+    """Return each group's test of whether its network differs.
 
     Parameters
     ----------
@@ -25,8 +27,8 @@ def differential_test(adata: AnnData, *, key: str = "aldg_diff") -> pd.DataFrame
     Returns
     -------
     Columns ``group``, ``statistic``, ``pval``, ``pval_adj`` (Benjamini-Hochberg across the groups),
-    ``smallest_pval`` (what the design allows), ``n_perms``, ``n_case``, ``n_reference`` and ``n_untested`` (the genes
-    of :func:`untested_genes`).
+    ``smallest_pval`` (the least p-value that the design allows), ``n_perms``, ``n_case`` and ``n_reference`` (the
+    numbers of cells used) and ``n_untested`` (the number of genes in :func:`untested_genes`).
 
     Examples
     --------
@@ -38,14 +40,16 @@ def differential_test(adata: AnnData, *, key: str = "aldg_diff") -> pd.DataFrame
     """
     record = read(adata, key, DIFFERENTIAL)
     columns = ["statistic", "pval", "pval_adj", "smallest_pval", "n_perms", "n_case", "n_reference"]
-    columns += ["n_untested"] * ("n_untested" in record.groups)
-    return record.groups.loc[record.group_names(), columns].rename_axis("group").reset_index()
+    if "n_untested" in record.groups:  # the results of earlier releases lack it
+        columns.append("n_untested")
+    tests = record.groups.loc[record.group_names(), columns]
+    return tests.rename_axis("group").reset_index()
 
 
 def differential_genes(
     adata: AnnData, group: Labels | None = None, *, key: str = "aldg_diff", gene_symbols: str | None = None
 ) -> pd.DataFrame:
-    """The genes that carry the difference, by leverage.
+    """Return the genes that carry the difference, highest leverage first.
 
     Parameters
     ----------
@@ -70,15 +74,14 @@ def differential_genes(
     1.0
     """
     record = read(adata, key, DIFFERENTIAL)
-    return pd.concat(
-        [leverage_table(record, name, gene_symbols) for name in record.group_names(group)], ignore_index=True
-    )
+    tables = [leverage_table(record, name, gene_symbols) for name in record.group_names(group)]
+    return pd.concat(tables, ignore_index=True)
 
 
 def untested_genes(
     adata: AnnData, group: Labels | None = None, *, key: str = "aldg_diff", gene_symbols: str | None = None
 ) -> pd.DataFrame:
-    """The chosen genes that had too few counts to test, largest shift first.
+    """Return the chosen genes that had too few counts to test, largest fold change first.
 
     A gene that is nearly off in one condition has no edges there to compare. Its change is one of expression.
 
@@ -102,12 +105,15 @@ def untested_genes(
     ['LIN1']
     """
     record = read(adata, key, DIFFERENTIAL)
-    record.part("untested_key", "differential_coexpression")
+    record.part("untested_key", "differential_coexpression")  # raises an error if the results lack it
     tables = []
     for name in record.group_names(group):
-        untested, change = (record.by_gene(record.uns[f"{each}_key"], name) for each in ("untested", "log_fold_change"))
-        table = pd.DataFrame({"group": name, "gene": record.labels(gene_symbols), "log_fold_change": change})[untested]
-        tables.append(table.sort_values("log_fold_change", key=abs, ascending=False, kind="stable"))
+        is_untested = record.by_gene(record.uns["untested_key"], name)
+        log_fold_change = record.by_gene(record.uns["log_fold_change_key"], name)
+        all_genes = pd.DataFrame(
+            {"group": name, "gene": record.labels(gene_symbols), "log_fold_change": log_fold_change}
+        )
+        tables.append(all_genes[is_untested].sort_values("log_fold_change", key=abs, ascending=False, kind="stable"))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -120,7 +126,7 @@ def differential_edges(
     n_top: int | None = None,
     gene_symbols: str | None = None,
 ) -> pd.DataFrame:
-    """The pairs whose score differs, largest change first.
+    """Return the pairs of genes whose score differs between the conditions, largest change first.
 
     Parameters
     ----------
@@ -152,22 +158,45 @@ def differential_edges(
     """
     record = read(adata, key, DIFFERENTIAL)
     filters = Filters(max_pval_adj=max_pval_adj, n_top=n_top)
+    tables = {name: _edges_of_group(record, name, filters) for name in record.group_names(group)}
 
-    def rank(table: pd.DataFrame) -> pd.Series:
-        return table["pval"] if record.of_network else -table["difference"].abs()
-
-    tables = {}
-    for name in record.group_names(group):
-        table = pair_table(record, name, "difference", ("pval", "pval_adj"), filters, rank)
-        a, b = table["gene_a"].to_numpy(), table["gene_b"].to_numpy()
-        tables[name] = table.assign(
-            **{side: values_at(record.matrix(name, side), a, b) for side in ("case", "reference")}
-        )
-        for column, words in _LABELS.items() if record.of_network else ():
-            tables[name][column] = np.array(words, object)[values_at(record.matrix(name, column), a, b).astype(int) - 1]
-        if "log_fold_change_key" in record.uns:
-            change = record.by_gene(record.uns["log_fold_change_key"], name)
-            tables[name] = tables[name].assign(log_fold_change_a=change[a], log_fold_change_b=change[b])
+    # The stacked table is sorted by the last argument's function of a column, largest first
+    labels = record.labels(gene_symbols)
     if record.of_network:
-        return name_edges(tables, record.labels(gene_symbols), "pval", np.negative)
-    return name_edges(tables, record.labels(gene_symbols), "difference", np.abs)
+        return name_edges(tables, labels, "pval", np.negative)
+    return name_edges(tables, labels, "difference", np.abs)
+
+
+def _edges_of_group(record: Record, group: str, filters: Filters) -> pd.DataFrame:
+    """Return one group's rows of `differential_edges`, with the genes as positions in `var`."""
+    rank = _rank_by_pvalue if record.of_network else _rank_by_size
+    table = pair_table(record, group, "difference", ("pval", "pval_adj"), filters, rank)
+    gene_a = table["gene_a"].to_numpy()
+    gene_b = table["gene_b"].to_numpy()
+
+    columns = {}
+    for side in ("case", "reference"):
+        columns[side] = values_at(record.matrix(group, side), gene_a, gene_b)
+    if record.of_network:
+        columns["change"] = _words_of(values_at(record.matrix(group, "change"), gene_a, gene_b), CHANGES)
+        columns["shape"] = _words_of(values_at(record.matrix(group, "shape"), gene_a, gene_b), SHAPES)
+    if "log_fold_change_key" in record.uns:  # the results of earlier releases lack it
+        log_fold_change = record.by_gene(record.uns["log_fold_change_key"], group)
+        columns["log_fold_change_a"] = log_fold_change[gene_a]
+        columns["log_fold_change_b"] = log_fold_change[gene_b]
+    return table.assign(**columns)
+
+
+def _rank_by_pvalue(edges: pd.DataFrame) -> pd.Series:
+    """Return a key that sorts the clearest change first."""
+    return edges["pval"]
+
+
+def _rank_by_size(edges: pd.DataFrame) -> pd.Series:
+    """Return a key that sorts the largest change first."""
+    return -edges["difference"].abs()
+
+
+def _words_of(codes: Array, words: Sequence[str]) -> Array:
+    """Return the word that each stored code stands for. Codes count from 1, as a sparse matrix cannot hold a 0."""
+    return np.array(words, object)[codes.astype(int) - 1]
