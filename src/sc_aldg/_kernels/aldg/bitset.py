@@ -12,7 +12,7 @@ from ..shuffle import permute
 from ..simd import LANES, greater, lanes_of, load, popcount, positive_part, splat, store, to_float
 from .bit_windows import Workspace, build_block, new_workspace, place_gene
 from .joint import QUAD, Quads, count_joint, offsets
-from .request import MAXIMUM, TIE_TOLERANCE, Request, Sinks
+from .request import MAXIMUM, TIE_TOLERANCE, Request, Sinks, starting_bar
 
 _BATCH = 16  # quads judged before their hits are looked at, which keeps branches out of the counting
 
@@ -149,19 +149,6 @@ def _reduce_block(work: Workspace, quads: Quads, request: Request, block: int, s
             _raise_bars(work, quads, begin, size)
         else:
             _add_edges(quads, begin, size, block, wanted, sinks)
-
-
-@helper
-def starting_bar(request: Request, out: Array, turn: int, pair: int) -> float:
-    if request.reduction != MAXIMUM:
-        return request.level[pair]
-    if 2 * turn <= len(request.shuffles):
-        return 0.0
-    # Once most maxima are in, their median is at least the least of them
-    least = np.inf
-    for earlier in range(len(request.shuffles) // 2 + 1):
-        least = min(least, out[earlier, pair])
-    return least
 
 
 @kernel

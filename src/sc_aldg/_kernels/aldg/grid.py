@@ -12,10 +12,9 @@ from ..entries import Entries
 from ..jit import allocator, helper, inlined, kernel, signed, unsigned
 from ..shuffle import permute
 from ..simd import LANES, greater, load, popcount, splat
-from .bitset import starting_bar
 from .grid_lines import STRIDE, Lines, Window, expect_on_lines, expected_in, new_lines, place_window
 from .overlap import longest_run
-from .request import MAXIMUM, TIE_TOLERANCE, Request
+from .request import MAXIMUM, TIE_TOLERANCE, Request, starting_bar
 from .rows import is_edge
 
 _RUN = 16  # entries that are ruled out together where the other gene is zero

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._typing import Array
+from ..jit import helper
 
 # What a pass over a pair's cells returns
 COUNT = 0  # the number of cells above the pair's level
@@ -39,3 +40,16 @@ class Sinks(NamedTuple):
 
 
 NO_SINKS = Sinks(np.zeros((0, 0), np.int32), np.zeros((0, 0), np.uint8), np.zeros((0, 0)))
+
+
+@helper
+def starting_bar(request: Request, out: Array, turn: int, pair: int) -> float:
+    if request.reduction != MAXIMUM:
+        return request.level[pair]
+    if 2 * turn <= len(request.shuffles):
+        return 0.0
+    # Once most maxima are in, their median is at least the least of them
+    least = np.inf
+    for earlier in range(len(request.shuffles) // 2 + 1):
+        least = min(least, out[earlier, pair])
+    return least

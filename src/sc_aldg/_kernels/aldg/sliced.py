@@ -15,8 +15,7 @@ from ..jit import allocator, helper, inlined, kernel, signed, unsigned
 from ..memory import aligned
 from ..shuffle import permute
 from ..simd import greater, load8, popcount, store, to_single
-from .bitset import starting_bar
-from .request import MAXIMUM, TIE_TOLERANCE, Request
+from .request import MAXIMUM, TIE_TOLERANCE, Request, starting_bar
 
 WIDTH = 256  # second genes at a time; the one in slot s is bit s // 8 of lane s % 8
 MOST_CELLS = 8000  # so that a row's offset fits 16 bits
