@@ -1,6 +1,7 @@
 """Compiling, its cache, and other CPUs."""
 
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -16,10 +17,12 @@ from sc_aldg._aldg.methods.registry import make_method
 from sc_aldg._aldg.pair import pair_tile
 from sc_aldg._counts.expression import Expression
 from sc_aldg._counts.values import to_columns
+from sc_aldg._kernels.shuffle import permute
 from sc_aldg._kernels.simd import cpu_has
 
 
 def python(code, **environment):
+    """Run code in a new interpreter with some environment variables set, and return what it prints."""
     result = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     return result.stdout.strip()
@@ -66,6 +69,20 @@ print(sc_aldg.stats.dependence(x, x, "kendall"), len(_net_concordant.stats.cache
     assert python(code, **where) == "0.0 0"
 
 
+def test_a_kernel_can_be_pickled_into_another_process():
+    """A kernel's qualified name has a suffix for the cache, so it cannot be looked up in its module."""
+    code = f"""
+import pickle, numpy
+permute = pickle.loads({pickle.dumps(permute)!r})
+target = numpy.empty(10, numpy.int32)
+permute(numpy.array([0, 9]), numpy.uint64(1), 1, target)
+print(target)
+"""
+    target = np.empty(10, np.int32)
+    permute(np.array([0, 9]), np.uint64(1), 1, target)
+    assert python(code) == str(target)
+
+
 def test_running_without_the_compiler_is_refused_in_plain_words():
     code = """
 import pytest, sc_aldg
@@ -96,11 +113,11 @@ for mean_count in (0.2, 10):
     print(sorted(zip(edges["gene_a"], edges["gene_b"], edges["shape"])))
 """
     tests = str(Path(__file__).parents[1])
-    other = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
-    assert python(code, PYTHONPATH=tests, **other) == python(code, PYTHONPATH=tests)
+    other_cpu = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert python(code, PYTHONPATH=tests, **other_cpu) == python(code, PYTHONPATH=tests)
 
 
-@pytest.mark.parametrize("way", ["bytes", "adders"])
+@pytest.mark.parametrize("way", ["lanes", "bytes", "adders"])
 @pytest.mark.slow
 def test_each_way_of_counting_bits_counts_alike(way):
     """This CPU runs only one of them in earnest."""
@@ -108,19 +125,22 @@ def test_each_way_of_counting_bits_counts_alike(way):
 
     from sc_aldg._kernels.aldg import bit_windows, bitset, joint
 
-    count, new_workspace, new_quads = joint.WAYS[way], bit_windows.new_workspace, bitset._new_quads
+    count_joint = joint.WAYS[way]
+    new_workspace = bit_windows.new_workspace
+    new_quads = bitset._new_quads
 
     @numba.njit
     def counted(genes, request, words):
-        work, quads = new_workspace(genes, request), new_quads(request)
-        for at in range(len(words)):
-            work.bits[at] = words[at]
-        count(work, quads, np.int64(0), np.int64(1))
+        work = new_workspace(genes, request)
+        quads = new_quads(request)
+        for offset in range(len(words)):
+            work.bits[offset] = words[offset]
+        count_joint(work, quads, np.int64(0), np.int64(1))
         return quads.joint[:16]
 
     method = make_method("aldg")
     tile = pair_tile(Expression(to_columns(awkward_genes(9000)[:, :2])), method)
     words = np.random.default_rng(0).integers(2**32, size=(2, 284, 16), dtype=np.uint32)
     words[..., 0] = 2**32 - 1  # a byte's count would overflow here
-    found = counted(tile.genes.entries, method._request(tile, np.zeros(1)), words.view(np.int32).ravel())
-    np.testing.assert_array_equal(found, np.bitwise_count(words[0] & words[1]).sum(axis=0))
+    joint_counts = counted(tile.genes.entries, method._request(tile, np.zeros(1)), words.view(np.int32).ravel())
+    np.testing.assert_array_equal(joint_counts, np.bitwise_count(words[0] & words[1]).sum(axis=0))
