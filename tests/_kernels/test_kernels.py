@@ -16,6 +16,7 @@ PAIRS = list(combinations(range(9), 2))
 
 
 def plain_matrix(X, edges_of):
+    """Return genes x genes: the share of cells in which `edges_of(x, y, names)` finds an edge."""
     scores = np.zeros((X.shape[1],) * 2)
     for i, j in combinations(range(X.shape[1]), 2):
         scores[i, j] = scores[j, i] = edges_of(X[:, i], X[:, j], (NAMES[i], NAMES[j])).mean()
@@ -23,6 +24,7 @@ def plain_matrix(X, edges_of):
 
 
 def check_aldg(X, **settings):
+    """Assert that every pair's aLDG equals its plain definition, and return the scores."""
     expected = plain_matrix(X, lambda x, y, names: plain.aldg(x, y, names=names, **settings)[1])
     np.testing.assert_array_equal(stats.pairwise(X, names=NAMES[: X.shape[1]], **settings), expected)
     return expected
@@ -43,7 +45,7 @@ def test_sizes_around_a_tree_level(kernel, n):
 @pytest.mark.parametrize("n_strata", [None, 2, 9])
 @pytest.mark.parametrize("rule", RULES)
 def test_threshold_rules(kernel, small_tiles, rule, n_strata):
-    strata = n_strata and uneven_strata(150, count=n_strata)
+    strata = uneven_strata(150, count=n_strata) if n_strata else None
     assert check_aldg(awkward_genes(150, seed=1), threshold=rule, strata=strata, bandwidth=1.3, rng=5).any()
 
 
@@ -88,7 +90,8 @@ def test_csn(kernel, n, settings, stratified):
     expected = plain_matrix(X, lambda x, y, _: plain.csn(x, y, **settings)[1])
     np.testing.assert_array_equal(stats.pairwise(X, "avgcsn", **settings), expected)
     for i, j in PAIRS:
-        result, (scores, edges) = (stats.csn(X[:, i], X[:, j], **settings), plain.csn(X[:, i], X[:, j], **settings))
+        result = stats.csn(X[:, i], X[:, j], **settings)
+        scores, edges = plain.csn(X[:, i], X[:, j], **settings)
         np.testing.assert_allclose(result.scores, scores, atol=1e-9)
         np.testing.assert_array_equal(result.edges, edges)
 
@@ -96,7 +99,8 @@ def test_csn(kernel, n, settings, stratified):
 @pytest.mark.parametrize("stratified", [False, True])
 def test_counts_above_65536_cells_do_not_overflow(stratified):
     n = 70_000
-    X, cells = awkward_genes(n), np.random.default_rng(0).choice(n, 40)
+    X = awkward_genes(n)
+    cells = np.random.default_rng(0).choice(n, 40)
     X[:, 5] = np.where(np.arange(n) < 500, X[:, 0] * 50, 1)  # windows of over 65,536 cells
     strata = uneven_strata(n) if stratified else None
     for i, j in [(0, 1), (2, 4), (3, 5)]:
@@ -123,7 +127,8 @@ def test_gene_counts_around_tile_edges(kernel, n_genes):
     scores = stats.pairwise(X, threshold=0)
     assert (scores[~np.eye(n_genes, dtype=bool)] > 0).all()
     for i, j in rng.choice(n_genes, (100, 2)):
-        assert scores[i, j] == (i != j) * plain.aldg(X[:, i], X[:, j], threshold=0)[1].mean()
+        _, edges, _ = plain.aldg(X[:, i], X[:, j], threshold=0)
+        assert scores[i, j] == (0 if i == j else edges.mean())
 
 
 def test_shuffles_are_uniform_and_stay_inside_strata():

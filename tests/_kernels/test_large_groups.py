@@ -24,7 +24,7 @@ from sc_aldg._run.tiling import Pairs
 
 
 def droplet_genes(n, rng):
-    """From rare to dense, with a programme; as counts, log-normalised, and scaled with and without their zeros."""
+    """Return cells x 10 genes from rare to dense, some in a module: log-normalised, counts, shifted and signed."""
     depth, activity = rng.lognormal(0, 0.4, (2, n, 1))
     counts = rng.poisson(depth * activity ** rng.integers(2, size=6) * np.geomspace(0.02, 20, 6))
     values = np.log1p(counts / depth)
@@ -36,7 +36,8 @@ def droplet_genes(n, rng):
 def test_the_grid_counts_as_the_sweep_does(seed, n_strata):
     rng = np.random.default_rng([seed, n_strata])
     n = int(rng.integers(2000, 6000))
-    X, strata = np.column_stack([droplet_genes(n, rng), awkward_genes(n, seed)[:, :4]]), rng.integers(n_strata, size=n)
+    X = np.column_stack([droplet_genes(n, rng), awkward_genes(n, seed)[:, :4]])
+    strata = rng.integers(n_strata, size=n)
     X = X * rng.lognormal(0, 0.2, (n_strata, X.shape[1]))[strata]
     method = Aldg(bandwidth=(1, 0.1, 4, 1)[seed], rng=seed)
     genes = sort_genes(Expression(to_columns(X), strata=strata), method)

@@ -1,10 +1,14 @@
-"""Buffers that vector instructions read fast."""
+"""Buffers that start on a cache line, so that no vector load has to read two lines."""
 
 from .._typing import Array
 from .jit import allocator, signed
 
+_CACHE_LINE_BYTES = 64
+
 
 @allocator
 def aligned(buffer: Array) -> Array:
-    """Drop the head of a buffer so that it starts on a cache line."""
-    return buffer[(64 - signed(buffer.ctypes.data) % 64) % 64 // buffer.itemsize :]
+    """Return a flat buffer from its first cache line on. Allocate 64 bytes more than needed, to allow for the loss."""
+    bytes_into_line = signed(buffer.ctypes.data) % _CACHE_LINE_BYTES
+    bytes_to_skip = (_CACHE_LINE_BYTES - bytes_into_line) % _CACHE_LINE_BYTES
+    return buffer[bytes_to_skip // buffer.itemsize :]

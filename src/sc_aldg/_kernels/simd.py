@@ -1,7 +1,16 @@
-"""A fixed-width vector type for numba.
+"""A vector type for compiled code, with which one instruction works on several numbers at once.
 
-The operations are portable LLVM vector instructions, which LLVM splits to fit the CPU.
-Loads and stores take a flat offset into a contiguous array and check no bounds.
+A vector is a fixed number of lanes, each holding one int32 or float. A kernel gets one from `load` or `splat`, works on
+it lane by lane with Python's operators and the functions below, and writes it back with `store`:
+
+    store(out, offset, load(values, offset) * 2 + load(others, offset))
+
+Loads and stores take a flat offset into a contiguous array of any shape, and check no bounds.
+
+How it works: the functions are numba intrinsics, which only compiled code can call. The body of an intrinsic runs at
+compile time. It receives the *types* of the arguments, after a typing context that callers do not pass, and returns a
+signature, written `result_type(argument_types)`, with a function `emit` that writes the LLVM instructions. Those are
+portable unless a docstring says otherwise: LLVM splits a vector that is wider than the CPU's registers.
 """
 
 import operator
@@ -15,66 +24,103 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
-_I32 = ir.IntType(32)
+# Inner loops split an index with these, since // and % on a signed integer take extra steps
+LANE_SHIFT = 4  # index >> LANE_SHIFT is index // LANES
+LANE_MASK = LANES - 1  # index & LANE_MASK is index % LANES
+
+_INT32 = ir.IntType(32)
+_ALIGNMENT = 4  # in bytes; a vector may start at any item of an array
 
 
 @cache
 def cpu_has(feature: str) -> bool:
-    """Whether the CPU that numba compiles for, which the user may override, has a feature."""
+    """Return whether the CPU that numba compiles for has a feature, such as "avx2". The user can override that CPU."""
     if feature == "neon":  # every 64-bit ARM has it, and not every system reports it
         return binding.get_process_triple().startswith(("aarch64", "arm64"))
-    features = config.CPU_FEATURES
-    if features is None:
-        features = binding.get_host_cpu_features().flatten() if config.ENABLE_AVX else ""
+    if config.CPU_FEATURES is not None:
+        features = config.CPU_FEATURES
+    elif config.ENABLE_AVX:
+        features = binding.get_host_cpu_features().flatten()
+    else:
+        features = ""
     return f"+{feature}" in features.split(",")
 
 
+# The type and its operators
+
+
 class Vector(types.Type):
+    """numba's type for a vector of `lanes` numbers of the type `dtype`."""
+
     def __init__(self, dtype: Any, lanes: int = LANES) -> None:
-        self.dtype, self.lanes = dtype, lanes
+        """Name the type by its dtype and lanes, since numba tells types apart by name."""
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(f"Vector({dtype}, {lanes})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
+    """Tells numba to hold a `Vector` as one LLVM vector."""
+
     def __init__(self, manager: Any, vector: Vector) -> None:
-        element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+        """Look up the LLVM type of a lane, and make the vector type from it."""
+        lane_type = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(lane_type, vector.lanes))
 
 
-def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
-    signature = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+def _emit_call(builder: Any, name: str, result_type: Any, *args: Any) -> Any:
+    """Emit a call of one of LLVM's built-in functions, and return its result."""
+    function_type = ir.FunctionType(result_type, [arg.type for arg in args])
+    function = cgutils.get_or_insert_function(builder.module, function_type, name)
+    return builder.call(function, args)
 
 
-def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
-    first = builder.insert_element(empty, scalar, _I32(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_I32, lanes), None))
+def _emit_broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
+    """Emit a vector that has `scalar` in every lane."""
+    undefined = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
+    in_lane_zero = builder.insert_element(undefined, scalar, _INT32(0))
+    all_from_lane_zero = ir.Constant(ir.VectorType(_INT32, lanes), None)
+    return builder.shuffle_vector(in_lane_zero, undefined, all_from_lane_zero)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Vector) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), context.get_value_type(vector).as_pointer())
+def _emit_lane_range(builder: Any, left: Any, right: Any, begin: int, lanes: int) -> Any:
+    """Emit a vector of `lanes` lanes, taken from lane `begin` on of `left` followed by `right`."""
+    positions = ir.Constant(ir.VectorType(_INT32, lanes), list(range(begin, begin + lanes)))
+    return builder.shuffle_vector(left, right, positions)
+
+
+def _emit_pointer(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, vector: Vector) -> Any:
+    """Emit a pointer to the vector that starts at a flat offset of an array."""
+    first_item = context.make_array(array_type)(context, builder, array).data
+    item = builder.gep(first_item, [offset])
+    return builder.bitcast(item, context.get_value_type(vector).as_pointer())
 
 
 def _define_operator(function: Any, on_integers: str, on_floats: str = "") -> None:
-    """Give vectors a binary operator; a scalar on the right is broadcast."""
+    """Give vectors a binary operator, from the names of LLVM's instructions for it.
+
+    The left operand must be a vector. A number on the right is used in every lane.
+    """
 
     @type_callable(function)
-    def _type(context: Any) -> Any:
+    def make_typer(context: Any) -> Any:
+        """Return the rule for the result's type, which is that of the left operand."""
         return lambda left, right: left if isinstance(left, Vector) else None
 
     @lower_builtin(function, Vector, Vector)
     @lower_builtin(function, Vector, types.Number)
-    def _lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, other = signature.args
-        right = args[1]
-        if not isinstance(other, Vector):
-            right = _broadcast(builder, context.cast(builder, right, other, vector.dtype), vector.lanes)
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        """Emit the instruction that suits the type of the lanes."""
+        vector, right_type = signature.args
+        left, right = args
+        if not isinstance(right_type, Vector):
+            scalar = context.cast(builder, right, right_type, vector.dtype)
+            right = _emit_broadcast(builder, scalar, vector.lanes)
         if isinstance(vector.dtype, types.Float):
-            return getattr(builder, on_floats)(args[0], right, flags=("contract",))
-        return getattr(builder, on_integers)(args[0], right)
+            # "contract" lets LLVM fuse a multiplication and an addition into one instruction
+            return getattr(builder, on_floats)(left, right, flags=("contract",))
+        return getattr(builder, on_integers)(left, right)
 
 
 _define_operator(operator.add, "add", "fadd")
@@ -85,16 +131,25 @@ _define_operator(operator.and_, "and_")
 _define_operator(operator.or_, "or_")
 _define_operator(operator.xor, "xor")
 _define_operator(operator.lshift, "shl")
-_define_operator(operator.rshift, "ashr")
+_define_operator(operator.rshift, "ashr")  # fills with copies of the sign bit
+
+
+# Making and storing vectors
 
 
 def loader(lanes: int) -> Any:
+    """Return a function `load(array, offset)` for vectors of this many lanes."""
+
     @intrinsic
-    def load(typing: Any, array: Any, offset: Any) -> Any:
+    def load(typing_context: Any, array: Any, offset: Any) -> Any:
+        """Return the items of an array from a flat offset on, as a vector."""
         vector = Vector(array.dtype, lanes)
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.load(_address(context, builder, signature, args, vector), align=4)
+            """Emit one load."""
+            array_value, offset_value = args
+            pointer = _emit_pointer(context, builder, array, array_value, offset_value, vector)
+            return builder.load(pointer, align=_ALIGNMENT)
 
         return vector(array, types.intp), emit
 
@@ -106,160 +161,253 @@ load8 = loader(8)
 
 
 @intrinsic
-def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
+def store(typing_context: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Write a vector into an array of the same dtype, from a flat offset on."""
+    if array.dtype != vector.dtype:
+        return None  # numba then reports a typing error
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args, vector), align=4)
+        """Emit one store."""
+        array_value, offset_value, vector_value = args
+        pointer = _emit_pointer(context, builder, array, array_value, offset_value, vector)
+        builder.store(vector_value, pointer, align=_ALIGNMENT)
 
-    return (types.void(array, types.intp, vector), emit) if array.dtype == vector.dtype else None
-
-
-@intrinsic
-def splat(typing: Any, scalar: Any) -> Any:
-    """Sixteen copies of a number, as int32 or float64."""
-    vector = Vector(types.float64 if isinstance(scalar, types.Float) else types.int32)
-    return vector(vector.dtype), lambda context, builder, _, args: _broadcast(builder, args[0], LANES)
+    return types.void(array, types.intp, vector), emit
 
 
 @intrinsic
-def to_float(typing: Any, vector: Any) -> Any:
-    result = Vector(types.float64, vector.lanes)
-    return result(vector), lambda context, builder, _, args: builder.sitofp(args[0], context.get_value_type(result))
-
-
-@intrinsic
-def to_single(typing: Any, vector: Any) -> Any:
-    result = Vector(types.float32, vector.lanes)
-    return result(vector), lambda context, builder, _, args: builder.sitofp(args[0], context.get_value_type(result))
-
-
-@intrinsic
-def widen(typing: Any, vector: Any) -> Any:
-    """float32 lanes as float64."""
-    result = Vector(types.float64, vector.lanes)
-    return result(vector), lambda context, builder, _, args: builder.fpext(args[0], context.get_value_type(result))
-
-
-@intrinsic
-def popcount(typing: Any, value: Any) -> Any:
-    """Set bits of each int32 lane, or of one 64-bit integer."""
-    kind, suffix = (value, "v16i32") if isinstance(value, Vector) else (types.int64, "i64")
-    return kind(kind), lambda context, builder, _, args: _call(builder, f"llvm.ctpop.{suffix}", args[0].type, args[0])
-
-
-@intrinsic
-def byte_popcount(typing: Any, vector: Any) -> Any:
-    """Set bits of each byte of the int32 lanes, left in that byte."""
+def splat(typing_context: Any, scalar: Any) -> Any:
+    """Return a vector of 16 copies of a number: float64 for a float, and int32 for an integer."""
+    dtype = types.float64 if isinstance(scalar, types.Float) else types.int32
+    result = Vector(dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        as_bytes = builder.bitcast(args[0], ir.VectorType(ir.IntType(8), 4 * LANES))
-        return builder.bitcast(_call(builder, f"llvm.ctpop.v{4 * LANES}i8", as_bytes.type, as_bytes), args[0].type)
+        """Emit the broadcast."""
+        return _emit_broadcast(builder, args[0], LANES)
+
+    return result(dtype), emit
+
+
+# Conversions
+
+
+def _conversion(vector: Vector, dtype: Any, instruction: str) -> Any:
+    """Return the signature and `emit` of an intrinsic that converts each lane to `dtype` by an LLVM instruction."""
+    result = Vector(dtype, vector.lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        """Emit the instruction."""
+        return getattr(builder, instruction)(args[0], context.get_value_type(result))
+
+    return result(vector), emit
+
+
+@intrinsic
+def to_float(typing_context: Any, vector: Any) -> Any:
+    """Return a vector of integers as float64."""
+    return _conversion(vector, types.float64, "sitofp")
+
+
+@intrinsic
+def to_single(typing_context: Any, vector: Any) -> Any:
+    """Return a vector of integers as float32."""
+    return _conversion(vector, types.float32, "sitofp")
+
+
+@intrinsic
+def widen(typing_context: Any, vector: Any) -> Any:
+    """Return a vector of float32 as float64."""
+    return _conversion(vector, types.float64, "fpext")
+
+
+# Arithmetic
+
+
+@intrinsic
+def positive_part(typing_context: Any, vector: Any) -> Any:
+    """Return max(lane, 0) for each lane of a vector of floats."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        """Emit a comparison with zero, and a choice by its result."""
+        values = args[0]
+        zeros = ir.Constant(values.type, None)
+        is_positive = builder.fcmp_ordered(">", values, zeros)
+        return builder.select(is_positive, values, zeros)
 
     return vector(vector), emit
 
 
 @intrinsic
-def pair_products(typing: Any, vector: Any, pair: Any) -> Any:
-    """Read each int32 as two int16, and give each lane's dot product with `pair`. It needs AVX2."""
-    lanes, name = (16, "avx512.pmaddw.d.512") if cpu_has("avx512bw") else (8, "avx2.pmadd.wd")
-    halves = ir.VectorType(ir.IntType(16), 2 * lanes)
+def square_root(typing_context: Any, vector: Any) -> Any:
+    """Return the square root of each lane of a vector of float64."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def pick(left: Any, right: Any, begin: int, size: int) -> Any:
-            return builder.shuffle_vector(left, right, ir.VectorType(_I32, size)(list(range(begin, begin + size))))
+        """Emit a call of LLVM's square root."""
+        values = args[0]
+        return _emit_call(builder, f"llvm.sqrt.v{vector.lanes}f64", values.type, values)
 
-        other = builder.bitcast(_broadcast(builder, args[1], lanes), halves)
-        parts = [builder.bitcast(pick(args[0], args[0], at, lanes), halves) for at in range(0, vector.lanes, lanes)]
-        parts = [_call(builder, f"llvm.x86.{name}", ir.VectorType(_I32, lanes), part, other) for part in parts]
-        while len(parts) > 1:
-            parts = [pick(a, b, 0, 2 * a.type.count) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-        return parts[0]
+    return vector(vector), emit
+
+
+@intrinsic
+def total(typing_context: Any, vector: Any) -> Any:
+    """Return the sum of the lanes of a vector of floats."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        """Emit additions of the upper half to the lower half, until one lane is left."""
+        sums = args[0]
+        lanes = vector.lanes
+        while lanes > 1:
+            lanes //= 2
+            lower_half = _emit_lane_range(builder, sums, sums, 0, lanes)
+            upper_half = _emit_lane_range(builder, sums, sums, lanes, lanes)
+            sums = builder.fadd(lower_half, upper_half)
+        return builder.extract_element(sums, _INT32(0))
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
+def pair_products(typing_context: Any, vector: Any, pair: Any) -> Any:
+    """Return each lane's dot product with the int32 `pair`, reading every int32 as two int16. It needs AVX2."""
+    if cpu_has("avx512bw"):
+        register_lanes = 16
+        instruction = "llvm.x86.avx512.pmaddw.d.512"
+    else:
+        register_lanes = 8
+        instruction = "llvm.x86.avx2.pmadd.wd"
+    int16_register = ir.VectorType(ir.IntType(16), 2 * register_lanes)
+    int32_register = ir.VectorType(_INT32, register_lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        """Emit the instruction for one register at a time, since LLVM does not split an x86 instruction itself."""
+        values, pair_value = args
+        factors = builder.bitcast(_emit_broadcast(builder, pair_value, register_lanes), int16_register)
+        registers = []
+        for begin in range(0, vector.lanes, register_lanes):
+            register = _emit_lane_range(builder, values, values, begin, register_lanes)
+            registers.append(builder.bitcast(register, int16_register))
+        products = [_emit_call(builder, instruction, int32_register, register, factors) for register in registers]
+        # Join neighbours until the products are one vector again
+        while len(products) > 1:
+            neighbours = zip(products[::2], products[1::2], strict=True)
+            products = [_emit_lane_range(builder, left, right, 0, 2 * left.type.count) for left, right in neighbours]
+        return products[0]
 
     return vector(vector, types.int32), emit
 
 
+# Bits
+
+
 @intrinsic
-def positive_part(typing: Any, vector: Any) -> Any:
+def popcount(typing_context: Any, value: Any) -> Any:
+    """Return the number of set bits in each of 16 int32 lanes, or in one 64-bit integer.
+
+    `popcount((bits & -bits) - 1)` is the position of the lowest set bit of an integer.
+    """
+    if isinstance(value, Vector):
+        value_type = value
+        name = "llvm.ctpop.v16i32"
+    else:
+        value_type = types.int64
+        name = "llvm.ctpop.i64"
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        zero = ir.Constant(args[0].type, None)
-        return builder.select(builder.fcmp_ordered(">", args[0], zero), args[0], zero)
+        """Emit a call of LLVM's count of bits."""
+        bits = args[0]
+        return _emit_call(builder, name, bits.type, bits)
+
+    return value_type(value_type), emit
+
+
+@intrinsic
+def byte_popcount(typing_context: Any, vector: Any) -> Any:
+    """Return 16 int32 lanes with every byte replaced by its number of set bits."""
+    n_bytes = 4 * LANES
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        """Emit a count of bits on the vector read as bytes."""
+        words = args[0]
+        as_bytes = builder.bitcast(words, ir.VectorType(ir.IntType(8), n_bytes))
+        counts = _emit_call(builder, f"llvm.ctpop.v{n_bytes}i8", as_bytes.type, as_bytes)
+        return builder.bitcast(counts, words.type)
 
     return vector(vector), emit
 
 
 @intrinsic
-def greater(typing: Any, left: Any, right: Any) -> Any:
-    """An integer whose bit k is set where lane k of `left` exceeds that of `right`."""
+def greater(typing_context: Any, left: Any, right: Any) -> Any:
+    """Return an integer whose bit k is set where lane k of `left` exceeds lane k of `right`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        """Emit a comparison, and pack its one bit a lane into an int64."""
         compare = builder.fcmp_ordered if isinstance(left.dtype, types.Float) else builder.icmp_signed
-        return builder.zext(builder.bitcast(compare(">", *args), ir.IntType(left.lanes)), ir.IntType(64))
+        is_greater = compare(">", *args)
+        mask = builder.bitcast(is_greater, ir.IntType(left.lanes))
+        return builder.zext(mask, ir.IntType(64))
 
     return types.int64(left, right), emit
 
 
 @intrinsic
-def lanes_of(typing: Any, mask: Any) -> Any:
-    """The low sixteen bits of an integer as lanes of 0 and 1."""
+def lanes_of(typing_context: Any, mask: Any) -> Any:
+    """Return the low 16 bits of an integer as a vector of zeros and ones, with bit k in lane k."""
+    result = Vector(types.int32)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.trunc(args[0], ir.IntType(LANES))
-        return builder.zext(builder.bitcast(bits, ir.VectorType(ir.IntType(1), LANES)), ir.VectorType(_I32, LANES))
+        """Emit a cast to lanes of one bit, and widen them to int32."""
+        low_bits = builder.trunc(args[0], ir.IntType(LANES))
+        bit_lanes = builder.bitcast(low_bits, ir.VectorType(ir.IntType(1), LANES))
+        return builder.zext(bit_lanes, ir.VectorType(_INT32, LANES))
 
-    return Vector(types.int32)(types.int64), emit
-
-
-@intrinsic
-def square_root(typing: Any, vector: Any) -> Any:
-    return vector(vector), lambda context, builder, _, args: _call(
-        builder, f"llvm.sqrt.v{vector.lanes}f64", args[0].type, args[0]
-    )
-
-
-@intrinsic
-def total(typing: Any, vector: Any) -> Any:
-    """The sum of a float vector's lanes."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, lanes = args[0], vector.lanes
-        while lanes > 1:
-            lanes //= 2
-            picks = [ir.VectorType(_I32, lanes)(list(range(at, at + lanes))) for at in (0, lanes)]
-            value = builder.fadd(*(builder.shuffle_vector(value, value, pick) for pick in picks))
-        return builder.extract_element(value, _I32(0))
-
-    return vector.dtype(vector), emit
+    return result(types.int64), emit
 
 
 class _Bits:
-    """An IR value with Python's bitwise operators."""
+    """An LLVM value on which Python's bitwise operators emit the matching instructions."""
 
     def __init__(self, builder: Any, value: Any) -> None:
-        self.builder, self.value = builder, value
+        """Keep the value with the builder that instructions are written to."""
+        self.builder = builder
+        self.value = value
 
-    def __and__(self, other: "_Bits") -> "_Bits":
-        return _Bits(self.builder, self.builder.and_(self.value, other.value))
+    def __and__(self, right: "_Bits") -> "_Bits":
+        """Emit an AND."""
+        return _Bits(self.builder, self.builder.and_(self.value, right.value))
 
-    def __or__(self, other: "_Bits") -> "_Bits":
-        return _Bits(self.builder, self.builder.or_(self.value, other.value))
+    def __or__(self, right: "_Bits") -> "_Bits":
+        """Emit an OR."""
+        return _Bits(self.builder, self.builder.or_(self.value, right.value))
 
-    def __xor__(self, other: "_Bits") -> "_Bits":
-        return _Bits(self.builder, self.builder.xor(self.value, other.value))
+    def __xor__(self, right: "_Bits") -> "_Bits":
+        """Emit an exclusive OR."""
+        return _Bits(self.builder, self.builder.xor(self.value, right.value))
 
     def __invert__(self) -> "_Bits":
+        """Emit a NOT."""
         return _Bits(self.builder, self.builder.not_(self.value))
 
 
 def bitwise(formula: Callable[[Any, Any, Any], Any]) -> Any:
-    """A bitwise formula of three vectors. AVX-512 has one instruction for it, which LLVM can miss."""
+    """Return a function of three int32 vectors for compiled code, from a formula written with &, |, ^ and ~.
+
+    AVX-512 does any such formula in one instruction, which LLVM can miss when the operators are applied one by one.
+    """
 
     @intrinsic
-    def apply(typing: Any, a: Any, b: Any, c: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            if cpu_has("avx512f"):
-                truth_table = _I32(formula(0xF0, 0xCC, 0xAA) & 0xFF)
-                return _call(builder, "llvm.x86.avx512.pternlog.d.512", args[0].type, *args, truth_table)
-            return formula(*(_Bits(builder, arg) for arg in args)).value
+    def apply(typing_context: Any, first: Any, second: Any, third: Any) -> Any:
+        """Return the formula's result for three vectors."""
 
-        return a(a, b, c), emit
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            """Emit AVX-512's instruction if the CPU has it, and otherwise the formula's own operations."""
+            if cpu_has("avx512f"):
+                # The bits of these three bytes run through all eight combinations of inputs
+                truth_table = _INT32(formula(0b11110000, 0b11001100, 0b10101010) & 0xFF)
+                return _emit_call(builder, "llvm.x86.avx512.pternlog.d.512", args[0].type, *args, truth_table)
+            operands = [_Bits(builder, arg) for arg in args]
+            return formula(*operands).value
+
+        return first(first, second, third), emit
 
     return apply
