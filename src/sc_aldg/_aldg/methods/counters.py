@@ -1,9 +1,10 @@
-"""The kernels that count cells in windows, and what each costs.
+"""The kernels that count cells in windows, each with an estimate of its time, from which the fastest is chosen.
 
-The constants are nanoseconds on one core, fitted by `benchmarks/crossover.py`. They steer speed only: kernels that
-can do the same tile give the same counts.
+The numbers in the estimates are nanoseconds on one core, fitted by `benchmarks/crossover.py`. They steer speed only:
+kernels that can do the same tile give the same counts.
 """
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -13,166 +14,254 @@ from ..._kernels.aldg.bitset import bitset_pass
 from ..._kernels.aldg.expressed import expressed_pass
 from ..._kernels.aldg.grid import grid_pass
 from ..._kernels.aldg.request import COUNT, NO_SINKS, Request, Sinks
-from ..._kernels.aldg.sliced import MOST_CELLS, WIDTH, sliced_pass
+from ..._kernels.aldg.sliced import MOST_CELLS, N_SLOTS, sliced_pass
 from ..._kernels.aldg.sweep import sweep_pass
 from ..._kernels.entries import Entries
 from ..._kernels.simd import cpu_has
 from ..._run.tile import Kernel, Load
 from ..._typing import Array
 
-_CACHE_BYTES = 2_400_000
-_SLICED_ROW, _SLICED_CELL, _SLICED_TABLE = 80, 0.5, 9
-_HELD_SHUFFLES = 5
+_NANOSECOND = 1e-9
+_CACHE_BYTES = 2_400_000  # what the bitset kernel may keep in the second-level cache
+_FEWEST_BITSET_GENES = 64  # on one side of a tile
+_MOST_BITSET_GENES = 360
+_GRID_SHUFFLES = 5  # the grid kernel holds all its shuffles in memory, so it is given this many at a time
 
 
 class Counter(Kernel, ABC):
+    """A kernel that finds each cell's joint count for a tile's pairs, and reduces them to one number a pair."""
+
     @abstractmethod
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
-        """Fill `out`, shuffles x pairs."""
+        """Fill `out`, shuffles x pairs, with the requested reduction, and the sinks with the results by cell."""
 
     @abstractmethod
     def seconds(self, load: Load) -> float:
-        """One pass over a block."""
+        """Return the estimated time on one core for a block of pairs under one shuffle."""
 
 
 class Bitset(Counter):
+    """Counts the overlaps of windows that are stored as bitsets. It suits small groups."""
+
     name = "bitset"
     holds_every_cell = True
     band = 4  # genes whose windows stay in the first-level cache while their partners stream past
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
+        """Fill `out`, shuffles x pairs, and every sink but `scores`."""
         bitset_pass(genes, request, sinks, out)
 
     def widest(self, n_cells: int, n_strata: int) -> int:
-        """As many genes as keep their windows in the second-level cache."""
-        return min(max(_CACHE_BYTES // (2 * n_cells + 128 * n_strata) // 2, 64), 360)
+        """Return the most genes on a side of a tile, so that both sides' windows stay in the second-level cache."""
+        # A gene has 16 windows at a time, each with a bit for every cell and a float64 for every stratum
+        bytes_per_gene = 2 * n_cells + 128 * n_strata
+        genes_per_side = _CACHE_BYTES // bytes_per_gene // 2
+        return min(max(genes_per_side, _FEWEST_BITSET_GENES), _MOST_BITSET_GENES)
 
     def seconds(self, load: Load) -> float:
-        n, strata = load.n_cells, load.n_strata
-        slowdown = 1 if cpu_has("avx512vpopcntdq") else 2.5 if cpu_has("avx2") or cpu_has("neon") else 8
-        side = self.widest(n, strata)
-        row_tiles = -(-load.rows // side)
-        column_tiles = -(-load.columns // side)
-        slots = max(load.pairs + 1.5 * load.columns * row_tiles, 4 * load.columns)  # pairs go in fours
-        counting = slots * n * slowdown * (0.35 + 0.0009 * n * (1 + 0.4 * (n > 5000)) + 0.05 * (strata - 1))
-        builds = load.rows * column_tiles + load.columns * row_tiles
-        return 1e-9 * (counting + builds * n * (5 + slowdown * (0.009 * n + 0.3 * strata)))
+        """Return the estimated time to build every gene's windows and count every pair's overlaps."""
+        n_cells = load.n_cells
+        n_strata = load.n_strata
+        slowdown = _popcount_slowdown()
+        genes_per_side = self.widest(n_cells, n_strata)
+        row_tiles = math.ceil(load.rows / genes_per_side)
+        column_tiles = math.ceil(load.columns / genes_per_side)
+
+        # Pairs are counted in fours that share a column, so in each tile a column leaves 1.5 slots empty on average
+        n_slots = max(load.pairs + 1.5 * load.columns * row_tiles, 4 * load.columns)
+        large_group_penalty = 1.4 if n_cells > 5000 else 1.0
+        ns_per_count = 0.35 + 0.0009 * n_cells * large_group_penalty + 0.05 * (n_strata - 1)
+        counting_ns = n_slots * n_cells * slowdown * ns_per_count
+
+        # A gene's windows are built again in every tile that it is in
+        n_builds = load.rows * column_tiles + load.columns * row_tiles
+        ns_per_window = 5 + slowdown * (0.009 * n_cells + 0.3 * n_strata)
+        building_ns = n_builds * n_cells * ns_per_window
+        return _NANOSECOND * (counting_ns + building_ns)
 
 
 class Sliced(Counter):
-    """For plain aLDG with one stratum. What it cannot do, it leaves to the bitsets."""
+    """Counts one gene with 256 others at once. It suits full tiles of plain aLDG with one stratum."""
 
     name = "sliced"
-    beats_bitsets = not cpu_has("avx512vpopcntdq")  # with a vector popcount it wins on some CPUs and loses on others
+    # Where the CPU counts a vector's bits in one instruction, this kernel wins on some models and loses on others
+    beats_bitsets = not cpu_has("avx512vpopcntdq")
     holds_every_cell = True
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
+        """Fill `out`, shuffles x pairs. A request about single cells is left to the bitset kernel."""
         if request.focus >= 0 or any(len(sink) for sink in sinks):
             bitset_pass(genes, request, sinks, out)
             return
-        seconds, column = np.unique(request.second, return_inverse=True)
-        for begin in range(0, len(seconds), WIDTH):
-            pairs = np.flatnonzero(column // WIDTH == begin // WIDTH)
-            firsts, row = np.unique(request.first[pairs], return_inverse=True)
-            pair_of = np.full((len(firsts), WIDTH), -1)
-            pair_of[row, column[pairs] - begin] = pairs
-            sliced_pass(genes, request, firsts, seconds[begin : begin + WIDTH], pair_of, out)
+
+        second_genes, column_of_pair = np.unique(request.second, return_inverse=True)
+        for begin in range(0, len(second_genes), N_SLOTS):
+            end = begin + N_SLOTS
+            pairs = np.flatnonzero((column_of_pair >= begin) & (column_of_pair < end))
+            first_genes, rows = np.unique(request.first[pairs], return_inverse=True)
+            slots = column_of_pair[pairs] - begin
+            pair_of = np.full((len(first_genes), N_SLOTS), -1)
+            pair_of[rows, slots] = pairs
+            sliced_pass(genes, request, first_genes, second_genes[begin:end], pair_of, out)
 
     def widest(self, n_cells: int, n_strata: int) -> int:
-        return 2 * WIDTH
+        """Return the most genes on a side of a tile, which is enough to fill the slots twice."""
+        return 2 * N_SLOTS
 
     def suits(self, load: Load) -> bool:
+        """Return whether this kernel can do a block of pairs, and is worth considering on this CPU."""
         return load.n_strata == 1 and load.n_cells <= MOST_CELLS and self.beats_bitsets
 
     def seconds(self, load: Load) -> float:
-        n = load.n_cells
-        # A window holds a share of the non-zero cells, and a zero's window all but those
-        density = load.pair_entries / max(2 * load.pairs * n, 1)
-        added = n * density * (1 - density + 0.7 * n ** (-1 / 6) * density)
-        by_cell = load.rows * (_SLICED_ROW + _SLICED_CELL * added) + _SLICED_TABLE * n
-        return 1e-9 * n * (-(-load.columns // WIDTH) * by_cell + 40 * (load.rows + load.columns))
+        """Return the estimated time to fill a table for every cell, and add up its rows for every first gene."""
+        n_cells = load.n_cells
+        nonzero_share = load.pair_entries / max(2 * load.pairs * n_cells, 1)
+        # The window of a cell that is not zero holds this share of such cells. That of a zero holds the zeros, and is
+        # summed by way of the cells outside it. Either way, the rows to add are cells that are not zero.
+        window_share = 0.7 * n_cells ** (-1 / 6)
+        rows_per_window = n_cells * nonzero_share * (1 - nonzero_share + window_share * nonzero_share)
+
+        adding_ns = load.rows * (80 + 0.5 * rows_per_window)
+        table_ns = 9 * n_cells
+        n_rounds = math.ceil(load.columns / N_SLOTS)
+        placing_ns = 40 * (load.rows + load.columns)
+        ns_per_cell = n_rounds * (adding_ns + table_ns) + placing_ns
+        return _NANOSECOND * n_cells * ns_per_cell
 
 
 class Sweep(Counter):
+    """Counts by a sweep over the cells that are not zero. It suits large or sparse groups, and fills every sink."""
+
     name = "sweep"
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
+        """Fill `out`, shuffles x pairs, and the sinks."""
         sweep_pass(genes, request, sinks, out)
 
     def seconds(self, load: Load) -> float:
-        by_pair = 250 * load.pairs + (5.5 + (load.n_strata > 1)) * load.pair_entries
-        by_gene = 2.5 * (load.rows + load.columns) * load.n_cells + (3 + load.n_strata) * load.gene_entries
-        return 1e-9 * (by_pair + _per_shared_cell(load) * load.shared_entries + by_gene)
+        """Return the estimated time for the pairs' entries, their shared cells, and preparing each gene."""
+        ns_per_entry = 6.5 if load.n_strata > 1 else 5.5
+        pairs_ns = 250 * load.pairs + ns_per_entry * load.pair_entries
+        shared_ns = _sweep_ns_per_shared_cell(load) * load.shared_entries
+        genes_ns = _shuffling_ns(load) + (3 + load.n_strata) * load.gene_entries
+        return _NANOSECOND * (pairs_ns + shared_ns + genes_ns)
 
 
 class Grid(Counter):
-    """For plain aLDG, where no cell's own result is wanted."""
+    """Bounds the counts on a coarse grid. It suits plain aLDG in large groups, when no cell's own result is wanted."""
 
     name = "grid"
     fewest_cells = 3000  # with fewer it gains too little on the sweep to be worth compiling
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
-        spacing = self.spacing(int(request.bounds[-1]))
-        step = _HELD_SHUFFLES if request.reduction == COUNT else len(out)  # only tiny groups' thresholds take more
-        for begin in range(0, len(out), step):
-            some = slice(begin, begin + step)
-            grid_pass(genes, request._replace(shuffles=request.shuffles[some]), spacing, out[some])
-
-    def spacing(self, n_cells: int) -> int:
-        """Entries between lines. The bounds on a gap are then about one standard error apart."""
-        return max(round(0.45 * n_cells**0.5), 2)
+        """Fill `out`, shuffles x pairs, a few shuffles at a time. The sinks are not filled."""
+        n_cells = int(request.bounds[-1])
+        spacing = self._line_spacing(n_cells)
+        # A MAXIMUM builds on its earlier shuffles, so it takes all at once. Only tiny groups have more than five.
+        shuffles_per_pass = _GRID_SHUFFLES if request.reduction == COUNT else len(out)
+        for begin in range(0, len(out), shuffles_per_pass):
+            turns = slice(begin, begin + shuffles_per_pass)
+            grid_pass(genes, request._replace(shuffles=request.shuffles[turns]), spacing, out[turns])
 
     def suits(self, load: Load) -> bool:
+        """Return whether this kernel can do a block of pairs, and has enough cells to be worth considering."""
         return not load.by_cell and load.n_cells >= self.fewest_cells
 
     def entry_bytes(self, n_cells: int, n_strata: int) -> float:
-        return 30 + 4 * _HELD_SHUFFLES + 4 * n_strata / self.spacing(n_cells)
+        """Return the memory that a running tile holds for each entry."""
+        shuffled_cell_bytes = 4 * _GRID_SHUFFLES
+        line_bytes = 4 * n_strata / self._line_spacing(n_cells)  # a line has an int32 for each stratum
+        return 30 + shuffled_cell_bytes + line_bytes
 
     def seconds(self, load: Load) -> float:
-        per_shared = 14 + 14 * (load.shared_per_pair > 16384) + (load.n_strata > 1) * (28 + 0.07 * load.n_strata)
-        by_pair = 600 * load.pairs + 5 * load.pair_entries + per_shared * load.shared_entries
-        return 1e-9 * (by_pair + 2.5 * (load.rows + load.columns) * load.n_cells + 5 * load.gene_entries)
+        """Return the estimated time for the pairs' entries, their shared cells, and preparing each gene."""
+        ns_per_shared_cell = 28.0 if load.shared_per_pair > 16384 else 14.0
+        if load.n_strata > 1:
+            ns_per_shared_cell += 28 + 0.07 * load.n_strata
+        pairs_ns = 600 * load.pairs + 5 * load.pair_entries + ns_per_shared_cell * load.shared_entries
+        lines_ns = 5 * load.gene_entries
+        return _NANOSECOND * (pairs_ns + _shuffling_ns(load) + lines_ns)
+
+    def _line_spacing(self, n_cells: int) -> int:
+        """Return the number of entries between lines that puts the bounds on a gap about one standard error apart."""
+        return max(round(0.45 * n_cells**0.5), 2)
 
 
 class Adaptive(Sweep):
-    """locCSN's windows, which depend on the pair."""
+    """Counts in locCSN's windows, which depend on the pair."""
 
     name = "adaptive"
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
+        """Fill `out`, shuffles x pairs, and the sinks."""
         adaptive_pass(genes, request, sinks, out)
 
     def seconds(self, load: Load) -> float:
-        return super().seconds(load) + 1e-9 * 100 * load.shared_entries
+        """Return the estimated time of a sweep, plus that of adapting the windows of each shared cell."""
+        adapting_seconds = _NANOSECOND * 100 * load.shared_entries
+        return super().seconds(load) + adapting_seconds
 
 
 class Expressed(Counter):
-    """Among the cells that express both genes, so that each pair has its own cells and bandwidths."""
+    """Counts among the cells that express both genes, so that each pair has its own cells and bandwidths."""
 
     name = "expressed"
 
     def __init__(self, bandwidth: float, passes: int = 1) -> None:
+        """Keep the method's bandwidth, and the number of passes that share one gathering of a pair's cells."""
         self.bandwidth = float(bandwidth)
-        self.passes = passes  # that share one gathering of a pair's cells
+        self.passes = passes
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
-        expressed_pass(genes, request, sinks, out, self.bandwidth, np.zeros((len(request.level), 2)))
+        """Fill `out`, shuffles x pairs, and the sinks."""
+        unused_extent = np.zeros((len(request.level), 2))
+        expressed_pass(genes, request, sinks, out, self.bandwidth, unused_extent)
 
     def extent(self, genes: Entries, request: Request) -> tuple[Array, Array]:
-        """Each pair's number of cells and h_x * h_y."""
-        extent = np.zeros((len(request.level), 2))
-        no_pass = request._replace(shuffles=request.shuffles[:0], reduction=COUNT)
-        expressed_pass(genes, no_pass, NO_SINKS, np.zeros((0, len(extent))), self.bandwidth, extent)
-        return extent[:, 0], extent[:, 1]
+        """Return each pair's number of cells that express both genes, and the product h_x * h_y of its half-widths."""
+        n_pairs = len(request.level)
+        extent = np.zeros((n_pairs, 2))
+        # With no shuffles, the kernel only gathers each pair's cells and measures them
+        no_shuffles = request._replace(shuffles=request.shuffles[:0], reduction=COUNT)
+        expressed_pass(genes, no_shuffles, NO_SINKS, np.zeros((0, n_pairs)), self.bandwidth, extent)
+        n_cells, width_products = extent.T
+        return n_cells, width_products
 
     def seconds(self, load: Load) -> float:
-        gathering = (load.pair_entries + 80 * load.shared_entries) / self.passes
-        return 1e-9 * (gathering + (_per_shared_cell(load) + 4) * load.shared_entries)
+        """Return the estimated time to count among the shared cells, plus this pass's share of gathering them."""
+        gathering_ns = (load.pair_entries + 80 * load.shared_entries) / self.passes
+        counting_ns = (_sweep_ns_per_shared_cell(load) + 4) * load.shared_entries
+        return _NANOSECOND * (gathering_ns + counting_ns)
 
 
-def _per_shared_cell(load: Load) -> float:
-    shared = load.shared_per_pair
-    return 16 + 12 * (shared > 1024) + 28 * (shared > 16384) + 0.8 * (load.n_strata - 1)
+def _popcount_slowdown() -> float:
+    """Return how many times slower this CPU counts bits than one with AVX-512's instruction for it."""
+    if cpu_has("avx512vpopcntdq"):
+        return 1
+    if cpu_has("avx2") or cpu_has("neon"):
+        return 2.5
+    return 8
 
 
-BITSET, SLICED, SWEEP, GRID, ADAPTIVE = Bitset(), Sliced(), Sweep(), Grid(), Adaptive()
+def _shuffling_ns(load: Load) -> float:
+    """Return the nanoseconds that it takes to shuffle the cells of every gene in a block."""
+    return 2.5 * (load.rows + load.columns) * load.n_cells
+
+
+def _sweep_ns_per_shared_cell(load: Load) -> float:
+    """Return the nanoseconds that a sweep spends on a cell in which neither gene is zero."""
+    # A cell costs more in a pair that has many of them
+    if load.shared_per_pair > 16384:
+        counting_ns = 56
+    elif load.shared_per_pair > 1024:
+        counting_ns = 28
+    else:
+        counting_ns = 16
+    return counting_ns + 0.8 * (load.n_strata - 1)
+
+
+BITSET = Bitset()
+SLICED = Sliced()
+SWEEP = Sweep()
+GRID = Grid()
+ADAPTIVE = Adaptive()
