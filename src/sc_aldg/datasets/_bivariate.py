@@ -1,3 +1,9 @@
+"""The relationships between two variables on which the aLDG paper compares measures of dependence.
+
+Each relationship is a function of a generator, a number of points and the sd of the noise, and returns x and y. Those
+that add no noise ignore the last argument.
+"""
+
 from collections.abc import Callable
 from functools import partial
 
@@ -9,83 +15,133 @@ from .._typing import Array, Seed
 
 Draw = Callable[[np.random.Generator, int, float], tuple[Array, Array]]
 
+_N_COMPONENTS = 3  # of each mixture
+_CORRELATION = 0.8  # inside a mixture's correlated components
 
-def _curve(shape: Callable[[Array], Array], rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
+
+def _draw_curve(curve: Callable[[Array], Array], rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
+    """Draw x uniformly between -1 and 1, and y as `curve(x)` plus noise."""
     x = rng.uniform(-1, 1, n)
-    return x, shape(x) + noise * rng.normal(size=n)
-
-
-def _independent(rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
-    x, y = rng.normal(size=(2, n)) + rng.choice([-1, 1], (2, n))
+    y = curve(x) + noise * rng.normal(size=n)
     return x, y
 
 
-def _circle(rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
-    u = rng.uniform(-1, 1, n)
-    return np.cos(np.pi * u), np.sin(np.pi * u) + noise * rng.normal(size=n)
+def _draw_independent(rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
+    """Draw x and y independently, each from an even mixture of normals around -1 and 1."""
+    deviations = rng.normal(size=(2, n))
+    centres = rng.choice([-1, 1], (2, n))
+    x, y = deviations + centres
+    return x, y
 
 
-def _spiral(rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
-    u = rng.uniform(0, 5, n)
-    return u * np.cos(np.pi * u), u * np.sin(np.pi * u) + noise * rng.normal(size=n)
+def _draw_circle(rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
+    """Draw points on the unit circle, with noise in y."""
+    angle = np.pi * rng.uniform(-1, 1, n)
+    x = np.cos(angle)
+    y = np.sin(angle) + noise * rng.normal(size=n)
+    return x, y
 
 
-def _diamond(rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
-    u, v = rng.uniform(-1, 1, (2, n)) / np.sqrt(2)
-    return u - v, u + v + noise * rng.normal(size=n)
+def _draw_spiral(rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
+    """Draw points on a spiral of two and a half turns, with noise in y."""
+    radius = rng.uniform(0, 5, n)
+    angle = np.pi * radius
+    x = radius * np.cos(angle)
+    y = radius * np.sin(angle) + noise * rng.normal(size=n)
+    return x, y
 
 
-def _bernoulli(rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
+def _draw_diamond(rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
+    """Draw points uniformly in a square that is turned by 45 degrees, with noise in y."""
+    along_rising_side, along_falling_side = rng.uniform(-1, 1, (2, n)) / np.sqrt(2)
+    x = along_rising_side - along_falling_side
+    y = along_rising_side + along_falling_side + noise * rng.normal(size=n)
+    return x, y
+
+
+def _draw_uncorrelated_bernoulli(rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
+    """Draw x as 0 or 1, and y as x with a random sign, both with noise."""
     x = rng.integers(2, size=n) + noise * rng.normal(size=n)
-    return x, rng.choice([-1, 1], n) * x + noise * rng.normal(size=n)
-
-
-def _multiplicative(rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
-    x = rng.normal(size=n)
-    return x, x * rng.normal(size=n)
-
-
-def _components(rng: np.random.Generator, n: int, weights: list[float], correlated: int) -> tuple[Array, Array]:
-    """Each cell's component, and standard normal pairs that correlate in the first few components."""
-    component = rng.choice(3, n, p=weights)
-    rho, (u, v) = np.where(component < correlated, 0.8, 0), rng.normal(size=(2, n))
-    return component, np.array([u, rho * u + np.sqrt(1 - rho**2) * v])
-
-
-def _gaussian_mixture(correlated: int, rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
-    component, normal = _components(rng, n, [0.1, 0.1, 0.8], correlated)
-    x, y = normal + np.array([[0, 3, -4], [0, 3, 4]])[:, component]
+    sign = rng.choice([-1, 1], n)
+    y = sign * x + noise * rng.normal(size=n)
     return x, y
 
 
-def _count_mixture(correlated: int, rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
+def _draw_multiplicative(rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
+    """Draw a standard normal x, and y as x times another, so that only the spread of y depends on x."""
+    x = rng.normal(size=n)
+    y = x * rng.normal(size=n)
+    return x, y
+
+
+def _draw_components(
+    rng: np.random.Generator, n: int, weights: list[float], n_correlated: int
+) -> tuple[Array, Array, Array]:
+    """Draw each point's component of a mixture, and its standard normal x and y.
+
+    `weights` are the components' probabilities. x and y are correlated in the first `n_correlated` components only.
+    """
+    component = rng.choice(_N_COMPONENTS, n, p=weights)
+    correlation = np.where(component < n_correlated, _CORRELATION, 0)
+    x, unrelated = rng.normal(size=(2, n))
+    y = correlation * x + np.sqrt(1 - correlation**2) * unrelated
+    return component, x, y
+
+
+def _draw_gaussian_mixture(n_correlated: int, rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
+    """Draw from a mixture of three normal clusters, with x and y correlated in the first `n_correlated`."""
+    component, normal_x, normal_y = _draw_components(rng, n, [0.1, 0.1, 0.8], n_correlated)
+    mean_x = np.array([0, 3, -4])[component]
+    mean_y = np.array([0, 3, 4])[component]
+    return normal_x + mean_x, normal_y + mean_y
+
+
+def _draw_count_mixture(n_correlated: int, rng: np.random.Generator, n: int, noise: float) -> tuple[Array, Array]:
+    """Draw log counts of three negative binomial clusters, with x and y correlated in the first `n_correlated`."""
+    component, normal_x, normal_y = _draw_components(rng, n, [0.1, 0.4, 0.5], n_correlated)
+    mean_x = np.array([20, 1, 3])[component]
+    mean_y = np.array([30, 3, 1])[component]
+    shape = np.array([100, 1, 1])[component]
+    return _to_log_counts(normal_x, mean_x, shape), _to_log_counts(normal_y, mean_y, shape)
+
+
+def _to_log_counts(normal: Array, mean: Array, shape: Array) -> Array:
+    """Return log2(count + 1) of the negative binomial counts at the same quantiles as some standard normal values.
+
+    The counts have the variance mean + mean^2 / shape.
+    """
     from scipy.stats import nbinom
 
-    component, normal = _components(rng, n, [0.1, 0.4, 0.5], correlated)
-    mean, size = np.array([[20, 1, 3], [30, 3, 1]])[:, component], np.array([100, 1, 1])[component]
-    x, y = np.log2(nbinom.ppf(ndtr(normal), size, size / (size + mean)) + 1)
-    return x, y
+    success_probability = shape / (shape + mean)
+    counts = nbinom.ppf(ndtr(normal), shape, success_probability)
+    return np.log2(counts + 1)
 
 
 _DRAWS: dict[str, Draw] = {
-    "independent": _independent,
-    "linear": partial(_curve, lambda x: x),
-    "step": partial(_curve, lambda x: x > 0),
-    "quadratic": partial(_curve, np.square),
-    "w_shape": partial(_curve, lambda x: 4 * (x**2 - 0.5) ** 2),
-    "circle": _circle,
-    "spiral": _spiral,
-    "diamond": _diamond,
-    "uncorrelated_bernoulli": _bernoulli,
-    "multiplicative": _multiplicative,
-    **{f"gaussian_mixture_{k}": partial(_gaussian_mixture, k) for k in range(4)},
-    **{f"negative_binomial_mixture_{k}": partial(_count_mixture, k) for k in range(4)},
+    "independent": _draw_independent,
+    "linear": partial(_draw_curve, lambda x: x),
+    "step": partial(_draw_curve, lambda x: x > 0),
+    "quadratic": partial(_draw_curve, np.square),
+    "w_shape": partial(_draw_curve, lambda x: 4 * (x**2 - 0.5) ** 2),
+    "circle": _draw_circle,
+    "spiral": _draw_spiral,
+    "diamond": _draw_diamond,
+    "uncorrelated_bernoulli": _draw_uncorrelated_bernoulli,
+    "multiplicative": _draw_multiplicative,
+    "gaussian_mixture_0": partial(_draw_gaussian_mixture, 0),
+    "gaussian_mixture_1": partial(_draw_gaussian_mixture, 1),
+    "gaussian_mixture_2": partial(_draw_gaussian_mixture, 2),
+    "gaussian_mixture_3": partial(_draw_gaussian_mixture, 3),
+    "negative_binomial_mixture_0": partial(_draw_count_mixture, 0),
+    "negative_binomial_mixture_1": partial(_draw_count_mixture, 1),
+    "negative_binomial_mixture_2": partial(_draw_count_mixture, 2),
+    "negative_binomial_mixture_3": partial(_draw_count_mixture, 3),
 }
 RELATIONSHIPS = tuple(_DRAWS)
 
 
 def bivariate(name: str, n: int = 200, *, noise: float = 0.3, rng: Seed = 0) -> tuple[Array, Array]:
-    """Draw from one of the paper's 18 relationships.
+    """Draw pairs of values from one of the paper's 18 relationships.
 
     Parameters
     ----------
@@ -97,13 +153,13 @@ def bivariate(name: str, n: int = 200, *, noise: float = 0.3, rng: Seed = 0) -> 
     n
         The number of points.
     noise
-        The sd of the added noise. ``independent``, ``multiplicative`` and the mixtures have none.
+        The standard deviation of the added noise. ``independent``, ``multiplicative`` and the mixtures have none.
     rng
-        Seed.
+        The seed of the random draws.
 
     Returns
     -------
-    The arrays x and y.
+    The arrays x and y, with ``n`` values each.
 
     Examples
     --------
@@ -112,8 +168,11 @@ def bivariate(name: str, n: int = 200, *, noise: float = 0.3, rng: Seed = 0) -> 
     >>> bool((y == x**2).all())
     True
     """
-    name = name.lower().replace(" ", "_") if isinstance(name, str) else name
+    if isinstance(name, str):
+        name = name.lower().replace(" ", "_")
     check_choice("relationship", name, _DRAWS)
     check_count("n", n)
     check_number("noise", noise, 0)
-    return _DRAWS[name](np.random.default_rng(rng), n, noise)
+
+    draw = _DRAWS[name]
+    return draw(np.random.default_rng(rng), n, noise)
