@@ -10,7 +10,7 @@ from matplotlib.text import Text
 from test_plots import drawn, labels, panels
 
 from sc_aldg import datasets, get, pl, tl
-from sc_aldg.pl._figure import shortened
+from sc_aldg.pl._text import shortened
 
 
 @pytest.fixture(autouse=True)

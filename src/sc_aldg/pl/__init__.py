@@ -5,12 +5,10 @@ Each returns None once it has shown its figure; with ``show=False``, the Axes of
 
 from ._difference import difference
 from ._differential_genes import differential_genes
-from ._differential_modules import differential_modules
 from ._edges import edges
 from ._gene_pairs import gene_pairs
 from ._heatmap import heatmap
-from ._module_samples import module_samples
-from ._modules import modules
+from ._modules import differential_modules, module_samples, modules
 from ._network import network
 from ._shapes import shapes
 from ._threshold_curve import threshold_curve

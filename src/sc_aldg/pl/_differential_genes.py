@@ -8,7 +8,9 @@ from .._anndata.store.reader import read
 from .._anndata.store.tables import leverage_table
 from .._messages import check_count
 from .._typing import Labels
-from ._figure import BLUE, RED, Drawn, Panels, Save, inches, literal, panel_inches, points, wrapped
+from ._colours import BLUE, RED
+from ._figure import Drawn, Panels, Save, panel_inches
+from ._text import inches, literal, points, wrapped
 
 
 def differential_genes(

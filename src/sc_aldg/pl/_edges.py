@@ -13,14 +13,19 @@ from .._anndata.store.reader import Record, read, values_at
 from .._messages import check_count
 from .._network.discovery import SHAPES
 from .._typing import Array, Labels
-from ._choosing import SHAPE_COLOURS, uses_network
-from ._figure import GREY, Drawn, Panels, Save, inches, literal, points
-from ._recomputed import retested
+from ._colours import GREY, SHAPE_COLOURS
+from ._figure import Drawn, Panels, Save
+from ._stored import retested, uses_network
+from ._text import inches, literal, points
 
 _MOST_ROWS = 30
+
 _EDGES_A_GENE = 2
+
 _LARGEST_DOT = 170
+
 _FAINT = 0.25
+
 _TIGHT = 0.5  # the strength of a tight pair
 
 

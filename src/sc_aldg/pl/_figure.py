@@ -1,32 +1,21 @@
 """The one figure helper: panels, text that fits, colours, and the ending."""
 
-import textwrap
-from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
-from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties
-from matplotlib.textpath import text_to_path
 
-from .._anndata.select.cells import obs_column
 from .._messages import check_count
+from ._text import inches, points
 
 Drawn: TypeAlias = Axes | Figure | None
-Save: TypeAlias = bool | str | Path | None
 
-# Okabe and Ito's colour-blind-safe set
-PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
-BLUE, RED, GREY = PALETTE[0], PALETTE[5], "#BBBBBB"
-FAINT = "#E4E4E4"  # where much is left blank
-FOREIGN = "\N{DAGGER}"  # marks a module that looks like another group's RNA
-LONGEST_NAME = 22
+Save: TypeAlias = bool | str | Path | None
 
 
 @dataclass
@@ -127,57 +116,3 @@ def _path(save: bool | str | Path, name: str) -> Any:
 def panel_inches() -> float:
     """The side of a plotting area, which follows scanpy's figure size and the font size."""
     return float(max(0.55 * min(mpl.rcParams["figure.figsize"]), 0.21 * points("medium")))
-
-
-def points(size: str | float) -> float:
-    return float(FontProperties(size=size).get_size_in_points())
-
-
-def inches(text: str, size: str | float = "medium") -> float:
-    font = FontProperties(size=size)
-    return max(text_to_path.get_text_width_height_descent(line, font, False)[0] for line in text.split("\n")) / 72
-
-
-def shortened(text: Any, longest: int = LONGEST_NAME, among: Collection[Any] = ()) -> str:
-    """Cut in the middle, but keep what tells the name from the others that it stands `among`."""
-
-    def cut(name: str) -> str:
-        return name if len(name) <= longest else f"{name[: longest - 7]}…{name[-6:]}"
-
-    name = str(text)
-    twins = {other for other in map(str, among) if cut(other) == cut(name)} - {name} if len(name) > longest else ()
-    if not twins:
-        return cut(name)
-    shared = next(at for at in range(len(name) + 1) if any(twin[at : at + 1] != name[at : at + 1] for twin in twins))
-    start, head = max(name.rfind(" ", 0, shared) + 1, shared - 4), name[: longest - 7]
-    return f"{head}…{shortened(name[start:], 12, [twin[start:] for twin in twins])}"
-
-
-def literal(text: Any, longest: int = LONGEST_NAME, among: Collection[Any] = ()) -> str:
-    """A name as it is written, with no mathematics, shortened if it is long."""
-    return shortened(text, longest, among).replace("$", r"\$")
-
-
-def wrapped(text: str, width: float, among: Collection[Any] = ()) -> str:
-    """Literal text in lines of about `width` inches. A line may be a name that stands `among` others."""
-    lines = []
-    for line in text.split("\n"):
-        fitting = max(len(line) if inches(line) <= width else int(0.9 * len(line) * width / inches(line)), 8)
-        lines += textwrap.wrap(shortened(line, 2 * fitting, among), fitting)
-    return "\n".join(lines).replace("$", r"\$")
-
-
-def default_colours(count: int) -> list[Any]:
-    import scanpy as sc
-
-    palettes = PALETTE, sc.pl.palettes.default_20, sc.pl.palettes.default_102
-    palette = next((each for each in palettes if len(each) >= count), palettes[-1])
-    return [palette[index % len(palette)] for index in range(count)]
-
-
-def category_colours(adata: AnnData, column: str, labels: list[str]) -> dict[str, Any]:
-    """The colours that scanpy keeps in `uns`, if it has any."""
-    values, stored = obs_column(adata, column), adata.uns.get(f"{column}_colors", ())
-    if values.dtype == "category" and len(stored) >= len(values.cat.categories):
-        return dict(zip(map(str, values.cat.categories), stored, strict=False))
-    return dict(zip(labels, default_colours(len(labels)), strict=True))

@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
 from .._typing import Array
-from ._figure import literal
+from ._text import literal
 
 _LARGEST_EXACT_LAYOUT = 300
+
 _SIDES = [(0, 1, "center", "bottom"), (0, -1, "center", "top"), (1, 0, "left", "center"), (-1, 0, "right", "center")]
 
 

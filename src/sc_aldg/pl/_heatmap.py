@@ -9,9 +9,12 @@ from matplotlib.lines import Line2D
 from .._anndata.store.reader import Record, read
 from .._messages import check_count
 from .._typing import Array, Labels
-from ._choosing import foreign_modules, gene_sets, module_numbers, share_out, signed_strengths, uses_network, with_edges
-from ._figure import FAINT, FOREIGN, GREY, Drawn, Panels, Save
-from ._matrices import MatrixLayout, Scale, cluster_order, genes_to_draw, mark_modules, mark_unscored, strongest_genes
+from ._colours import FAINT, GREY
+from ._figure import Drawn, Panels, Save
+from ._gene_choice import cluster_order, gene_sets, genes_to_draw, share_out, strongest_genes
+from ._matrices import MatrixLayout, Scale, mark_modules, mark_unscored
+from ._stored import foreign_modules, module_numbers, signed_strengths, uses_network, with_edges
+from ._text import FOREIGN
 
 _DEFAULT_GENES = 50
 

@@ -10,14 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.patches import Patch, Rectangle
 
-from .._anndata.select.genes import as_names, find_genes
-from .._anndata.store.reader import Record
 from .._modules.module import module_name
 from .._typing import Array
-from ._choosing import module_colours
-from ._figure import FOREIGN, GREY, Panels, inches, literal, panel_inches, points, wrapped
+from ._colours import GREY, module_colours
+from ._figure import Panels, panel_inches
+from ._text import FOREIGN, inches, literal, points, wrapped
 
 MOST_LABELS = 60
+
 _EXACT_LIMITS = 5000  # with more entries than this, the few largest would wash out the rest
 
 
@@ -36,32 +36,6 @@ class Scale(NamedTuple):
         colours = mpl.colormaps.get_cmap(cmap or ("RdBu_r" if signed else "viridis")).with_extremes(bad=bad)
         clipped = "both" if signed else "max"
         return cls(colours, Normalize(-vmax if signed else 0, vmax), clipped if largest > vmax else "neither")
-
-
-def genes_to_draw(groups: list[tuple[Record, str]], genes: Any, gene_symbols: str | None) -> Array:
-    """The genes asked for, or all that any of the groups scored."""
-    record = groups[0][0]
-    if genes is not None:
-        return find_genes(record.adata, as_names(genes, "genes"), record.symbols(gene_symbols))
-    scored = np.unique(np.concatenate([record.scored(name) for record, name in groups]))
-    if not len(scored):
-        raise ValueError("No gene was scored in these groups, so there is nothing to draw. Choose others.")
-    return scored
-
-
-def cluster_order(strength: Array) -> Array:
-    """Average linkage, with strong pairs close."""
-    from scipy.cluster.hierarchy import leaves_list, linkage
-
-    upper = np.sqrt(np.maximum(np.nan_to_num(strength[np.triu_indices(len(strength), 1)]), 0))
-    if len(strength) < 3:
-        return np.arange(len(strength))
-    return np.asarray(leaves_list(linkage(upper.max() - upper, "average", optimal_ordering=len(strength) <= 200)))
-
-
-def strongest_genes(strength: Array, count: int) -> Array:
-    """The genes with the largest summed squares."""
-    return np.sort(np.argsort(-np.nansum(strength**2, axis=1), kind="stable")[:count])
 
 
 class MatrixLayout:

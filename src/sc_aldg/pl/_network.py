@@ -17,24 +17,25 @@ from .._messages import check_count
 from .._modules.module import module_name
 from .._typing import Array, Labels
 from ..get import graph
-from ._choosing import (
-    SHAPE_COLOURS,
-    foreign_modules,
-    gene_sets,
-    module_colours,
-    module_numbers,
-    share_out,
-    uses_network,
-)
-from ._figure import BLUE, FOREIGN, GREY, Drawn, Panels, Save, literal, panel_inches, wrapped
+from ._colours import BLUE, GREY, SHAPE_COLOURS, module_colours
+from ._figure import Drawn, Panels, Save, panel_inches
+from ._gene_choice import gene_sets, share_out
 from ._graph_layout import components, name_genes, pack
+from ._stored import foreign_modules, module_numbers, uses_network
+from ._text import FOREIGN, literal, wrapped
 
 _DEFAULT_EDGES = 100
+
 _DEFAULT_GENES, _GENES_A_MODULE, _FEWEST_A_MODULE = 90, 13, 4
+
 _EDGES_A_GENE = 4
+
 _LINKS = 2  # of each shape, that a module gets to the others
+
 _UNSCORED: dict[str, Any] = {"color": "#E69F00", "linewidth": 0.4, "alpha": 0.6}
+
 _GREYS = LinearSegmentedColormap.from_list("edges", ["0.8", "0.05"])  # the weakest edge still shows on white
+
 _STYLES = {"falling": (0, (4, 2)), "non-monotone": (0, (1, 1.3))}
 
 

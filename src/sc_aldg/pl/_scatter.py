@@ -15,7 +15,9 @@ from .._aldg.pair import CellResult
 from .._anndata.select.cells import obs_column, read_labels
 from .._strata import is_numeric
 from .._typing import Array
-from ._figure import BLUE, GREY, RED, Panels, category_colours, literal
+from ._colours import BLUE, GREY, RED, category_colours
+from ._figure import Panels
+from ._text import literal
 
 STRIP = 0.14  # the width of the zeros' strip, as a share of the gene's largest value
 

@@ -9,8 +9,10 @@ from .._anndata.store.edges import network_pairs, require_network
 from .._anndata.store.reader import read
 from .._messages import check_count
 from .._typing import Labels
-from ._choosing import SHAPE_COLOURS, with_edges
-from ._figure import Drawn, Panels, Save, literal, panel_inches, points, wrapped
+from ._colours import SHAPE_COLOURS
+from ._figure import Drawn, Panels, Save, panel_inches
+from ._stored import with_edges
+from ._text import literal, points, wrapped
 
 
 def shapes(

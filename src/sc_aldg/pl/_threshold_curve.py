@@ -11,8 +11,10 @@ from .._aldg.pair import cell_result, cell_values, pair_tile
 from .._anndata.select.genes import as_pairs
 from .._messages import check_count
 from .._typing import Labels
-from ._figure import GREY, PALETTE, Drawn, Panels, Save, panel_inches, shortened, wrapped
-from ._pair_data import PairReader
+from ._colours import GREY, PALETTE
+from ._figure import Drawn, Panels, Save, panel_inches
+from ._pair_reader import PairReader
+from ._text import shortened, wrapped
 
 _RULES = {"uniform_error": "-", "inflection_point": ":", "local_test": "--", "asymptotic_norm": "-."}
 

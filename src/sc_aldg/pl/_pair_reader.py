@@ -23,6 +23,7 @@ from .._network.discovery import SHAPES
 from .._run.seeds import base_seed
 
 SETTINGS = ("layer", "use_raw", "adjust_for", "threshold", "bandwidth", "min_expression", "rng")
+
 _DEFAULTS = {"layer": None, "use_raw": False, "adjust_for": None, "codes_are_labels": True}
 
 

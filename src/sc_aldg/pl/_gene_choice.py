@@ -1,5 +1,3 @@
-"""What a plot shows when it is left to choose: the network's genes and edges, module by module."""
-
 from contextlib import suppress
 from typing import Any
 
@@ -7,71 +5,16 @@ import numpy as np
 from scipy import sparse
 
 from .._anndata.reopen import revisit_scored, revisited_networks
-from .._anndata.store.edges import STRENGTH, has_network, require_network
-from .._anndata.store.modules import stored_modules
+from .._anndata.select.genes import as_names, find_genes
+from .._anndata.store.edges import STRENGTH
 from .._anndata.store.reader import Record
 from .._anndata.threads import threads
-from .._messages import check_choice, listing
-from .._modules.module import module_name
 from .._modules.on_network import Settings, connected_genes, network_modules
-from .._network.discovery import FALLING
 from .._run.runner import open_runner
-from .._typing import Array, Labels
-from ._figure import PALETTE, default_colours
+from .._typing import Array
+from ._stored import module_numbers, signed_strengths
 
-VALUES = ("strength", "score")
-SHAPE_COLOURS = {"rising": "#D55E00", "falling": "#0072B2", "non-monotone": "#009E73"}
 _FIRST_SHARE = 5  # genes that a module gets before any gets more
-
-
-def uses_network(record: Record, network: bool | None, value: str | None = None) -> tuple[bool, bool]:
-    """Whether a plot chooses from the network, and whether it draws strengths."""
-    if value is not None:
-        check_choice("value", value, VALUES)
-    if network or value == "strength":
-        require_network(record)
-    chooses = has_network(record) if network is None else bool(network)
-    by_strength = chooses if value is None else value == "strength"
-    if not by_strength:
-        record.require_scores()
-    return chooses, by_strength
-
-
-def with_edges(record: Record, groups: Labels | None) -> list[str]:
-    """The groups asked for, or by default those that have a supported edge; an error if none of them has."""
-    names = record.group_names(groups)
-    having = [name for name in names if record.matrix(name, STRENGTH).nnz]
-    if not having:
-        raise ValueError(
-            f"No edge is supported in {listing(names)}, so there is nothing to draw. Merge groups or raise `fdr`; "
-            "some plots can show the raw scores with `network=False`."
-        )
-    return having if groups is None else names
-
-
-def module_colours(names: list[str]) -> dict[str | None, Any]:
-    """A module has the same colour in every plot."""
-    numbers = {name: int(name[1:]) for name in names if name != module_name(0)}
-    palette = [*PALETTE[:7], *default_colours(20)[3:], *default_colours(102)[5:]]
-    return {name: palette[(number - 1) % len(palette)] for name, number in numbers.items()}
-
-
-def signed_strengths(record: Record, group: str) -> sparse.csr_matrix:
-    """Over all of `var`, negative for a falling edge."""
-    strength = record.matrix(group, STRENGTH)
-    return sparse.csr_matrix(strength - 2 * strength.multiply(record.matrix(group, "edge_shape") == FALLING + 1))
-
-
-def module_numbers(record: Record, group: str) -> Array | None:
-    """Over all of `var`, if `tl.modules` has run on the group."""
-    part = record.uns.get("modules")
-    return None if part is None or group not in part["groups"] else record.by_gene(part["module_key"], group)
-
-
-def foreign_modules(record: Record, group: str) -> dict[str, str]:
-    """The group that each such module looks like."""
-    found = [] if module_numbers(record, group) is None else stored_modules(record, group)
-    return {module.name: module.foreign_to for module in found if module.foreign_to}
 
 
 def gene_sets(record: Record, group: str) -> list[Array]:
@@ -123,3 +66,29 @@ def share_out(sets_by_group: list[list[Array]], count: int, first_share: int = _
 
 def _row_sums(matrix: sparse.csr_matrix) -> Array:
     return np.asarray(abs(matrix).sum(axis=1)).ravel()
+
+
+def genes_to_draw(groups: list[tuple[Record, str]], genes: Any, gene_symbols: str | None) -> Array:
+    """The genes asked for, or all that any of the groups scored."""
+    record = groups[0][0]
+    if genes is not None:
+        return find_genes(record.adata, as_names(genes, "genes"), record.symbols(gene_symbols))
+    scored = np.unique(np.concatenate([record.scored(name) for record, name in groups]))
+    if not len(scored):
+        raise ValueError("No gene was scored in these groups, so there is nothing to draw. Choose others.")
+    return scored
+
+
+def cluster_order(strength: Array) -> Array:
+    """Average linkage, with strong pairs close."""
+    from scipy.cluster.hierarchy import leaves_list, linkage
+
+    upper = np.sqrt(np.maximum(np.nan_to_num(strength[np.triu_indices(len(strength), 1)]), 0))
+    if len(strength) < 3:
+        return np.arange(len(strength))
+    return np.asarray(leaves_list(linkage(upper.max() - upper, "average", optimal_ordering=len(strength) <= 200)))
+
+
+def strongest_genes(strength: Array, count: int) -> Array:
+    """The genes with the largest summed squares."""
+    return np.sort(np.argsort(-np.nansum(strength**2, axis=1), kind="stable")[:count])
