@@ -1,3 +1,6 @@
+"""The colours of shapes, modules and categories, which are the same in every plot."""
+
+from collections.abc import Iterable
 from typing import Any
 
 from anndata import AnnData
@@ -5,35 +8,47 @@ from anndata import AnnData
 from .._anndata.select.cells import obs_column
 from .._modules.module import module_name
 
-# Okabe and Ito's colour-blind-safe set
-PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
+# Okabe and Ito's palette, which colour-blind readers can tell apart
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PALETTE = (BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", RED, "#F0E442", "#000000")
 
-BLUE, RED, GREY = PALETTE[0], PALETTE[5], "#BBBBBB"
+GREY = "#BBBBBB"
+LIGHT_GREY = "#E4E4E4"  # for grid lines, and for the blanks of a matrix that has many
 
-FAINT = "#E4E4E4"  # where much is left blank
-
-
-def default_colours(count: int) -> list[Any]:
-    import scanpy as sc
-
-    palettes = PALETTE, sc.pl.palettes.default_20, sc.pl.palettes.default_102
-    palette = next((each for each in palettes if len(each) >= count), palettes[-1])
-    return [palette[index % len(palette)] for index in range(count)]
+SHAPE_COLOURS = {"rising": RED, "falling": BLUE, "non-monotone": GREEN}
 
 
 def category_colours(adata: AnnData, column: str, labels: list[str]) -> dict[str, Any]:
-    """The colours that scanpy keeps in `uns`, if it has any."""
-    values, stored = obs_column(adata, column), adata.uns.get(f"{column}_colors", ())
-    if values.dtype == "category" and len(stored) >= len(values.cat.categories):
-        return dict(zip(map(str, values.cat.categories), stored, strict=False))
-    return dict(zip(labels, default_colours(len(labels)), strict=True))
+    """Return a colour for each label of a column of `obs`: the one that scanpy keeps in `uns`, or else a default."""
+    values = obs_column(adata, column)
+    stored_colours = adata.uns.get(f"{column}_colors", ())
+    if values.dtype == "category" and len(stored_colours) >= len(values.cat.categories):
+        return dict(zip(map(str, values.cat.categories), stored_colours, strict=False))
+    return dict(zip(labels, _default_colours(len(labels)), strict=True))
 
 
-SHAPE_COLOURS = {"rising": "#D55E00", "falling": "#0072B2", "non-monotone": "#009E73"}
+def module_colours(modules: Iterable[str]) -> dict[str, Any]:
+    """Return the colour of each named module. It depends only on the module's number, and unassigned genes are grey."""
+    # Our palette without its black, and then scanpy's without their first colours, which resemble ours
+    palette = [*PALETTE[:-1], *_default_colours(20)[3:], *_default_colours(102)[5:]]
+    colours = {}
+    for module in modules:
+        if module == module_name(0):
+            colours[module] = GREY
+        else:
+            number = int(module.removeprefix("M"))
+            colours[module] = palette[(number - 1) % len(palette)]
+    return colours
 
 
-def module_colours(names: list[str]) -> dict[str | None, Any]:
-    """A module has the same colour in every plot."""
-    numbers = {name: int(name[1:]) for name in names if name != module_name(0)}
-    palette = [*PALETTE[:7], *default_colours(20)[3:], *default_colours(102)[5:]]
-    return {name: palette[(number - 1) % len(palette)] for name, number in numbers.items()}
+def _default_colours(n_colours: int) -> list[Any]:
+    """Return colours from the smallest palette that has enough. Beyond the largest palette, they repeat."""
+    import scanpy as sc
+
+    for palette in (PALETTE, sc.pl.palettes.default_20, sc.pl.palettes.default_102):
+        if len(palette) >= n_colours:
+            break
+    return [palette[index % len(palette)] for index in range(n_colours)]

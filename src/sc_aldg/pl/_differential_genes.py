@@ -1,4 +1,9 @@
+"""`pl.differential_genes`: bars for the genes that drive each group's differential test."""
+
+from collections.abc import Collection
+
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
@@ -9,8 +14,12 @@ from .._anndata.store.tables import leverage_table
 from .._messages import check_count
 from .._typing import Labels
 from ._colours import BLUE, RED
-from ._figure import Drawn, Panels, Save, panel_inches
-from ._text import inches, literal, points, wrapped
+from ._figure import Drawn, Save, make_panels, panel_side
+from ._text import POINTS_PER_INCH, as_label, font_points, widest_text, wrap_label
+
+_CASE_COLOUR = RED
+_REFERENCE_COLOUR = BLUE
+_FEWEST_ROWS = 3  # so that a single bar does not fill its panel
 
 
 def differential_genes(
@@ -25,7 +34,7 @@ def differential_genes(
     show: bool | None = None,
     save: Save = None,
 ) -> Drawn:
-    """The genes with the most leverage in each group's differential test.
+    """Draw bars for the genes with the most leverage in each group's differential test.
 
     Parameters
     ----------
@@ -49,23 +58,41 @@ def differential_genes(
     """
     check_count("n_genes", n_genes)
     record = read(adata, key, DIFFERENTIAL)
-    names = record.group_names(groups)
-    tables = [leverage_table(record, name, gene_symbols).query("leverage > 0").head(n_genes) for name in names]
-    genes = {gene for table in tables for gene in table["gene"]}
-    margin = max((inches(literal(gene, among=genes), "small") for gene in genes), default=0)
-    rows, side, line = max(3, *map(len, tables)), panel_inches(), points("medium") / 72
-    panels = Panels.grid(len(names), ncols, (side + margin + 0.5, (1.4 * rows + 9) * line), ax=ax)
-    for each, name, table in zip(panels.axes, names, tables, strict=True):
-        each.barh(range(len(table)), table["leverage"], color=np.where(table["change"] > 0, RED, BLUE).tolist())
-        each.set_yticks(range(len(table)), [literal(gene, among=genes) for gene in table["gene"]])
-        each.set_ylim(rows - 0.4, -0.6)
-        each.tick_params(labelsize="small")
-        each.locator_params("x", nbins=4)
-        each.set_xlabel("leverage")
-        each.set_ylabel("gene")
-        test = record.groups.loc[name]
-        title = f"{name}\np = {test['pval']:.2g}, adjusted {test['pval_adj']:.2g}"
-        each.set_title(wrapped(title, side, names), fontsize="medium")
-    sides = {record.params["case"]: RED, record.params["reference"]: BLUE}
-    panels.legend([Patch(color=sides[name], label=f"stronger in {literal(name, 40, sides)}") for name in sides])
+    group_names = record.group_names(groups)
+    tables = [leverage_table(record, group, gene_symbols).query("leverage > 0").head(n_genes) for group in group_names]
+
+    # All panels have the same number of rows, so that their bars are equally thick
+    all_genes = {gene for table in tables for gene in table["gene"]}
+    n_rows = max(_FEWEST_ROWS, max(len(table) for table in tables))
+    side = panel_side()
+    label_width = widest_text([as_label(gene, among=all_genes) for gene in all_genes], "small")
+    font_size = font_points("medium") / POINTS_PER_INCH
+    height = (1.4 * n_rows + 9) * font_size  # the rows, and then the title and the x axis
+    panels = make_panels(len(group_names), width=side + label_width + 0.5, height=height, ncols=ncols, ax=ax)
+
+    for panel, group, table in zip(panels.axes, group_names, tables, strict=True):
+        _draw_bars(panel, table, n_rows, all_genes)
+        test = record.groups.loc[group]
+        title = f"{group}\np = {test['pval']:.2g}, adjusted {test['pval_adj']:.2g}"
+        panel.set_title(wrap_label(title, side, among=group_names), fontsize="medium")
+
+    colours = {record.params["case"]: _CASE_COLOUR, record.params["reference"]: _REFERENCE_COLOUR}
+    handles = [
+        Patch(color=colour, label=f"stronger in {as_label(condition, 40, among=colours)}")
+        for condition, colour in colours.items()
+    ]
+    panels.add_legend(handles)
     return panels.finish(show, save, "differential_genes")
+
+
+def _draw_bars(ax: Axes, table: pd.DataFrame, n_rows: int, all_genes: Collection[str]) -> None:
+    """Draw each gene's leverage from the top down, in the colour of the condition in which its edges are stronger."""
+    rows = range(len(table))
+    colours = np.where(table["change"] > 0, _CASE_COLOUR, _REFERENCE_COLOUR)
+    ax.barh(rows, table["leverage"], color=colours.tolist())
+    ax.set_yticks(rows, [as_label(gene, among=all_genes) for gene in table["gene"]])
+    ax.set_ylim(n_rows - 0.4, -0.6)
+    ax.tick_params(labelsize="small")
+    ax.locator_params("x", nbins=4)
+    ax.set_xlabel("leverage")
+    ax.set_ylabel("gene")

@@ -1,3 +1,10 @@
+"""`pl.gene_pairs`: scatter plots of pairs of genes, with their scores printed beside them.
+
+The plot first chooses its panels, each a pair of genes in some cells: from the user's pairs, a run's best edges, or the
+clearest changes of a differential test. Then it scores each panel's cells, and draws them.
+"""
+
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -7,6 +14,7 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
+from .. import get
 from .._aldg.methods.local import LocalMethod
 from .._aldg.methods.registry import make_method
 from .._aldg.pair import CellResult, cell_result
@@ -15,81 +23,46 @@ from .._anndata.read.values import read_groups
 from .._anndata.select.cells import Group, read_labels
 from .._anndata.select.genes import as_pairs, find_genes
 from .._anndata.select.selection import restore
-from .._anndata.store.edges import network_pairs
+from .._anndata.store.edges import STRENGTH, has_network, network_pairs
 from .._anndata.store.keys import DIFFERENTIAL, is_record
 from .._anndata.store.reader import Record, read
 from .._anndata.store.tables import Filters, edge_table, name_edges, warn_of_rare_genes
 from .._counts.expression import Expression
 from .._differential.changes import CHANGES
-from .._messages import check_count
+from .._messages import check_count, warn
 from .._network.discovery import SHAPES
 from .._run.limits import check_scoring_size
 from .._run.method import Method
 from .._run.seeds import generator
 from .._typing import Array, Labels
-from ..get import differential_edges
-from ._figure import Drawn, Panels, Save, panel_inches
-from ._pair_reader import GroupData, PairReader
-from ._scatter import Colouring, draw_cells, draw_trend
-from ._stored import uses_network
-from ._text import inches, literal, points, wrapped
+from ._figure import SIGNIFICANCE_LEVEL, Drawn, Panels, Save, make_panels, panel_side
+from ._pair_reader import FEWEST_CELLS, GenePair, GroupValues, PairReader, make_pair_reader, names_a_matrix
+from ._scatter import choose_colouring, draw_cells, draw_trend, explain_colours
+from ._stored import resolve_network_use
+from ._text import POINTS_PER_INCH, as_label, font_points, widest_text, wrap_label
+
+_SMALLEST_PRINTED_PVAL = 1e-300  # floats end near here
+_SCORE_TOLERANCE = 1e-6  # scores are stored in single precision
 
 
-def reader_of(record: Record, gene_symbols: str | None, settings: dict[str, Any]) -> PairReader:
-    """The test's values, with the default settings of aLDG."""
-    own = {} if {"layer", "use_raw"} & set(settings) else {name: record.params[name] for name in ("layer", "use_raw")}
-    return PairReader.open(record.adata, None, record.symbols(gene_symbols), own | settings)
+class ChosenPanel(NamedTuple):
+    """A pair of genes in the cells of one panel."""
+
+    pair: GenePair
+    group_values: GroupValues
+    note: str  # what the stored network or test says of the pair in these cells
 
 
-def changed_pairs(
-    record: Record, reader: PairReader, pairs: Any, groups: Any, n_top: int
-) -> list[tuple[tuple[str, str], GroupData]]:
-    """By default the clearest changes. A table with a column `group` draws each pair in its own."""
-    names, symbols = record.group_names(groups), reader.params["gene_symbols"]
-    if pairs is None:
-        check_count("n_top", n_top)
-        pairs = differential_edges(record.adata, names, key=record.key, n_top=n_top, gene_symbols=symbols).head(n_top)
-    if isinstance(pairs, pd.DataFrame) and "group" in pairs and len(pairs):
-        wanted = [(record.one_group(row.group), (str(row.gene_a), str(row.gene_b))) for row in pairs.itertuples()]
-    else:
-        wanted = [(name, pair) for pair in as_pairs(pairs) for name in names]
-    codes, labels = read_labels(record.adata, record.params["condition"])
-    panels = []
-    for name, pair in wanted:
-        genes, cells = find_genes(record.adata, pair, symbols), record.cells[name]
-        for side in ("reference", "case"):
-            condition = record.params[side]
-            own = cells[np.array([*labels, None])[codes[cells]] == condition]
-            if len(own) < 3:
-                raise ValueError(f"Hardly any cell of {name!r} is {condition!r} now. Run the differential test again.")
-            title = condition if record.params["groupby"] is None else f"{name}\n{condition}"
-            params = reader.params | {"groupby": record.params["condition"]}
-            selection = restore(record.adata, params, genes, [Group(title, len(own), own, False)])
-            data = GroupData(*next(read_groups(selection)), selection, dict(zip(pair, genes, strict=True)), None)
-            panels.append((pair, replace(data, note=_note(record, name, side, *genes))))
-    return panels
+class ScoredPanel(NamedTuple):
+    """All that is drawn and printed in one panel."""
 
-
-def _note(record: Record, group: str, side: str, a: int, b: int) -> str:
-    if not record.tested(group, np.array([a, b]))[0, 1]:
-        return "not tested"
-    is_trend = not record.of_network or SHAPES[record.matrix(group, "shape")[a, b] - 1] != "non-monotone"
-    lines = [f"tested {record.label if is_trend else 'higher term'}", f"{record.matrix(group, side)[a, b]:z.2f}"]
-    if side == "case":
-        adjusted = record.matrix(group, "pval_adj")[a, b] or 1
-        is_called = record.of_network and adjusted <= 0.05
-        lines += [CHANGES[record.matrix(group, "change")[a, b] - 1]] * bool(is_called) + [f"adj. p {adjusted:.1g}"]
-    return "\n".join(lines)
-
-
-class PairPanel(NamedTuple):
-    pair: tuple[str, str]
-    title: str
+    pair: GenePair
     group: Group
     values: Array  # cells x 2
     result: CellResult
-    printed: str
-    edge: str
+    title: str
+    scores: str  # a line for each measure
+    note: str
 
 
 def gene_pairs(
@@ -114,7 +87,7 @@ def gene_pairs(
     save: Save = None,
     **settings: Any,
 ) -> Drawn:
-    """Scatter plots of gene pairs, each with its scores, and the shape and adjusted p-value of its edge.
+    """Draw scatter plots of gene pairs, each with its scores, and the shape and adjusted p-value of its edge.
 
     The matrix, settings, strata and seed are those of the run under ``key``, so a panel of a stored group prints
     the stored score. With no run, the defaults are used.
@@ -134,7 +107,7 @@ def gene_pairs(
         The key of the stored run, and how many of its edges to draw. With the key of a differential test, such as
         ``"aldg_diff"``, each of the clearest changes is drawn in both conditions, with its trend.
     network
-        Whether those are the network's strongest, and not the best raw scores. By default, if there is a network.
+        Whether to draw the network's strongest edges, and not the best raw scores. By default, if there is a network.
     trend
         Draw the mean of the second gene along the first. It is not adjusted for depth.
     color
@@ -163,103 +136,292 @@ def gene_pairs(
     >>> adata = sc_aldg.datasets.planted_modules(200, mean_count=10)
     >>> ax = sc_aldg.pl.gene_pairs(adata, [("FOLD1", "FOLD8")], color="edge", measures="pearson", show=False)
     """
-    entry = adata.uns.get(key)
-    changes = read(adata, key, DIFFERENTIAL) if is_record(entry) and entry["kind"] == DIFFERENTIAL else None
-    reader = (
-        PairReader.open(adata, key, gene_symbols, settings)
-        if changes is None
-        else reader_of(changes, gene_symbols, settings)
-    )
-    others = [measures] if isinstance(measures, str) else list(measures)
-    stored_method = reader.record.params["method"] if reader.record else "aldg"
-    others = [name for name in dict.fromkeys([stored_method, *others]) if name != reader.method.name]
-    if changes is None:
-        layout, across = _choose_panels(reader, key, pairs, groupby, groups, n_top, network)
-    elif groupby is not None:
-        raise ValueError(f"The panels of {key!r} are its two conditions. Leave out `groupby`, or pass another `key`.")
+    # Choose the panels
+    stored = adata.uns.get(key)
+    if is_record(stored) and stored["kind"] == DIFFERENTIAL:
+        test = read(adata, key, DIFFERENTIAL)
+        reader = _reader_for_test(test, gene_symbols, settings)
+        if groupby is not None:
+            raise ValueError(
+                f"The panels of {key!r} are its two conditions. Leave out `groupby`, or pass another `key`."
+            )
+        chosen_panels = _choose_changed_pairs(test, reader, pairs, groups, n_top)
+        chosen_per_row: int | None = 4 if ncols >= 3 else 2  # a pair's two conditions stay side by side
+        trend = True
     else:
-        layout, across, trend = changed_pairs(changes, reader, pairs, groups, n_top), 2 + 2 * (ncols >= 3), True
-    drawn = [
-        _score_panel(data, pair, reader.method, others, stored_method, control)
-        for pair, data in layout
-        for control in ((False, True) if shuffled else (False,))
-    ]
-    colouring = Colouring.of(adata, color, [(panel.group.cells, panel.result) for panel in drawn], reader.method)
+        reader = make_pair_reader(adata, key, gene_symbols, settings)
+        chosen_panels, chosen_per_row = _choose_pairs(
+            reader, key, pairs, groupby=groupby, groups=groups, n_top=n_top, network=network
+        )
 
-    genes = {gene for panel in drawn for gene in panel.pair}
-    side, line = panel_inches(), points("medium") / 72
-    beside = max(inches(f"{panel.printed}\n{panel.edge}".strip(), "small") for panel in drawn)
-    ncols = (across or -(-ncols // (1 + shuffled))) * (1 + shuffled)
-    panels = Panels.grid(len(drawn), ncols, (side + beside + 4.5 * line, side + 9 * line), (colouring.has_bar, 0), ax)
-    for index, (each, panel) in enumerate(zip(panels.axes, drawn, strict=True)):
-        # A pair has the same limits in all its panels
-        alike = np.concatenate([other.values for other in drawn if other.pair == panel.pair])
-        dots = draw_cells(each, panel.values, alike, colouring, index, spread_zeros, size)
-        each.set_xlabel(literal(panel.pair[0], 18, genes))
-        each.set_ylabel(literal(panel.pair[1], 18, genes))
-        each.set_title(wrapped(panel.title, side, [other.group.name for other in drawn]), fontsize="medium")
-        each.text(1.04, 1, panel.printed, transform=each.transAxes, va="top", fontsize="small", linespacing=1.4)
-        if panel.edge:
-            each.text(1.04, 0, panel.edge, transform=each.transAxes, va="bottom", fontsize="small", linespacing=1.4)
+    # Score them
+    method = reader.method
+    run_measure = reader.record.params["method"] if reader.record else "aldg"
+    measures = [measures] if isinstance(measures, str) else list(measures)
+    other_measures = [name for name in dict.fromkeys([run_measure, *measures]) if name != method.name]
+    scored_panels = []
+    for chosen in chosen_panels:
+        scored_panels.append(_score_panel(chosen, method, other_measures, run_measure, shuffle=False))
+        if shuffled:
+            scored_panels.append(_score_panel(chosen, method, other_measures, run_measure, shuffle=True))
+    cells = [scored.group.cells for scored in scored_panels]
+    results = [scored.result for scored in scored_panels]
+    colouring = choose_colouring(adata, color, cells, results, method.cell_label)
+
+    # Draw them. A shuffled control stays in the row of its panel.
+    panels_each = 2 if shuffled else 1
+    if chosen_per_row is None:
+        chosen_per_row = math.ceil(ncols / panels_each)
+    panels = _make_grid(scored_panels, chosen_per_row * panels_each, has_colour_bar=colouring.has_colour_bar, ax=ax)
+    for index, (panel, scored) in enumerate(zip(panels.axes, scored_panels, strict=True)):
+        pooled_values = np.concatenate([other.values for other in scored_panels if other.pair == scored.pair])
+        dots = draw_cells(
+            panel, scored.values, pooled_values, colouring, panel_index=index, spread_zeros=spread_zeros, area=size
+        )
+        _label_panel(panel, scored, scored_panels)
         if trend:
-            draw_trend(each, panel.values, spread_zeros, float(alike[:, 0].max()))
-    colouring.explain(panels, dots)
+            draw_trend(panel, scored.values, pooled_values, spread_zeros=spread_zeros)
+    explain_colours(panels, colouring, dots)
     return panels.finish(show, save, "gene_pairs")
 
 
-def _choose_panels(
-    reader: PairReader, key: str, pairs: Any, groupby: str | None, groups: Any, n_top: int, network: bool | None
-) -> tuple[list[tuple[tuple[str, str], GroupData]], int | None]:
-    """Each panel's pair and cells, and the length of a row if the panels form a table."""
-    stored_groupby = reader.record.params["groupby"] if reader.record else None
-    if groups is not None and not (groupby or stored_groupby):
+def _choose_pairs(
+    reader: PairReader, key: str, pairs: Any, *, groupby: str | None, groups: Any, n_top: int, network: bool | None
+) -> tuple[list[ChosenPanel], int | None]:
+    """Return the panels of the user's pairs, or else of the run's best edges, and the number of panels in a row.
+
+    That number is None unless the panels form a table of several pairs by several groups.
+    """
+    run_groupby = reader.record.params["groupby"] if reader.record else None
+    if groups is not None and not (groupby or run_groupby):
         raise ValueError("`groups` picks labels of `groupby`. Pass `groupby` too.")
+
     if pairs is None:
         check_count("n_top", n_top)
-        record = reader.record or read(reader.adata, key)
-        names = record.group_names(groups if groupby in (None, stored_groupby) else None)
-        labels = record.labels(reader.params["gene_symbols"])
-        if uses_network(record, network)[0]:
-            pairs = name_edges(
-                {name: network_pairs(record, name).head(n_top) for name in names}, labels, "strength", abs
-            )
-        else:
-            tables = {name: edge_table(record, name, Filters(n_top=n_top)) for name in names}
-            warn_of_rare_genes(record, tables)
-            pairs = name_edges(tables, labels, "score", record.method.strength)
-        pairs = (pairs.drop_duplicates(["gene_a", "gene_b"]) if groupby else pairs).head(n_top)
+        record = reader.record or read(reader.adata, key)  # without a run, this raises and says what to do
+        # The labels of another column than the run's say nothing about which of its groups to search
+        searched_groups = groups if groupby in (None, run_groupby) else None
+        edges = _best_edges(record, searched_groups, n_top, network, reader.params["gene_symbols"])
+        if groupby:
+            edges = edges.drop_duplicates(["gene_a", "gene_b"])  # each pair is drawn in every group anyway
+        pairs = edges.head(n_top)
         if pairs.empty:
             raise ValueError(f"{key!r} has no edge to draw. Pass `pairs`.")
         if groupby is None:
-            found = {data.group.name: data for data in reader.groups(as_pairs(pairs), stored_groupby, pairs["group"])}
-            return [((row.gene_a, row.gene_b), found[row.group]) for row in pairs.itertuples()], None
-    named = as_pairs(pairs)
-    columns = reader.groups(named, groupby or (None if groups is None else stored_groupby), groups)
-    across = len(columns) if min(len(named), len(columns)) > 1 else None
-    return [(pair, data) for pair in named for data in columns], across
+            return _panels_in_own_groups(reader, pairs, run_groupby), None
+
+    pairs = as_pairs(pairs)
+    if groups is not None:
+        groupby = groupby or run_groupby
+    columns = reader.read(pairs, groupby or None, groups)
+    panels = [ChosenPanel(pair, values, _describe_edge(values, pair)) for pair in pairs for values in columns]
+    is_table = len(pairs) > 1 and len(columns) > 1
+    return panels, len(columns) if is_table else None
+
+
+def _best_edges(
+    record: Record, groups: Any, n_top: int, network: bool | None, gene_symbols: str | None
+) -> pd.DataFrame:
+    """Return one table of the `n_top` best edges of each group, best first: by strength on a network, else by score."""
+    group_names = record.group_names(groups)
+    gene_names = record.labels(gene_symbols)
+    if resolve_network_use(record, network).chooses_edges:
+        tables = {group: network_pairs(record, group).head(n_top) for group in group_names}
+        return name_edges(tables, gene_names, "strength", abs)
+    tables = {group: edge_table(record, group, Filters(n_top=n_top)) for group in group_names}
+    warn_of_rare_genes(record, tables)
+    return name_edges(tables, gene_names, "score", record.method.strength)
+
+
+def _panels_in_own_groups(reader: PairReader, edges: pd.DataFrame, groupby: str | None) -> list[ChosenPanel]:
+    """Return a panel for each row of a table of edges, in the cells of that row's group."""
+    values_by_group = {values.group.name: values for values in reader.read(as_pairs(edges), groupby, edges["group"])}
+    panels = []
+    for edge in edges.itertuples():
+        pair = (edge.gene_a, edge.gene_b)
+        values = values_by_group[edge.group]
+        panels.append(ChosenPanel(pair, values, _describe_edge(values, pair)))
+    return panels
+
+
+def _describe_edge(values: GroupValues, pair: GenePair) -> str:
+    """Return what the stored network says of a pair in this group, or "" if it has not tested the pair there."""
+    record = values.record
+    group = values.group.name
+    if record is None or not has_network(record):
+        return ""
+    genes = values.positions(pair)
+    if not record.tested(group, genes)[0, 1]:
+        return ""
+
+    entry = tuple(genes)
+    shape_code = record.matrix(group, "edge_shape")[entry]
+    if not shape_code:
+        return "no edge"
+    strength = record.matrix(group, STRENGTH)[entry]
+    pval_adj = record.matrix(group, "edge_pval_adj")[entry]
+    printed_pval = f"{pval_adj:.1g}" if pval_adj >= _SMALLEST_PRINTED_PVAL else f"< {_SMALLEST_PRINTED_PVAL}"
+    return f"{SHAPES[shape_code - 1]}\nstrength {strength:.2f}\nadj. p {printed_pval}"
+
+
+def _reader_for_test(test: Record, gene_symbols: str | None, settings: dict[str, Any]) -> PairReader:
+    """Return a reader of the matrix that a differential test read, with the default settings of aLDG."""
+    if not names_a_matrix(settings):
+        settings = settings | {"layer": test.params["layer"], "use_raw": test.params["use_raw"]}
+    return make_pair_reader(test.adata, None, test.symbols(gene_symbols), settings)
+
+
+def _choose_changed_pairs(test: Record, reader: PairReader, pairs: Any, groups: Any, n_top: int) -> list[ChosenPanel]:
+    """Return two panels for each pair and group of a differential test: the reference's cells, and then the case's.
+
+    By default the pairs are the clearest changes. A table with a column `group` puts each pair in that group alone.
+    """
+    group_names = test.group_names(groups)
+    gene_symbols = reader.params["gene_symbols"]
+    if pairs is None:
+        check_count("n_top", n_top)
+        changes = get.differential_edges(test.adata, group_names, key=test.key, n_top=n_top, gene_symbols=gene_symbols)
+        pairs = changes.head(n_top)
+    if isinstance(pairs, pd.DataFrame) and "group" in pairs and len(pairs):
+        wanted = [(test.one_group(row.group), (str(row.gene_a), str(row.gene_b))) for row in pairs.itertuples()]
+    else:
+        wanted = [(group, pair) for pair in as_pairs(pairs) for group in group_names]
+
+    codes, conditions = read_labels(test.adata, test.params["condition"])
+    condition_of_cell = np.array([*conditions, None])[codes]  # the code -1, for no label, picks None
+    params = reader.params | {"groupby": test.params["condition"]}
+    panels = []
+    for group, pair in wanted:
+        genes = find_genes(test.adata, pair, gene_symbols)
+        position_of_gene = dict(zip(pair, genes, strict=True))
+        for side in ("reference", "case"):
+            cells = _cells_in_condition(test, group, test.params[side], condition_of_cell)
+            selection = restore(test.adata, params, genes, [cells])
+            selected_cells, expr = next(read_groups(selection))
+            values = GroupValues(selected_cells, expr, selection, position_of_gene, record=None)
+            panels.append(ChosenPanel(pair, values, _describe_change(test, group, side, genes)))
+    return panels
+
+
+def _cells_in_condition(test: Record, group: str, condition: str, condition_of_cell: Array) -> Group:
+    """Return the cells of one of a test's groups that are in this condition, named as their panel's title is."""
+    cells = test.cells[group]
+    cells = cells[condition_of_cell[cells] == condition]
+    if len(cells) < FEWEST_CELLS:
+        raise ValueError(f"Hardly any cell of {group!r} is {condition!r} now. Run the differential test again.")
+    name = condition if test.params["groupby"] is None else f"{group}\n{condition}"
+    return Group(name, len(cells), cells, skipped=False)
+
+
+def _describe_change(test: Record, group: str, side: str, genes: Array) -> str:
+    """Return the number that a test compared for two genes on one `side`, "reference" or "case".
+
+    The case's text ends with the outcome of the test.
+    """
+    if not test.tested(group, genes)[0, 1]:
+        return "not tested"
+    entry = tuple(genes)
+    quantity = test.label
+    if test.of_network and SHAPES[test.matrix(group, "shape")[entry] - 1] == "non-monotone":
+        quantity = "higher term"
+    lines = [f"tested {quantity}", f"{test.matrix(group, side)[entry]:z.2f}"]
+    if side == "case":
+        pval_adj = test.matrix(group, "pval_adj")[entry] or 1  # 0 means that none is stored
+        if test.of_network and pval_adj <= SIGNIFICANCE_LEVEL:
+            change_code = test.matrix(group, "change")[entry]
+            lines.append(CHANGES[change_code - 1])
+        lines.append(f"adj. p {pval_adj:.1g}")
+    return "\n".join(lines)
 
 
 def _score_panel(
-    data: GroupData, pair: tuple[str, str], method: LocalMethod, others: list[str], stored_method: str, control: bool
-) -> PairPanel:
-    expr = data.pair(pair)
-    if control:
+    chosen: ChosenPanel, method: LocalMethod, other_measures: list[str], run_measure: str, *, shuffle: bool
+) -> ScoredPanel:
+    """Return a panel scored by `method` and the other measures, or with `shuffle` its control.
+
+    `run_measure` names the measure of the stored run. Of the other measures, only that one is adjusted.
+    """
+    values = chosen.group_values
+    expr = values.pair_expression(chosen.pair)
+    if shuffle:
         expr = expr.shuffled(generator(method.rng, "control"), first_gene=1)
+
     result = cell_result(expr, method)
-    scores: list[tuple[Method, Expression, float]] = [(method, expr, result.statistic)]
-    for name in others:
-        other = make_method(name, rng=method.rng)
-        own: Expression = expr if name == stored_method and other.adjustable else replace(expr, strata=None)
-        check_scoring_size(own, other, 1)
-        scores.append((other, own, float(score_matrix(own, other)[0, 1])))
-    lines = []
-    for measure, own, score in scores:
-        if not control and (measure is method or measure.name == stored_method):
-            data.check_against_stored(pair, measure.name, score)
-        number = f"{score:z.3f}" if abs(score) < 10 else f"{score:.3g}"
-        lines.append(f"{measure.label}{'' if own.strata is None else ' (adj.)'} {number}")
-    cells = f"{expr.n_cells:,} cells, shuffled" if control else f"{expr.n_cells:,} cells"
-    title = cells if data.selection.params["groupby"] is None else f"{data.group.name}\n{cells}"
-    return PairPanel(
-        pair, title, data.group, expr.values.toarray(), result, "\n".join(lines), "" if control else data.edge(pair)
+    scores = {method.name: result.statistic}
+    lines = [_describe_score(method, expr, result.statistic)]
+    for name in other_measures:
+        measure = make_method(name, rng=method.rng)
+        is_adjusted = name == run_measure and measure.adjustable
+        measured_expr = expr if is_adjusted else replace(expr, strata=None)
+        check_scoring_size(measured_expr, measure, 1)
+        score = float(score_matrix(measured_expr, measure)[0, 1])
+        scores[measure.name] = score
+        lines.append(_describe_score(measure, measured_expr, score))
+    if not shuffle:
+        _warn_if_unlike_stored(values, chosen.pair, scores[run_measure])
+
+    title = f"{expr.n_cells:,} cells"
+    if shuffle:
+        title += ", shuffled"
+    if values.selection.params["groupby"] is not None:
+        title = f"{values.group.name}\n{title}"
+    return ScoredPanel(
+        pair=chosen.pair,
+        group=values.group,
+        values=expr.values.toarray(),
+        result=result,
+        title=title,
+        scores="\n".join(lines),
+        note="" if shuffle else chosen.note,
     )
+
+
+def _describe_score(measure: Method, expr: Expression, score: float) -> str:
+    """Return a line such as "aLDG (adj.) 0.123". It says "adj." if the score was computed inside strata."""
+    name = measure.label if expr.strata is None else f"{measure.label} (adj.)"
+    number = f"{score:z.3f}" if abs(score) < 10 else f"{score:.3g}"
+    return f"{name} {number}"
+
+
+def _warn_if_unlike_stored(values: GroupValues, pair: GenePair, score: float) -> None:
+    """Warn if the stored run has another score for the pair in this group than the one just computed."""
+    record = values.record
+    if record is None:
+        return
+    stored_score = record.block(values.group.name, values.positions(pair))[0, 1]  # NaN, and no warning, if none
+    if abs(stored_score - score) > _SCORE_TOLERANCE * max(abs(score), 1):
+        gene_a, gene_b = pair
+        warn(
+            f"{gene_a}-{gene_b} scores {score:.3f} in the cells drawn but {stored_score:.3f} in {record.key!r}: the "
+            "cells or values have changed. Run `sc_aldg.tl.coexpression` again."
+        )
+
+
+def _make_grid(scored_panels: list[ScoredPanel], ncols: int, *, has_colour_bar: bool, ax: Axes | None) -> Panels:
+    """Return empty panels, each with room on its right for the widest of the printed texts."""
+    side = panel_side()
+    font_size = font_points("medium") / POINTS_PER_INCH
+    texts = [f"{scored.scores}\n{scored.note}".strip() for scored in scored_panels]
+    return make_panels(
+        len(scored_panels),
+        width=side + widest_text(texts, "small") + 4.5 * font_size,  # with the y axis
+        height=side + 9 * font_size,  # with the title and the x axis
+        ncols=ncols,
+        extra_width=1 if has_colour_bar else 0,
+        ax=ax,
+    )
+
+
+def _label_panel(ax: Axes, scored: ScoredPanel, all_panels: list[ScoredPanel]) -> None:
+    """Write a panel's genes and title, and to its right the scores at the top and the note at the bottom."""
+    all_genes = {gene for panel in all_panels for gene in panel.pair}
+    all_groups = [panel.group.name for panel in all_panels]
+    gene_a, gene_b = scored.pair
+    ax.set_xlabel(as_label(gene_a, 18, among=all_genes))
+    ax.set_ylabel(as_label(gene_b, 18, among=all_genes))
+    ax.set_title(wrap_label(scored.title, panel_side(), among=all_groups), fontsize="medium")
+
+    style: dict[str, Any] = {"transform": ax.transAxes, "fontsize": "small", "linespacing": 1.4}
+    ax.text(1.04, 1, scored.scores, va="top", **style)
+    if scored.note:
+        ax.text(1.04, 0, scored.note, va="bottom", **style)

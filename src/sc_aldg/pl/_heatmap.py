@@ -1,22 +1,35 @@
-from collections.abc import Iterable
+"""`pl.heatmap`: each group's strengths or scores as a genes x genes matrix."""
+
+from collections.abc import Collection, Iterable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, Rectangle
 
 from .._anndata.store.reader import Record, read
 from .._messages import check_count
+from .._modules.module import module_name
 from .._typing import Array, Labels
-from ._colours import FAINT, GREY
-from ._figure import Drawn, Panels, Save
-from ._gene_choice import cluster_order, gene_sets, genes_to_draw, share_out, strongest_genes
-from ._matrices import MatrixLayout, Scale, mark_modules, mark_unscored
-from ._stored import foreign_modules, module_numbers, signed_strengths, uses_network, with_edges
-from ._text import FOREIGN
+from ._colours import GREY, LIGHT_GREY, module_colours
+from ._figure import Drawn, Panels, Save, legend_marker, make_panels
+from ._gene_choice import (
+    cluster_order,
+    genes_scored_in_any,
+    named_genes,
+    rank_genes,
+    share_among_modules,
+    strongest_rows,
+)
+from ._matrices import MatrixLayout, fit_colour_scale, has_blanks
+from ._stored import foreign_modules, groups_with_edges, module_numbers, resolve_network_use, signed_strengths
+from ._text import FOREIGN_MARK
 
 _DEFAULT_GENES = 50
+_FIRST_GENES_PER_MODULE = 5  # every module gets so many before any gets more
+_LARGE_MATRIX = 5  # inches; a row holds at most three panels that are larger
 
 
 def heatmap(
@@ -37,7 +50,7 @@ def heatmap(
     show: bool | None = None,
     save: Save = None,
 ) -> Drawn:
-    """Each group's network, with one gene order and one colour scale. Pairs not scored are grey.
+    """Draw each group's network as a matrix, with one gene order and one colour scale. Pairs not scored are grey.
 
     Parameters
     ----------
@@ -53,7 +66,8 @@ def heatmap(
         What to draw: ``"strength"``, which is negative for a falling edge and 0 for no edge, or the ``"score"``. By
         default the strength if the plot chooses from the network.
     genes
-        By default the 50 best connected, shared among the modules; on scores, all. Up to 60 are named.
+        The genes to draw. By default the 50 best connected, shared among the modules, or without a network all that
+        were scored. Their names are shown if there are at most 60.
     n_genes
         Keep only this many of the best connected.
     cluster
@@ -84,51 +98,117 @@ def heatmap(
     >>> figure = sc_aldg.pl.heatmap(adata, n_genes=20, show=False)
     """
     record = read(adata, key)
-    chooses, by_strength = uses_network(record, network, value)
+    use = resolve_network_use(record, network, value)
     if n_genes is not None:
         check_count("n_genes", n_genes, 2)
-    if chooses and genes is None:
-        names = with_edges(record, groups)
-        chosen = share_out([gene_sets(record, name) for name in names], n_genes or _DEFAULT_GENES)
-        chosen = chosen if cluster else np.sort(chosen)
+
+    # Choose the groups and the genes
+    if use.chooses_edges and genes is None:
+        group_names = groups_with_edges(record, groups)
+        ranked = [rank_genes(record, group) for group in group_names]
+        drawn_genes = share_among_modules(ranked, n_genes or _DEFAULT_GENES, _FIRST_GENES_PER_MODULE)
+        if not cluster:
+            drawn_genes = np.sort(drawn_genes)
     else:
         if genes is None:
             record.require_all_scores("Choosing genes by their scores")
-        names = record.group_names(groups)
-        chosen = genes_to_draw([(record, name) for name in names], genes, gene_symbols)
-        chosen = chosen[
-            _order([_values(record, name, chosen, by_strength) for name in names], record, n_genes, cluster)
-        ]
-    matrices = [_values(record, name, chosen, by_strength) for name in names]
-    numbers = [module_numbers(record, name) if chooses else None for name in names]
+        group_names = record.group_names(groups)
+        if genes is None:
+            candidates = genes_scored_in_any([(record, group) for group in group_names])
+        else:
+            candidates = named_genes(record, genes, gene_symbols)
+        drawn_genes = _choose_by_values(record, group_names, candidates, use.draws_strength, n_genes, cluster)
 
-    layout = MatrixLayout(record.labels(gene_symbols)[chosen])
-    blank = FAINT if record.params.get("informative") else GREY
-    scale = Scale.of(matrices, by_strength or record.method.signed, cmap, vmax, blank)
-    marked = any(number is not None for number in numbers)
-    size = layout.panel[0] + (0.5 if marked else 0), layout.panel[1]
-    panels = Panels.grid(len(names), min(ncols, 3) if layout.side > 5 else ncols, size, (1.1, 0), ax)
-    for each, name, matrix, number in zip(panels.axes, names, matrices, numbers, strict=True):
-        title = f"{name}\n{record.groups.at[name, 'n_used']:,} cells"
-        image = layout.draw(each, matrix, scale, title, panels.borrowed, names)
-        if number is not None:
-            mark_modules(each, number[chosen], foreign_modules(record, name))
-    panels.colour_bar(
-        image, "strength (negative if falling)" if by_strength else record.method.label, extend=scale.extend
-    )
-    note = Line2D([], [], ls="", label=f"{FOREIGN} like another group's RNA")
-    is_foreign = any(text.get_text().endswith(FOREIGN) for each in panels.axes for text in each.texts)
-    mark_unscored(panels, matrices, colour=blank, others=[note] * is_foreign)
+    # Read the numbers
+    matrices = [_read_matrix(record, group, drawn_genes, use.draws_strength) for group in group_names]
+    modules_by_group = {}
+    if use.chooses_edges:
+        modules_by_group = _modules_of_genes(record, group_names, drawn_genes)
+    # Where each group has genes of its own, much of every panel is blank
+    blank_colour = LIGHT_GREY if record.params.get("informative") else GREY
+    signed = use.draws_strength or record.method.signed
+    scale = fit_colour_scale(matrices, signed=signed, blank_colour=blank_colour, cmap=cmap, vmax=vmax)
+
+    # Draw
+    layout = MatrixLayout(record.labels(gene_symbols)[drawn_genes])
+    width = layout.width
+    if modules_by_group:
+        width += 0.5  # for the bars and names of the modules
+    if layout.side > _LARGE_MATRIX:
+        ncols = min(ncols, 3)
+    panels = make_panels(len(group_names), width=width, height=layout.height, ncols=ncols, extra_width=1.1, ax=ax)
+    for panel, group, matrix in zip(panels.axes, group_names, matrices, strict=True):
+        title = f"{group}\n{record.groups.at[group, 'n_used']:,} cells"
+        image = layout.draw(panel, matrix, scale, title, among=group_names, in_user_axes=panels.in_user_axes)
+        if group in modules_by_group:
+            _draw_module_bars(panel, modules_by_group[group], foreign_modules(record, group))
+    bar_label = "strength (negative if falling)" if use.draws_strength else record.method.label
+    panels.add_colour_bar(image, bar_label, extend=scale.extend)
+    _add_legend(panels, matrices, blank_colour)
     return panels.finish(show, save, "heatmap")
 
 
-def _values(record: Record, group: str, genes: Array, by_strength: bool) -> Array:
-    if not by_strength:
+def _read_matrix(record: Record, group: str, genes: Array, draws_strength: bool) -> Array:
+    """Return a group's signed strengths or scores as genes x genes, with NaN for the pairs that the run left out."""
+    if not draws_strength:
         return record.block(group, genes)
-    return np.where(record.tested(group, genes), signed_strengths(record, group)[genes][:, genes].toarray(), np.nan)
+    strengths = signed_strengths(record, group)[genes][:, genes].toarray()
+    return np.where(record.tested(group, genes), strengths, np.nan)
 
 
-def _order(matrices: list[Array], record: Record, n_genes: int | None, cluster: bool) -> Array:
-    mean = np.nan_to_num(record.method.strength(np.array(matrices))).mean(axis=0)
-    order = np.arange(len(mean)) if n_genes is None else strongest_genes(mean, n_genes)
-    return order[cluster_order(mean[np.ix_(order, order)])] if cluster else order
+def _choose_by_values(
+    record: Record, groups: list[str], genes: Array, draws_strength: bool, n_genes: int | None, cluster: bool
+) -> Array:
+    """Return the `n_genes` best connected of `genes` (None for all), judged and clustered by their mean over groups."""
+    matrices = np.array([_read_matrix(record, group, genes, draws_strength) for group in groups])
+    mean_matrix = np.nan_to_num(record.method.strength(matrices)).mean(axis=0)
+    rows = np.arange(len(genes)) if n_genes is None else strongest_rows(mean_matrix, n_genes)
+    if cluster:
+        rows = rows[cluster_order(mean_matrix[np.ix_(rows, rows)])]
+    return genes[rows]
+
+
+def _modules_of_genes(record: Record, groups: list[str], genes: Array) -> dict[str, Array]:
+    """Return the module numbers of `genes` in each of the groups on which `tl.modules` has run."""
+    modules_by_group = {}
+    for group in groups:
+        module_of_gene = module_numbers(record, group)
+        if module_of_gene is not None:
+            modules_by_group[group] = module_of_gene[genes]
+    return modules_by_group
+
+
+def _draw_module_bars(ax: Axes, module_of_row: Array, foreign: Collection[str]) -> None:
+    """Draw a coloured bar to the right of each stretch of rows of one module, and name the longer stretches.
+
+    `foreign` names the modules that look like another group's RNA.
+    """
+    n_rows = len(module_of_row)
+    colours = module_colours(module_name(number) for number in np.unique(module_of_row))
+    # In the units of the image, where entry i reaches from i - 0.5 to i + 0.5
+    bar_width = 0.025 * n_rows + 0.1
+    bar_left = n_rows - 0.5 + 0.3 * bar_width
+    fewest_named_rows = max(n_rows / 25, 1)
+
+    boundaries = np.flatnonzero(np.diff(module_of_row, prepend=-1, append=-1))
+    for start, stop in pairwise(boundaries):
+        if module_of_row[start] == 0:
+            continue
+        module = module_name(module_of_row[start])
+        bar_height = float(stop - start)
+        bar = Rectangle((bar_left, start - 0.5), bar_width, bar_height, color=colours[module], lw=0, clip_on=False)
+        ax.add_patch(bar)
+        if bar_height >= fewest_named_rows:
+            label = module + FOREIGN_MARK if module in foreign else module
+            ax.text(bar_left + 1.4 * bar_width, (start + stop - 1) / 2, label, va="center", fontsize="x-small")
+
+
+def _add_legend(panels: Panels, matrices: list[Array], blank_colour: str) -> None:
+    """Explain the mark of a foreign module and the colour of blank entries, where the panels have them."""
+    handles: list[Any] = []
+    module_labels = [text.get_text() for panel in panels.axes for text in panel.texts]
+    if any(label.endswith(FOREIGN_MARK) for label in module_labels):
+        handles.append(legend_marker(f"{FOREIGN_MARK} like another group's RNA", marker="none"))
+    if has_blanks(matrices):
+        handles.append(Patch(color=blank_colour, label="not scored"))
+    panels.add_legend(handles)

@@ -1,92 +1,115 @@
 """Draw genes x genes matrices, for the heatmap and the difference plot."""
 
 from collections.abc import Collection
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
-from matplotlib.patches import Patch, Rectangle
+from matplotlib.colors import Colormap, Normalize
+from matplotlib.image import AxesImage
 
-from .._modules.module import module_name
 from .._typing import Array
-from ._colours import GREY, module_colours
-from ._figure import Panels, panel_inches
-from ._text import FOREIGN, inches, literal, points, wrapped
+from ._figure import panel_side
+from ._text import POINTS_PER_INCH, as_label, font_points, widest_text, wrap_label
 
-MOST_LABELS = 60
+_MOST_NAMED_GENES = 60
+_MOST_GENES_IN_LARGER_FONT = 20
+_MOST_UNSMOOTHED_GENES = 200  # with more, an entry is about a pixel wide, and unsmoothed rows would drop out
+_SMALLEST_FONT = 3  # points
 
-_EXACT_LIMITS = 5000  # with more entries than this, the few largest would wash out the rest
+# In a plot of many entries the few largest would wash out the rest, so its colours end at a quantile
+_MOST_UNCLIPPED_ENTRIES = 5000
+_CLIPPING_QUANTILE = 0.998
 
 
-class Scale(NamedTuple):
-    cmap: Any
+class ColourScale(NamedTuple):
+    """The colours that several matrices share."""
+
+    cmap: Colormap
     norm: Normalize
-    extend: str
+    extend: str  # the ends of the colour bar beyond which there may be entries, as matplotlib names them
 
-    @classmethod
-    def of(cls, matrices: list[Array], signed: bool, cmap: Any, vmax: float | None, bad: str = GREY) -> "Scale":
-        sizes = np.abs(np.concatenate([matrix[np.isfinite(matrix)] for matrix in matrices]))
-        largest = float(sizes.max(initial=0))
-        if vmax is None:
-            vmax = float(np.quantile(sizes, 0.998)) if len(sizes) > _EXACT_LIMITS else largest
-            vmax = vmax or largest or 1.0
-        colours = mpl.colormaps.get_cmap(cmap or ("RdBu_r" if signed else "viridis")).with_extremes(bad=bad)
-        clipped = "both" if signed else "max"
-        return cls(colours, Normalize(-vmax if signed else 0, vmax), clipped if largest > vmax else "neither")
+
+def fit_colour_scale(
+    matrices: list[Array], *, signed: bool, blank_colour: str, cmap: Any = None, vmax: float | None = None
+) -> ColourScale:
+    """Return one colour scale for the matrices: centred on 0 if `signed`, else from 0. NaN gets `blank_colour`."""
+    magnitudes = np.abs(np.concatenate([matrix[np.isfinite(matrix)] for matrix in matrices]))
+    largest = float(magnitudes.max(initial=0))
+    if vmax is None:
+        vmax = largest
+        if len(magnitudes) > _MOST_UNCLIPPED_ENTRIES:
+            vmax = float(np.quantile(magnitudes, _CLIPPING_QUANTILE))
+        vmax = vmax or largest or 1.0  # a scale cannot end at 0
+
+    if signed:
+        default_cmap = "RdBu_r"
+        norm = Normalize(-vmax, vmax)
+        clipped_ends = "both"
+    else:
+        default_cmap = "viridis"
+        norm = Normalize(0, vmax)
+        clipped_ends = "max"
+    colours = mpl.colormaps.get_cmap(cmap or default_cmap).with_extremes(bad=blank_colour)
+    return ColourScale(colours, norm, extend=clipped_ends if largest > vmax else "neither")
+
+
+def has_blanks(matrices: list[Array]) -> bool:
+    """Return whether any of the matrices has a NaN, whose colour the legend must then explain."""
+    return any(np.isnan(matrix).any() for matrix in matrices)
 
 
 class MatrixLayout:
-    """Sizes that leave room for every gene's name, where there are few enough to name."""
+    """The size and the tick labels of the panels of one set of genes.
 
-    def __init__(self, names: Array) -> None:
-        self.count = len(names)
-        self.names = [literal(name, among=names) for name in names] if self.count <= MOST_LABELS else []
-        self.font = points("small" if self.count <= 20 else "x-small")
-        self.side = max(panel_inches() * (1 if self.names else 1.3), 1.3 * self.font * len(self.names) / 72)
-        margin = max((inches(name, self.font) for name in self.names), default=0) + 0.25 + points("medium") / 45
-        self.panel = self.side + margin, self.side + margin + 6 * points("medium") / 72
+    `side` is that of the matrix itself, and `width` and `height` include its labels and title. All are in inches, and
+    leave room for every gene's name if there are few enough to name.
+    """
 
-    def draw(self, ax: Axes, matrix: Array, scale: Scale, title: str, borrowed: bool, groups: Collection[str]) -> Any:
-        values = np.ma.masked_invalid(matrix)
-        image = ax.imshow(
-            values, scale.cmap, scale.norm, interpolation="nearest" if self.count <= 200 else "antialiased"
-        )
-        side, font = self.side, self.font
-        if borrowed:
-            side = min(ax.get_window_extent().size) / ax.figure.dpi * 0.8
-            font = min(font, 72 * side / self.count / 1.25)
-        names = self.names if font >= 3 else []
-        ax.set_xticks(range(len(names)), names, rotation=90, fontsize=font)
-        ax.set_yticks(range(len(names)), names, fontsize=font)
+    def __init__(self, gene_names: Array) -> None:
+        """Work out the layout for these genes, in the order in which they are drawn."""
+        self.n_genes = len(gene_names)
+        self.font_size = font_points("small" if self.n_genes <= _MOST_GENES_IN_LARGER_FONT else "x-small")
+        if self.n_genes <= _MOST_NAMED_GENES:
+            self.tick_labels = [as_label(name, among=gene_names) for name in gene_names]
+            height_of_names = 1.3 * self.font_size * self.n_genes / POINTS_PER_INCH
+            self.side = max(panel_side(), height_of_names)
+        else:
+            self.tick_labels = []
+            self.side = panel_side() * 1.3
+
+        axis_label_height = font_points("medium") / 45  # 1.6 times the font's size, in inches
+        margin = widest_text(self.tick_labels, self.font_size) + 0.25 + axis_label_height
+        title_height = 6 * font_points("medium") / POINTS_PER_INCH
+        self.width = self.side + margin
+        self.height = self.side + margin + title_height
+
+    def draw(
+        self, ax: Axes, matrix: Array, scale: ColourScale, title: str, *, among: Collection[str], in_user_axes: bool
+    ) -> AxesImage:
+        """Draw one matrix with its labels, and return its image.
+
+        `among` holds the names from which a shortened title must still differ. In the user's own axes, the genes'
+        names shrink to fit, and are left out if they would be too small to read.
+        """
+        interpolation = "nearest" if self.n_genes <= _MOST_UNSMOOTHED_GENES else "antialiased"
+        image = ax.imshow(np.ma.masked_invalid(matrix), scale.cmap, scale.norm, interpolation=interpolation)
+
+        side = self.side
+        font_size = self.font_size
+        if in_user_axes:
+            side = min(ax.get_window_extent().size) / ax.figure.dpi * 0.8  # the colour bar takes the rest
+            row_height = POINTS_PER_INCH * side / self.n_genes
+            font_size = min(font_size, row_height / 1.25)
+        tick_labels = self.tick_labels if font_size >= _SMALLEST_FONT else []
+        ax.set_xticks(range(len(tick_labels)), tick_labels, rotation=90, fontsize=font_size)
+        ax.set_yticks(range(len(tick_labels)), tick_labels, fontsize=font_size)
         ax.tick_params(length=0)
         ax.grid(False)
-        label = "gene" if names else f"{self.count} genes"
-        ax.set_xlabel(label, fontsize="small")
-        ax.set_ylabel(label, fontsize="small")
-        ax.set_title(wrapped(title, side, groups), fontsize="medium")
+
+        axis_label = "gene" if tick_labels else f"{self.n_genes} genes"
+        ax.set_xlabel(axis_label, fontsize="small")
+        ax.set_ylabel(axis_label, fontsize="small")
+        ax.set_title(wrap_label(title, side, among), fontsize="medium")
         return image
-
-
-def mark_modules(ax: Axes, number: Array, foreign: Collection[str]) -> None:
-    """A bar beside the rows, in the modules' colours, and a name for each longer run."""
-    colours = module_colours([module_name(each) for each in set(number.tolist())])
-    width = 0.025 * len(number) + 0.1
-    for begin, end in pairwise(np.flatnonzero(np.diff(number, prepend=-1, append=-1))):
-        if number[begin]:
-            name = module_name(number[begin])
-            corner = len(number) - 0.5 + 0.3 * width, begin - 0.5
-            ax.add_patch(Rectangle(corner, width, float(end - begin), color=colours[name], lw=0, clip_on=False))
-            if end - begin >= max(len(number) / 25, 1):
-                label = name + FOREIGN * (name in foreign)
-                ax.text(corner[0] + 1.4 * width, (begin + end - 1) / 2, label, va="center", fontsize="x-small")
-
-
-def mark_unscored(
-    panels: Panels, matrices: list[Array], label: str = "not scored", colour: str = GREY, others: Collection[Any] = ()
-) -> None:
-    """In one legend with the `others`."""
-    if handles := [*others, *[Patch(color=colour, label=label)] * any(np.isnan(each).any() for each in matrices)]:
-        panels.legend(handles)

@@ -1,5 +1,12 @@
-from collections.abc import Mapping
-from typing import Any
+"""The plots of modules.
+
+`pl.modules` and `pl.differential_modules` are dot plots with a row for each module, and share the code at the end of
+this file. `pl.module_samples` shows the samples behind the tests of one module.
+"""
+
+import math
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,207 +18,38 @@ from matplotlib.lines import Line2D
 
 from .. import get
 from .._anndata.store.modules import is_projected, read_modules, stored_modules, titles
+from .._anndata.store.reader import Record
 from .._messages import listing, not_found
-from .._typing import Label, Labels
-from ._colours import BLUE, FAINT, GREY, category_colours
-from ._figure import Drawn, Panels, Save, panel_inches
-from ._text import FOREIGN, inches, literal, points, wrapped
+from .._typing import Array, Label, Labels
+from ._colours import BLUE, GREY, LIGHT_GREY, category_colours
+from ._figure import SIGNIFICANCE_LEVEL, Drawn, Panels, Save, legend_marker, make_panels, panel_side
+from ._text import FOREIGN_MARK, POINTS_PER_INCH, as_label, font_points, widest_text, wrap_label
+
+_HUBS_PER_LABEL = 3
+_MOST_ROWS_PER_PANEL = 50
+_FEWEST_ROWS_OF_HEIGHT = 7  # a lower panel has no room for its colour bar
+_SMALLEST_COLOUR_LIMIT = 0.01  # so that values near 0 never get strong colours
+_SMALL_DOT_SHARE = 0.15  # the area of a dot that is not significant, as a share of the others'
+
+# The widths of a dot's rim, in points
+_THIN_RIM = 0.3
+_THICK_RIM = 1.5  # in the group where the module was found
+
+_MEASURE_LABELS = {"activity": "activity (log2)", "cohesion": "cohesion"}
+_JITTER_WIDTH = 0.3  # where the two conditions are 1 apart
+_GOLDEN_RATIO = 0.618  # the fractional parts of its multiples spread evenly between 0 and 1
 
 
-def differential_modules(
-    adata: AnnData,
-    groups: Labels | None = None,
-    *,
-    key: str = "aldg",
-    gene_symbols: str | None = None,
-    cmap: Any = "RdBu_r",
-    ncols: int = 2,
-    ax: Axes | None = None,
-    show: bool | None = None,
-    save: Save = None,
-) -> Drawn:
-    """How each module's activity and cohesion change, as two dot plots.
+class DotTable(NamedTuple):
+    """The dots of one measure.
 
-    Parameters
-    ----------
-    adata
-        Holds the results of :func:`sc_aldg.tl.differential_modules`.
-    groups
-        Only the tests in these groups.
-    key, gene_symbols, cmap, ncols, ax, show, save
-        As in :func:`modules`.
-
-    Returns
-    -------
-    None if shown; otherwise the Axes of a single panel, or the Figure.
-
-    Examples
-    --------
-    >>> import sc_aldg
-    >>> adata = sc_aldg.datasets.planted_modules(600, n_cell_types=1, mean_count=10)
-    >>> sc_aldg.tl.coexpression(adata)
-    >>> sc_aldg.tl.modules(adata)
-    >>> sc_aldg.tl.differential_modules(adata, "condition", reference="ctrl", sample_key="donor")
-    >>> figure = sc_aldg.pl.differential_modules(adata, show=False)
+    `dots` has a row for each dot, with the `label` of its row in the plot, the name of its `column`, the `value` that
+    colours it, its `pval_adj`, and `is_home`: whether the column is the group in which the module was found.
     """
-    record, tests = read_modules(adata, key), get.differential_modules(adata, groups, key=key)
-    if tests.empty:
-        raise ValueError(f"No module was tested in {groups!r}. `get.differential_modules` lists those that were.")
-    tests = tests.astype({"group": str, "module": str, "case": str, "measure": str}).sort_values(["group", "case"])
-    tests = tests.assign(ringed=False, value=tests["difference"], column=tests["case"])
-    labels = row_labels(adata, key, gene_symbols)
-    if is_projected(record):  # these are tested in every group
-        labels = labels[["title", "label"]].rename(columns={"title": "module"})
-        tests["column"] = tests["group"] + (", " + tests["case"] if tests["case"].nunique() > 1 else "")
-    tables = {str(measure): each for measure, each in labels.merge(tests).groupby("measure")}
-    scales = {
-        measure: ScalarMappable(CenteredNorm(halfrange=max(each["value"].abs().max(), 0.01)), cmap)
-        for measure, each in tables.items()
-    }
-    panels, axes = draw_dots(tables, scales, ncols, ax)
-    params = record.uns["differential_modules"]["params"]
-    reference = params.get("reference")
-    against = f"per unit of {literal(params['condition'])}" if reference is None else f"from {literal(reference)}"
-    for measure, scale in scales.items():
-        what = "log2 fold change" if measure == "activity" else "change"
-        for each in axes[measure]:
-            panels.colour_bar(scale, f"{what} {against}", [each])
-    return panels.finish(show, save, "differential_modules")
 
-
-_LEVEL, _HUBS, _ROWS = 0.05, 3, 50
-
-
-def row_labels(adata: AnnData, key: str, gene_symbols: str | None) -> pd.DataFrame:
-    """Each module's `group`, `module`, `title`, and the `label` that names its hubs."""
-    record = read_modules(adata, key)
-    modules, names = stored_modules(record), record.labels(gene_symbols)
-    rows, every = [], titles(record, modules)
-    for module, title in zip(modules, every, strict=True):
-        hubs = ", ".join(literal(name, 14) for name in names[module.genes[:_HUBS]])
-        label = f"{literal(title, 28, every)}{FOREIGN * bool(module.foreign_to)}: {hubs}"
-        rows.append((module.group, module.name, title, label))
-    if not rows:
-        raise ValueError(f"{key!r} has no module to draw. It may take more cells, or `sc_aldg.pp.informative_genes`.")
-    return pd.DataFrame(rows, columns=["group", "module", "title", "label"])
-
-
-def draw_dots(
-    tables: Mapping[str, pd.DataFrame], scales: Mapping[str, ScalarMappable], ncols: int, ax: Axes | None
-) -> tuple[Panels, dict[str, list[Axes]]]:
-    """Each table has `label`, `column`, `value`, `pval_adj` and `ringed`. A long one goes on in further panels."""
-    everything = pd.concat(tables.values())
-    rows, columns = (list(everything[name].unique()) for name in ("label", "column"))
-    pages = np.array_split(np.array(rows, object), 1 if ax is not None else -(-len(rows) // _ROWS))
-    step = 1.6 * points("small") / 72
-    names = [literal(name, 30, columns) for name in columns]
-    margin, foot = (max(inches(text, "small") for text in texts) for texts in (rows, names))
-    width = max(step * (len(columns) + 1), 0.9)
-    size = margin / len(tables) + width + 1.1, step * max(len(pages[0]), 7) + foot + 0.7
-    panels = Panels.grid(len(pages) * len(tables), ncols * len(tables), size, ax=ax)
-    full = (0.85 * 72 * step) ** 2
-    by_table: dict[str, list[Axes]] = {title: [] for title in tables}
-    for each, (page, title) in zip(panels.axes, ((page, title) for page in pages for title in tables), strict=True):
-        table = tables[title][tables[title]["label"].isin(page)].dropna(subset="value")
-        x, y = pd.Index(columns).get_indexer(table["column"]), pd.Index(page).get_indexer(table["label"])
-        passes = (table["pval_adj"] <= _LEVEL).to_numpy()
-        each.scatter(x[~passes], y[~passes], 0.15 * full, GREY, lw=0)
-        colours, rims = scales[title].to_rgba(table["value"].to_numpy()), np.where(table["ringed"], 1.5, 0.3)
-        if passes.any():
-            each.scatter(x[passes], y[passes], full, colours[passes], linewidths=rims[passes], edgecolors="black")
-        each.set_xticks(range(len(columns)), names, rotation=90)
-        each.set_yticks(range(len(page)), page)
-        each.set(xlim=(-0.7, len(columns) - 0.3), ylim=(len(pages[0]) - 0.3, -0.7), axisbelow=True)
-        each.grid(color=FAINT, lw=0.5)
-        each.tick_params(labelsize="small", length=0, labelleft=title == next(iter(tables)))
-        each.set_title(wrapped(title, width + 0.5), fontsize="medium")
-        by_table[title].append(each)
-    marks = [
-        _mark(f"adj. p \N{LESS-THAN OR EQUAL TO} {_LEVEL}", ms=full**0.5, mfc="white", mec="black", mew=0.3),
-        _mark(f"adj. p > {_LEVEL}", ms=(0.15 * full) ** 0.5, color=GREY, mew=0),
-    ]
-    if everything["ringed"].any():
-        marks.append(_mark("where it was found", ms=full**0.5, mfc="white", mec="black", mew=1.5))
-    if any(FOREIGN in row for row in rows):
-        marks.append(_mark(f"{FOREIGN} another group's RNA?", ms=0))
-    panels.legend(marks)
-    return panels, by_table
-
-
-def _mark(label: str, **style: Any) -> Line2D:
-    return Line2D([], [], marker="o", ls="", label=label, **style)
-
-
-_AXIS_LABELS = {"activity": "activity (log2)", "cohesion": "cohesion"}
-
-_GOLDEN = 0.618  # its multiples spread evenly
-
-
-def module_samples(
-    adata: AnnData,
-    module: str,
-    group: Label | None = None,
-    *,
-    key: str = "aldg",
-    ncols: int = 4,
-    ax: Axes | None = None,
-    show: bool | None = None,
-    save: Save = None,
-) -> Drawn:
-    """One module's activity and cohesion in each sample, with pairs joined. Larger dots have more cells.
-
-    Parameters
-    ----------
-    adata
-        Holds the results of :func:`sc_aldg.tl.differential_modules`.
-    module, group
-        As :func:`sc_aldg.get.differential_modules` names them. The group is needed if the name is in several.
-    key, ncols, ax, show, save
-        As in :func:`modules`. Each case has its own panels, because its means are matched to the reference's.
-
-    Returns
-    -------
-    None if shown; otherwise the Axes of a single panel, or the Figure.
-
-    Examples
-    --------
-    >>> import sc_aldg
-    >>> adata = sc_aldg.datasets.planted_modules(600, n_cell_types=1, mean_count=10)
-    >>> sc_aldg.tl.coexpression(adata)
-    >>> sc_aldg.tl.modules(adata)
-    >>> sc_aldg.tl.differential_modules(adata, "condition", reference="ctrl", sample_key="donor")
-    >>> figure = sc_aldg.pl.module_samples(adata, "M1", show=False)
-    """
-    tests = get.differential_modules(adata, group, key=key)
-    if module not in set(tests["module"]):
-        raise KeyError(not_found("tested module", module, sorted(set(tests["module"]))))
-    tests = tests[tests["module"] == module].sort_values(["case", "measure"])
-    if tests["group"].nunique() > 1:
-        raise ValueError(f"{module!r} was tested in {listing(sorted(set(tests['group'])))}. Name one as `group`.")
-    stored = read_modules(adata, key).uns["differential_modules"]
-    condition, reference = stored["params"]["condition"], stored["params"].get("reference")
-    side = panel_inches()
-    panels = Panels.grid(len(tests), ncols, (side + 0.8, side + 1.2), ax=ax)
-    for each, test in zip(panels.axes, tests.itertuples(), strict=True):
-        samples = stored["samples"]
-        samples = samples[
-            (samples["group"] == test.group) & (samples["module"] == module) & (samples["case"] == test.case)
-        ]
-        x, y, colours = samples["level"].to_numpy(), samples[test.measure].to_numpy(), [BLUE]
-        if reference is not None:
-            names = [reference, test.case]
-            palette = category_colours(adata, condition, names) if condition in adata.obs else {}
-            colours = [palette.get(names[int(level)], BLUE) for level in x]
-            x = x + 0.3 * ((samples.groupby("level")["pair"].rank(method="first").to_numpy() * _GOLDEN) % 1 - 0.5)
-            each.set_xticks([0, 1], [wrapped(name, side / 2, names) for name in names])
-            each.set_xlim(-0.5, 1.5)
-        for pair in np.unique(samples["pair"][samples["pair"] >= 0]):
-            each.plot(x[samples["pair"] == pair], y[samples["pair"] == pair], color=GREY, lw=1, zorder=1)
-        each.scatter(x, y, 10 + 40 * np.sqrt(samples["n_cells"] / samples["n_cells"].max()), colours, lw=0, zorder=2)
-        each.set(xlabel=literal(condition), ylabel=_AXIS_LABELS[test.measure])
-        each.tick_params(labelsize="small")
-        each.set_title(wrapped(f"{module} in {test.group}\nadj. p = {test.pval_adj:.2g}", side), fontsize="medium")
-    return panels.finish(show, save, "module_samples")
+    title: str
+    dots: pd.DataFrame
+    scale: ScalarMappable
 
 
 def modules(
@@ -227,7 +65,7 @@ def modules(
     show: bool | None = None,
     save: Save = None,
 ) -> Drawn:
-    """Where each module holds: a dot plot of modules, named by their hubs, against all groups.
+    """Show where each module holds, in a dot plot of modules, named by their hubs, against all groups.
 
     Parameters
     ----------
@@ -252,15 +90,266 @@ def modules(
     >>> sc_aldg.tl.modules(adata)
     >>> ax = sc_aldg.pl.modules(adata, show=False)
     """
-    table = row_labels(adata, key, gene_symbols).merge(get.module_preservation(adata, groups, key=key))
+    record = read_modules(adata, key)
+    table = _module_labels(record, gene_symbols).merge(get.module_preservation(adata, groups, key=key))
     if table.empty:
         raise ValueError(f"No module was found in {groups!r}. `get.module_summary` lists those that there are.")
     if "cohesion" not in table or table["cohesion"].isna().all():
         raise ValueError(f"The modules of {key!r} have no cohesion. Run `sc_aldg.tl.modules` again, on a network.")
-    is_home = (table["group"] == table["in_group"]) & (not is_projected(read_modules(adata, key)))
-    table = table.assign(column=table["in_group"], value=table["cohesion"], ringed=is_home)
-    top = vmax or max(table["value"].quantile(0.98, "higher"), 0.01)
-    scale = ScalarMappable(Normalize(0, top), cmap)
-    panels, _ = draw_dots({"": table}, {"": scale}, ncols, ax)
-    panels.colour_bar(scale, "cohesion", extend="max" if table["value"].max() > top else "neither")
+
+    # Projected modules were found in other cells, whatever their group was called there
+    is_home = False if is_projected(record) else table["group"] == table["in_group"]
+    dots = table.assign(column=table["in_group"], value=table["cohesion"], is_home=is_home)
+    # By default the colours end below the few largest values, which would wash out the rest
+    vmax = vmax or max(dots["value"].quantile(0.98, "higher"), _SMALLEST_COLOUR_LIMIT)
+    scale = ScalarMappable(Normalize(0, vmax), cmap)
+
+    panels = _draw_dot_plot([DotTable("", dots, scale)], ncols, ax)
+    panels.add_colour_bar(scale, "cohesion", extend="max" if dots["value"].max() > vmax else "neither")
     return panels.finish(show, save, "modules")
+
+
+def differential_modules(
+    adata: AnnData,
+    groups: Labels | None = None,
+    *,
+    key: str = "aldg",
+    gene_symbols: str | None = None,
+    cmap: Any = "RdBu_r",
+    ncols: int = 2,
+    ax: Axes | None = None,
+    show: bool | None = None,
+    save: Save = None,
+) -> Drawn:
+    """Show how each module's activity and cohesion change, as two dot plots.
+
+    Parameters
+    ----------
+    adata
+        Holds the results of :func:`sc_aldg.tl.differential_modules`.
+    groups
+        Only the tests in these groups.
+    key, gene_symbols, cmap, ncols, ax, show, save
+        As in :func:`modules`.
+
+    Returns
+    -------
+    None if shown; otherwise the Axes of a single panel, or the Figure.
+
+    Examples
+    --------
+    >>> import sc_aldg
+    >>> adata = sc_aldg.datasets.planted_modules(600, n_cell_types=1, mean_count=10)
+    >>> sc_aldg.tl.coexpression(adata)
+    >>> sc_aldg.tl.modules(adata)
+    >>> sc_aldg.tl.differential_modules(adata, "condition", reference="ctrl", sample_key="donor")
+    >>> figure = sc_aldg.pl.differential_modules(adata, show=False)
+    """
+    record = read_modules(adata, key)
+    tests = get.differential_modules(adata, groups, key=key)
+    if tests.empty:
+        raise ValueError(f"No module was tested in {groups!r}. `get.differential_modules` lists those that were.")
+
+    tables = []
+    for measure, dots in _tests_as_dots(record, tests, gene_symbols).groupby("measure"):
+        limit = max(dots["value"].abs().max(), _SMALLEST_COLOUR_LIMIT)
+        tables.append(DotTable(str(measure), dots, ScalarMappable(CenteredNorm(halfrange=limit), cmap)))
+    panels = _draw_dot_plot(tables, ncols, ax)
+
+    params = record.uns["differential_modules"]["params"]
+    if params.get("reference") is None:  # the condition is a numeric trait
+        baseline = f"per unit of {as_label(params['condition'])}"
+    else:
+        baseline = f"from {as_label(params['reference'])}"
+    for index, table in enumerate(tables):
+        quantity = "log2 fold change" if table.title == "activity" else "change"
+        for panel in panels.axes[index :: len(tables)]:
+            panels.add_colour_bar(table.scale, f"{quantity} {baseline}", beside=panel)
+    return panels.finish(show, save, "differential_modules")
+
+
+def _tests_as_dots(record: Record, tests: pd.DataFrame, gene_symbols: str | None) -> pd.DataFrame:
+    """Return the table of `get.differential_modules` with the columns that a `DotTable` needs."""
+    tests = tests.astype({"group": str, "module": str, "case": str, "measure": str}).sort_values(["group", "case"])
+    labels = _module_labels(record, gene_symbols)
+    columns = tests["case"]
+    if is_projected(record):
+        # A projected module is tested in every group, and the tests know it by its title
+        labels = labels[["title", "label"]].rename(columns={"title": "module"})
+        columns = tests["group"]
+        if tests["case"].nunique() > 1:
+            columns = columns + ", " + tests["case"]
+    return labels.merge(tests.assign(column=columns, value=tests["difference"], is_home=False))
+
+
+def module_samples(
+    adata: AnnData,
+    module: str,
+    group: Label | None = None,
+    *,
+    key: str = "aldg",
+    ncols: int = 4,
+    ax: Axes | None = None,
+    show: bool | None = None,
+    save: Save = None,
+) -> Drawn:
+    """Plot one module's activity and cohesion in each sample, with pairs joined. Larger dots have more cells.
+
+    Parameters
+    ----------
+    adata
+        Holds the results of :func:`sc_aldg.tl.differential_modules`.
+    module, group
+        As :func:`sc_aldg.get.differential_modules` names them. The group is needed if the name is in several.
+    key, ncols, ax, show, save
+        As in :func:`modules`. Each case has its own panels, because its means are matched to the reference's.
+
+    Returns
+    -------
+    None if shown; otherwise the Axes of a single panel, or the Figure.
+
+    Examples
+    --------
+    >>> import sc_aldg
+    >>> adata = sc_aldg.datasets.planted_modules(600, n_cell_types=1, mean_count=10)
+    >>> sc_aldg.tl.coexpression(adata)
+    >>> sc_aldg.tl.modules(adata)
+    >>> sc_aldg.tl.differential_modules(adata, "condition", reference="ctrl", sample_key="donor")
+    >>> figure = sc_aldg.pl.module_samples(adata, "M1", show=False)
+    """
+    tests = get.differential_modules(adata, group, key=key)
+    tested_modules = sorted(set(tests["module"]))
+    if module not in tested_modules:
+        raise KeyError(not_found("tested module", module, tested_modules))
+    tests = tests[tests["module"] == module].sort_values(["case", "measure"])
+    if tests["group"].nunique() > 1:
+        raise ValueError(f"{module!r} was tested in {listing(sorted(set(tests['group'])))}. Name one as `group`.")
+
+    stored = read_modules(adata, key).uns["differential_modules"]
+    condition = stored["params"]["condition"]
+    reference = stored["params"].get("reference")
+    all_samples = stored["samples"]
+    of_module = all_samples[all_samples["module"] == module]
+
+    side = panel_side()
+    panels = make_panels(len(tests), width=side + 0.8, height=side + 1.2, ncols=ncols, ax=ax)
+    for panel, test in zip(panels.axes, tests.itertuples(), strict=True):
+        samples = of_module[(of_module["group"] == test.group) & (of_module["case"] == test.case)]
+        # A sample's `level` is its value of a numeric trait, or else 0 for the reference and 1 for the case
+        x = samples["level"].to_numpy()
+        colours = [BLUE]
+        if reference is not None:
+            levels = [reference, test.case]
+            palette = category_colours(adata, condition, levels) if condition in adata.obs else {}
+            colours = [palette.get(levels[int(level)], BLUE) for level in x]
+            x = x + _jitter(samples)
+            panel.set_xticks([0, 1], [wrap_label(level, side / 2, among=levels) for level in levels])
+            panel.set_xlim(-0.5, 1.5)
+        _draw_samples(panel, samples, x, samples[test.measure].to_numpy(), colours)
+        panel.set(xlabel=as_label(condition), ylabel=_MEASURE_LABELS[test.measure])
+        panel.tick_params(labelsize="small")
+        title = f"{module} in {test.group}\nadj. p = {test.pval_adj:.2g}"
+        panel.set_title(wrap_label(title, side), fontsize="medium")
+    return panels.finish(show, save, "module_samples")
+
+
+def _jitter(samples: pd.DataFrame) -> Array:
+    """Return a sideways shift for each sample that keeps the dots apart. It follows the order of the pairs."""
+    rank_in_condition = samples.groupby("level")["pair"].rank(method="first").to_numpy()
+    spread = (rank_in_condition * _GOLDEN_RATIO) % 1
+    return np.asarray(_JITTER_WIDTH * (spread - 0.5))
+
+
+def _draw_samples(ax: Axes, samples: pd.DataFrame, x: Array, y: Array, colours: list[Any]) -> None:
+    """Draw a dot for each sample, larger if it has more cells, and a line between the samples of each pair."""
+    pair_of_sample = samples["pair"].to_numpy()  # negative for a sample that has no pair
+    for pair in np.unique(pair_of_sample[pair_of_sample >= 0]):
+        in_pair = pair_of_sample == pair
+        ax.plot(x[in_pair], y[in_pair], color=GREY, lw=1, zorder=1)
+    areas = 10 + 40 * np.sqrt(samples["n_cells"] / samples["n_cells"].max())
+    ax.scatter(x, y, s=areas, c=colours, lw=0, zorder=2)
+
+
+def _module_labels(record: Record, gene_symbols: str | None) -> pd.DataFrame:
+    """Return a row for each module: its `group` and `module`, its unique `title`, and a `label` that adds its hubs."""
+    all_modules = stored_modules(record)
+    gene_names = record.labels(gene_symbols)
+    if not all_modules:
+        raise ValueError(
+            f"{record.key!r} has no module to draw. It may take more cells, or `sc_aldg.pp.informative_genes`."
+        )
+    all_titles = titles(record, all_modules)
+    rows = []
+    for module, title in zip(all_modules, all_titles, strict=True):
+        name = as_label(title, 28, among=all_titles)
+        if module.foreign_to:
+            name += FOREIGN_MARK
+        hubs = ", ".join(as_label(hub, 14) for hub in gene_names[module.genes[:_HUBS_PER_LABEL]])
+        rows.append((module.group, module.name, title, f"{name}: {hubs}"))
+    return pd.DataFrame(rows, columns=["group", "module", "title", "label"])
+
+
+def _draw_dot_plot(tables: list[DotTable], ncols: int, ax: Axes | None) -> Panels:
+    """Draw the tables side by side with the same rows and columns, and return the panels.
+
+    Many rows are split into pages, of which `ncols` stand abreast. The panels are those of every table for the first
+    page, then those for the second, and so on.
+    """
+    all_dots = pd.concat([table.dots for table in tables])
+    row_labels = list(all_dots["label"].unique())
+    columns = list(all_dots["column"].unique())
+    column_labels = [as_label(column, 30, among=columns) for column in columns]
+    n_pages = math.ceil(len(row_labels) / _MOST_ROWS_PER_PANEL) if ax is None else 1
+    pages = np.array_split(np.array(row_labels, object), n_pages)
+    n_rows = len(pages[0])  # no page is longer than the first
+
+    spacing = 1.6 * font_points("small") / POINTS_PER_INCH  # between rows, and between columns
+    dots_width = max(spacing * (len(columns) + 1), 0.9)
+    dots_height = spacing * max(n_rows, _FEWEST_ROWS_OF_HEIGHT)
+    panels = make_panels(
+        n_pages * len(tables),
+        width=widest_text(row_labels, "small") / len(tables) + dots_width + 1.1,  # the tables share the rows' labels
+        height=dots_height + widest_text(column_labels, "small") + 0.7,
+        ncols=ncols * len(tables),
+        ax=ax,
+    )
+    dot_area = (0.85 * POINTS_PER_INCH * spacing) ** 2  # a dot is 85% of a row across
+
+    for panel, (page, table) in zip(panels.axes, product(pages, tables), strict=True):
+        _draw_dots(panel, table, page, columns, dot_area)
+        panel.set_xticks(range(len(columns)), column_labels, rotation=90)
+        panel.set_yticks(range(len(page)), page)
+        panel.set(xlim=(-0.7, len(columns) - 0.3), ylim=(n_rows - 0.3, -0.7), axisbelow=True)
+        panel.grid(color=LIGHT_GREY, lw=0.5)
+        panel.tick_params(labelsize="small", length=0, labelleft=table is tables[0])
+        panel.set_title(wrap_label(table.title, dots_width + 0.5), fontsize="medium")
+    panels.add_legend(_dot_handles(all_dots, dot_area))
+    return panels
+
+
+def _draw_dots(ax: Axes, table: DotTable, row_labels: Array, columns: list[str], dot_area: float) -> None:
+    """Draw the table's dots in these rows: large and coloured by value if significant, or else small and grey."""
+    dots = table.dots[table.dots["label"].isin(row_labels)].dropna(subset="value")
+    x = pd.Index(columns).get_indexer(dots["column"])
+    y = pd.Index(row_labels).get_indexer(dots["label"])
+    significant = (dots["pval_adj"] <= SIGNIFICANCE_LEVEL).to_numpy()
+    ax.scatter(x[~significant], y[~significant], s=_SMALL_DOT_SHARE * dot_area, c=GREY, lw=0)
+    if significant.any():
+        colours = table.scale.to_rgba(dots["value"].to_numpy()[significant])
+        rims = np.where(dots["is_home"][significant], _THICK_RIM, _THIN_RIM).tolist()
+        ax.scatter(x[significant], y[significant], s=dot_area, c=colours, linewidths=rims, edgecolors="black")
+
+
+def _dot_handles(dots: pd.DataFrame, dot_area: float) -> list[Line2D]:
+    """Return the legend entries for the two sizes of dot, and for thick rims and foreign modules if there are any."""
+    large_dot: dict[str, Any] = {"markersize": dot_area**0.5, "markerfacecolor": "white", "markeredgecolor": "black"}
+    small_diameter = (_SMALL_DOT_SHARE * dot_area) ** 0.5
+    handles = [
+        legend_marker(f"adj. p \N{LESS-THAN OR EQUAL TO} {SIGNIFICANCE_LEVEL}", markeredgewidth=_THIN_RIM, **large_dot),
+        legend_marker(f"adj. p > {SIGNIFICANCE_LEVEL}", markersize=small_diameter, color=GREY, markeredgewidth=0),
+    ]
+    if dots["is_home"].any():
+        handles.append(legend_marker("where it was found", markeredgewidth=_THICK_RIM, **large_dot))
+    if any(FOREIGN_MARK in label for label in dots["label"]):
+        handles.append(legend_marker(f"{FOREIGN_MARK} another group's RNA?", markersize=0))
+    return handles

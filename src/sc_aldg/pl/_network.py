@@ -1,4 +1,10 @@
-from typing import Any
+"""`pl.network`: one group's genes as dots and its edges as lines.
+
+Without filters it draws an overview, with a ring of genes for each module. With filters, or from the scores, it draws
+the graph that `get.graph` returns.
+"""
+
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -10,33 +16,40 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.lines import Line2D
 from natsort import natsorted
 
+from .. import get
 from .._anndata.store.edges import network_pairs
 from .._anndata.store.reader import Record, read
 from .._anndata.store.tables import Filters
 from .._messages import check_count
 from .._modules.module import module_name
 from .._typing import Array, Labels
-from ..get import graph
-from ._colours import BLUE, GREY, SHAPE_COLOURS, module_colours
-from ._figure import Drawn, Panels, Save, panel_inches
-from ._gene_choice import gene_sets, share_out
-from ._graph_layout import components, name_genes, pack
-from ._stored import foreign_modules, module_numbers, uses_network
-from ._text import FOREIGN, literal, wrapped
+from ._colours import BLUE, ORANGE, SHAPE_COLOURS, module_colours
+from ._figure import Drawn, Save, legend_marker, make_panels, panel_side
+from ._gene_choice import RankedGenes, rank_genes, share_among_modules
+from ._graph_layout import connected_components, name_genes, place_genes
+from ._stored import foreign_modules, module_numbers, resolve_network_use
+from ._text import FOREIGN_MARK, as_label, wrap_label
 
-_DEFAULT_EDGES = 100
+_DEFAULT_SCORED_EDGES = 100
 
-_DEFAULT_GENES, _GENES_A_MODULE, _FEWEST_A_MODULE = 90, 13, 4
+# What the overview shows
+_OVERVIEW_GENES = 90
+_FEWEST_GENES_PER_MODULE = 4
+_MOST_GENES_PER_MODULE = 13
+_EDGES_PER_GENE = 4  # inside its module
+_LINKS_PER_MODULE = 2  # edges of each shape to other modules
 
-_EDGES_A_GENE = 4
+_EDGE_GREYS = LinearSegmentedColormap.from_list("edges", ["0.8", "0.05"])  # the weakest edge still shows on white
+_DASHES_OF_SHAPE = {"falling": (0, (4, 2)), "non-monotone": (0, (1, 1.3))}  # all other edges are solid
+_UNSCORED_STYLE: dict[str, Any] = {"color": ORANGE, "linewidth": 0.4, "alpha": 0.6}
 
-_LINKS = 2  # of each shape, that a module gets to the others
 
-_UNSCORED: dict[str, Any] = {"color": "#E69F00", "linewidth": 0.4, "alpha": 0.6}
+class EdgeLine(NamedTuple):
+    """An edge as it is drawn."""
 
-_GREYS = LinearSegmentedColormap.from_list("edges", ["0.8", "0.05"])  # the weakest edge still shows on white
-
-_STYLES = {"falling": (0, (4, 2)), "non-monotone": (0, (1, 1.3))}
+    ends: tuple[Array, Array]  # the x and y of each of its genes
+    value: float  # its strength or score, or NaN if it was not scored
+    shape: str | None  # None in a graph of scores
 
 
 def network(
@@ -53,16 +66,16 @@ def network(
     save: Save = None,
     **filters: Any,
 ) -> Drawn:
-    """One group's network. Genes are coloured by module, if any, and sized by their edges.
+    """Draw one group's network. Genes are coloured by module, if any, and sized by their edges.
 
     Parameters
     ----------
     adata
         Holds the results of :func:`sc_aldg.tl.coexpression`.
     group
-        May be left out where there is only one.
+        The group to draw. It may be left out if there is only one.
     n_labels
-        The most genes to name, hubs first. A name that finds no free place is left out.
+        The most genes to name, the best connected first. A name that finds no free place is left out.
     key, network, value, gene_symbols, ax, show, save
         As in :func:`heatmap`.
     **filters
@@ -81,114 +94,186 @@ def network(
     >>> ax = sc_aldg.pl.network(adata, "A", show=False)
     """
     check_count("n_labels", n_labels, 0)
-    record = read(adata, key, check_cells=bool(not filters))
-    name = record.one_group(group)
-    chooses, by_strength = uses_network(record, network, value)
-    chooses = chooses or by_strength
-    overview = chooses and not filters
-    if overview:
-        net, parts = _overview(record, name, record.labels(gene_symbols))
-    else:
-        net = graph(
-            adata, name, key=key, network=chooses, gene_symbols=gene_symbols, **(filters or {"n_top": _DEFAULT_EDGES})
-        )
-        parts = components(net)
-    if not net.number_of_edges():
-        raise ValueError("No edge is supported and passes the filters, so there is nothing to draw. Loosen them.")
-    place = pack(net, parts, as_rings=overview)
-    side = panel_inches() * float(np.clip(1.3 + len(net) / 42, 1.6, 3.6))
-    panels = Panels.grid(1, 1, (side, side), (1.1, 0.4), ax)
-    (ax,) = panels.axes
+    record = read(adata, key, check_cells=not filters)  # with filters, `get.graph` warns of changed cells
+    group_name = record.one_group(group)
+    use = resolve_network_use(record, network, value)
+    from_network = use.chooses_edges or use.draws_strength  # only the network's edges have a strength
+    is_overview = from_network and not filters
 
-    lines, handles = _draw_edges(ax, net, place, "strength" if by_strength else "score", record.method.signed)
-    modules = [data.get("module") for _, data in net.nodes(data=True)]
-    present = natsorted(set(modules) - {None})
-    colours = module_colours(present) | {module_name(0): GREY, None: BLUE if not chooses else "0.45"}
-    weight = np.array([net.nodes[gene].get("weight", total) for gene, total in net.degree(weight="weight")])
-    areas = (25 + 110 * weight / weight.max()) * min(1, 120 / len(net))
-    xy = np.array([place[gene] for gene in net])
-    ax.scatter(
-        xy[:, 0], xy[:, 1], areas, [colours[each] for each in modules], edgecolors="white", linewidths=0.5, zorder=2
-    )
+    # Choose the genes and edges
+    if is_overview:
+        graph, clusters = _overview_graph(record, group_name, record.labels(gene_symbols))
+    else:
+        filters = filters or {"n_top": _DEFAULT_SCORED_EDGES}
+        graph = get.graph(adata, group_name, key=key, network=from_network, gene_symbols=gene_symbols, **filters)
+        clusters = connected_components(graph)
+    if not graph.number_of_edges():
+        raise ValueError("No edge is supported and passes the filters, so there is nothing to draw. Loosen them.")
+    positions = place_genes(graph, clusters, as_rings=is_overview)
+
+    # Draw them, in a panel that grows with the number of genes
+    side = panel_side() * float(np.clip(1.3 + len(graph) / 42, 1.6, 3.6))
+    panels = make_panels(1, width=side, height=side, extra_width=1.1, extra_height=0.4, ax=ax)
+    ax = panels.axes[0]
+    edge_lines = _edge_lines(graph, positions, attribute="strength" if use.draws_strength else "score")
+    solid_lines, edge_handles = _draw_edges(ax, edge_lines, signed=record.method.signed)
+    gene_positions = np.array([positions[gene] for gene in graph])
+    weights = _gene_weights(graph)
+    areas = (25 + 110 * weights / weights.max()) * min(1, 120 / len(graph))  # beyond 120 genes, all dots shrink
+    colours = _gene_colours(graph, default="0.45" if from_network else BLUE)
+    x, y = gene_positions.T
+    ax.scatter(x, y, s=areas, c=colours, edgecolors="white", linewidths=0.5, zorder=2)
     ax.margins(0.1)
-    if overview:
-        ax.set_aspect("equal", "datalim")
+    if is_overview:
+        ax.set_aspect("equal", "datalim")  # keeps the rings round
     ax.set_axis_off()
-    shown = f"{net.number_of_edges():,}" + (f" of {record.groups.at[name, 'n_edges']:,}" if chooses else "")
-    ax.set_title(wrapped(f"{name}\n{len(net):,} genes, {shown} edges", side), fontsize="medium")
-    panels.colour_bar(lines, "strength" if by_strength else record.method.label)
-    notes = {each: f" {FOREIGN} like {literal(other)}" for each, other in foreign_modules(record, name).items()}
-    dots = [
-        Line2D([], [], marker="o", ls="", color=colours[each], label=each + notes.get(each, "")) for each in present
-    ]
-    handles = dots + handles
-    if handles:
-        panels.legend(handles, "module" if len(handles) == len(present) else None)
-    rank = np.array([net.nodes[gene].get("rank", 1) for gene in net])
-    name_genes(ax, list(net), xy, areas, np.lexsort((-weight, rank))[:n_labels], rank == 0)
+
+    # Label. The genes' names come last, since the title, colour bar and legend change the room that they have.
+    n_edges = f"{graph.number_of_edges():,}"
+    if from_network:
+        n_edges += f" of {record.groups.at[group_name, 'n_edges']:,}"
+    ax.set_title(wrap_label(f"{group_name}\n{len(graph):,} genes, {n_edges} edges", side), fontsize="medium")
+    panels.add_colour_bar(solid_lines, "strength" if use.draws_strength else record.method.label)
+    module_handles = _module_handles(graph, foreign_modules(record, group_name))
+    panels.add_legend(module_handles + edge_handles, title=None if edge_handles else "module")
+    ranks = np.array([graph.nodes[gene].get("rank", 1) for gene in graph])  # outside the overview, all rank alike
+    naming_order = np.lexsort((-weights, ranks))[:n_labels]
+    name_genes(ax, list(graph), gene_positions, areas, naming_order, is_bold=ranks == 0)
     return panels.finish(show, save, "network")
 
 
-def _overview(record: Record, group: str, labels: Array) -> tuple[nx.Graph, list[list[str]]]:
-    """Every module's best connected genes, with their best edges inside it and a few of each shape to the others."""
-    sets = gene_sets(record, group)
-    capped = [genes[:_GENES_A_MODULE] for genes in sets]
-    count = max(_DEFAULT_GENES, _FEWEST_A_MODULE * (len(sets) - 1))
-    drawn = share_out([capped], count, _FEWEST_A_MODULE)
-    parts = [genes[np.isin(genes, drawn)] for genes in capped]
-    part_of = np.full(len(labels), -1)
-    for index, genes in enumerate(parts):
-        part_of[genes] = index
-    table = network_pairs(record, group)
-    table = table.assign(a=part_of[table["gene_a"]], b=part_of[table["gene_b"]]).query("a >= 0 and b >= 0")
-    between = table[table["a"] != table["b"]]
-    links = between[
-        (between.groupby(["a", "shape"]).cumcount() < _LINKS) & (between.groupby(["b", "shape"]).cumcount() < _LINKS)
-    ]
-    links = links[~links[["a", "b"]].apply(frozenset, axis=1).duplicated()] if len(links) else links
-    inside = Filters(top_k=_EDGES_A_GENE).best(table[table["a"] == table["b"]])
-    edges = pd.concat([inside, links])
+def _overview_graph(record: Record, group: str, gene_names: Array) -> tuple[nx.Graph, list[list[str]]]:
+    """Return a graph of every module's best connected genes, and the names of its genes in clusters.
 
-    number = module_numbers(record, group)
-    ends = np.concatenate([edges["gene_a"], edges["gene_b"]])
-    parts[-1] = parts[-1][np.isin(parts[-1], ends)]
-    total = np.bincount(ends, np.tile(edges["strength"], 2), len(labels))
-    net = nx.Graph()
-    for genes in parts:
+    Each module is a cluster, and the genes of no module are the last. A node has its `module`, its `rank` in its
+    cluster (0 for the best connected), and as `weight` the summed strength of its edges in this graph.
+    """
+    modules, unassigned = _overview_genes(record, group)
+    edges = _overview_edges(record, group, [*modules, unassigned])
+    edge_ends = np.concatenate([edges["gene_a"], edges["gene_b"]])
+    weights = np.bincount(edge_ends, weights=np.tile(edges["strength"], 2), minlength=len(gene_names))
+    # A gene of no module is worth drawing only for its edges
+    clusters = [*modules, unassigned[np.isin(unassigned, edge_ends)]]
+
+    module_of_gene = module_numbers(record, group)
+    graph = nx.Graph()
+    for genes in clusters:
         for rank, gene in enumerate(genes):
-            module = None if number is None else module_name(number[gene])
-            net.add_node(labels[gene], module=module, rank=rank, weight=total[gene])
+            module = None if module_of_gene is None else module_name(module_of_gene[gene])
+            graph.add_node(gene_names[gene], module=module, rank=rank, weight=weights[gene])
     for edge in edges.itertuples():
-        net.add_edge(
-            labels[edge.gene_a], labels[edge.gene_b], strength=edge.strength, score=edge.score, shape=edge.shape
+        graph.add_edge(
+            gene_names[edge.gene_a], gene_names[edge.gene_b], strength=edge.strength, score=edge.score, shape=edge.shape
         )
-    return net, [list(labels[genes]) for genes in parts if len(genes)]
+    return graph, [list(gene_names[genes]) for genes in clusters if len(genes)]
 
 
-def _draw_edges(ax: Axes, net: nx.Graph, place: dict[str, Array], value: str, signed: bool) -> tuple[Any, list[Line2D]]:
-    """Returns the plain edges, which carry the colour scale, and a legend entry for each other style."""
-    is_known = {(a, b): np.isfinite(data.get(value, np.nan)) for a, b, data in net.edges(data=True)}
-    edges = sorted((edge for edge in net.edges(data=True) if is_known[edge[:2]]), key=lambda edge: abs(edge[2][value]))
-    top = max((abs(data[value]) for *_, data in edges), default=0) or 1.0
-
-    def collection(shape: str | None, **style: Any) -> LineCollection:
-        own = [edge for edge in edges if (edge[2].get("shape") if edge[2].get("shape") in _STYLES else None) == shape]
-        values = np.array([data[value] for *_, data in own])
-        widths = (0.4 + 1.2 * np.abs(values) / top) * min(1, 14 / np.sqrt(len(is_known)))
-        lines = LineCollection([(place[a], place[b]) for a, b, _ in own], linewidths=widths, zorder=1, **style)
-        if shape is None:
-            lines.set_array(values)
-        return ax.add_collection(lines)  # type: ignore[return-value]
-
-    plain = collection(
-        None, cmap="coolwarm" if signed else _GREYS, norm=Normalize(-top if signed else 0, top), alpha=0.6
+def _overview_genes(record: Record, group: str) -> RankedGenes:
+    """Return the genes that the overview has room for: the best connected of each module, and of those of none."""
+    ranked = rank_genes(record, group)
+    candidates = RankedGenes(
+        modules=[genes[:_MOST_GENES_PER_MODULE] for genes in ranked.modules],
+        unassigned=ranked.unassigned[:_MOST_GENES_PER_MODULE],
     )
+    n_genes = max(_OVERVIEW_GENES, _FEWEST_GENES_PER_MODULE * len(ranked.modules))
+    chosen = share_among_modules([candidates], n_genes, first_share=_FEWEST_GENES_PER_MODULE)
+    return RankedGenes(
+        modules=[genes[np.isin(genes, chosen)] for genes in candidates.modules],
+        unassigned=candidates.unassigned[np.isin(candidates.unassigned, chosen)],
+    )
+
+
+def _overview_edges(record: Record, group: str, clusters: list[Array]) -> pd.DataFrame:
+    """Return a table of each gene's strongest edges inside its cluster, and of a few links between the clusters."""
+    cluster_of_gene = np.full(record.adata.n_vars, -1)
+    for index, genes in enumerate(clusters):
+        cluster_of_gene[genes] = index
+    edges = network_pairs(record, group)  # strongest first
+    edges = edges.assign(cluster_a=cluster_of_gene[edges["gene_a"]], cluster_b=cluster_of_gene[edges["gene_b"]])
+    edges = edges.query("cluster_a >= 0 and cluster_b >= 0")
+    is_inside = edges["cluster_a"] == edges["cluster_b"]
+    inside = Filters(top_k=_EDGES_PER_GENE).best(edges[is_inside])
+
+    # A link must be among the strongest of its shape at both ends, and two clusters get only one
+    links = edges[~is_inside]
+    rank_at_a = links.groupby(["cluster_a", "shape"]).cumcount()
+    rank_at_b = links.groupby(["cluster_b", "shape"]).cumcount()
+    links = links[(rank_at_a < _LINKS_PER_MODULE) & (rank_at_b < _LINKS_PER_MODULE)]
+    if len(links):
+        linked_clusters = links[["cluster_a", "cluster_b"]].apply(frozenset, axis=1)
+        links = links[~linked_clusters.duplicated()]
+    return pd.concat([inside, links])
+
+
+def _edge_lines(graph: nx.Graph, positions: dict[str, Array], attribute: str) -> list[EdgeLine]:
+    """Return a line for each edge, whose value is the edge's `attribute`: "strength" or "score"."""
+    lines = []
+    for gene_a, gene_b, attributes in graph.edges(data=True):
+        ends = (positions[gene_a], positions[gene_b])
+        lines.append(EdgeLine(ends, attributes.get(attribute, np.nan), attributes.get("shape")))
+    return lines
+
+
+def _draw_edges(ax: Axes, lines: list[EdgeLine], *, signed: bool) -> tuple[LineCollection, list[Line2D]]:
+    """Draw the edges, and return the solid ones for the colour bar, and a legend entry for each other style.
+
+    Solid lines are coloured by their value, on a scale around 0 if it is `signed`. Falling and non-monotone edges are
+    dashed, in the colour of their shape.
+    """
+    scored = [line for line in lines if np.isfinite(line.value)]
+    scored.sort(key=lambda line: abs(line.value))  # the strongest are drawn last, on top
+    largest = max((abs(line.value) for line in scored), default=0) or 1.0
+    thinning = min(1, 14 / np.sqrt(len(lines)))  # beyond about 200 edges, all lines get thinner
+
+    def collect(chosen: list[EdgeLine], **style: Any) -> LineCollection:
+        """Return the lines as one collection, with widths that grow with their values."""
+        widths = (0.4 + 1.2 * np.abs([line.value for line in chosen]) / largest) * thinning
+        return LineCollection([line.ends for line in chosen], linewidths=widths, zorder=1, **style)
+
+    solid = [line for line in scored if line.shape not in _DASHES_OF_SHAPE]
+    if signed:
+        solid_lines = collect(solid, cmap="coolwarm", norm=Normalize(-largest, largest), alpha=0.6)
+    else:
+        solid_lines = collect(solid, cmap=_EDGE_GREYS, norm=Normalize(0, largest), alpha=0.6)
+    solid_lines.set_array(np.array([line.value for line in solid]))
+    ax.add_collection(solid_lines)
+
     handles = []
-    for shape, dashes in _STYLES.items():
-        if any(data.get("shape") == shape for *_, data in edges):
-            collection(shape, color=SHAPE_COLOURS[shape], linestyle=dashes, alpha=0.85)
+    for shape, dashes in _DASHES_OF_SHAPE.items():
+        dashed = [line for line in scored if line.shape == shape]
+        if dashed:
+            ax.add_collection(collect(dashed, color=SHAPE_COLOURS[shape], linestyle=dashes, alpha=0.85))
             handles.append(Line2D([], [], color=SHAPE_COLOURS[shape], linestyle=dashes, label=shape))
-    if unscored := [(place[a], place[b]) for (a, b), known in is_known.items() if not known]:
-        ax.add_collection(LineCollection(unscored, zorder=0, **_UNSCORED))
-        handles.append(Line2D([], [], label="not scored", **_UNSCORED))
-    return plain, handles
+
+    unscored = [line.ends for line in lines if not np.isfinite(line.value)]
+    if unscored:
+        ax.add_collection(LineCollection(unscored, zorder=0, **_UNSCORED_STYLE))
+        handles.append(Line2D([], [], label="not scored", **_UNSCORED_STYLE))
+    return solid_lines, handles
+
+
+def _gene_weights(graph: nx.Graph) -> Array:
+    """Return each gene's summed edge weight. The overview keeps it on the nodes, and `get.graph` on the edges."""
+    return np.array([graph.nodes[gene].get("weight", degree) for gene, degree in graph.degree(weight="weight")])
+
+
+def _gene_colours(graph: nx.Graph, default: str) -> list[Any]:
+    """Return the colour of each gene's module, or `default` where `tl.modules` has not run."""
+    colours = module_colours(_modules_in(graph))
+    return [default if module is None else colours[module] for _, module in graph.nodes(data="module")]
+
+
+def _module_handles(graph: nx.Graph, foreign_to: dict[str, str]) -> list[Line2D]:
+    """Return a legend entry for each module. `foreign_to` gives the group whose RNA a module looks like, if any."""
+    handles = []
+    for module, colour in module_colours(_modules_in(graph)).items():
+        label = module
+        if module in foreign_to:
+            label += f" {FOREIGN_MARK} like {as_label(foreign_to[module])}"
+        handles.append(legend_marker(label, color=colour))
+    return handles
+
+
+def _modules_in(graph: nx.Graph) -> list[str]:
+    """Return the names of the modules of the graph's genes, in the order of their numbers."""
+    return list(natsorted({module for _, module in graph.nodes(data="module") if module is not None}))

@@ -1,7 +1,7 @@
-"""Read a pair of genes as a stored run would, so that what is printed equals what is stored."""
+"""Read pairs of genes as a stored run read them, so that the scores that a plot prints equal the stored ones."""
 
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from anndata import AnnData
@@ -14,116 +14,148 @@ from .._anndata.reopen import stored_groups
 from .._anndata.select.cells import Group
 from .._anndata.select.genes import as_names, check_tables, find_genes
 from .._anndata.select.selection import Selection, restore
-from .._anndata.store.edges import STRENGTH, has_network
 from .._anndata.store.keys import fingerprint
 from .._anndata.store.reader import Record, read
 from .._counts.expression import Expression
 from .._messages import warn
-from .._network.discovery import SHAPES
 from .._run.seeds import base_seed
+from .._typing import Array
 
-SETTINGS = ("layer", "use_raw", "adjust_for", "threshold", "bandwidth", "min_expression", "rng")
+GenePair: TypeAlias = tuple[str, str]  # the names of two genes
 
-_DEFAULTS = {"layer": None, "use_raw": False, "adjust_for": None, "codes_are_labels": True}
+FEWEST_CELLS = 3  # of a panel
+
+# What a plot's `**settings` may replace
+_SETTINGS = ("layer", "use_raw", "adjust_for", "threshold", "bandwidth", "min_expression", "rng")
+_PARAMS_WITHOUT_RUN = {"layer": None, "use_raw": False, "adjust_for": None, "codes_are_labels": True}
+
+
+@dataclass
+class GroupValues:
+    """One group's values of the genes that a plot draws."""
+
+    group: Group
+    expr: Expression  # cells x the genes of `selection`
+    selection: Selection
+    position_of_gene: dict[str, int]  # in `var`
+    record: Record | None  # the stored run, if it has results for this group under the same settings
+
+    def positions(self, pair: GenePair) -> Array:
+        """Return the positions in `var` of the pair's two genes."""
+        return np.array([self.position_of_gene[gene] for gene in pair])
+
+    def pair_expression(self, pair: GenePair) -> Expression:
+        """Return the values of the pair's two genes alone, in the pair's order."""
+        return self.expr.of_genes(np.searchsorted(self.selection.genes, self.positions(pair)))
 
 
 @dataclass
 class PairReader:
-    adata: AnnData
-    record: Record | None
-    params: dict[str, Any]
-    overridden: frozenset[str]
+    """The settings with which a plot reads and scores pairs of genes. `make_pair_reader` works them out."""
 
-    @classmethod
-    def open(cls, adata: AnnData, key: str | None, gene_symbols: str | None, settings: dict[str, Any]) -> "PairReader":
-        """The settings are those of the run under `key`; with no run under the default key, the defaults."""
-        if unknown := sorted(set(settings) - set(SETTINGS)):
-            raise TypeError(f"Unexpected argument `{unknown[0]}`. The settings are {', '.join(SETTINGS)}.")
-        check_tables(adata)
-        record = read(adata, key) if key is not None and (key != "aldg" or key in adata.uns) else None
-        params = dict(record.params if record else _DEFAULTS)
-        params["gene_symbols"] = record.symbols(gene_symbols) if record else gene_symbols
-        if not isinstance(from_params(params), LocalMethod):
-            params["method"] = Aldg.name
-        if "layer" in settings or "use_raw" in settings:
-            params |= {"layer": None, "use_raw": False}
-        params |= settings | {"min_detected": 0}  # a pair that is asked for is scored
-        params["rng"] = base_seed(params.get("rng", 0))
-        if params["adjust_for"] is not None:
-            params["adjust_for"] = as_names(params["adjust_for"], "adjust_for")
-        return cls(adata, record, params, frozenset(settings))
+    adata: AnnData
+    record: Record | None  # the stored run, if there is one
+    params: dict[str, Any]  # the run's, with the user's settings in their place
+    overridden: frozenset[str]  # the names of the user's settings
 
     @property
     def method(self) -> LocalMethod:
+        """Return the measure that gives each cell a value: the run's own if it does so, and otherwise aLDG."""
         return cast(LocalMethod, from_params(self.params))
 
-    def groups(self, pairs: list[tuple[str, str]], groupby: str | None, names: Any) -> list["GroupData"]:
-        """The cells of each group that is large enough, with the pairs' genes."""
-        as_stored = self.record is not None and groupby == self.record.params["groupby"]
-        if names is None and as_stored and groupby is not None:
-            names = self.record.group_names()  # type: ignore[union-attr]
-        params = self.params | {"groupby": groupby} | ({} if as_stored else {"max_cells": None, "min_cells": 3})
-        genes = find_genes(self.adata, [gene for pair in pairs for gene in pair], self.params["gene_symbols"])
-        named = None if names is None else as_names(names, "groups")
-        seeds = self.record.seeds if self.record and "rng" not in self.overridden else None
-        stored = self._stored_groups(named) if as_stored else None
-        selection = restore(self.adata, params, genes, stored or named, seeds=seeds)
-        if skipped := [group.name for group in selection.groups if group.skipped]:
+    def read(self, pairs: list[GenePair], groupby: str | None, groups: Any) -> list[GroupValues]:
+        """Return the values of the pairs' genes in each of the `groups` of `groupby` (None for all).
+
+        A group with too few cells is left out, with a warning.
+        """
+        genes = [gene for pair in pairs for gene in pair]
+        positions = find_genes(self.adata, genes, self.params["gene_symbols"])
+        selection = self._select(positions, groupby, groups)
+        skipped = [group.name for group in selection.groups if group.skipped]
+        if skipped:
             warn(f"Too few cells to score in {', '.join(skipped)}, so there is no panel.")
-        record = self.record if as_stored and not self.overridden else None
-        position = dict(zip((gene for pair in pairs for gene in pair), genes, strict=True))
-        return [GroupData(group, expr, selection, position, record) for group, expr in read_groups(selection)]
 
-    def _stored_groups(self, names: list[str] | None) -> list[Group] | None:
-        """The run's own cells and strata, if they are all still here and no setting changes them."""
-        record = self.record
-        if record is None or self.overridden & {"adjust_for", "rng"}:
+        position_of_gene = dict(zip(genes, positions, strict=True))
+        record = None if self.overridden else self._run_grouped_by(groupby)
+        group_values = []
+        for group, expr in read_groups(selection):
+            is_stored = record is not None and group.name in record.group_names()
+            group_values.append(GroupValues(group, expr, selection, position_of_gene, record if is_stored else None))
+        return group_values
+
+    def _run_grouped_by(self, groupby: str | None) -> Record | None:
+        """Return the stored run if it has this `groupby`, and otherwise None."""
+        if self.record is not None and self.record.params["groupby"] == groupby:
+            return self.record
+        return None
+
+    def _select(self, genes: Array, groupby: str | None, groups: Any) -> Selection:
+        """Return the selection of `genes` (positions in `var`) in the groups, on the run's own cells if possible."""
+        params = self.params | {"groupby": groupby}
+        group_names = None if groups is None else as_names(groups, "groups")
+        run_groups = None
+        record = self._run_grouped_by(groupby)
+        if record is None:
+            # The run's limits on the number of cells were meant for other groups
+            params |= {"max_cells": None, "min_cells": FEWEST_CELLS}
+        else:
+            if group_names is None and groupby is not None:
+                group_names = as_names(record.group_names(), "groups")
+            if self.overridden.isdisjoint({"adjust_for", "rng"}):  # these two decide the strata and the cells
+                run_groups = _intact_groups(record, group_names)
+
+        seeds = None
+        if self.record is not None and "rng" not in self.overridden:
+            seeds = self.record.seeds
+        return restore(self.adata, params, genes, run_groups or group_names, seeds=seeds)
+
+
+def make_pair_reader(adata: AnnData, key: str | None, gene_symbols: str | None, settings: dict[str, Any]) -> PairReader:
+    """Return a reader with the settings of the run under `key`, except where the user's `settings` replace them.
+
+    The defaults stand in for a run if `key` is None, or if it is the default key and nothing is stored there.
+    """
+    unknown = sorted(set(settings) - set(_SETTINGS))
+    if unknown:
+        raise TypeError(f"Unexpected argument `{unknown[0]}`. The settings are {', '.join(_SETTINGS)}.")
+    check_tables(adata)
+
+    params: dict[str, Any]
+    if key is None or (key == "aldg" and key not in adata.uns):
+        record = None
+        params = _PARAMS_WITHOUT_RUN | {"gene_symbols": gene_symbols}
+    else:
+        record = read(adata, key)
+        params = record.params | {"gene_symbols": record.symbols(gene_symbols)}
+
+    if not isinstance(from_params(params), LocalMethod):
+        params["method"] = Aldg.name
+    if names_a_matrix(settings):
+        params |= {"layer": None, "use_raw": False}
+    params |= settings
+    params["min_detected"] = 0  # a pair that is asked for is scored, however rare its genes are
+    params["rng"] = base_seed(params.get("rng", 0))
+    if params["adjust_for"] is not None:
+        params["adjust_for"] = as_names(params["adjust_for"], "adjust_for")
+    return PairReader(adata, record, params, overridden=frozenset(settings))
+
+
+def names_a_matrix(settings: dict[str, Any]) -> bool:
+    """Return whether the user's settings say which matrix to read. Either of the two then replaces both of a run's."""
+    return "layer" in settings or "use_raw" in settings
+
+
+def _intact_groups(record: Record, group_names: list[str] | None) -> list[Group] | None:
+    """Return the named groups (None for all) with the run's own cells and strata, or None if any has changed."""
+    present_names = [
+        name if name in record.cells else record.former_names.get(name, name)
+        for name in group_names or record.group_names()
+    ]
+    if not set(present_names) <= set(record.group_names()):
+        return None
+    for name in present_names:
+        cell_names = record.adata.obs_names[record.cells[name]]
+        if fingerprint(cell_names, ordered=True) != record.groups.at[name, "cells"]:
             return None
-        names = [
-            name if name in record.cells else record.former_names.get(name, name)
-            for name in names or record.group_names()
-        ]
-        if not set(names) <= set(record.group_names()):
-            return None
-        digests = (fingerprint(self.adata.obs_names[record.cells[name]], ordered=True) for name in names)
-        intact = list(digests) == list(record.groups.loc[names, "cells"])
-        return stored_groups(record, [name for name in record.cells if name in names]) if intact else None
-
-
-@dataclass
-class GroupData:
-    group: Group
-    expr: Expression
-    selection: Selection
-    position: dict[str, int]  # in `var`
-    record: Record | None  # a run on these cells with these settings
-    note: str = ""  # printed where there is no such run
-
-    def pair(self, pair: tuple[str, str]) -> Expression:
-        return self.expr.of_genes(np.searchsorted(self.selection.genes, [self.position[gene] for gene in pair]))
-
-    def edge(self, pair: tuple[str, str]) -> str:
-        """What the stored network says of a pair, if there is one for these cells."""
-        record, name = self.record, self.group.name
-        if record is None or not has_network(record) or name not in record.group_names():
-            return self.note
-        a, b = (self.position[gene] for gene in pair)
-        if not record.tested(name, np.array([a, b]))[0, 1]:
-            return ""
-        code = record.matrix(name, "edge_shape")[a, b]
-        if not code:
-            return "no edge"
-        strength, adjusted = (record.matrix(name, field)[a, b] for field in (STRENGTH, "edge_pval_adj"))
-        pval = f"{adjusted:.1g}" if adjusted >= 1e-300 else "< 1e-300"  # floats end there
-        return f"{SHAPES[code - 1]}\nstrength {strength:.2f}\nadj. p {pval}"
-
-    def check_against_stored(self, pair: tuple[str, str], method: str, score: float) -> None:
-        record = self.record
-        if record is None or record.params["method"] != method or self.group.name not in record.group_names():
-            return
-        stored = record.block(self.group.name, np.array([self.position[gene] for gene in pair]))[0, 1]
-        if abs(stored - score) > 1e-6 * max(abs(score), 1):
-            warn(
-                f"{pair[0]}-{pair[1]} scores {score:.3f} in the cells drawn but {stored:.3f} in {record.key!r}: the "
-                "cells or values have changed. Run `sc_aldg.tl.coexpression` again."
-            )
+    in_stored_order = [name for name in record.cells if name in present_names]
+    return stored_groups(record, in_stored_order)

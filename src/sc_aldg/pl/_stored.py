@@ -1,3 +1,7 @@
+"""What the plots read from a stored run, and the few numbers that they compute again from its cells."""
+
+from typing import NamedTuple
+
 from scipy import sparse
 
 from .._aldg.scores import score_matrix
@@ -8,65 +12,77 @@ from .._anndata.store.modules import stored_modules
 from .._anndata.store.reader import Record
 from .._messages import check_choice, listing
 from .._network.all_pairs import PairMatrices, all_pairs
-from .._network.discovery import FALLING
+from .._network.discovery import SHAPES
 from .._typing import Array, Labels
 
-VALUES = ("strength", "score")
+# The codes in a stored matrix of shapes. They start at 1, because 0 stands for no edge.
+SHAPE_CODES = {shape: code for code, shape in enumerate(SHAPES, start=1)}
 
 
-def uses_network(record: Record, network: bool | None, value: str | None = None) -> tuple[bool, bool]:
-    """Whether a plot chooses from the network, and whether it draws strengths."""
+class NetworkUse(NamedTuple):
+    """What a plot takes from the network. For the rest, it uses the scores."""
+
+    chooses_edges: bool  # the network decides which genes and pairs are drawn
+    draws_strength: bool  # the numbers drawn are the strengths of its edges
+
+
+def resolve_network_use(record: Record, network: bool | None, value: str | None = None) -> NetworkUse:
+    """Return what a plot's arguments `network` and `value` ask for, and raise if the run does not have it."""
     if value is not None:
-        check_choice("value", value, VALUES)
+        check_choice("value", value, ("strength", "score"))
     if network or value == "strength":
         require_network(record)
-    chooses = has_network(record) if network is None else bool(network)
-    by_strength = chooses if value is None else value == "strength"
-    if not by_strength:
+    chooses_edges = has_network(record) if network is None else bool(network)
+    draws_strength = chooses_edges if value is None else value == "strength"
+    if not draws_strength:
         record.require_scores()
-    return chooses, by_strength
+    return NetworkUse(chooses_edges, draws_strength)
 
 
-def with_edges(record: Record, groups: Labels | None) -> list[str]:
-    """The groups asked for, or by default those that have a supported edge; an error if none of them has."""
-    names = record.group_names(groups)
-    having = [name for name in names if record.matrix(name, STRENGTH).nnz]
-    if not having:
+def groups_with_edges(record: Record, groups: Labels | None) -> list[str]:
+    """Return the groups asked for, or by default those that have an edge. Raise if none of them has one."""
+    group_names = record.group_names(groups)
+    with_edges = [group for group in group_names if record.matrix(group, STRENGTH).nnz]
+    if not with_edges:
         raise ValueError(
-            f"No edge is supported in {listing(names)}, so there is nothing to draw. Merge groups or raise `fdr`; "
-            "some plots can show the raw scores with `network=False`."
+            f"No edge is supported in {listing(group_names)}, so there is nothing to draw. Merge groups or raise "
+            "`fdr`; some plots can show the raw scores with `network=False`."
         )
-    return having if groups is None else names
+    return with_edges if groups is None else group_names
 
 
 def signed_strengths(record: Record, group: str) -> sparse.csr_matrix:
-    """Over all of `var`, negative for a falling edge."""
+    """Return the strengths of a group's edges, negative for falling ones, as genes x genes over all of `var`."""
     strength = record.matrix(group, STRENGTH)
-    return sparse.csr_matrix(strength - 2 * strength.multiply(record.matrix(group, "edge_shape") == FALLING + 1))
+    is_falling = record.matrix(group, "edge_shape") == SHAPE_CODES["falling"]
+    return sparse.csr_matrix(strength - 2 * strength.multiply(is_falling))
 
 
 def module_numbers(record: Record, group: str) -> Array | None:
-    """Over all of `var`, if `tl.modules` has run on the group."""
-    part = record.uns.get("modules")
-    return None if part is None or group not in part["groups"] else record.by_gene(part["module_key"], group)
+    """Return the module number (0 for none) of each gene of `var`, or None if `tl.modules` has not run on the group."""
+    modules = record.uns.get("modules")
+    if modules is None or group not in modules["groups"]:
+        return None
+    return record.by_gene(modules["module_key"], group)
 
 
 def foreign_modules(record: Record, group: str) -> dict[str, str]:
-    """The group that each such module looks like."""
-    found = [] if module_numbers(record, group) is None else stored_modules(record, group)
-    return {module.name: module.foreign_to for module in found if module.foreign_to}
+    """Return the name of each module that looks like another group's RNA, with the name of that group."""
+    if module_numbers(record, group) is None:
+        return {}
+    return {module.name: module.foreign_to for module in stored_modules(record, group) if module.foreign_to}
 
 
-def rescored(record: Record, groups: list[str], genes: Array) -> list[Array]:
+def recompute_scores(record: Record, groups: list[str], genes: Array) -> list[Array]:
     """Return each group's score of every pair of `genes`, which are increasing positions in `var`."""
     selection = revisit(record, genes, groups)
     scores = {group.name: score_matrix(expr, record.method) for group, expr in read_groups(selection)}
-    return [scores[name] for name in groups]
+    return [scores[group] for group in groups]
 
 
-def retested(record: Record, groups: list[str], genes: Array) -> list[PairMatrices]:
+def recompute_network(record: Record, groups: list[str], genes: Array) -> list[PairMatrices]:
     """Return each group's strength and trend of every pair of `genes`, which are increasing positions in `var`."""
     selection = revisit(record, genes, groups)
     networks = zip(selection.kept, revisited_networks(record, selection), strict=True)
     matrices = {group.name: all_pairs(network) for group, network in networks}
-    return [matrices[name] for name in groups]
+    return [matrices[group] for group in groups]
