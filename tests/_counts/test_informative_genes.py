@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import plain_network
 import pytest
+from drawing import check_plots_of_network
 from generated import gene_names, log_normalised, overdispersed_counts
 from matplotlib.collections import PathCollection
 
@@ -107,8 +108,7 @@ def test_every_later_step_copes_with_genes_by_group(adata, tmp_path):
     assert set(get.edges(adata, "B", max_pval_adj=0.05)["gene_a"]) <= set(OWN["B"])
     tl.cell_networks(adata, "kind", network="aldg", adjust_for="total_counts")
     assert set(adata.var_names[adata.layers["csn_degree"][:300].indices]) <= set(OWN["A"])
-    for plot in (pl.heatmap, pl.shapes, pl.gene_pairs, pl.edges):
-        assert plot(adata, show=False) is not None
+    check_plots_of_network(adata)
     for value in ("strength", "score"):  # on the genes of both, although each has the edge of one
         drawn = pl.difference(adata, "T/NK", "B", genes=["g0", "g1", "g14", "g15"], value=value, show=False)
         assert drawn.images[0].get_array().min() < 0 < drawn.images[0].get_array().max()

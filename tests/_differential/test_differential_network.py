@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import plain_network
 import pytest
+from drawing import check_plots_of_test
 from generated import awkward_genes
 from scipy.stats import binom, false_discovery_control, ttest_ind
 
-from sc_aldg import datasets, get, pl, stats, tl
+from sc_aldg import datasets, get, stats, tl
 from sc_aldg._counts.adjustment import Adjustment
 from sc_aldg._counts.values import to_columns
 from sc_aldg._differential import changes, unit_terms
@@ -89,7 +90,7 @@ def test_each_kind_of_change_is_named(design, tmp_path):
     test = get.differential_test(adata).iloc[0]
     assert test["pval"] == test["smallest_pval"] == (1 / 128 if design == "paired" else 1 / 201)
     assert set(get.differential_genes(adata).head(2)["gene"]) in ({"0", "1"}, {"2", "3"}, {"4", "5"}, {"6", "7"})
-    assert pl.difference(adata, show=False) is not None and pl.differential_genes(adata, show=False) is not None
+    check_plots_of_test(adata)
 
 
 def test_a_change_with_no_trend_moves_the_global_test():

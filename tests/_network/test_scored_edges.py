@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
+from drawing import check_gene_pairs
 from generated import log_normalised
 from tqdm import tqdm
 
@@ -59,7 +60,7 @@ def test_modules_plots_and_export_do_without_the_scores(whole, tmp_path):
         nx.write_graphml(graph := get.graph(adata, "A", network=True), tmp_path / "graph.graphml")
         assert len(nx.get_edge_attributes(graph, "score")) == score < graph.number_of_edges()
         assert "nan" not in (tmp_path / "graph.graphml").read_text()
-        assert pl.gene_pairs(adata, n_top=1, show=False) is not None
+        check_gene_pairs(adata, n_top=1)
     for ax in pl.network(adata, "A", value="score", show=False), pl.edges(adata, value="score", show=False):
         legends = [*ax.figure.legends, *filter(None, (each.get_legend() for each in ax.figure.axes))]
         assert "not scored" in [text.get_text() for legend in legends for text in legend.get_texts()]

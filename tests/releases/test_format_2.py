@@ -4,12 +4,13 @@ from functools import cache
 from pathlib import Path
 
 import anndata
+import drawing
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 
-from sc_aldg import get, pl, tl
+from sc_aldg import get, tl
 
 READINGS = {
     "network": get.network,
@@ -83,9 +84,10 @@ def test_later_steps_run_on_the_file(tmp_path):
         module = get.modules(adata, "A", key=key).set_index("gene")["module"]
         assert module["LIN1"] == module["LIN2"] != "unassigned"
     tl.cell_networks(adata, "cell_type", network="edges", adjust_for="total_counts")
-    for plot in (pl.heatmap, pl.edges, pl.shapes, pl.gene_pairs, pl.difference, pl.differential_genes):
-        assert plot(adata, show=False) is not None
-    assert pl.network(adata, "A", show=False) is not None and pl.difference(adata, "A", "B", show=False) is not None
+    drawing.check_plots_of_network(adata)
+    drawing.check_plots_of_test(adata)
+    drawing.check_network(adata, "A")
+    drawing.check_difference_of_groups(adata, "A", "B", tolerance=0.01)  # the plot computes the strengths again
     plt.close("all")
     adata.write_h5ad(tmp_path / "again.h5ad")
     again = anndata.read_h5ad(tmp_path / "again.h5ad")
