@@ -11,8 +11,8 @@ from sc_aldg._anndata.read import blocks
 from sc_aldg._counts.coding import Coding
 from sc_aldg._counts.sizes import _times_donor_sums
 from sc_aldg._kernels.network.products import mean_over_pairs
-from sc_aldg._modules import evidence as module_evidence
-from sc_aldg._modules.evidence import FOLDS, Evidence, deal_into_folds, tie
+from sc_aldg._modules import fold_terms
+from sc_aldg._modules.fold_terms import FOLDS, Evidence, deal_into_folds, tie
 from sc_aldg._run.runner import INLINE, Job, open_runner
 
 SEEDS = pytest.mark.parametrize("seed", range(3))
@@ -111,7 +111,7 @@ def test_a_replicates_pairs_equal_the_definition(seed):
 
 @SEEDS
 def test_genes_against_modules_equal_the_definition_whether_or_not_a_module_recurs(seed, monkeypatch):
-    monkeypatch.setattr(module_evidence, "_likely_noise", lambda z: 0.1 * z)
+    monkeypatch.setattr(fold_terms, "_likely_noise", lambda z: 0.1 * z)
     evidence, fold_weights, cell_weights = planted_evidence(seed)
     whole, replicate = np.repeat([1, 2, 0], 6).astype(np.int32), np.repeat([2, 0, 1, 0], [6, 1, 6, 5]).astype(np.int32)
     for number, by_fold, by_cell in (whole, np.ones(FOLDS, np.float32), 1), (replicate, fold_weights, cell_weights):

@@ -10,7 +10,7 @@ from .._network.features import fit_bare_block, fit_blocks, leading_features
 from .._network.group import NetworkGroup
 from .._run.runner import Job, Runner, checkpoint
 from .._typing import Array
-from .evidence import FOLDS, Evidence, deal_into_folds
+from .fold_terms import FOLDS, Evidence, deal_into_folds
 
 MOST_GENES = 3000  # that are clustered; the best connected are taken
 JOIN = 2.0  # the mean z at which two clusters are still joined

@@ -18,7 +18,7 @@ from .._modules.preservation import network_preservation, preservation
 from .._run.runner import Job, open_runner
 from .._run.seeds import base_seed, generator
 from .._typing import Labels, Seed
-from ._module_facts import cell_scores, cohesion_table, put_cell_scores, with_foreign
+from ._module_steps import cell_scores, cohesion_table, put_cell_scores, with_foreign
 from ._partitions import on_network, on_scores
 
 

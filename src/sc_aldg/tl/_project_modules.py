@@ -23,7 +23,7 @@ from .._modules.module import Module
 from .._run.runner import open_runner
 from .._run.seeds import base_seed
 from .._typing import Labels, Seed
-from ._module_facts import cell_scores, cohesion_table, put_cell_scores
+from ._module_steps import cell_scores, cohesion_table, put_cell_scores
 
 _FITTED_CELLS = 20_000
 
