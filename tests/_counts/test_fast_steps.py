@@ -12,7 +12,7 @@ from sc_aldg._counts.coding import Coding
 from sc_aldg._counts.sizes import _times_donor_sums
 from sc_aldg._kernels.network.products import mean_over_pairs
 from sc_aldg._modules import fold_terms
-from sc_aldg._modules.fold_terms import FOLDS, Evidence, deal_into_folds, tie
+from sc_aldg._modules.fold_terms import FOLDS, compute_fold_terms, deal_into_folds, trend_or_higher
 from sc_aldg._run.runner import INLINE, Job, open_runner
 
 SEEDS = pytest.mark.parametrize("seed", range(3))
@@ -72,7 +72,7 @@ def test_results_come_in_the_jobs_order_though_the_first_ends_last():
         assert runner.in_order(work, (Job((number,), None, 0) for number in range(8))) == list(range(8))
 
 
-def planted_evidence(seed):
+def planted_terms(seed):
     """Genes 0 to 5 rise together, 6 to 11 spread together, and 12 and 13 peak along the first. Two have no edge."""
     rng = np.random.default_rng(seed)
     features, factors = rng.normal(size=(2, 18, 403)), rng.normal(size=(2, 403))
@@ -86,7 +86,7 @@ def planted_evidence(seed):
     np.testing.assert_allclose(features[0] @ features[1].T, before[0] @ before[1].T, atol=1e-3)
     fold_weights = 2 * (rng.permutation(FOLDS) % 2).astype(np.float32)
     cell_weights = np.repeat(fold_weights, [len(range(403)[cells]) for cells in folds])
-    return Evidence.of(features, folds, 16, rng.uniform(0.3, 1, 18), INLINE), fold_weights, cell_weights
+    return compute_fold_terms(features, folds, 16, rng.uniform(0.3, 1, 18), INLINE), fold_weights, cell_weights
 
 
 def plain_z(feature, other, cell_weights=1):
@@ -95,15 +95,16 @@ def plain_z(feature, other, cell_weights=1):
 
 @SEEDS
 def test_a_replicates_pairs_equal_the_definition(seed):
-    evidence, fold_weights, cell_weights = planted_evidence(seed)
-    (first, second), found, kinds = evidence.features, evidence.of_pairs(fold_weights), set()
+    planted, fold_weights, cell_weights = planted_terms(seed)
+    first, second = planted.first.values, planted.second.values
+    found, kinds = planted.z_of_pairs(fold_weights), set()
     for a, b in zip(*np.triu_indices(16, 1), strict=True):
         terms = [(first[a], second[b]), (first[b], second[a]), (second[a], second[b])]
         signs = [np.sign(plain_z(*terms[0])), np.sign(plain_z(*terms[1])), 1]
         sizes = [sign * plain_z(*term) for sign, term in zip(signs, terms, strict=True)]
         expected, best = plain_z(first[a], first[b], cell_weights), int(np.argmax(sizes))
         if sizes[best] > max(2 * abs(plain_z(first[a], first[b])), 2.75):
-            expected = tie(expected, signs[best] * plain_z(*terms[best], cell_weights))
+            expected = trend_or_higher(expected, signs[best] * plain_z(*terms[best], cell_weights))
             kinds.add(best)
         assert found[a, b] == pytest.approx(expected, abs=1e-3)
     assert kinds == {0, 1, 2}
@@ -112,14 +113,15 @@ def test_a_replicates_pairs_equal_the_definition(seed):
 @SEEDS
 def test_genes_against_modules_equal_the_definition_whether_or_not_a_module_recurs(seed, monkeypatch):
     monkeypatch.setattr(fold_terms, "_likely_noise", lambda z: 0.1 * z)
-    evidence, fold_weights, cell_weights = planted_evidence(seed)
+    planted, fold_weights, cell_weights = planted_terms(seed)
+    features = np.array([planted.first.values, planted.second.values])
     whole, replicate = np.repeat([1, 2, 0], 6).astype(np.int32), np.repeat([2, 0, 1, 0], [6, 1, 6, 5]).astype(np.int32)
     for number, by_fold, by_cell in (whole, np.ones(FOLDS, np.float32), 1), (replicate, fold_weights, cell_weights):
         z = np.zeros((2, 2, 18, 2))
         for own, other, gene, module in np.ndindex(z.shape):
             members = (number == module + 1) & (np.arange(18) != gene)
-            pair = evidence.features[own, gene], evidence.weights[members] @ evidence.features[other, members]
+            pair = features[own, gene], planted.weights[members] @ features[other, members]
             z[own, other, gene, module] = plain_z(*pair, by_cell) - 0.1 * plain_z(*pair) * (number is replicate)
-        expected = tie(z[0, 0], np.max([abs(z[0, 1]), abs(z[1, 0]), z[1, 1]], axis=0) - 0.5)
-        np.testing.assert_allclose(evidence.against_scores(number, by_fold), expected, atol=1e-3)
-    assert len(evidence.known) == 2
+        expected = trend_or_higher(z[0, 0], np.max([abs(z[0, 1]), abs(z[1, 0]), z[1, 1]], axis=0) - 0.5)
+        np.testing.assert_allclose(planted.z_with_modules(number, by_fold), expected, atol=1e-3)
+    assert len(planted.known_modules) == 2

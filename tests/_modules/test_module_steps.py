@@ -11,7 +11,7 @@ from sc_aldg._counts.expression import Expression
 from sc_aldg._counts.values import to_columns
 from sc_aldg._modules.cell_scores import fit_eigengene
 from sc_aldg._modules.on_scores import find_modules, noise_floors
-from sc_aldg._modules.preservation import network_preservation, preservation
+from sc_aldg._modules.preservation import network_preservation, score_preservation
 from sc_aldg._run.runner import INLINE
 
 
@@ -51,7 +51,8 @@ def test_preservation_is_measured_against_random_sets():
     strength = np.random.default_rng(0).random((60, 60))
     strength = (strength + strength.T) * (1 - np.eye(60))
     plain, raised = (
-        preservation(each, np.arange(8), np.random.default_rng(1)) for each in (strength, strength + 5 - 5 * np.eye(60))
+        score_preservation(each, np.arange(8), np.random.default_rng(1))
+        for each in (strength, strength + 5 - 5 * np.eye(60))
     )
     assert abs(plain[1]) < 3
     assert raised == pytest.approx((plain[0] + 5, plain[1]))

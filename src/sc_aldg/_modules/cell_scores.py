@@ -1,4 +1,8 @@
-"""A module's score in each cell."""
+"""A module's cell score: a weighted sum of its genes' values in each cell.
+
+A module that was found here gets its eigengene, and a projected one the mean of its standardised genes. Throughout,
+`values` is cells x genes, and `genes` gives the increasing positions in `var` of its columns.
+"""
 
 from typing import NamedTuple
 
@@ -6,32 +10,65 @@ import numpy as np
 from scipy import sparse
 
 from .._counts.values import scale_exponents, tamed
+from .._run.runner import Job, Runner
 from .._typing import Array
+from .module import Module
 
 
-class Eigengene(NamedTuple):
-    """values @ weights - offset has mean 0 in the cells that it was fitted to."""
+class CellScorer(NamedTuple):
+    """The cell score is `values @ weights - offset`. It has mean 0 in the cells that it was fitted to."""
 
-    weights: Array
+    weights: Array  # of the module's genes, in the order of `var`
     offset: float
 
 
-def fit_eigengene(values: sparse.csc_matrix) -> Eigengene:
-    """The first principal component of the standardised genes, with variance 1, signed to rise with most."""
+def fit_eigengenes(values: sparse.csc_matrix, genes: Array, modules: list[Module], runner: Runner) -> list[CellScorer]:
+    """Return each module's eigengene in these cells."""
+    # This is too quick to count towards the progress
+    jobs = [Job((_module_values(values, genes, module),), label=None, fraction=0) for module in modules]
+    return runner.in_order(fit_eigengene, jobs)
+
+
+def fit_eigengene(values: sparse.csc_matrix) -> CellScorer:
+    """Return the first principal component of the standardised genes. It has variance 1, and rises with most genes."""
+    # Genes of extreme magnitude are fitted on a scale at which their squares do not overflow
     exponents = scale_exponents(values)
     values = tamed(values).astype(float)
-    mean = np.asarray(values.mean(axis=0)).ravel()
+
+    mean = np.ravel(values.mean(axis=0))
     covariance = (values.T @ values).toarray() / values.shape[0] - np.outer(mean, mean)
     sd = np.sqrt(np.maximum(np.diag(covariance), 1e-24))
-    variances, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
-    weights = vectors[:, -1] * np.copysign(1, vectors[:, -1].sum()) / sd / np.sqrt(variances[-1])
-    return Eigengene(np.ldexp(weights, -exponents), float(weights @ mean))
+    variances, components = np.linalg.eigh(covariance / np.outer(sd, sd))  # the largest is last
+    component = components[:, -1]
+    sign = np.copysign(1, component.sum())
+    weights = component * sign / sd / np.sqrt(variances[-1])
+    return CellScorer(np.ldexp(weights, -exponents), offset=float(weights @ mean))
 
 
-def mean_score(values: sparse.csc_matrix) -> Eigengene:
-    """The mean of the standardised genes. Unlike a fitted component, it means the same in any data."""
+def fit_standardised_means(values: sparse.csc_matrix, genes: Array, modules: list[Module]) -> list[CellScorer]:
+    """Return for each module the mean of its standardised genes. Unlike an eigengene, it means the same in any data."""
+    return [_fit_standardised_mean(_module_values(values, genes, module)) for module in modules]
+
+
+def score_cells(values: sparse.csc_matrix, genes: Array, modules: list[Module], scorers: list[CellScorer]) -> Array:
+    """Return the cell scores, as modules x cells."""
+    cell_scores = np.empty((len(modules), values.shape[0]), np.float32)
+    for row, (module, scorer) in enumerate(zip(modules, scorers, strict=True)):
+        cell_scores[row] = _module_values(values, genes, module) @ scorer.weights - scorer.offset
+    return cell_scores
+
+
+def _fit_standardised_mean(values: sparse.csc_matrix) -> CellScorer:
+    """Return the mean of the standardised genes. A constant gene counts as 0."""
     values = values.astype(float)
     mean = np.ravel(values.mean(axis=0))
-    sd = np.sqrt(np.maximum(np.ravel(values.power(2).mean(axis=0)) - mean**2, 0))
-    weights = (sd > 0) / np.where(sd > 0, sd, 1) / len(sd)
-    return Eigengene(weights, float(weights @ mean))
+    mean_square = np.ravel(values.power(2).mean(axis=0))
+    sd = np.sqrt(np.maximum(mean_square - mean**2, 0))
+    inverse_sd = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
+    weights = inverse_sd / len(sd)
+    return CellScorer(weights, offset=float(weights @ mean))
+
+
+def _module_values(values: sparse.csc_matrix, genes: Array, module: Module) -> sparse.csc_matrix:
+    """Return cells x the module's genes, in the order of `var`."""
+    return values[:, np.searchsorted(genes, np.sort(module.genes))]

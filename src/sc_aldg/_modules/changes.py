@@ -1,61 +1,163 @@
-"""Each sample's two numbers for a module: how high its genes are, and how tightly they go together."""
+"""Test whether a condition changes modules, with samples as the units.
+
+Each sample gives two numbers for a module: its **activity**, which is how high the genes are, and its **cohesion**,
+which is how tightly they go together. Each goes into a linear model. See "What changed" in docs/reference/modules.md.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from .._differential.design import Design
+from .._differential.linear import fit_effect
 from .._differential.matching.network import Thinned, matched
 from .._differential.on_network import sides_of
+from .._differential.unit_terms import Side
+from .._fdr import benjamini_hochberg
 from .._network.features import cell_chunks, leading_features
 from .._network.group import NetworkGroup
 from .._run.runner import Runner
 from .._typing import Array
 from .cohesion import cell_cohesion
+from .module import Members
 
 
-def activities(group: NetworkGroup, modules: list[Array], sample: Array) -> Array:
-    """Samples x modules: log2 of the genes' mean rate, each relative to its own in all samples.
+class SampleModel(NamedTuple):
+    """What the linear model knows of each sample."""
 
-    Sums of counts do not depend on depth, as means of logarithms do. With no counts it is their standardised mean.
+    effect: Array  # 1 for a case and 0 for the reference, or the value of a numeric trait
+    nuisance: pd.DataFrame  # the covariates and the pairs
+    n_cells: Array
+
+
+class ModuleChanges(NamedTuple):
+    """The tests of some modules, and the numbers that they rest on."""
+
+    tests: pd.DataFrame  # a row for each measure and module
+    samples: pd.DataFrame  # a row for each module and sample, and a column for each measure
+
+
+def check_testable(model: SampleModel) -> None:
+    """Raise `Untestable` if these samples could not show an effect, whatever is measured in them."""
+    no_outcomes = np.zeros((len(model.effect), 0))
+    fit_effect(no_outcomes, model.effect, model.nuisance, model.n_cells)
+
+
+def sample_activities(group: NetworkGroup, modules: list[Members], sample: Array) -> Array:
+    """Return samples x modules: the log2 of the module's counts over the cells' size, relative to that in all samples.
+
+    `sample` numbers each cell's sample from 0. Sums of counts do not depend on depth, as means of logarithms would.
+    Where there are no counts, the activity is the mean of the standardised genes.
     """
-    measured, n_cells = group.measured, len(sample)
-    member = sparse.csr_matrix((np.ones(n_cells), (sample, np.arange(n_cells))))
-    sums, size = (member @ measured.values).toarray(), np.ones(n_cells)
+    measured = group.measured
+    n_cells = len(sample)
+    is_in_sample = sparse.csr_matrix((np.ones(n_cells), (sample, np.arange(n_cells))))  # samples x cells
     if not measured.are_counts:
-        mean = sums.sum(axis=0) / n_cells
-        sd = np.sqrt(np.maximum(np.ravel(measured.values.power(2).mean(axis=0)) - mean**2, 1e-12))
-        standard = (sums / (member @ size)[:, None] - mean) / sd
-        return np.column_stack([standard[:, genes].mean(axis=1) for genes in modules])
-    sizes = member @ (size if measured.size is None else measured.size)
-    weights = 1 / (sums.sum(axis=0) + n_cells)  # so that genes count alike, but for those that are mostly noise
-    columns = []
-    for genes in modules:
-        # Half a count keeps a sample with none finite
-        observed = sums[:, genes] @ weights[genes] + 0.5 * weights[genes].mean()
-        columns.append(np.log2(observed / sizes * sizes.sum() / observed.sum()))
-    return np.column_stack(columns)
+        standardised = _standardised_sample_means(measured.values, is_in_sample)
+        return np.column_stack([standardised[:, module.columns].mean(axis=1) for module in modules])
+
+    counts = (is_in_sample @ measured.values).toarray()  # samples x genes
+    cell_sizes = np.ones(n_cells) if measured.size is None else measured.size
+    sample_sizes = is_in_sample @ cell_sizes
+    # Genes count alike, except that those with under one count a cell, which are mostly noise, count less
+    gene_weights = 1 / (counts.sum(axis=0) + n_cells)
+    activities = []
+    for module in modules:
+        weights = gene_weights[module.columns]
+        half_a_count = 0.5 * weights.mean()  # keeps the logarithm finite in a sample with no counts
+        module_counts = counts[:, module.columns] @ weights + half_a_count
+        activities.append(np.log2(module_counts / sample_sizes * sample_sizes.sum() / module_counts.sum()))
+    return np.column_stack(activities)
 
 
 def sample_cohesions(
-    group: NetworkGroup, modules: list[tuple[Array, bool]], design: Design, seeds: Array, runner: Runner
+    group: NetworkGroup, modules: list[Members], design: Design, seeds: Array, runner: Runner
 ) -> Array:
-    """Units x modules: the mean adjusted correlation of the genes, once depths and means are matched."""
+    """Return samples x modules: the cohesion, once the two conditions' depths and means are matched.
+
+    `seeds` are by gene, for thinning its counts. A module with fewer than two testable genes gets NaN.
+    """
     match = matched(group, design.cell_is_case, design.cell_block, seeds, depths=True, means=True)
-    n_genes, n_units = len(seeds), len(design.block)
-    members = [(genes[match.testable[genes]], int(is_trendless)) for genes, is_trendless in modules]
-    sums, cells = np.zeros((n_units, len(modules))), np.zeros(n_units)
-    for side in sides_of(match, np.arange(n_genes), group.covariates, design):
-        blocks = side.blocks(np.arange(n_genes), runner.part(0.5))
-        cells += (own := side.effective_cells(n_units))
-        for chunk in cell_chunks(len(side.units)):
-            features = leading_features(blocks, side.adjustment.basis, chunk)
-            for at, (genes, degree) in enumerate(members):
-                if len(genes) > 1:
-                    sums[:, at] += np.bincount(side.units[chunk], cell_cohesion(features[degree, genes]), n_units)
-        variances = np.concatenate([block.variances[:, 0] for block in blocks])
-        for at, (genes, degree) in enumerate(members):
-            if isinstance(side.values, Thinned) and len(genes) > 1 and not degree:
-                sums[:, at] += (
-                    own * side.values.missing_trend(variances, *genes[np.array(np.triu_indices(len(genes), 1))]).mean()
-                )
-    return np.where([len(genes) > 1 for genes, _ in members], sums / np.maximum(cells, 1e-9)[:, None], np.nan)
+    testable = {}  # by the module's position
+    for index, module in enumerate(modules):
+        columns = module.columns[match.testable[module.columns]]
+        if len(columns) > 1:
+            testable[index] = module._replace(columns=columns)
+
+    genes = np.arange(len(seeds))
+    n_samples = len(design.block)
+    summed_cohesions = np.zeros((n_samples, len(modules)))
+    n_cells = np.zeros(n_samples)
+    sides = sides_of(match, genes, group.covariates, design)
+    for side in sides:
+        n_cells += side.effective_cells(n_samples)
+        _add_cell_cohesions(summed_cohesions, side, genes, testable, runner.part(1 / len(sides)))
+
+    cohesions = summed_cohesions / np.maximum(n_cells, 1e-9)[:, None]
+    is_testable = [index in testable for index in range(len(modules))]
+    return np.where(is_testable, cohesions, np.nan)
+
+
+def fit_changes(
+    measures: Mapping[str, Array], model: SampleModel, module_rows: pd.DataFrame, sample_rows: pd.DataFrame
+) -> ModuleChanges:
+    """Return the condition's effect on each measure of each module, in one group.
+
+    `measures` holds samples x modules under each measure's name. `module_rows` and `sample_rows` describe those modules
+    and samples, and become the first columns of the tables.
+    """
+    tests = []
+    samples = module_rows.merge(sample_rows, how="cross")
+    for measure, values in measures.items():
+        difference, pval = fit_effect(values, model.effect, model.nuisance, model.n_cells)
+        tests.append(module_rows.assign(measure=measure, difference=difference, pval=pval))
+        samples[measure] = values.T.ravel()
+    return ModuleChanges(pd.concat(tests, ignore_index=True), samples)
+
+
+def combine_changes(all_changes: list[ModuleChanges]) -> ModuleChanges:
+    """Return the changes of all groups and cases together, with the false discovery rate inside each measure."""
+    tests = pd.concat([changes.tests for changes in all_changes], ignore_index=True)
+    tests = tests.dropna(subset="pval").reset_index(drop=True)
+    tests["pval_adj"] = tests.groupby("measure")["pval"].transform(lambda pvals: benjamini_hochberg(pvals.to_numpy()))
+    samples = pd.concat([changes.samples for changes in all_changes], ignore_index=True)
+    return ModuleChanges(tests, samples)
+
+
+def _standardised_sample_means(values: sparse.csc_matrix, is_in_sample: sparse.csr_matrix) -> Array:
+    """Return samples x genes: the sample's mean value, in standard deviations from the mean of all cells."""
+    n_cells = values.shape[0]
+    sums = (is_in_sample @ values).toarray()
+    cells_per_sample = is_in_sample @ np.ones(n_cells)
+    mean = sums.sum(axis=0) / n_cells
+    mean_square = np.ravel(values.power(2).mean(axis=0))
+    sd = np.sqrt(np.maximum(mean_square - mean**2, 1e-12))
+    return np.asarray((sums / cells_per_sample[:, None] - mean) / sd)
+
+
+def _add_cell_cohesions(sums: Array, side: Side, genes: Array, modules: Mapping[int, Members], runner: Runner) -> None:
+    """Add the cohesions of one condition's cells to `sums`, which is samples x modules.
+
+    `genes` are all the side's columns, and `modules` are keyed by their column of `sums`.
+    """
+    n_samples = len(sums)
+    blocks = side.blocks(genes, runner)
+    for cells in cell_chunks(len(side.units)):
+        features = leading_features(blocks, side.adjustment.basis, cells)
+        for index, module in modules.items():
+            by_cell = cell_cohesion(features[module.degree, module.columns])
+            sums[:, index] += np.bincount(side.units[cells], weights=by_cell, minlength=n_samples)
+
+    if not isinstance(side.values, Thinned):
+        return
+    # The size does not share the noise of thinning, which shifts the trends of thinned genes. Correct for that.
+    first_feature_variances = np.concatenate([block.variances[:, 0] for block in blocks])
+    n_cells = side.effective_cells(n_samples)
+    for index, module in modules.items():
+        if not module.is_trendless:
+            gene_a, gene_b = np.triu_indices(len(module.columns), 1)
+            missing = side.values.missing_trend(first_feature_variances, module.columns[gene_a], module.columns[gene_b])
+            sums[:, index] += n_cells * missing.mean()

@@ -1,93 +1,189 @@
-"""Whether a module holds in a group: by its genes' cohesion there, and by their supported edges."""
+"""Whether a module holds in a group, by its cohesion: the mean adjusted correlation among its genes.
+
+In many cells nearly any genes are a little related. So a module is tested against random sets, in which each member is
+replaced by a gene of like signal and detection. Those are drawn from a **pool** of the group's genes. See "Where they
+hold" in docs/reference/modules.md.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from .._fdr import benjamini_hochberg
 from .._kernels.network.products import mean_over_pairs
 from .._network.features import fit_bare_block, fit_blocks, leading_features
 from .._network.group import NetworkGroup
 from .._run.runner import Job, Runner
 from .._typing import Array
+from .module import Members
 
-_BEST, _OTHERS = 1500, 500  # of the genes by signal, that random sets are drawn from
-_NEIGHBOURS = 100  # in signal and detection, that may stand in for a gene
-_RANDOM_SETS, _MOST_MEMBERS = 200, 100
-_FEWEST_OTHERS = 20
+_POOL_BEST = 1500  # the genes with the most signal, which are all in the pool
+_POOL_OTHERS = 500  # at most so many of the rest, evenly spread
+_SMALLEST_POOL = 20  # beyond the module's own genes; a smaller pool gives no random sets
+_STAND_INS = 100  # the genes most like a member, one of which replaces it
+_RANK_OFFSET = 30  # keeps the first few ranks by signal from lying far apart on a log scale
+_RANDOM_SETS = 200
+_MOST_TESTED = 100  # of a module's genes, hubs first
+_HIGHEST_SKEW = 2  # an exponential distribution's
+
+# Shares of the progress
+_FEATURES_SHARE = 0.5
+_TESTS_SHARE = 0.5
 
 
 class Cohesion(NamedTuple):
+    """Of one module in one group. The fields are columns of `get.module_preservation`, and NaN where unknown."""
+
     cohesion: float = np.nan
     cohesion_z: float = np.nan
     pval: float = np.nan
 
 
+class _Genes(NamedTuple):
+    """The genes of the pool and of all the modules, with one of their features."""
+
+    features: Array  # genes x cells
+    has_feature: Array  # by gene
+    log_rank: Array  # by gene, in falling signal
+    log_detected: Array  # by gene: in how many cells
+    pool: Array  # positions among these genes
+    pool_correlations: Array  # pool x pool
+
+
 def cell_cohesion(features: Array) -> Array:
-    """From genes x cells, each cell's mean product over the pairs. Its mean is the genes' mean adjusted correlation."""
-    n_genes = len(features)
-    return np.asarray(
-        (features.sum(axis=0) ** 2 - np.einsum("gc,gc->c", features, features)) / (n_genes * (n_genes - 1)), float
-    )
+    """Return each cell's mean product over all pairs of genes, from `features` as genes x cells.
 
-
-def cohesions(
-    group: NetworkGroup, modules: list[tuple[Array, bool]], is_gene: Array, runner: Runner, seed: int
-) -> list[Cohesion]:
-    """Of these genes, hubs first, on their second features if they are trendless. `group` holds all genes.
-
-    In many cells nearly any genes are a little related, so a module must beat random sets of like genes.
+    Its mean over the cells is the genes' cohesion.
     """
+    n_genes = len(features)
+    return np.asarray(_products_of_pairs(features) / (n_genes * (n_genes - 1)), float)
+
+
+def measure_cohesions(
+    group: NetworkGroup, modules: list[Members], is_rna: Array, seed: int, runner: Runner
+) -> list[Cohesion]:
+    """Return each module's cohesion in a group that holds all columns of its matrix. `is_rna` marks the genes."""
+    n_detected = np.diff(group.values.indptr)
     by_signal = np.argsort(-group.signal, kind="stable")
-    by_signal = by_signal[(is_gene & (np.diff(group.values.indptr) > 0))[by_signal]]
-    rest = by_signal[_BEST:]
-    pool = np.concatenate([by_signal[:_BEST], rest[:: len(rest) // _OTHERS + 1]])
-    genes = np.unique(np.concatenate([pool, *(own for own, _ in modules)]))
+    by_signal = by_signal[(is_rna & (n_detected > 0))[by_signal]]
+    pool_columns = _choose_pool(by_signal)
+    columns = np.unique(np.concatenate([pool_columns] + [module.columns for module in modules]))
+    pool = np.searchsorted(columns, pool_columns)
+
+    positions = np.arange(len(columns))
     blocks = fit_blocks(
-        group.values[:, genes], np.arange(len(genes)), group.adjustment, runner.part(0.5), fit_bare_block
+        group.values[:, columns], positions, group.adjustment, runner.part(_FEATURES_SHARE), fit_bare_block
     )
-    features, pool = leading_features(blocks, group.adjustment.basis), np.searchsorted(genes, pool)
-    degrees = {int(is_trendless) for _, is_trendless in modules}
-    correlations = {degree: (pooled := features[degree, pool]) @ pooled.T / features.shape[2] for degree in degrees}
+    features_by_degree = leading_features(blocks, group.adjustment.basis)
+    rank = np.searchsorted(-group.signal[by_signal], -group.signal[columns])
+    genes_by_degree = {}
+    for degree in {module.degree for module in modules}:
+        features = features_by_degree[degree]
+        genes_by_degree[degree] = _Genes(
+            features=features,
+            has_feature=features.any(axis=1),
+            log_rank=np.log(rank + _RANK_OFFSET),
+            log_detected=np.log(n_detected[columns] + 1),
+            pool=pool,
+            pool_correlations=_correlations(features[pool]),
+        )
 
-    detected, is_used = np.diff(group.values.indptr)[genes], np.asarray(features.any(axis=2))
-    traits = np.log([np.searchsorted(-group.signal[by_signal], -group.signal[genes]) + 30, detected + 1])
-
-    def judge(members: Array, is_trendless: bool) -> Cohesion:
-        own, degree = np.searchsorted(genes, members), int(is_trendless)
-        own = own[is_used[degree, own]]
-        if len(own) < 2:
-            return Cohesion()
-        tested, others = own[:_MOST_MEMBERS], np.flatnonzero(~np.isin(pool, own) & is_used[degree, pool])
-        distances = np.add(*((trait[tested, None] - trait[pool[others]]) ** 2 for trait in traits))
-        random = _random_cohesions(correlations[degree], others, distances, np.random.default_rng([seed, len(own)]))
-        z, pval = _against(features[degree, tested], random, group.adjustment.freedom)
-        return Cohesion(float(cell_cohesion(features[degree, own]).mean()), z, pval)
-
-    return runner.part(0.5).in_order(judge, (Job(module, None, 1 / len(modules)) for module in modules))
-
-
-def _random_cohesions(correlations: Array, others: Array, distances: Array, rng: np.random.Generator) -> Array:
-    """Each gene is replaced by one of the `others` that are nearest to it."""
-    if len(others) < _FEWEST_OTHERS:
-        return np.zeros(1)
-    width = _NEIGHBOURS if len(others) > 4 * _NEIGHBOURS else len(others)  # in a small panel, few genes are alike
-    keys = (distances * 1e9).astype(np.int64) * len(others) + np.arange(len(others))  # faster than a stable sort
-    nearest = others[np.sort(np.partition(keys, width - 1, axis=1)[:, :width], axis=1) % len(others)]
-    sets = nearest[np.arange(len(nearest)), rng.integers(nearest.shape[1], size=(_RANDOM_SETS, len(nearest)))]
-    return mean_over_pairs(correlations, sets)
+    jobs = []
+    for module in modules:
+        members = np.searchsorted(columns, module.columns)
+        arguments = (genes_by_degree[module.degree], members, group.adjustment.freedom, seed)
+        jobs.append(Job(arguments, label=None, fraction=1 / len(modules)))
+    return runner.part(_TESTS_SHARE).in_order(_test_module, jobs)
 
 
-def _against(features: Array, random: Array, freedom: int) -> tuple[float, float]:
-    """The z and its p-value. A sum of products has a long right tail, so that comes from a gamma distribution."""
+def cohesion_table(cohesions: list[Cohesion]) -> pd.DataFrame:
+    """Return a row for each cohesion, with the false discovery rate over all those that have a p-value."""
+    table = pd.DataFrame(cohesions, columns=list(Cohesion._fields), dtype=float)
+    is_tested = table["pval"].notna()
+    table["pval_adj"] = np.nan
+    table.loc[is_tested, "pval_adj"] = benjamini_hochberg(table.loc[is_tested, "pval"].to_numpy())
+    return table
+
+
+def _choose_pool(by_signal: Array) -> Array:
+    """Return the genes that random sets are drawn from, given all genes by falling signal."""
+    best = by_signal[:_POOL_BEST]
+    rest = by_signal[_POOL_BEST:]
+    step = len(rest) // _POOL_OTHERS + 1
+    return np.concatenate([best, rest[::step]])
+
+
+def _correlations(features: Array) -> Array:
+    """Return genes x genes, from features as genes x cells that have mean 0 and variance 1."""
+    return np.asarray(features @ features.T / features.shape[1])
+
+
+def _products_of_pairs(values: Array) -> Array:
+    """Return each cell's sum of products over all ordered pairs of different genes, from genes x cells."""
+    return np.asarray(values.sum(axis=0) ** 2 - np.einsum("gc,gc->c", values, values))
+
+
+def _test_module(genes: _Genes, members: Array, freedom: int, seed: int) -> Cohesion:
+    """Return the cohesion of all the `members`, and the test of the first of them against random sets.
+
+    `members` are positions in `genes`, hubs first. `freedom` is the cells' degrees of freedom after adjusting.
+    """
+    members = members[genes.has_feature[members]]
+    if len(members) < 2:
+        return Cohesion()
+    tested = members[:_MOST_TESTED]
+    rng = np.random.default_rng([seed, len(members)])
+    outsiders = np.flatnonzero(~np.isin(genes.pool, members) & genes.has_feature[genes.pool])
+    if len(outsiders) < _SMALLEST_POOL:
+        random_cohesions = np.zeros(1)  # so the module is tested against independent genes
+    else:
+        random_sets = _draw_random_sets(genes, tested, outsiders, rng)
+        random_cohesions = mean_over_pairs(genes.pool_correlations, random_sets)
+    z, pval = _compare_with_random(genes.features[tested], random_cohesions, freedom)
+    cohesion = float(cell_cohesion(genes.features[members]).mean())
+    return Cohesion(cohesion, z, pval)
+
+
+def _draw_random_sets(genes: _Genes, members: Array, outsiders: Array, rng: np.random.Generator) -> Array:
+    """Return sets x members: for each member, one of the `outsiders` that are most like it.
+
+    `members` are positions in `genes`. The outsiders and the result are positions in the pool.
+    """
+    n_outsiders = len(outsiders)
+    outside_genes = genes.pool[outsiders]
+    rank_gap = genes.log_rank[members, None] - genes.log_rank[outside_genes]
+    detection_gap = genes.log_detected[members, None] - genes.log_detected[outside_genes]
+    distances = rank_gap**2 + detection_gap**2  # members x outsiders
+
+    # In a small panel few genes are alike, so any may stand in
+    n_stand_ins = _STAND_INS if n_outsiders > 4 * _STAND_INS else n_outsiders
+    # One integer holds the distance and then the position, which is faster than a stable sort of all outsiders
+    keys = (distances * 1e9).astype(np.int64) * n_outsiders + np.arange(n_outsiders)
+    nearest_keys = np.partition(keys, n_stand_ins - 1, axis=1)[:, :n_stand_ins]
+    stand_ins = outsiders[np.sort(nearest_keys, axis=1) % n_outsiders]  # members x stand-ins
+
+    choices = rng.integers(n_stand_ins, size=(_RANDOM_SETS, len(members)))
+    return np.asarray(stand_ins[np.arange(len(members)), choices])
+
+
+def _compare_with_random(features: Array, random_cohesions: Array, freedom: int) -> tuple[float, float]:
+    """Return the z of the genes' cohesion among the random sets', and its p-value. `features` is genes x cells."""
     from scipy.stats import pearson3
 
+    # The variance of the cohesion if the genes were independent. It keeps a few cells in which they all happen to be
+    # high from making a module.
     n_genes, n_cells = features.shape
-    squares, pairs = np.square(features, dtype=float), n_genes * (n_genes - 1)
-    # For independent genes; it keeps a few cells in which they all meet from making a module
-    sampling = (
-        2 * max((squares.sum(axis=0) ** 2 - np.einsum("gc,gc->c", squares, squares)).sum() / pairs, n_cells) / pairs
-    )
-    variance = max(sampling / (n_cells * max(freedom, 1)), random.var())
-    z = (cell_cohesion(features).mean() - random.mean()) / np.sqrt(variance)
-    skew = np.mean((random - random.mean()) ** 3) / variance**1.5
-    return float(z), float(pearson3.sf(z, np.clip(skew, np.sqrt(8 / n_cells), 2)))
+    n_ordered_pairs = n_genes * (n_genes - 1)
+    squared_products = _products_of_pairs(np.square(features, dtype=float)).sum() / n_ordered_pairs
+    variance_of_sum = 2 * max(squared_products, n_cells) / n_ordered_pairs
+    sampling_variance = variance_of_sum / (n_cells * max(freedom, 1))
+
+    variance = max(sampling_variance, random_cohesions.var())
+    z = (cell_cohesion(features).mean() - random_cohesions.mean()) / np.sqrt(variance)
+
+    # A sum of products has a long right tail, so the p-value is from a gamma distribution with the random sets' skew
+    skew = np.mean((random_cohesions - random_cohesions.mean()) ** 3) / variance**1.5
+    lowest_skew = np.sqrt(8 / n_cells)  # that of a chi-squared sum over the cells
+    pval = pearson3.sf(z, np.clip(skew, lowest_skew, _HIGHEST_SKEW))
+    return float(z), float(pval)

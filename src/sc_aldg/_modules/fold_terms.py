@@ -1,4 +1,15 @@
-"""The z of genes with each other and with modules' scores, in all cells or in a reweighting of their folds."""
+"""The z by which genes belong together: of a gene with another gene, and of a gene with a module's cell score.
+
+A **term** is the sum over cells of the product of two features, and its z is that sum over its standard error. Each
+gene has two features here. The term of the first with the first is the **trend**. The three **higher terms** (first
+with second, second with first, and second with second) show ties that have no trend.
+
+The cells are dealt into folds, and each fold's part of a z is kept. So a **replicate**, which gives the folds other
+weights, costs a weighted sum of those parts instead of another pass over the cells. Weights of 1 give the whole sample.
+
+Throughout, `number` gives each gene's module from 1, or 0 for none. The matrix products are in float32, where rounding
+depends on the shapes: splitting or reordering one of them changes the last digits, and now and then a gene's module.
+"""
 
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -11,123 +22,298 @@ from .._run.runner import Job, Runner
 from .._typing import Array
 
 FOLDS = 8
-_GRID_END = 12  # in z
+_CLEAR_Z = 3.5  # a higher term must exceed this to stand in for the trend
+_TIMES_THE_TREND = 2  # and it must exceed the trend so many times
+_NEARLY_CLEAR_Z = 2.75  # a pair's higher term is kept from here on, since a replicate may make it clear
+_PENALTY_FOR_THREE = 0.5  # is taken off the largest of three z, which had three chances
+_GRID_END = 12  # of the true z that `_likely_noise` considers
+_GRID_STEP = 0.25
+_PRIOR_ROUNDS = 30
 
 
-def deal_into_folds(features: Array, rng: np.random.Generator) -> list[slice]:
-    """Reorder the cells in place, so that each random fold is a run."""
-    fold = rng.permutation(features.shape[2]) % FOLDS
-    order = np.argsort(fold, kind="stable")
-    for line in features.reshape(-1, len(fold)):
-        line[:] = line.take(order)
-    return [slice(*ends) for ends in pairwise(np.searchsorted(fold[order], np.arange(FOLDS + 1)))]
+class Feature(NamedTuple):
+    """The first or the second feature of some genes. Both arrays are genes x cells."""
+
+    values: Array
+    squares: Array
+
+    def head(self, n_genes: int) -> "Feature":
+        """Return the feature of the first `n_genes` genes."""
+        return Feature(self.values[:n_genes], self.squares[:n_genes])
 
 
-def tie(first: Array, higher: Array) -> Array:
-    """A pair's z for belonging together: its trend's, unless a higher term is clear and far clearer."""
-    return np.where(higher > 2 * np.maximum(np.abs(first), 1.75), higher, first)
+class _TrendlessPairs(NamedTuple):
+    """The pairs of linked genes that a higher term may tie."""
+
+    gene_a: Array
+    gene_b: Array
+    z: Array  # folds x pairs: each fold's part of the z of the pair's clearest higher term
 
 
-class _Products(NamedTuple):
-    """Of one module with every gene."""
+class _ModuleTerms(NamedTuple):
+    """One module's two cell scores, and every gene's four terms with them.
 
-    score: Array  # 2 x cells
-    z: Array  # the gene's feature x the score's x folds x genes: each fold's part
+    The terms are folds x genes, and hold each fold's part of the z. They are named for the gene's feature and then for
+    the cell score's.
+    """
+
+    first_score: Array  # by cell: the weighted sum of the members' first features
+    second_score: Array  # the same of their second features
+    first_first: Array
+    first_second: Array
+    second_first: Array
+    second_second: Array
 
 
 @dataclass(frozen=True)
-class Evidence:
-    features: Array  # 2 x genes x cells; the genes that have an edge stand first
-    squares: Array  # of those
-    weights: Array  # of the genes, in a module's score
+class FoldTerms:
+    """The terms of one group's genes, fold by fold. The **linked** genes, which have an edge, stand first."""
+
+    first: Feature
+    second: Feature
+    weights: Array  # of the genes, in a module's cell score
     folds: list[slice]  # of the cells
-    trends: Array  # folds x those genes x those genes: each fold's part of the z
-    trendless_pairs: tuple[Array, Array]  # those that may be tied by a higher term
-    higher: Array  # folds x those pairs
-    known: dict[bytes, _Products] = field(default_factory=dict)  # the whole sample's, which replicates often repeat
+    trends: Array  # folds x linked genes x linked genes: each fold's part of the z
+    trendless_pairs: _TrendlessPairs
+    # The whole sample's modules by their genes, since replicates often find the same ones again
+    known_modules: dict[bytes, _ModuleTerms] = field(default_factory=dict)
 
-    @classmethod
-    def of(cls, features: Array, folds: list[slice], n_linked: int, weights: Array, runner: Runner) -> "Evidence":
-        """Near misses say much about who belongs together, so all pairs are computed again."""
-        squares = np.square(features)
-
-        def z_of(one: int, other: int, parts: list[slice]) -> Array:
-            left, right = features[one, :n_linked], features[other, :n_linked]
-            error = _error(squares[one, :n_linked], squares[other, :n_linked])
-            return np.array([left[:, cells] @ right[:, cells].T / error for cells in parts])
-
-        wanted = (0, 1, [slice(None)]), (0, 0, folds), (1, 1, [slice(None)])
-        (peak,), trends, (spread,) = runner.in_order(z_of, (Job(each, None, 1 / 3) for each in wanted))
-        terms = np.array([np.abs(peak), np.abs(peak.T), spread])
-        a, b = np.nonzero(np.triu(terms.max(axis=0) > np.maximum(2 * np.abs(trends.sum(axis=0)), 2.75), 1))
-        # Each such pair keeps its clearest term, and the folds say how that varies
-        best, (higher, unused) = terms[:, a, b].argmax(axis=0), np.zeros((2, len(folds), len(a)))
-        rows, columns = np.array([a + n_linked * (best != 0), b + n_linked * (best != 1)], np.int32)
-        for at, cells in enumerate(folds):
-            own = np.concatenate(features[:, :n_linked, cells])
-            add_products(own, own, rows, columns, higher[at], unused[at])
-        higher *= terms[best, a, b] / higher.sum(axis=0)
-        return cls(features, squares, weights.astype(np.float32), folds, trends, (a, b), higher)
-
-    def of_pairs(self, fold_weights: Array) -> Array:
-        """Among the genes that have an edge."""
-        z, (a, b) = np.tensordot(fold_weights, self.trends, 1), self.trendless_pairs
-        z[a, b] = z[b, a] = tie(z[a, b], fold_weights @ self.higher)
+    def z_of_pairs(self, fold_weights: Array) -> Array:
+        """Return linked genes x linked genes: each pair's z for belonging together."""
+        z = np.tensordot(fold_weights, self.trends, axes=1)
+        pairs = self.trendless_pairs
+        pair_z = trend_or_higher(z[pairs.gene_a, pairs.gene_b], fold_weights @ pairs.z)
+        z[pairs.gene_a, pairs.gene_b] = pair_z
+        z[pairs.gene_b, pairs.gene_a] = pair_z
         return z
 
-    def trendless(self, number: Array) -> Array:
-        """By module from 0."""
-        member = (number[:, None] == np.arange(number.max() + 1)).T.astype(np.float32)
-        within = ((member @ self.features) ** 2 - member @ self.squares).sum(axis=2)
-        return np.asarray(within[1] > 2 * within[0])
+    def z_with_modules(self, number: Array, fold_weights: Array) -> Array:
+        """Return genes x modules: each gene's z for belonging to the module, whose cell score is made without it."""
+        modules = self._module_terms(number, remember=not _is_replicate(fold_weights))
+        first_scores = np.array([module.first_score for module in modules])
+        second_scores = np.array([module.second_score for module in modules])
 
-    def against_scores(self, number: Array, fold_weights: Array) -> Array:
-        """Genes x modules: each gene's z against the module's score, made without that gene."""
-        keys = [np.flatnonzero(number == each).tobytes() for each in range(1, number.max() + 1)]
-        new = [key for key in keys if key not in self.known]
-        fresh = dict(zip(new, self._products([np.frombuffer(key, np.intp) for key in new]), strict=True))
-        if not (is_replicate := (fold_weights != 1).any()):
-            self.known.update(fresh)
-        products = [fresh.get(key) or self.known[key] for key in keys]
-        scores = np.stack([each.score for each in products], axis=1)
-        weightings = np.array([fold_weights, np.ones_like(fold_weights)])
-        cell_weights, genes = np.repeat(fold_weights, [each.stop - each.start for each in self.folds]), number > 0
-        z = np.zeros((2, 2, len(number), len(keys)), np.float32)
-        for own, other in np.ndindex(2, 2):
-            found = np.stack([weightings @ each.z[own, other] for each in products], axis=2)
-            rest = products_with_rest(
-                self.features[own], self.features[other], scores[other], number, self.weights, cell_weights
-            )[:, genes]
-            found[:, genes, number[genes] - 1] = rest[:2] / np.sqrt(rest[2:].max(axis=0, initial=1e-9))
-            # A replicate has its own noise on top of the whole's, and with both many bystanders would join
-            z[own, other] = found[0] - (_likely_noise(found[1]) if is_replicate else 0)
-        # Three higher terms have three chances
-        return tie(z[0, 0], np.max([np.abs(z[0, 1]), np.abs(z[1, 0]), z[1, 1]], axis=0) - 0.5)
+        def term_z(gene_feature: Feature, score_feature: Feature, cell_scores: Array, by_fold: list[Array]) -> Array:
+            """Return genes x modules: the z of one of the four terms. `by_fold` holds that term of each module."""
+            weightings = np.array([fold_weights, np.ones_like(fold_weights)])
+            z, whole_z = np.stack([weightings @ module_z for module_z in by_fold], axis=2)
 
-    def _products(self, modules: list[Array]) -> list[_Products]:
+            # A member is part of its module's cell score, and would be tied to it for that reason alone
+            members = np.flatnonzero(number)
+            member_z, whole_member_z = self._z_with_rest(gene_feature, score_feature, cell_scores, number, fold_weights)
+            z[members, number[members] - 1] = member_z
+            whole_z[members, number[members] - 1] = whole_member_z
+
+            if _is_replicate(fold_weights):
+                # Its noise comes on top of the whole sample's, and with both many unrelated genes would join
+                z -= _likely_noise(whole_z)
+            return np.asarray(z)
+
+        trend = term_z(self.first, self.first, first_scores, [module.first_first for module in modules])
+        first_second = term_z(self.first, self.second, second_scores, [module.first_second for module in modules])
+        second_first = term_z(self.second, self.first, first_scores, [module.second_first for module in modules])
+        second_second = term_z(self.second, self.second, second_scores, [module.second_second for module in modules])
+        higher = _clearest_higher_term(first_second, second_first, second_second)
+        return trend_or_higher(trend, higher - _PENALTY_FOR_THREE)
+
+    def is_trendless(self, number: Array) -> Array:
+        """Return by module, from number 0, whether its genes' second features tie them far more than their first."""
+        is_member = (number[:, None] == np.arange(number.max() + 1)).T.astype(np.float32)  # modules x genes
+        by_first = _products_inside_modules(self.first, is_member)
+        by_second = _products_inside_modules(self.second, is_member)
+        return np.asarray(by_second > _TIMES_THE_TREND * by_first)
+
+    def _z_with_rest(
+        self, gene_feature: Feature, score_feature: Feature, cell_scores: Array, number: Array, fold_weights: Array
+    ) -> tuple[Array, Array]:
+        """Return each member's z with the rest of its module: under these weights, and in the whole sample.
+
+        `cell_scores` is modules x cells, and is made of `score_feature`.
+        """
+        cell_weights = np.repeat(fold_weights, [cells.stop - cells.start for cells in self.folds])
+        sums = products_with_rest(
+            gene_feature.values, score_feature.values, cell_scores, number, self.weights, cell_weights
+        )
+        weighted_products, products, squared_products, squared_rest = sums[:, number > 0]
+        variance = np.maximum(squared_products, np.maximum(squared_rest, 1e-9))  # as in `_standard_error`
+        error = np.sqrt(variance)
+        return weighted_products / error, products / error
+
+    def _module_terms(self, number: Array, remember: bool) -> list[_ModuleTerms]:
+        """Return each module's terms. Those that are not known are computed, and with `remember` become known."""
+        modules = [np.flatnonzero(number == module) for module in range(1, number.max() + 1)]
+        new_modules = [genes for genes in modules if genes.tobytes() not in self.known_modules]
+        terms = self.known_modules if remember else dict(self.known_modules)
+        for genes, module_terms in zip(new_modules, self._compute_module_terms(new_modules), strict=True):
+            terms[genes.tobytes()] = module_terms
+        return [terms[genes.tobytes()] for genes in modules]
+
+    def _compute_module_terms(self, modules: list[Array]) -> list[_ModuleTerms]:
+        """Return the terms of modules that are given as their genes."""
         if not modules:
             return []
-        scores = np.array([[self.weights[genes] @ each[genes] for each in self.features] for genes in modules])
-        lines = scores.reshape(-1, scores.shape[2])
-        z = np.empty((len(modules), 2, 2, len(self.folds), len(self.weights)), np.float32)
-        for own, features in enumerate(self.features):
-            error = _error(self.squares[own], lines**2).T
-            for at, cells in enumerate(self.folds):
-                z[:, own, :, at] = (lines[:, cells] @ features[:, cells].T / error).reshape(len(modules), 2, -1)
-        return list(map(_Products, scores, z))
+        # One matrix holds both cell scores of every module, so that the genes' features are read only once
+        rows = []
+        for genes in modules:
+            rows.append(self.weights[genes] @ self.first.values[genes])
+            rows.append(self.weights[genes] @ self.second.values[genes])
+        cell_scores = np.array(rows)
+        with_first = _z_with_cell_scores(self.first, cell_scores, self.folds)
+        with_second = _z_with_cell_scores(self.second, cell_scores, self.folds)
+
+        terms = []
+        for first_row in range(0, len(cell_scores), 2):
+            second_row = first_row + 1
+            module_terms = _ModuleTerms(
+                first_score=cell_scores[first_row],
+                second_score=cell_scores[second_row],
+                first_first=with_first[first_row],
+                first_second=with_first[second_row],
+                second_first=with_second[first_row],
+                second_second=with_second[second_row],
+            )
+            terms.append(module_terms)
+        return terms
 
 
-def _error(squares: Array, others: Array) -> Array:
-    """Of the sums of products of features with these squares, as in the network's test. The first have variance 1."""
-    return np.asarray(np.sqrt(np.maximum((others @ squares.T).T, np.maximum(others.sum(axis=1), 1e-9))))
+def deal_into_folds(features: Array, rng: np.random.Generator) -> list[slice]:
+    """Deal the cells into random folds, and return each fold's slice of them.
+
+    `features` is from `leading_features`. Its cells are reordered in place, so that those of a fold stand together.
+    """
+    n_cells = features.shape[2]
+    fold = rng.permutation(n_cells) % FOLDS
+    by_fold = np.argsort(fold, kind="stable")
+    for row in features.reshape(-1, n_cells):  # a row at a time needs no copy of the whole
+        row[:] = row.take(by_fold)
+    bounds = np.searchsorted(fold[by_fold], np.arange(FOLDS + 1))
+    return [slice(start, stop) for start, stop in pairwise(bounds)]
+
+
+def compute_fold_terms(features: Array, folds: list[slice], n_linked: int, weights: Array, runner: Runner) -> FoldTerms:
+    """Return the terms of `features` that have been dealt into `folds`. The first `n_linked` genes have an edge.
+
+    Pairs that just missed being an edge say much about who belongs together, so all pairs of linked genes are computed.
+    """
+    first_values, second_values = features
+    first = Feature(first_values, np.square(first_values))
+    second = Feature(second_values, np.square(second_values))
+    linked_first = first.head(n_linked)
+    linked_second = second.head(n_linked)
+
+    # Few pairs need their higher terms by fold, so those are first computed with all cells as one fold
+    one_fold = [slice(None)]
+    jobs = [
+        Job((linked_first, linked_second, one_fold), label=None, fraction=1 / 3),
+        Job((linked_first, linked_first, folds), label=None, fraction=1 / 3),
+        Job((linked_second, linked_second, one_fold), label=None, fraction=1 / 3),
+    ]
+    first_second, trends, second_second = runner.in_order(_z_between_genes, jobs)
+    trendless_pairs = _find_trendless_pairs(
+        linked_first,
+        linked_second,
+        folds,
+        trend=trends.sum(axis=0),
+        first_second=first_second.squeeze(axis=0),
+        second_second=second_second.squeeze(axis=0),
+    )
+    return FoldTerms(first, second, weights.astype(np.float32), folds, trends, trendless_pairs)
+
+
+def trend_or_higher(trend: Array, higher: Array) -> Array:
+    """Return the z for belonging together: the trend's, unless the higher term's is clear and far larger."""
+    is_clearer = higher > np.maximum(_TIMES_THE_TREND * np.abs(trend), _CLEAR_Z)
+    return np.where(is_clearer, higher, trend)
+
+
+def _is_replicate(fold_weights: Array) -> bool:
+    """Return whether these weights are any but the whole sample's."""
+    return bool((fold_weights != 1).any())
+
+
+def _clearest_higher_term(first_second: Array, second_first: Array, second_second: Array) -> Array:
+    """Return the largest z of the three higher terms.
+
+    A peak ties as much as a valley, so the mixed terms count with either sign. The last counts only where it is
+    positive: where both second features are high in the same cells.
+    """
+    mixed = np.maximum(np.abs(first_second), np.abs(second_first))
+    return np.asarray(np.maximum(mixed, second_second))
+
+
+def _find_trendless_pairs(
+    first: Feature, second: Feature, folds: list[slice], *, trend: Array, first_second: Array, second_second: Array
+) -> _TrendlessPairs:
+    """Return the pairs whose clearest higher term is nearly clear and far larger than their trend.
+
+    The last three arguments are genes x genes, and hold the z in the whole sample.
+    """
+    higher = _clearest_higher_term(first_second, first_second.T, second_second)
+    is_trendless = higher > np.maximum(_TIMES_THE_TREND * np.abs(trend), _NEARLY_CLEAR_Z)
+    gene_a, gene_b = np.nonzero(np.triu(is_trendless, 1))
+    pair_z = higher[gene_a, gene_b]
+
+    # Which features make each pair's clearest term, as rows of a matrix with all first features above all second ones
+    n_genes = len(trend)
+    is_first_second = np.abs(first_second[gene_a, gene_b]) == pair_z
+    is_second_first = ~is_first_second & (np.abs(first_second[gene_b, gene_a]) == pair_z)
+    row_a = np.where(is_first_second, gene_a, gene_a + n_genes).astype(np.int32)
+    row_b = np.where(is_second_first, gene_b, gene_b + n_genes).astype(np.int32)
+
+    by_fold = np.zeros((len(folds), len(pair_z)))
+    unused_squares = np.zeros(len(pair_z))
+    for fold, cells in enumerate(folds):
+        both_features = np.concatenate([first.values[:, cells], second.values[:, cells]])
+        add_products(both_features, both_features, row_a, row_b, by_fold[fold], unused_squares)
+    by_fold *= pair_z / by_fold.sum(axis=0)  # so that the folds' parts add up to the z
+    return _TrendlessPairs(gene_a, gene_b, by_fold)
+
+
+def _z_between_genes(left: Feature, right: Feature, folds: list[slice]) -> Array:
+    """Return folds x genes x genes: each fold's part of the z of one gene's `left` feature with another's `right`."""
+    error = _standard_error(left.squares, right.squares)
+    return np.array([left.values[:, cells] @ right.values[:, cells].T / error for cells in folds])
+
+
+def _z_with_cell_scores(feature: Feature, cell_scores: Array, folds: list[slice]) -> Array:
+    """Return cell scores x folds x genes: each fold's part of the z of a row of `cell_scores` with the gene."""
+    error = _standard_error(feature.squares, cell_scores**2).T
+    z = np.empty((len(cell_scores), len(folds), len(feature.values)), np.float32)
+    for fold, cells in enumerate(folds):
+        z[:, fold] = cell_scores[:, cells] @ feature.values[:, cells].T / error
+    return z
+
+
+def _standard_error(left_squares: Array, right_squares: Array) -> Array:
+    """Return left x right: the standard error of each term, from the squares of its two sides in every cell.
+
+    As in the network's test, the variance is the sum of the squared products, but no less than it is for independent
+    sides. The left side must have variance 1.
+    """
+    squared_products = (right_squares @ left_squares.T).T
+    if_independent = np.maximum(right_squares.sum(axis=1), 1e-9)
+    return np.asarray(np.sqrt(np.maximum(squared_products, if_independent)))
+
+
+def _products_inside_modules(feature: Feature, is_member: Array) -> Array:
+    """Return by module the feature's product, summed over all cells and all pairs of its genes."""
+    # The square of a sum, less the sum of the squares, leaves the products of different genes
+    return np.asarray(((is_member @ feature.values) ** 2 - is_member @ feature.squares).sum(axis=1))
 
 
 def _likely_noise(z: Array) -> Array:
-    """Each z less its posterior mean, under the distribution of true values that fits all of them best."""
-    grid = np.arange(-_GRID_END, _GRID_END + 0.1, 0.25)
-    place = np.rint(4 * (np.clip(z, -_GRID_END, _GRID_END) + _GRID_END)).astype(int)
-    counts, gaps = np.bincount(place.ravel(), minlength=len(grid)), grid[:, None] - grid
-    likelihood, prior = np.exp(-(gaps**2) / 2), np.ones(len(grid))
-    for _ in range(30):
-        prior = prior * ((counts / (likelihood @ prior + 1e-300)) @ likelihood)
-    return np.asarray(((likelihood * gaps) @ prior / (likelihood @ prior + 1e-300))[place])
+    """Return how much of each z is likely to be noise: the z less the posterior mean of its true value.
+
+    The prior is the distribution of true values on a grid that fits all the z best (empirical Bayes).
+    """
+    grid = np.arange(-_GRID_END, _GRID_END + _GRID_STEP / 2, _GRID_STEP)
+    grid_point = np.rint((np.clip(z, -_GRID_END, _GRID_END) + _GRID_END) / _GRID_STEP).astype(int)
+    histogram = np.bincount(grid_point.ravel(), minlength=len(grid))
+    noise = grid[:, None] - grid  # observed z x true z
+    likelihood = np.exp(-(noise**2) / 2)
+
+    prior = np.ones(len(grid))
+    for _ in range(_PRIOR_ROUNDS):  # of expectation-maximisation
+        prior = prior * ((histogram / (likelihood @ prior + 1e-300)) @ likelihood)
+    mean_noise = (likelihood * noise) @ prior / (likelihood @ prior + 1e-300)
+    return np.asarray(mean_noise[grid_point])

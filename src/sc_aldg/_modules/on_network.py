@@ -1,4 +1,9 @@
-"""Modules of a network: sets of genes that rise together, or are tied to each other without a trend."""
+"""Find the modules of a network: sets of genes that rise together, or are tied to each other without a trend.
+
+The genes that have an edge are clustered into **cores**. Then every gene is tested against each core, and may join its
+best. Random halves of the cells go through the same steps, and show how stable the modules are. See
+docs/reference/modules.md. Throughout, `number` gives each gene's module, from 1 by falling size, or 0 for none.
+"""
 
 from itertools import permutations
 from typing import NamedTuple
@@ -10,134 +15,226 @@ from .._network.features import fit_bare_block, fit_blocks, leading_features
 from .._network.group import NetworkGroup
 from .._run.runner import Job, Runner, checkpoint
 from .._typing import Array
-from .fold_terms import FOLDS, Evidence, deal_into_folds
+from .fold_terms import FOLDS, FoldTerms, compute_fold_terms, deal_into_folds
+from .module import Partition
 
-MOST_GENES = 3000  # that are clustered; the best connected are taken
-JOIN = 2.0  # the mean z at which two clusters are still joined
-KINSHIP = 0.4  # of the z inside two modules, under which the z between them keeps them apart
-MEMBER = 4.0  # the z against a module's score at which a gene joins it
-_MOST_CANDIDATES, _MOST_VALUES = 5000, 40_000_000  # genes, and genes x cells
+_MOST_CLUSTERED = 3000  # genes; the best connected are taken
+_MOST_CANDIDATES = 5000  # genes that may join a module, including the clustered ones
+_MOST_VALUES = 40_000_000  # candidates x cells; beyond this, only some of the cells are used
+_JOINING_Z = 2.0  # the least mean z between two clusters that are joined
+_KINSHIP = 0.4  # and the least ratio of it to the mean z inside them
+_HIGHEST_KINSHIP = 0.9  # that a high `resolution` may ask for
+_MEMBER_Z = 4.0  # the least z with a module's cell score at which a gene joins it
+_JOINING_ROUNDS = 2
 _REPLICATES = 10
+
+# Shares of the progress
+_FEATURES_SHARE = 0.25
+_TERMS_SHARE = 0.45
+_REPLICATES_SHARE = 0.3
 
 
 class Settings(NamedTuple):
+    """The arguments of `tl.modules` that steer the search."""
+
     resolution: float = 1.0
     min_size: int = 5
     rng: int = 0
 
 
-class Modules(NamedTuple):
-    """By gene."""
+class _Cluster(NamedTuple):
+    """Some genes that average linkage has joined."""
 
-    number: Array  # from 1 by size, and 0 for none
-    stability: Array  # of its module
-    is_trendless: Array  # whether that module's genes vary together, but do not rise together
+    genes: list[int]
+    summed_z: float  # over their pairs
+
+    @property
+    def mean_z(self) -> float:
+        """Return the mean z of its pairs."""
+        return 2 * self.summed_z / len(self.genes) / (len(self.genes) - 1)
 
 
 def connected_genes(strength: sparse.csr_matrix) -> Array:
-    total = np.asarray(strength.sum(axis=1)).ravel()
-    best = np.argsort(-total, kind="stable")[:MOST_GENES]
-    return np.sort(best[total[best] > 0])
+    """Return the increasing positions of the genes that have an edge, or of the best connected if they are too many."""
+    summed_strength = np.asarray(strength.sum(axis=1)).ravel()
+    best = np.argsort(-summed_strength, kind="stable")[:_MOST_CLUSTERED]
+    return np.sort(best[summed_strength[best] > 0])
 
 
 def network_modules(
     group: NetworkGroup, strength: sparse.csr_matrix, settings: Settings, runner: Runner, with_stability: bool = True
-) -> Modules:
-    """`strength` holds the supported edges. Their genes form the cores, and then any gene may join."""
-    n_cells, n_genes = group.values.shape
-    found = Modules(np.zeros(n_genes, np.int32), np.full(n_genes, np.nan), np.zeros(n_genes, bool))
-    if len(linked := connected_genes(strength)) < settings.min_size:
-        return found
-    others = np.argsort(-group.signal, kind="stable")
-    is_free = ~np.isin(others, linked) & (np.diff(group.values.indptr)[others] > 0)
-    genes = np.concatenate([linked, others[is_free]])[:_MOST_CANDIDATES]
-    rng = np.random.default_rng([settings.rng, 1])
-    group = group.every(n_cells * len(genes) // _MOST_VALUES + 1)
-    blocks = fit_blocks(
-        group.values[:, genes], np.arange(len(genes)), group.adjustment, runner.part(0.25), fit_bare_block
-    )
-    features = leading_features(blocks, group.adjustment.basis)
-    folds, weights = deal_into_folds(features, rng), np.sqrt(group.signal[genes])
-    evidence = Evidence.of(features, folds, len(linked), weights, runner.part(0.45))
+) -> Partition:
+    """Return a group's genes, parted into modules. `strength` is genes x genes, and holds the group's edges."""
+    n_genes = group.values.shape[1]
+    number = np.zeros(n_genes, np.int32)
+    stability = np.full(n_genes, np.nan)
+    is_trendless = np.zeros(n_genes, bool)
 
-    number = _partition(evidence, settings, np.ones(FOLDS, np.float32))
-    # Twice a half's sum is as far from the whole's as a new experiment's would be from the truth
-    halves = [(rng.permutation(FOLDS) % 2).astype(np.float32) for _ in range(_REPLICATES * with_stability)]
-    jobs = (Job((evidence, settings, 2 * half), None, 1 / len(halves)) for half in halves)
-    replicates = runner.part(0.3).in_order(_partition, jobs)
-    found.number[genes], found.is_trendless[genes] = number, evidence.trendless(number)[number]
-    if replicates and number.any():
-        found.stability[genes] = _stability(number, replicates)[number]
-    return found
+    linked = connected_genes(strength)
+    if len(linked) >= settings.min_size:
+        rng = np.random.default_rng([settings.rng, 1])
+        candidates = _candidate_genes(group, linked)
+        terms = _terms_of_candidates(group, candidates, len(linked), rng, runner)
+        candidate_number = _assign_genes(terms, settings, fold_weights=np.ones(FOLDS, np.float32))
+        number[candidates] = candidate_number
+        is_trendless[candidates] = terms.is_trendless(candidate_number)[candidate_number]
+        if with_stability:
+            replicates = _assign_in_replicates(terms, settings, rng, runner.part(_REPLICATES_SHARE))
+            stability[candidates] = _stability(candidate_number, replicates)[candidate_number]
+    return Partition(number, _connectivity(strength, number), stability, is_trendless)
 
 
-def _partition(evidence: Evidence, settings: Settings, fold_weights: Array) -> Array:
-    checkpoint()
-    number, z = np.zeros(len(evidence.weights), np.int32), evidence.of_pairs(fold_weights)
-    number[: len(z)] = cores(z, settings)
-    for _ in range(2):
-        if not number.any():
-            break
-        z, before = evidence.against_scores(number, fold_weights), number
-        number = _numbered((z.argmax(axis=1) + 1) * (z.max(axis=1) >= MEMBER), settings.min_size)
-        if np.array_equal(number, before):
-            break
-    return number
+def find_cores(z: Array, settings: Settings) -> Array:
+    """Return the number of each gene's core, by average linkage on `z`, which is genes x genes.
 
-
-def cores(z: Array, settings: Settings) -> Array:
-    """Average linkage, which stops where clusters are hardly related, or far less so than their own genes are.
-
-    Only the first depends on the number of cells, so more cells do not merge programmes.
+    Joining stops where two clusters are hardly related, or far less so than their own genes are. The second rule does
+    not depend on the number of cells, so more cells do not merge programmes.
     """
     from scipy.cluster.hierarchy import linkage
     from scipy.spatial.distance import squareform
 
-    upper = squareform(z, checks=False).astype(float)
-    parts: dict[int, tuple[list[int], float]] = {gene: ([gene], 0.0) for gene in range(len(z))}  # with their summed z
-    labels = np.zeros(len(z), int)
-    for node, (a, b, distance, _) in enumerate(linkage((top := upper.max()) - upper, "average"), len(z)):
-        if (between := top - distance) < JOIN * settings.resolution:
+    n_genes = len(z)
+    pair_z = squareform(z, checks=False).astype(float)
+    highest_z = pair_z.max()
+    merges = linkage(highest_z - pair_z, "average")
+
+    # As in scipy's tree, the genes are the first nodes, and each merge makes the next
+    clusters = {gene: _Cluster([gene], summed_z=0.0) for gene in range(n_genes)}
+    for node, (left_node, right_node, distance, _) in enumerate(merges, start=n_genes):
+        z_between = highest_z - distance
+        if z_between < _JOINING_Z * settings.resolution:
             break
-        if a not in parts or b not in parts:  # it holds clusters that were kept apart
+        left = clusters.get(int(left_node))
+        right = clusters.get(int(right_node))
+        if left is None or right is None:  # that node holds clusters that were kept apart
             continue
-        (one, inside), (other, inside_other) = parts[a], parts[b]
-        if min(len(one), len(other)) >= settings.min_size:
-            means = [2 * total / len(genes) / (len(genes) - 1) for genes, total in (parts[a], parts[b])]
-            if between < min(KINSHIP * settings.resolution, 0.9) * np.sqrt(means[0] * means[1]):
-                continue
-        parts[node] = one + other, inside + inside_other + between * len(one) * len(other)
-        del parts[a], parts[b]
-    for label, (genes, _) in enumerate(parts.values(), 1):
-        labels[genes] = label
-    return _numbered(labels, settings.min_size)
+        if _are_distinct(left, right, z_between, settings):
+            continue
+        summed_z = left.summed_z + right.summed_z + z_between * len(left.genes) * len(right.genes)
+        clusters[node] = _Cluster(left.genes + right.genes, summed_z)
+        del clusters[int(left_node)], clusters[int(right_node)]
+
+    labels = np.zeros(n_genes, int)
+    for label, cluster in enumerate(clusters.values(), start=1):
+        labels[cluster.genes] = label
+    return _number_by_size(labels, settings.min_size)
 
 
-def _numbered(labels: Array, min_size: int) -> Array:
-    found, first, place, sizes = np.unique(labels, return_index=True, return_inverse=True, return_counts=True)
-    sizes = sizes * (found > 0) * (sizes >= min_size)
-    rank = np.argsort(np.lexsort((first, -sizes)))
-    return np.asarray(np.where(sizes > 0, rank + 1, 0)[place], np.int32)
+def _are_distinct(left: _Cluster, right: _Cluster, z_between: float, settings: Settings) -> bool:
+    """Return whether two clusters are each large enough for a module, and far less tied to each other than inside."""
+    if min(len(left.genes), len(right.genes)) < settings.min_size:
+        return False
+    kinship = min(_KINSHIP * settings.resolution, _HIGHEST_KINSHIP)
+    return bool(z_between < kinship * np.sqrt(left.mean_z * right.mean_z))
+
+
+def _candidate_genes(group: NetworkGroup, linked: Array) -> Array:
+    """Return the genes that may join a module: the `linked` ones, and then other detected genes by falling signal."""
+    by_signal = np.argsort(-group.signal, kind="stable")
+    is_detected = np.diff(group.values.indptr) > 0
+    others = by_signal[~np.isin(by_signal, linked) & is_detected[by_signal]]
+    return np.concatenate([linked, others])[:_MOST_CANDIDATES]
+
+
+def _terms_of_candidates(
+    group: NetworkGroup, candidates: Array, n_linked: int, rng: np.random.Generator, runner: Runner
+) -> FoldTerms:
+    """Return the candidates' terms, in as many of the cells as memory allows. The first `n_linked` have an edge."""
+    n_values = group.values.shape[0] * len(candidates)
+    group = group.every(n_values // _MOST_VALUES + 1)
+    columns = np.arange(len(candidates))
+    blocks = fit_blocks(
+        group.values[:, candidates], columns, group.adjustment, runner.part(_FEATURES_SHARE), fit_bare_block
+    )
+    features = leading_features(blocks, group.adjustment.basis)
+    folds = deal_into_folds(features, rng)
+    weights = np.sqrt(group.signal[candidates])  # genes that are mostly noise count little in a cell score
+    return compute_fold_terms(features, folds, n_linked, weights, runner.part(_TERMS_SHARE))
+
+
+def _assign_genes(terms: FoldTerms, settings: Settings, fold_weights: Array) -> Array:
+    """Return the number of each candidate's module, with the folds of cells weighted in this way."""
+    checkpoint()
+    cores = find_cores(terms.z_of_pairs(fold_weights), settings)
+    number = np.zeros(len(terms.weights), np.int32)
+    number[: len(cores)] = cores
+    for _ in range(_JOINING_ROUNDS):
+        if not number.any():
+            break
+        z = terms.z_with_modules(number, fold_weights)
+        best_module = np.where(z.max(axis=1) >= _MEMBER_Z, z.argmax(axis=1) + 1, 0)
+        new_number = _number_by_size(best_module, settings.min_size)
+        if np.array_equal(new_number, number):
+            break
+        number = new_number
+    return number
+
+
+def _assign_in_replicates(
+    terms: FoldTerms, settings: Settings, rng: np.random.Generator, runner: Runner
+) -> list[Array]:
+    """Return the candidates' module numbers in each of some random halves of the cells."""
+    jobs = []
+    for _ in range(_REPLICATES):
+        # Twice a half's sum is as far from the whole's as a new experiment's would be from the truth
+        is_in_half = rng.permutation(FOLDS) % 2 == 1
+        fold_weights = np.where(is_in_half, 2, 0).astype(np.float32)
+        jobs.append(Job((terms, settings, fold_weights), label=None, fraction=1 / _REPLICATES))
+    return runner.in_order(_assign_genes, jobs)
+
+
+def _number_by_size(labels: Array, min_size: int) -> Array:
+    """Return the genes' `labels`, renumbered from 1 by falling size. The label 0 and all too small ones become 0."""
+    distinct, first_gene, label_of_gene, sizes = np.unique(
+        labels, return_index=True, return_inverse=True, return_counts=True
+    )
+    is_module = (distinct > 0) & (sizes >= min_size)
+    by_size = np.lexsort((first_gene, -np.where(is_module, sizes, 0)))  # equal sizes go by their first gene
+    rank = np.argsort(by_size)
+    number_of_label = np.where(is_module, rank + 1, 0)
+    return np.asarray(number_of_label[label_of_gene], np.int32)
+
+
+def _connectivity(strength: sparse.csr_matrix, number: Array) -> Array:
+    """Return each gene's summed strength to the rest of its module, or 0 if it has none."""
+    edges = sparse.coo_matrix(strength)
+    is_inside = (number[edges.row] == number[edges.col]) & (number[edges.row] > 0)
+    return np.bincount(edges.row[is_inside], weights=edges.data[is_inside], minlength=len(number))
 
 
 def _stability(number: Array, replicates: list[Array]) -> Array:
-    """By module from 0: how well its matches in two replicates agree, and no more than they agree with it.
+    """Return by module the overlap to expect with a new experiment's. Entry 0, for the unassigned genes, is NaN.
 
-    The module shares its own noise with each replicate, so the second alone would flatter it.
+    It is how well the module's matches in two replicates agree, and no more than they agree with the module. The latter
+    alone would flatter it, since the module shares its noise with each replicate.
     """
-    overlaps = [_jaccard(number, each) for each in replicates]
-    sums, counts = np.zeros((2, number.max() + 1))
-    for one, other in permutations(range(len(replicates)), 2):
-        is_found = overlaps[one].max(axis=1) > 0
-        sums += _jaccard(replicates[one], replicates[other]).max(axis=1)[overlaps[one].argmax(axis=1)] * is_found
-        counts += is_found
-    stability = np.minimum(sums / np.maximum(counts, 1), np.mean([each.max(axis=1) for each in overlaps], axis=0))
-    return np.where(np.arange(len(sums)) > 0, stability, np.nan)
+    overlaps = [_jaccard(number, replicate) for replicate in replicates]
+    with_module = np.mean([overlap.max(axis=1) for overlap in overlaps], axis=0)
+
+    summed_overlap = np.zeros(number.max() + 1)
+    n_comparisons = np.zeros(number.max() + 1)
+    for source, target in permutations(range(len(replicates)), 2):
+        # Find each module's match in one replicate, and see how well that comes back in another
+        match = overlaps[source].argmax(axis=1)
+        has_match = overlaps[source].max(axis=1) > 0
+        best_in_target = _jaccard(replicates[source], replicates[target]).max(axis=1)
+        summed_overlap[has_match] += best_in_target[match[has_match]]
+        n_comparisons[has_match] += 1
+    between_replicates = summed_overlap / np.maximum(n_comparisons, 1)
+
+    stability = np.minimum(between_replicates, with_module)
+    stability[0] = np.nan
+    return np.asarray(stability)
 
 
-def _jaccard(number: Array, other: Array) -> Array:
-    """Modules from 0 x the other's, with 0 for its unassigned genes."""
-    shared = np.zeros((number.max() + 1, other.max() + 1))
-    np.add.at(shared, (number, other), 1)
-    either = shared.sum(axis=1, keepdims=True) + shared.sum(axis=0) - shared
-    return np.asarray(shared / np.maximum(either, 1) * (np.arange(shared.shape[1]) > 0))
+def _jaccard(row_number: Array, column_number: Array) -> Array:
+    """Return the overlap of each module of one partition with each of another, indexed by their numbers.
+
+    Column 0 is all 0, so that the unassigned genes are never a module's best match.
+    """
+    in_both = np.zeros((row_number.max() + 1, column_number.max() + 1))
+    np.add.at(in_both, (row_number, column_number), 1)
+    in_either = in_both.sum(axis=1, keepdims=True) + in_both.sum(axis=0) - in_both
+    overlap = in_both / np.maximum(in_either, 1)
+    overlap[:, 0] = 0
+    return np.asarray(overlap)

@@ -1,4 +1,9 @@
-"""Gene modules of a score matrix, their eigengenes, and their preservation elsewhere."""
+"""Find modules from the scores of all pairs, for a run that has no network.
+
+Pairs that stand out from noise are linked, chance links are pruned, and the Louvain algorithm parts the rest. See "From
+scores" in docs/reference/modules.md. Throughout, `strength` and `is_linked` are dense genes x genes, and `strength`
+holds the scores, with none under 0.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -9,40 +14,82 @@ from .._run.method import Method
 from .._run.runner import Runner
 from .._run.seeds import generator
 from .._typing import Array
+from .module import Partition
+from .on_network import Settings
 
-NULL_RATE = 0.01  # of shuffled pairs that pass the noise floor
-_NULL_PARTNERS = 300
-_NEIGHBOURS = 30  # a gene's best edges, which are all that Louvain sees
+_NULL_RATE = 0.01  # of shuffled pairs that pass the noise floor
+_NULL_PARTNERS = 300  # genes that each gene is scored against once shuffled
+_PRUNING_ROUNDS = 2
+_BEST_LINKS = 30  # of each gene, which are all that Louvain sees
 
 
-def noise_floors(expr: Expression, method: Method, runner: Runner) -> Array:
-    """For each gene, the strength that 1% of its pairs exceed once genes are shuffled inside the strata."""
+def score_modules(strength: Array, is_linked: Array, settings: Settings) -> Partition:
+    """Return a group's genes, parted into modules along the linked pairs."""
+    number = find_modules(strength, is_linked, settings.resolution, settings.min_size, settings.rng)
+    summed_inside = np.where(number[:, None] == number, strength, 0).sum(axis=1)
+    return Partition(number, connectivity=np.where(number > 0, summed_inside, 0))
+
+
+def is_above_noise(strength: Array, expression: Expression, method: Method, runner: Runner) -> Array:
+    """Return genes x genes: whether the pair's strength exceeds the noise floors of both its genes."""
+    floors = noise_floors(expression, method, runner)
+    return np.asarray(strength > np.maximum(floors[:, None], floors))
+
+
+def noise_floors(expression: Expression, method: Method, runner: Runner) -> Array:
+    """Return for each gene the strength that 1% of its pairs exceed once genes are shuffled inside the strata.
+
+    No gene's floor is lower than that of all pairs together.
+    """
     rng = generator(method.rng, "noise floor")
-    partners = rng.permutation(np.flatnonzero(expr.scorable(method.min_detected)))[:_NULL_PARTNERS]
+    scorable = np.flatnonzero(expression.scorable(method.min_detected))
+    partners = rng.permutation(scorable)[:_NULL_PARTNERS]
     if not len(partners):
-        return np.zeros(expr.values.shape[1], np.float32)
-    null = method.strength(score_matrix(expr.shuffled(rng), method, runner, partners, np.float32))
-    pooled = np.quantile(null[:, partners], 1 - NULL_RATE, method="higher")
-    return np.maximum(np.quantile(null, 1 - NULL_RATE, axis=0, method="lower"), max(pooled, 0))
+        return np.zeros(expression.values.shape[1], np.float32)
+    # Partners x genes
+    shuffled = method.strength(score_matrix(expression.shuffled(rng), method, runner, partners, np.float32))
+    common_floor = np.quantile(shuffled[:, partners], 1 - _NULL_RATE, method="higher")
+    gene_floors = np.quantile(shuffled, 1 - _NULL_RATE, axis=0, method="lower")
+    return np.asarray(np.maximum(gene_floors, max(common_floor, 0)))
 
 
-def find_modules(strength: Array, linked: Array, resolution: float, min_size: int, seed: int) -> Array:
-    """Each gene's module, numbered from 1 by size; 0 for none. `linked` marks the edges above noise."""
+def find_modules(strength: Array, is_linked: Array, resolution: float, min_size: int, seed: int) -> Array:
+    """Return the number of each gene's module, from 1 by falling size, or 0 for none."""
     import networkx as nx
 
-    # An edge inside a module has common neighbours; one that passed by chance has hardly any
-    for _ in range(2):
-        links = linked.astype(np.float32)
-        degree = links.sum(axis=1)
-        linked = linked & (links @ links > min(2, min_size - 3) + 3 * NULL_RATE * (degree[:, None] + degree))
-    weight = strength * linked
-    if len(weight) > _NEIGHBOURS:
-        best = weight >= np.partition(weight, -_NEIGHBOURS, axis=1)[:, [-_NEIGHBOURS]]
-        weight = weight * (best | best.T)
-    module = np.zeros(len(weight), np.int32)
-    if weight.any():
-        graph = nx.from_scipy_sparse_array(sparse.csr_array(weight.astype(float)))
-        found = [sorted(genes) for genes in nx.community.louvain_communities(graph, resolution=resolution, seed=seed)]
-        for number, genes in enumerate(sorted(found, key=lambda genes: (-len(genes), genes[0])), 1):
-            module[genes] = number if len(genes) >= min_size else 0
-    return module
+    for _ in range(_PRUNING_ROUNDS):
+        is_linked = is_linked & _have_common_neighbours(is_linked, min_size)
+    weights = _keep_best_links(np.where(is_linked, strength, 0))
+
+    number = np.zeros(len(weights), np.int32)
+    if not weights.any():
+        return number
+    graph = nx.from_scipy_sparse_array(sparse.csr_array(weights.astype(float)))
+    communities = nx.community.louvain_communities(graph, resolution=resolution, seed=seed)
+    by_size = sorted(communities, key=lambda genes: (-len(genes), min(genes)))
+    for rank, genes in enumerate(by_size, start=1):
+        if len(genes) >= min_size:
+            number[list(genes)] = rank
+    return number
+
+
+def _have_common_neighbours(is_linked: Array, min_size: int) -> Array:
+    """Return genes x genes: whether the two have more common neighbours than chance gives.
+
+    A link inside a module has many, and one that passed by chance has hardly any.
+    """
+    links = is_linked.astype(np.float32)
+    n_neighbours = links.sum(axis=1)
+    # In the smallest module a pair has `min_size - 2` common neighbours, and that must be enough
+    margin = min(2, min_size - 3)
+    # A neighbour of one gene is linked to the other by chance at the null rate. Allow for three times as many.
+    return np.asarray(links @ links > margin + 3 * _NULL_RATE * (n_neighbours[:, None] + n_neighbours))
+
+
+def _keep_best_links(weights: Array) -> Array:
+    """Return the links' weights, with 0 for a link that is among the best of neither of its genes."""
+    if len(weights) <= _BEST_LINKS:
+        return weights
+    weakest_kept = np.partition(weights, -_BEST_LINKS, axis=1)[:, [-_BEST_LINKS]]
+    is_best = weights >= weakest_kept
+    return np.where(is_best | is_best.T, weights, 0)

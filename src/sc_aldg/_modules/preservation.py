@@ -1,39 +1,110 @@
-"""How strongly a module's genes are tied in a group's stored edges or scores."""
+"""A module's preservation: how strongly a group's stored edges, or scores, tie its genes.
+
+Throughout, `strength` is a symmetric genes x genes matrix, and `members` are a module's positions in it.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
+from .._run.seeds import generator
 from .._typing import Array
-
-
-def network_preservation(strength: sparse.csr_matrix, inside: Array) -> tuple[float, float]:
-    """The mean strength among the genes `inside`, and its z-score among all sets of as many genes.
-
-    The moments are exact, since sampled sets of a sparse network would seldom hold an edge.
-    """
-    size, n_genes = len(inside), strength.shape[0]
-    if size < 2:
-        return np.nan, np.nan
-    strength = strength.astype(float)
-    observed = strength[inside][:, inside].sum()
-    total, squares, by_gene = strength.sum(), strength.power(2).sum(), np.square(strength.sum(axis=1)).sum()
-    # The chances that a set holds two, three and four given genes
-    _, two, three, four = np.cumprod([max(size - k, 0) / max(n_genes - k, 1) for k in range(4)])
-    mean_square = 2 * squares * two + 4 * (by_gene - squares) * three + (total**2 - 4 * by_gene + 2 * squares) * four
-    variance = mean_square - (total * two) ** 2
-    z = (observed - total * two) / np.sqrt(variance) if variance > 1e-12 * mean_square else np.nan
-    return float(observed / (size * (size - 1))), float(z)
-
+from .module import Module
 
 _RANDOM_SETS = 200
 
 
-def preservation(strength: Array, inside: Array, rng: np.random.Generator) -> tuple[float, float]:
-    """The mean strength among the genes `inside`, and its z-score among random sets of as many genes."""
-    size = len(inside)
-    if size < 2:
-        return np.nan, np.nan
-    sets = [inside, *(rng.choice(strength.shape[0], size, replace=False) for _ in range(_RANDOM_SETS))]
-    observed, *random = (float(strength[np.ix_(genes, genes)].sum(dtype=float)) / (size * (size - 1)) for genes in sets)
-    spread = float(np.std(random))
-    return observed, (observed - float(np.mean(random))) / spread if spread > 1e-12 else np.nan
+class GroupStrengths(NamedTuple):
+    """What a run stored of one group's pairs."""
+
+    name: str
+    genes: Array  # the increasing positions in `var` of those that were scored
+    strength: sparse.csr_matrix | Array  # sparse for a network's edges, and dense for scores
+
+
+class Preservation(NamedTuple):
+    """Of one module in one group. Both are NaN for fewer than two genes."""
+
+    mean_strength: float = np.nan  # over the pairs of its genes
+    z: float = np.nan  # of that mean, among random sets of as many genes
+
+
+def preservation_table(modules: list[Module], groups: Iterable[GroupStrengths], seed: int) -> pd.DataFrame:
+    """Return `n_genes`, `mean_score` and `z`, with a row for each group and, inside it, each module."""
+    rows = []
+    for group in groups:
+        for module in modules:
+            members = np.flatnonzero(np.isin(group.genes, module.genes))
+            if isinstance(group.strength, np.ndarray):
+                number = module.name.removeprefix("M")
+                rng = generator(seed, f"{module.group} {number} in {group.name}")
+                preservation = score_preservation(group.strength, members, rng)
+            else:
+                preservation = network_preservation(group.strength, members)
+            rows.append((len(members), preservation.mean_strength, preservation.z))
+    dtypes = {"n_genes": int, "mean_score": float, "z": float}
+    return pd.DataFrame(rows, columns=list(dtypes)).astype(dtypes)
+
+
+def ratio_to_own_group(table: pd.DataFrame) -> pd.Series:
+    """Return each `mean_score` of a stored table of preservation, over that in the group where the module was found."""
+    in_own_group = table[table["group"] == table["in_group"]]
+    own_score = in_own_group.set_index("obs_key")["mean_score"]  # `obs_key` tells the modules apart
+    return table["mean_score"] / table["obs_key"].map(own_score).astype(float)
+
+
+def score_preservation(strength: Array, members: Array, rng: np.random.Generator) -> Preservation:
+    """Return a module's preservation in dense scores, against sampled sets of genes."""
+    n_members = len(members)
+    if n_members < 2:
+        return Preservation()
+
+    def mean_strength(genes: Array) -> float:
+        """Return the mean over the pairs of these genes."""
+        return float(strength[np.ix_(genes, genes)].sum(dtype=float)) / (n_members * (n_members - 1))
+
+    observed = mean_strength(members)
+    random_sets = [rng.choice(strength.shape[0], n_members, replace=False) for _ in range(_RANDOM_SETS)]
+    random_means = [mean_strength(genes) for genes in random_sets]
+    sd = float(np.std(random_means))
+    z = (observed - float(np.mean(random_means))) / sd if sd > 1e-12 else np.nan
+    return Preservation(observed, z)
+
+
+def network_preservation(strength: sparse.csr_matrix, members: Array) -> Preservation:
+    """Return a module's preservation in a network, against all sets of as many genes.
+
+    Their mean and variance are exact, since sampled sets of a sparse network would seldom hold an edge.
+    """
+    n_members = len(members)
+    n_genes = strength.shape[0]
+    if n_members < 2:
+        return Preservation()
+    strength = strength.astype(float)
+    observed = strength[members][:, members].sum()
+
+    # The square of a set's sum is a sum of products of two entries, which take in two, three or four different genes
+    summed = strength.sum()
+    summed_squares = strength.power(2).sum()
+    squared_row_sums = np.square(strength.sum(axis=1)).sum()
+    products_of_two = 2 * summed_squares
+    products_of_three = 4 * (squared_row_sums - summed_squares)
+    products_of_four = summed**2 - 4 * squared_row_sums + 2 * summed_squares
+
+    def chance_to_hold(n_given: int) -> float:
+        """Return the chance that a random set holds so many given genes."""
+        return math.prod(max(n_members - drawn, 0) / max(n_genes - drawn, 1) for drawn in range(n_given))
+
+    mean = summed * chance_to_hold(2)
+    mean_square = (
+        products_of_two * chance_to_hold(2)
+        + products_of_three * chance_to_hold(3)
+        + products_of_four * chance_to_hold(4)
+    )
+    variance = mean_square - mean**2
+    z = (observed - mean) / np.sqrt(variance) if variance > 1e-12 * mean_square else np.nan
+    return Preservation(float(observed / (n_members * (n_members - 1))), float(z))

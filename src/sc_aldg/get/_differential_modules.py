@@ -1,3 +1,5 @@
+"""`get.differential_modules`: the tests of modules between conditions, as a table."""
+
 import pandas as pd
 from anndata import AnnData
 
@@ -6,7 +8,7 @@ from .._typing import Labels
 
 
 def differential_modules(adata: AnnData, group: Labels | None = None, *, key: str = "aldg") -> pd.DataFrame:
-    """Which modules a condition changes, clearest first.
+    """Return the tests of whether a condition changes each module, with the smallest p-value first.
 
     Parameters
     ----------
@@ -20,8 +22,9 @@ def differential_modules(adata: AnnData, group: Labels | None = None, *, key: st
     Returns
     -------
     Columns ``group``, ``module``, ``case``, ``measure``, ``difference``, ``pval`` and ``pval_adj``. For the measure
-    ``"activity"`` the difference is a log fold change to base 2, and for ``"cohesion"`` one of mean correlations. For a
-    numeric trait it is the slope. ``pval_adj`` is the false discovery rate among all tests of that measure.
+    ``"activity"`` the difference is a log fold change to base 2, and for ``"cohesion"`` it is the change in the mean
+    correlation. For a numeric trait it is the slope. ``pval_adj`` is the false discovery rate among all tests of that
+    measure.
 
     Examples
     --------
@@ -34,5 +37,6 @@ def differential_modules(adata: AnnData, group: Labels | None = None, *, key: st
     ['stim', 'cohesion']
     """
     record = read_modules(adata, key)
-    table = record.part("differential_modules", "differential_modules")["tests"]
-    return table[table["group"].isin(record.group_names(group))].sort_values("pval", kind="stable", ignore_index=True)
+    tests = record.part("differential_modules", "differential_modules")["tests"]
+    tests = tests[tests["group"].isin(record.group_names(group))]
+    return tests.sort_values("pval", kind="stable", ignore_index=True)

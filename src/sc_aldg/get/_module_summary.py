@@ -1,18 +1,19 @@
+"""`get.module_summary`: a table with one row for each module."""
+
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import sparse
 
-from .._anndata.select.gene_sets import as_gene_sets
+from .._anndata.select.gene_sets import match_terms
 from .._anndata.store.modules import is_projected, read_modules, stored_modules
-from .._fdr import benjamini_hochberg
+from .._anndata.store.reader import Record
+from .._modules.enrichment import most_enriched
 from .._modules.module import Module
 from .._typing import Array, Labels
 
-_HUBS = 5
-_SMALLEST_TERM, _SMALLEST_OVERLAP = 3, 2  # in tested genes
+_LISTED_HUBS = 5
 
 
 def module_summary(
@@ -23,7 +24,7 @@ def module_summary(
     terms: Any = None,
     gene_symbols: str | None = None,
 ) -> pd.DataFrame:
-    """One row a module, which says what it is.
+    """Return a row for each module, with its hubs, its stability and the gene set that it is most like.
 
     Parameters
     ----------
@@ -47,7 +48,8 @@ def module_summary(
     ``foreign_to``
         The group in which its hubs are over ten times as high, if any. It is then likely ambient RNA or doublets.
     ``term``, ``term_pval_adj``
-        With ``terms``: the one most enriched in it, against the genes that were tested, and its false discovery rate.
+        With ``terms``: the gene set that is most enriched in the module, and its false discovery rate. The background
+        is the genes that were tested.
     ``missing``
         For projected modules, the genes that could not be matched.
 
@@ -62,52 +64,28 @@ def module_summary(
     [8]
     """
     record = read_modules(adata, key)
-    modules, labels = stored_modules(record, group), record.labels(gene_symbols)
-    rows = [
-        (
-            each.group,
-            each.name,
-            len(each.genes),
-            ", ".join(labels[each.genes[:_HUBS]]),
-            each.stability,
-            each.foreign_to or None,
-        )
-        for each in modules
-    ]
+    modules = stored_modules(record, group)
+    gene_labels = record.labels(gene_symbols)
+
+    rows = []
+    for module in modules:
+        hubs = ", ".join(gene_labels[module.genes[:_LISTED_HUBS]])
+        rows.append((module.group, module.name, len(module.genes), hubs, module.stability, module.foreign_to or None))
     table = pd.DataFrame(rows, columns=["group", "module", "n_genes", "hubs", "stability", "foreign_to"])
+
     if terms is not None:
-        names, member = _term_matrix(terms, labels)
-        everything = np.arange(adata.n_vars)
-        best = [
-            _best_term(each, everything if is_projected(record) else record.scored(each.group), member)
-            for each in modules
-        ]
-        table["term"] = [None if at is None else names[at] for at, _ in best]
-        table["term_pval_adj"] = [adjusted for _, adjusted in best]
+        gene_sets = match_terms(terms, gene_labels)
+        enrichments = [most_enriched(module.genes, _background(record, module), gene_sets) for module in modules]
+        table["term"] = [enrichment.name for enrichment in enrichments]
+        table["term_pval_adj"] = [enrichment.pval_adj for enrichment in enrichments]
     if is_projected(record):
-        table = table.merge(record.uns["modules"]["summary"][["group", "module", "missing"]], "left")
+        missing = record.uns["modules"]["summary"][["group", "module", "missing"]]
+        table = table.merge(missing, how="left")
     return table
 
 
-def _term_matrix(terms: Any, labels: Array) -> tuple[list[str], sparse.csr_matrix]:
-    """Their names, and genes x terms."""
-    sets, position = as_gene_sets(terms, "terms"), {label: at for at, label in enumerate(labels)}
-    pairs = [(position[gene], at) for at, genes in enumerate(sets.values()) for gene in genes if gene in position]
-    if not pairs:
-        raise ValueError("No gene of `terms` is in the data. Check the species, or pass `gene_symbols=`.")
-    return [name for _, name in sets], sparse.csr_matrix(
-        (np.ones(len(pairs)), np.transpose(pairs)), (len(labels), len(sets))
-    )
-
-
-def _best_term(module: Module, tested: Array, member: sparse.csr_matrix) -> tuple[int | None, float]:
-    from scipy.stats import hypergeom
-
-    sizes, overlaps = (np.ravel(member[genes].sum(axis=0)).astype(int) for genes in (tested, module.genes))
-    terms = np.flatnonzero(sizes >= _SMALLEST_TERM)
-    pvalues, shared = np.ones(len(terms)), overlaps[terms] >= _SMALLEST_OVERLAP
-    if not shared.any():
-        return None, np.nan
-    pvalues[shared] = hypergeom.sf(overlaps[terms[shared]] - 1, len(tested), sizes[terms[shared]], len(module.genes))
-    best = np.flatnonzero(shared)[pvalues[shared].argmin()]
-    return int(terms[best]), float(benjamini_hochberg(np.minimum(pvalues, 1))[best])
+def _background(record: Record, module: Module) -> Array:
+    """Return the positions in `var` of the genes that could have been in the module."""
+    if is_projected(record):
+        return np.arange(record.adata.n_vars)
+    return record.scored(module.group)

@@ -1,19 +1,23 @@
+"""`get.modules` and `get.module_preservation`: which genes are in each module, and in which groups it holds."""
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._anndata.store.modules import read_modules, searched_groups
+from .._anndata.store.modules import read_modules, searched_groups, stored_partition
 from .._anndata.store.reader import Record, read
-from .._modules.module import module_name
+from .._modules.module import gene_table
+from .._modules.preservation import ratio_to_own_group
 from .._typing import Labels
 
-_HUB_SHARE = 0.1
+_PRESERVATION_COLUMNS = ["group", "module", "in_group", "n_genes", "mean_score", "ratio", "z", "obs_key"]
+_COHESION_COLUMNS = ["cohesion", "cohesion_z", "pval_adj"]  # the records of older releases lack these
 
 
 def modules(
     adata: AnnData, group: Labels | None = None, *, key: str = "aldg", gene_symbols: str | None = None
 ) -> pd.DataFrame:
-    """Each scored gene's module, hubs first.
+    """Return each scored gene's module, with the hubs of a module first.
 
     Parameters
     ----------
@@ -48,28 +52,8 @@ def modules(
     return table.reset_index(drop=True)
 
 
-def module_table(record: Record, group: str) -> pd.DataFrame:
-    """Indexed by position in `var`."""
-    part, genes = record.uns["modules"], record.scored(group)
-    number, connectivity = (record.by_gene(part[name], group)[genes] for name in ("module_key", "connectivity_key"))
-    table = pd.DataFrame(
-        {"group": group, "module": [module_name(n) for n in number], "connectivity": connectivity}, genes
-    )
-    table = table.iloc[np.lexsort((-connectivity, number, number == 0))]
-    by_module = table.groupby("module")["module"]
-    hub = by_module.cumcount() < _HUB_SHARE * by_module.transform("size")
-    table = table.assign(hub=hub & (table["module"] != module_name(0)))
-    if "stability_key" in part:
-        table["stability"] = record.by_gene(part["stability_key"], group)[table.index]
-    return table
-
-
-def has_modules(record: Record, group: str) -> bool:
-    return "modules" in record.uns and group in list(record.uns["modules"]["groups"])
-
-
 def module_preservation(adata: AnnData, group: Labels | None = None, *, key: str = "aldg") -> pd.DataFrame:
-    """How tightly each module's genes are co-expressed in every group.
+    """Return how tightly each module's genes are co-expressed in every group.
 
     Parameters
     ----------
@@ -78,16 +62,17 @@ def module_preservation(adata: AnnData, group: Labels | None = None, *, key: str
 
     Returns
     -------
-    One row for each ``group``, ``module`` and ``in_group``. Read the last three columns:
+    One row for each ``group``, ``module`` and ``in_group``. The last three columns say whether it holds there:
 
     ``cohesion``
         The mean adjusted correlation among the module's genes there. It does not grow with the number of cells.
     ``cohesion_z``, ``pval_adj``
         How far that is above random sets of genes with as much signal, and the false discovery rate over the table.
 
-    ``obs_key`` names the module's per-cell score. ``mean_score`` counts supported edges alone, so it needs many cells:
-    it is the mean strength, or score, among the module's ``n_genes`` genes that were scored there. ``ratio`` divides it
-    by that in the module's own group, and ``z`` sets it against random gene sets. Projected modules have none of these.
+    ``obs_key`` names the column of ``obs`` with the module's cell scores, and ``n_genes`` counts its genes that were
+    scored in that group. ``mean_score`` is the mean strength, or score, among those. It counts supported edges alone,
+    so it needs many cells. ``ratio`` divides it by that in the module's own group, and ``z`` sets it against random
+    gene sets. These three are NaN for projected modules.
 
     Examples
     --------
@@ -100,10 +85,23 @@ def module_preservation(adata: AnnData, group: Labels | None = None, *, key: str
     ['A', 'B']
     """
     record = read_modules(adata, key)
-    table = record.uns["modules"]["preservation"].astype(dict.fromkeys(("group", "module", "obs_key", "in_group"), str))
+    table = record.uns["modules"]["preservation"]
+    table = table.astype({"group": str, "module": str, "obs_key": str, "in_group": str})
     table = table[table["group"].isin(searched_groups(record, group))]
-    table = table.iloc[np.argsort(pd.factorize(table["obs_key"])[0], kind="stable")].reset_index(drop=True)
-    own = table[table["group"] == table["in_group"]].set_index("obs_key")["mean_score"]
-    table["ratio"] = table["mean_score"] / table["obs_key"].map(own).astype(float)
-    columns = ["group", "module", "in_group", "n_genes", "mean_score", "ratio", "z", "obs_key"]
-    return table[columns + [name for name in ("cohesion", "cohesion_z", "pval_adj") if name in table]]
+
+    # The rows are stored group by group, and shown module by module
+    module_of_row, _ = pd.factorize(table["obs_key"])
+    table = table.iloc[np.argsort(module_of_row, kind="stable")].reset_index(drop=True)
+    table["ratio"] = ratio_to_own_group(table)
+    cohesion_columns = [name for name in _COHESION_COLUMNS if name in table]
+    return table[_PRESERVATION_COLUMNS + cohesion_columns]
+
+
+def module_table(record: Record, group: str) -> pd.DataFrame:
+    """Return one group's rows of `modules`, indexed by position in `var` and without the genes' names."""
+    return gene_table(group, stored_partition(record, group), record.scored(group))
+
+
+def has_modules(record: Record, group: str) -> bool:
+    """Return whether `tl.modules` has searched the group."""
+    return "modules" in record.uns and group in list(record.uns["modules"]["groups"])

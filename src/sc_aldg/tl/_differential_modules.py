@@ -1,4 +1,6 @@
-from collections.abc import Iterable
+"""`tl.differential_modules`: test whether a condition changes modules."""
+
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -6,20 +8,27 @@ import pandas as pd
 from anndata import AnnData
 
 from .._anndata.log import Log
-from .._anndata.read.counts import CountsReader, read_networks
+from .._anndata.read.counts import CountsReader
+from .._anndata.read.modules import read_group_for_activity, read_group_in_conditions, read_modules_to_test
 from .._anndata.reopen import revisit, revisited_counts, values_changed
+from .._anndata.select.cells import Group
 from .._anndata.select.conditions import report_untestable
-from .._anndata.select.samples import Contrast, Samples, read_contrasts
+from .._anndata.select.samples import SampleContrast, Samples, read_sample_contrasts
 from .._anndata.select.selection import Selection
-from .._anndata.store.modules import is_projected, read_modules, stored_modules, titles
+from .._anndata.store.modules import put_module_changes, read_modules
 from .._anndata.store.writer import Draft
 from .._anndata.threads import threads
 from .._differential.comparison import Untestable
-from .._differential.linear import fit_effect
-from .._fdr import benjamini_hochberg
 from .._messages import check_count
-from .._modules.changes import activities, sample_cohesions
-from .._modules.module import Module
+from .._modules.changes import (
+    ModuleChanges,
+    check_testable,
+    combine_changes,
+    fit_changes,
+    sample_activities,
+    sample_cohesions,
+)
+from .._modules.module import Members, Module, all_genes
 from .._run.runner import Runner, open_runner
 from .._run.seeds import base_seed, gene_seeds
 from .._typing import Array, Label, Labels, Seed
@@ -53,9 +62,9 @@ def differential_modules(
     condition
         A column of ``obs``. With no ``reference``, a numeric one is a trait such as age, and only activity is tested.
     reference, case
-        Its labels. By default the first is the reference, and every other is tested against it.
+        Labels of ``condition``. By default the first is the reference, and every other is tested against it.
     sample_key
-        A column of ``obs`` that names the samples. If its levels have cells in both conditions, they are paired.
+        A column of ``obs`` that names the samples. A sample with cells in both conditions counts as a pair.
     pair_key
         A column of ``obs``, such as the donor, that pairs samples.
     covariates
@@ -63,7 +72,7 @@ def differential_modules(
     key
         The key of the modules. A rerun replaces the former test.
     groups
-        Only these groups.
+        Test only in these groups.
     min_cells
         A sample with fewer cells in a group is left out there.
     rng, n_jobs, copy
@@ -84,86 +93,87 @@ def differential_modules(
     ['cohesion']
     """
     check_count("min_cells", min_cells, 3)
-    record, seed = read_modules(adata, key, check_cells=False), base_seed(rng)
-    contrasts = read_contrasts(adata, condition, reference, case, sample_key, pair_key, covariates)
-    modules = stored_modules(record, None if is_projected(record) else groups)
-    if is_projected(record):
-        modules = [each._replace(name=title) for each, title in zip(modules, titles(record, modules), strict=True)]
-    modules = [each for each in modules if len(each.genes) > 1]
-    if not modules:
-        raise ValueError(f"{key!r} has no module to test. It may take more cells, or `sc_aldg.pp.informative_genes`.")
-    names = [name for name in record.group_names(groups) if is_projected(record) or name in {m.group for m in modules}]
-    selection = revisit(record, np.unique(np.concatenate([each.genes for each in modules])), names)
+    record = read_modules(adata, key, check_cells=False)
+    seed = base_seed(rng)
+    contrasts = read_sample_contrasts(
+        adata,
+        condition,
+        reference=reference,
+        case=case,
+        sample_key=sample_key,
+        pair_key=pair_key,
+        covariates=covariates,
+    )
+    to_test = read_modules_to_test(record, groups)
+    selection = revisit(record, all_genes(to_test.modules), list(to_test.by_group))
     reader = revisited_counts(record, selection)
     if reader is None:
         raise values_changed(record)
     draft = Draft(adata, key, copy, "differential_modules", record.uns)
 
-    tests, numbers, reasons = [], [], {}
-    log = Log(f"the changes of {len(modules):,} modules with {condition!r}")
+    log = Log(f"the changes of {len(to_test.modules):,} modules with {condition!r}")
     with open_runner(threads(n_jobs), None, "differential modules") as runner:
-        part = runner.part(1 / len(names) / len(contrasts))
-        for group, contrast in ((group, contrast) for group in selection.kept for contrast in contrasts):
-            own = [each for each in modules if is_projected(record) or each.group == group.name]
-            genes = np.unique(np.concatenate([each.genes for each in own]))
-            try:
-                samples = contrast.samples(group.cells, min_cells)
-                fit_effect(np.zeros((len(samples.effect), 0)), *_model(samples))  # refuses before the long work
-            except Untestable as reason:
-                reasons[f"{group.name}, {contrast.case}"] = str(reason)
-                continue
-            alone = replace(selection, groups=(replace(group, cells=samples.cells, genes=genes),))
-            measures = _measure(alone, reader, contrast, samples, own, seed, part)
-            where = {"group": group.name, "module": [each.name for each in own], "case": contrast.case}
-            for measure, values in measures.items():
-                difference, pval = fit_effect(values, *_model(samples))
-                tests.append(pd.DataFrame(where | {"measure": measure, "difference": difference, "pval": pval}))
-            numbers.append(
-                pd.DataFrame(where)
-                .merge(samples.table, "cross")
-                .assign(**{name: each.T.ravel() for name, each in measures.items()})
-            )
-    report_untestable(reasons, any_left=bool(tests))
+        changes = _test_groups(
+            selection, reader, to_test.by_group, contrasts, min_cells=min_cells, seed=seed, runner=runner
+        )
 
-    table = pd.concat(tests, ignore_index=True).dropna(subset="pval").reset_index(drop=True)
-    table["pval_adj"] = table.groupby("measure")["pval"].transform(lambda each: benjamini_hochberg(each.to_numpy()))
-    params = {
-        "condition": condition,
-        "reference": contrasts[0].reference,
-        "sample_key": sample_key,
-        "pair_key": pair_key,
-    }
-    params |= {"covariates": contrasts[0].covariates or None, "min_cells": min_cells, "rng": seed}  # type: ignore[dict-item]
-    draft.record["differential_modules"] = {
-        "params": params,
-        "tests": table,
-        "samples": pd.concat(numbers, ignore_index=True),
-    }
+    put_module_changes(draft, changes, contrasts, min_cells, seed)
     return log.finish(draft, copy)
 
 
-def _model(samples: Samples) -> tuple[Array, pd.DataFrame, Array]:
-    return samples.effect, samples.nuisance, samples.table["n_cells"].to_numpy()
-
-
-def _measure(
+def _test_groups(
     selection: Selection,
     reader: CountsReader,
-    contrast: Contrast,
-    samples: Samples,
+    modules_by_group: Mapping[str, list[Module]],
+    contrasts: list[SampleContrast],
+    *,
+    min_cells: int,
+    seed: int,
+    runner: Runner,
+) -> ModuleChanges:
+    """Return the tests of every contrast in every group. Warn of those that cannot be made, and refuse if none can."""
+    test_runner = runner.part(1 / len(modules_by_group) / len(contrasts))  # each test has an equal share
+    all_changes = []
+    reasons_to_skip = {}
+    for group in selection.kept:
+        modules = modules_by_group[group.name]
+        module_names = [module.name for module in modules]
+        for contrast in contrasts:
+            try:
+                samples = contrast.samples(group.cells, min_cells)
+                check_testable(samples.model)
+            except Untestable as reason:
+                reasons_to_skip[f"{group.name}, {contrast.case}"] = str(reason)
+                continue
+            measures = _measure_samples(
+                selection, reader, group, modules, contrast=contrast, samples=samples, seed=seed, runner=test_runner
+            )
+            module_rows = pd.DataFrame({"group": group.name, "module": module_names, "case": contrast.case})
+            all_changes.append(fit_changes(measures, samples.model, module_rows, samples.table))
+    report_untestable(reasons_to_skip, any_left=bool(all_changes))
+    return combine_changes(all_changes)
+
+
+def _measure_samples(
+    selection: Selection,
+    reader: CountsReader,
+    group: Group,
     modules: list[Module],
+    *,
+    contrast: SampleContrast,
+    samples: Samples,
     seed: int,
     runner: Runner,
 ) -> dict[str, Array]:
-    """Samples x modules for each measure, in the selection's one group."""
-    genes = selection.of(selection.kept[0])
-    places = [np.searchsorted(genes.genes, each.genes) for each in modules]
-    # With nothing adjusted for, the genes that a condition moves count little towards the size
-    unadjusted = replace(selection, params={**selection.params, "adjust_for": None})
-    network = next(read_networks(reader, unadjusted))
-    measures = {"activity": activities(network, places, samples.design.unit_of_cell)}
-    if contrast.reference is not None:
-        network = next(read_networks(reader, selection, contrast.is_case))
-        sets = [(own, each.is_trendless) for own, each in zip(places, modules, strict=True)]
-        measures["cohesion"] = sample_cohesions(network, sets, samples.design, gene_seeds(seed, genes.names), runner)
+    """Return one group's samples x modules under "activity", and unless the contrast is a trait under "cohesion"."""
+    genes = all_genes(modules)
+    group = replace(group, cells=samples.cells, genes=genes)
+    members = [Members(np.searchsorted(genes, module.genes), module.is_trendless) for module in modules]
+
+    counts = read_group_for_activity(selection, reader, group)
+    measures = {"activity": sample_activities(counts, members, samples.design.unit_of_cell)}
+    if not contrast.is_trait:  # matching depths and means takes two conditions
+        counts = read_group_in_conditions(selection, reader, group, contrast.is_case)
+        seeds = gene_seeds(seed, selection.of(group).names)
+        measures["cohesion"] = sample_cohesions(counts, members, samples.design, seeds, runner)
     return measures

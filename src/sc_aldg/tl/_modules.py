@@ -1,25 +1,52 @@
+"""`tl.modules`: find each group's modules in the results of `tl.coexpression`."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
 from .._anndata.log import Log
-from .._anndata.reopen import revisit, revisit_scored, revisited_counts
-from .._anndata.store.edges import STRENGTH, has_network, require_network
-from .._anndata.store.modules import summary_table
+from .._anndata.read.modules import (
+    read_all_strengths,
+    read_edge_strengths,
+    read_group_rates,
+    read_passing_pairs,
+    read_score_strengths,
+)
+from .._anndata.read.values import read_groups
+from .._anndata.reopen import revisit, revisit_scored, revisited_counts, revisited_networks
+from .._anndata.select.selection import Selection
+from .._anndata.store.edges import has_network, require_network
+from .._anndata.store.modules import MeasuredModules, put_found_modules
 from .._anndata.store.reader import Record, read
 from .._anndata.store.tables import Filters
 from .._anndata.store.writer import Draft
 from .._anndata.threads import threads
+from .._counts.expression import Expression
 from .._messages import check_count, check_number, listing, warn
-from .._modules.cell_scores import fit_eigengene
-from .._modules.module import Module, modules_of
-from .._modules.on_network import Settings
-from .._modules.preservation import network_preservation, preservation
-from .._run.runner import Job, open_runner
-from .._run.seeds import base_seed, generator
+from .._modules.cell_scores import CellScorer, fit_eigengenes
+from .._modules.foreign import mark_foreign
+from .._modules.module import Module, Partition, list_modules
+from .._modules.on_network import Settings, network_modules
+from .._modules.on_scores import is_above_noise, score_modules
+from .._modules.preservation import preservation_table
+from .._run.runner import Runner, open_runner
+from .._run.seeds import base_seed
 from .._typing import Labels, Seed
-from ._module_steps import cell_scores, cohesion_table, put_cell_scores, with_foreign
-from ._partitions import on_network, on_scores
+from ._module_steps import measure_modules
+
+# Shares of the progress
+_SEARCH_SHARE = 0.67
+_MEASURING_SHARE = 0.33
+
+
+class _Search(NamedTuple):
+    """What was found in all the searched groups."""
+
+    partitions: dict[str, Partition]  # by group
+    modules: list[Module]
+    eigengenes: list[CellScorer]  # by module
 
 
 def modules(
@@ -36,12 +63,13 @@ def modules(
     n_jobs: int | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Find each group's gene modules, their hubs, their score in every cell, and their preservation.
+    """Find each group's gene modules, their hubs, their cell scores, and their preservation in the other groups.
 
     On a network, the genes that have an edge are clustered by average linkage, so that a module's genes rise
     together or are tied without a trend, and genes that oppose each other fall into separate modules. Every gene is
-    then tested against each module, and joins its best. On scores,
-    edges that shuffled genes would give are dropped, and the Louvain algorithm parts the rest.
+    then tested against each module, and joins its best.
+
+    On scores, the pairs that shuffled genes would match are dropped, and the Louvain algorithm parts the rest.
 
     Parameters
     ----------
@@ -50,7 +78,7 @@ def modules(
     key
         The key of those results.
     groups
-        Only these groups.
+        Search only these groups. Their modules are still measured in all.
     network
         Whether to use the network. By default it is used if the result has one and no filter is passed.
     min_score, max_pval_adj
@@ -61,7 +89,8 @@ def modules(
     min_size
         The genes of smaller modules stay unassigned.
     rng
-        Seed of the resampling; on scores, of Louvain and of the gene sets that preservation is measured against.
+        The seed of all that is random: the halves of the cells that give the stability, the Louvain algorithm, and
+        the gene sets that modules are compared with.
     n_jobs
         Threads, as in :func:`coexpression`.
     copy
@@ -94,89 +123,126 @@ def modules(
     check_number("resolution", resolution, 0, above=True)
     check_count("min_size", min_size, 2)
     record = read(adata, key, check_cells=False)
-    if record.params["anchors"] is not None:
-        raise ValueError(f"{key!r} holds only its anchors' edges. Run `tl.coexpression` without `anchors`.")
+    _require_all_pairs(record)
     filters = Filters(min_score=min_score, max_pval_adj=max_pval_adj)
     network = _uses_network(record, network, filters)
-    if not network:
-        record.require_all_scores("Finding modules on scores")
     settings = Settings(resolution, min_size, base_seed(rng))
-    names = record.group_names(groups)
+    group_names = record.group_names(groups)
     draft = Draft(adata, key, copy, "modules", record.uns)
     draft.require_writable_obs()
-    selection = revisit_scored(record, names)
-    genes = selection.genes_by_group
+    selection = revisit_scored(record, group_names)
 
-    assigned, connectivity, stability = {}, {}, {}
-    found, eigengenes = [], []
     log = Log(f"the modules of {key!r}")
     with open_runner(threads(n_jobs), None, "modules") as runner:
-        task = record, selection, settings, runner.part(0.67)
-        for part in on_network(*task) if network else on_scores(*task, filters):
-            assigned[part.group], connectivity[part.group] = part.number, part.connectivity
-            if part.stability is not None:
-                stability[part.group] = part.stability
-            log.note(f"{part.group}: {part.number.max(initial=0)} modules of {np.count_nonzero(part.number):,} genes")
-            jobs = []
-            for module in modules_of(part.group, genes[part.group], part.number, part.connectivity, part.stability):
-                own = np.searchsorted(genes[part.group], np.sort(module.genes))
-                found.append(module._replace(is_trendless=part.is_trendless is not None and part.is_trendless[own[0]]))
-                jobs.append(Job((part.expr.values[:, own],), None, 0))
-            eigengenes += runner.in_order(fit_eigengene, jobs)
-        everywhere = revisit(record, selection.genes, record.group_names(), checked=names)
-        reader = revisited_counts(record, everywhere)
-        cohesion = cohesion_table(everywhere, reader, found, runner.part(0.3), settings.rng)
-        found = with_foreign(everywhere, reader, found)
-        scores = cell_scores(selection, found, eigengenes, runner.part(0.03))
-    if empty := [name for name in names if not assigned[name].any()]:
-        warn(f"No module of {min_size} genes stands out from noise in {listing(empty)}. It may take more cells.")
+        search = _search_groups(record, selection, settings, filters, network=network, runner=runner, log=log)
+        measured = _measure_in_all_groups(record, selection, search, settings.rng, runner)
+    preservation = preservation_table(measured.modules, read_all_strengths(record, network), settings.rng)
+    _warn_of_groups_without_modules(search, group_names, min_size)
 
-    columns = put_cell_scores(draft, found, scores, by_group=selection.params["groupby"] is not None)
-    draft.record.pop("differential_modules", None)
-    draft.record["modules"] = {
-        "params": {"network": network, "min_score": min_score, "max_pval_adj": max_pval_adj, **settings._asdict()},
-        "groups": names,
-        "module_key": draft.put_by_gene("module", genes, assigned, np.int32(0)),
-        "connectivity_key": draft.put_by_gene("connectivity", genes, connectivity, np.float32(0)),
-        "preservation": _preservation_table(record, found, columns, settings.rng, network).join(cohesion),
-        "summary": summary_table(found),
-    }
-    if network:
-        draft.record["modules"]["stability_key"] = draft.put_by_gene("stability", genes, stability, np.nan)
+    params = {"network": network, "min_score": min_score, "max_pval_adj": max_pval_adj, **settings._asdict()}
+    put_found_modules(
+        draft,
+        selection,
+        measured,
+        searched=group_names,
+        partitions=search.partitions,
+        in_groups=record.group_names(),
+        preservation=preservation,
+        params=params,
+    )
     return log.finish(draft, copy)
 
 
+def _require_all_pairs(record: Record) -> None:
+    """Refuse a run that took in only the pairs of some anchors."""
+    if record.params["anchors"] is not None:
+        raise ValueError(f"{record.key!r} holds only its anchors' edges. Run `tl.coexpression` without `anchors`.")
+
+
+def _is_filtered(filters: Filters) -> bool:
+    """Return whether the user has said which scores count."""
+    return filters.min_score is not None or filters.max_pval_adj is not None
+
+
 def _uses_network(record: Record, network: bool | None, filters: Filters) -> bool:
-    filtered = filters.min_score is not None or filters.max_pval_adj is not None
+    """Return whether the modules come from the network or else from the scores, and refuse if the run lacks those."""
+    if network is None:
+        network = has_network(record) and not _is_filtered(filters)
+    if not network:
+        record.require_all_scores("Finding modules on scores")
+        return False
+    require_network(record)
+    if _is_filtered(filters):
+        raise ValueError("`min_score` and `max_pval_adj` choose among the scores. Leave them out, or `network`.")
+    return True
+
+
+def _search_groups(
+    record: Record,
+    selection: Selection,
+    settings: Settings,
+    filters: Filters,
+    *,
+    network: bool,
+    runner: Runner,
+    log: Log,
+) -> _Search:
+    """Return the modules of each selected group, with their eigengenes."""
+    group_runner = runner.part(_SEARCH_SHARE / len(selection.kept))
     if network:
-        require_network(record)
-        if filtered:
-            raise ValueError("`min_score` and `max_pval_adj` choose among the scores. Leave them out, or `network`.")
-    return has_network(record) and not filtered if network is None else bool(network)
+        parted_groups = _part_networks(record, selection, settings, group_runner)
+    else:
+        parted_groups = _part_scores(record, selection, settings, filters, group_runner)
+
+    search = _Search(partitions={}, modules=[], eigengenes=[])
+    for group, expression, partition in parted_groups:
+        genes = selection.genes_by_group[group]
+        group_modules = list_modules(group, genes, partition)
+        log.note(f"{group}: {len(group_modules)} modules of {np.count_nonzero(partition.number):,} genes")
+        search.partitions[group] = partition
+        search.modules.extend(group_modules)
+        search.eigengenes.extend(fit_eigengenes(expression.values, genes, group_modules, group_runner))
+    return search
 
 
-def _preservation_table(
-    record: Record, found: list[Module], columns: list[str], seed: int, network: bool
-) -> pd.DataFrame:
-    rows = []
-    for other in record.group_names():
-        scored = record.scored(other)
-        if network:
-            strength = record.matrix(other, STRENGTH)[scored][:, scored]
-        else:
-            strength = record.method.strength(record.block(other, scored))
-        for module, column in zip(found, columns, strict=True):
-            inside = np.flatnonzero(np.isin(scored, module.genes))
-            rng = generator(seed, f"{module.group} {module.name[1:]} in {other}")
-            mean, z = network_preservation(strength, inside) if network else preservation(strength, inside, rng)
-            rows.append((module.group, module.name, column, other, len(inside), mean, z))
-    kinds = {
-        "group": object,
-        "module": object,
-        "obs_key": object,
-        "in_group": object,
-        "n_genes": int,
-        "mean_score": float,
-        "z": float,
-    }
-    return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
+def _part_networks(
+    record: Record, selection: Selection, settings: Settings, group_runner: Runner
+) -> Iterator[tuple[str, Expression, Partition]]:
+    """Yield each group's name, its values, and the partition of its network."""
+    networks = group_runner.ahead(revisited_networks(record, selection))
+    for (group, expression), network in zip(read_groups(selection), networks, strict=True):
+        strength = read_edge_strengths(record, group.name, selection.genes_by_group[group.name])
+        yield group.name, expression, network_modules(network, strength, settings, group_runner)
+
+
+def _part_scores(
+    record: Record, selection: Selection, settings: Settings, filters: Filters, group_runner: Runner
+) -> Iterator[tuple[str, Expression, Partition]]:
+    """Yield each group's name, its values, and the partition of its scores."""
+    for group, expression in read_groups(selection):
+        genes = selection.genes_by_group[group.name]
+        strength = read_score_strengths(record, group.name, genes)
+        is_linked = read_passing_pairs(record, group.name, genes, filters)
+        if not _is_filtered(filters):
+            is_linked &= is_above_noise(strength, expression, record.method, group_runner)
+        yield group.name, expression, score_modules(strength, is_linked, settings)
+
+
+def _measure_in_all_groups(
+    record: Record, searched: Selection, search: _Search, seed: int, runner: Runner
+) -> MeasuredModules:
+    """Mark the foreign modules, and measure all modules in every group of the run, searched or not."""
+    selection = revisit(record, searched.genes, record.group_names(), checked=list(search.partitions))
+    reader = revisited_counts(record, selection)
+    found_modules = search.modules
+    if found_modules and reader is not None and selection.params["groupby"] is not None:
+        group_rates = read_group_rates(selection, reader)
+        found_modules = [mark_foreign(module, group_rates) for module in found_modules]
+    return measure_modules(selection, reader, found_modules, search.eigengenes, seed, runner.part(_MEASURING_SHARE))
+
+
+def _warn_of_groups_without_modules(search: _Search, group_names: list[str], min_size: int) -> None:
+    """Warn of the searched groups in which every gene stays unassigned."""
+    empty = [name for name in group_names if not search.partitions[name].number.any()]
+    if empty:
+        warn(f"No module of {min_size} genes stands out from noise in {listing(empty)}. It may take more cells.")

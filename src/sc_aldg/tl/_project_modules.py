@@ -1,31 +1,30 @@
+"""`tl.project_modules`: score and test modules that come from elsewhere."""
+
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import sparse
 
 from .._aldg.methods.registry import as_params
 from .._anndata.log import Log
+from .._anndata.read.counts import CountsReader
+from .._anndata.read.modules import read_values_to_standardise
 from .._anndata.read.source import open_counts
-from .._anndata.read.values import read_values
-from .._anndata.select.gene_sets import as_gene_sets
-from .._anndata.select.genes import gene_positions
-from .._anndata.select.selection import select
+from .._anndata.select.gene_sets import match_modules
+from .._anndata.select.selection import Selection, select
 from .._anndata.store.keys import PROJECTED
-from .._anndata.store.modules import summary_table
+from .._anndata.store.modules import put_projected_modules
 from .._anndata.store.writer import Draft
 from .._anndata.threads import threads
-from .._messages import check_count, listing, warn
-from .._modules.cell_scores import mean_score
-from .._modules.module import Module
+from .._messages import check_count, warn
+from .._modules.cell_scores import fit_standardised_means
+from .._modules.module import all_genes
 from .._run.runner import open_runner
 from .._run.seeds import base_seed
 from .._typing import Labels, Seed
-from ._module_steps import cell_scores, cohesion_table, put_cell_scores
-
-_FITTED_CELLS = 20_000
+from ._module_steps import measure_modules
 
 
 def project_modules(
@@ -63,7 +62,8 @@ def project_modules(
     groupby, adjust_for
         As in :func:`coexpression`.
     gene_map
-        From the modules' names of genes to those here, such as orthologues. A name that it lacks is tried as it is.
+        Translates the modules' gene names into those of ``adata``, for example into orthologues. A name that it lacks
+        is tried as it is.
     key_added
         The key of the results. A rerun replaces them whole.
     min_size
@@ -92,13 +92,13 @@ def project_modules(
     ['LIN99', '']
     """
     check_count("min_size", min_size, 2)
-    found, missing = _matched(adata, as_gene_sets(modules, "modules"), gene_map, gene_symbols, min_size)
+    matched = match_modules(adata, modules, gene_map, gene_symbols, min_size)
     selection = select(
         adata,
         as_params("aldg", rng=base_seed(rng)),
         groupby=groupby,
         groups=groups,
-        mask_var=np.isin(np.arange(adata.n_vars), np.concatenate([module.genes for module in found])),
+        mask_var=np.isin(np.arange(adata.n_vars), all_genes(matched.modules)),
         gene_symbols=gene_symbols,
         layer=layer,
         use_raw=use_raw,
@@ -108,67 +108,23 @@ def project_modules(
     draft = Draft(adata, key_added, copy)
     draft.require_writable_obs()
     draft.describe(PROJECTED, selection, depth=depth, trust_values=bool(trust_values), min_size=min_size)
-    reader, note = open_counts(selection, depth, trust_values)
-    if reader is None:
-        raise ValueError(note)
-    if note:
-        warn(note)
+    reader = _require_counts(selection, depth, trust_values)
 
-    log = Log(f"{len(found):,} projected modules")
-    log.note(f"{len({gene for genes in missing for gene in genes}):,} genes were not matched; see `get.module_summary`")
-    values = read_values(selection, np.arange(0, adata.n_obs, adata.n_obs // _FITTED_CELLS + 1))
-    fits = [mean_score(values[:, np.searchsorted(selection.genes, np.sort(module.genes))]) for module in found]
+    log = Log(f"{len(matched.modules):,} projected modules")
+    log.note(f"{matched.n_missing:,} genes were not matched; see `get.module_summary`")
+    scorers = fit_standardised_means(read_values_to_standardise(selection), selection.genes, matched.modules)
     with open_runner(threads(n_jobs), None, "projected modules") as runner:
-        cohesion = cohesion_table(selection, reader, found, runner.part(0.9), selection.rng)
-        scores = cell_scores(selection, found, fits, runner.part(0.1))
+        measured = measure_modules(selection, reader, matched.modules, scorers, selection.rng, runner)
 
-    columns = put_cell_scores(draft, found, scores, by_group=len({module.group for module in found}) > 1)
-    rows = [
-        (module.group, module.name, column, group.name, len(module.genes))
-        for group in selection.kept
-        for module, column in zip(found, columns, strict=True)
-    ]
-    table = pd.DataFrame(rows, columns=["group", "module", "obs_key", "in_group", "n_genes"])
-    draft.record["network"] = {"values": reader.source.used.name}
-    draft.record["modules"] = {
-        "groups": [group.name for group in selection.kept],
-        "members_key": draft.put("varm", "members", _ranks(found, adata.n_vars)),
-        "preservation": table.assign(mean_score=np.nan, z=np.nan).join(cohesion),
-        "summary": summary_table(found).assign(missing=[", ".join(genes) for genes in missing]),
-    }
+    put_projected_modules(draft, selection, measured, missing=matched.missing, values_name=reader.source.used.name)
     return log.finish(draft, copy)
 
 
-def _matched(
-    adata: AnnData, sets: dict[tuple[str, str], list[str]], gene_map: Any, gene_symbols: str | None, min_size: int
-) -> tuple[list[Module], list[list[str]]]:
-    """The modules that have enough genes here, and the names that each could not match."""
-    if not isinstance(gene_map, Mapping | pd.Series | None):
-        raise TypeError("`gene_map` must be a dict or a Series, such as `dict(zip(table['human'], table['mouse']))`.")
-    ours = {} if gene_map is None else dict(gene_map.items())
-    position = gene_positions(adata, gene_symbols)
-    found, missing, small = [], [], []
-    for (group, name), genes in sets.items():
-        places = {gene: position.get(ours.get(gene, gene)) for gene in genes}
-        matched = pd.unique(np.array([place for place in places.values() if place is not None], int))
-        if len(matched) < min_size:
-            small.append(name)
-            continue
-        found.append(Module(group, name, matched))
-        missing.append([gene for gene, place in places.items() if place is None])
-    fix = "For another species pass `gene_map=`, and for other names `gene_symbols=`."
-    if not found:
-        examples = listing((gene for genes in sets.values() for gene in genes), 3)
-        raise ValueError(
-            f"No module has {min_size} genes here. Theirs are {examples}, ours {listing(adata.var_names, 3)}. {fix}"
-        )
-    if small:
-        warn(f"{len(small)} modules have under {min_size} genes here, and are left out: {listing(small)}. {fix}")
-    return found, missing
-
-
-def _ranks(modules: list[Module], n_vars: int) -> sparse.csr_matrix:
-    """Genes x modules: each member's place in its module, from 1."""
-    sizes = [len(module.genes) for module in modules]
-    places = np.concatenate([module.genes for module in modules]), np.repeat(np.arange(len(modules)), sizes)
-    return sparse.csr_matrix((np.concatenate([np.arange(size) + 1 for size in sizes]), places), (n_vars, len(modules)))
+def _require_counts(selection: Selection, depth: str | None, trust_values: bool) -> CountsReader:
+    """Return a reader of the counts behind the selection's values. Refuse if no values can be trusted."""
+    reader, problem = open_counts(selection, depth, trust_values)
+    if reader is None:
+        raise ValueError(problem)
+    if problem:
+        warn(problem)
+    return reader
