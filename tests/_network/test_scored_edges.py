@@ -15,9 +15,9 @@ from tqdm import tqdm
 
 from sc_aldg import AldgWarning, datasets, get, pl, tl
 from sc_aldg._anndata.checks import budget
+from sc_aldg._anndata.checks import estimate as plan
 from sc_aldg._network import discovery
 from sc_aldg._run import limits, runner
-from sc_aldg.tl import _coexpression_plan as plan
 
 
 @pytest.fixture(scope="module")

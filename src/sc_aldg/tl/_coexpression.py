@@ -10,6 +10,7 @@ from scipy import sparse
 from .._aldg.methods.registry import as_params, from_params
 from .._aldg.scores import score_matrix, score_pairs
 from .._anndata.checks.budget import plan_run
+from .._anndata.checks.estimate import ADVISED, Plan, edge_density
 from .._anndata.checks.network_checks import NetworkChecks
 from .._anndata.checks.vetting import vetted_groups, warn_of_nothing_scored
 from .._anndata.informative import with_informative_genes
@@ -29,7 +30,6 @@ from .._network.group import NetworkGroup
 from .._run.method import Method
 from .._run.runner import Runner, open_runner
 from .._typing import Array, Labels, Seed
-from ._coexpression_plan import ADVISED, Plan, edge_density
 from ._docs import shared_parameters
 
 if TYPE_CHECKING:

@@ -7,20 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._anndata.checks.budget import extent, scoring_cost, workload_of
-from .._anndata.read.counts import CountsReader, read_networks
-from .._anndata.read.values import covariates_of
-from .._anndata.select.cells import Group
-from .._anndata.select.selection import Selection
-from .._counts.adjustment import most_columns
-from .._counts.values import density
-from .._network.cost import kept_share, network_cost
-from .._network.discovery import find_edges
-from .._network.group import NetworkGroup
-from .._run.cost import Cost
-from .._run.limits import is_allowed
-from .._run.runner import INLINE
-from .._typing import Array
+from ..._counts.adjustment import most_columns
+from ..._counts.values import density
+from ..._network.cost import kept_share, network_cost
+from ..._network.discovery import find_edges
+from ..._network.group import NetworkGroup
+from ..._run.cost import Cost
+from ..._run.limits import is_allowed
+from ..._run.runner import INLINE
+from ..._typing import Array
+from ..read.counts import CountsReader, read_networks
+from ..read.values import covariates_of
+from ..select.cells import Group
+from ..select.selection import Selection
+from .budget import extent, scoring_cost, workload_of
 
 _READ_SECONDS, _CHOSEN_SECONDS = 50e-9, 130e-9  # for a non-zero value: of any gene, and again of a chosen one
 _PILOT_GENES = 120, 320
