@@ -47,7 +47,7 @@ def by_network(one, other, genes, weighted=True):
         edges = find_edges(group, runner, fdr=0.05, tested=np.diff(group.values.indptr) > 0, weighted=weighted)
     again = network_group(other, genes)
     block = fit_block(again.values, np.arange(len(genes)), again.adjustment)
-    found = PairTile(block, block, True, again.adjustment.basis, again.shares).evidence_of(edges.first, edges.second)
+    found = PairTile(block, block, True, again.adjustment.basis, again.shares).test_listed(edges.first, edges.second)
     z = np.zeros((len(genes),) * 2)
     z[found.first, found.second] = found.z
     return np.sign(edges.trend) * z[edges.first, edges.second]

@@ -12,7 +12,7 @@ from .group import NetworkGroup
 
 
 class PairMatrices(NamedTuple):
-    """Each is genes x genes, with NaN for a pair that cannot be tested."""
+    """The numbers of all pairs. Each matrix is genes x genes, with NaN for a pair that cannot be tested."""
 
     signed_strength: Array  # negative if the pair falls
     trend: Array
@@ -24,6 +24,7 @@ def all_pairs(group: NetworkGroup) -> PairMatrices:
     n_genes = group.values.shape[1]
 
     def symmetric(values: Array) -> Array:
+        """Return one value for each pair as a genes x genes matrix."""
         matrix = np.full((n_genes, n_genes), np.nan)
         matrix[edges.first, edges.second] = values
         matrix[edges.second, edges.first] = values

@@ -1,5 +1,12 @@
-"""Blocks of genes, each gene as up to four orthonormal functions of its ranks with the covariates taken out."""
+"""Turn genes into features, a block of genes at a time.
 
+A gene's **features** are up to four functions of its ranks: their normal quantile, and the second, third and fourth
+power of the standardised rank. The covariates are taken out of each, and they are made orthogonal with the variance 1.
+A feature's **degree** is its number among the four, from 0. Features are held as sparse as the genes are, and are made
+dense for a chunk of cells at a time.
+"""
+
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,97 +24,133 @@ from .._run.sorted_genes import sort_entries
 from .._typing import Array
 
 BLOCK_GENES = 320
-CHUNK_CELLS = 4096  # features are made dense for this many cells at a time
+CHUNK_CELLS = 4096
+_N_LEADING = 2  # the features of a gene that `leading_features` gives
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Its rows are the features in use, gene by gene."""
+    """The features of some genes. A gene may have fewer than four, and the block's **rows** are those that exist."""
 
-    genes: Array
+    genes: Array  # columns of the group's values
     features: Features
-    spread: Array  # rows x columns of the basis: how each feature's square follows the covariates
-    variances: Array  # genes x 4; under 1 for the mean of several thinnings
+    spread: Array  # rows x columns of the basis: the coefficients of each feature's square on the covariates
+    variances: Array  # genes x 4: 1, or less for a feature that is the mean of several thinnings
 
     @cached_property
-    def rows(self) -> Array:
-        """Two lines: each row's position in `genes`, and its degree from 0."""
-        return np.array(np.nonzero(self.features.used))
+    def row_gene(self) -> Array:
+        """Each row's gene, as a position in `genes`. It never decreases."""
+        gene, _ = np.nonzero(self.features.used)
+        return np.ascontiguousarray(gene)
 
     @cached_property
-    def fitted_size(self) -> float:
-        """The greatest length of what the covariates took from a feature."""
+    def row_degree(self) -> Array:
+        """Each row's degree."""
+        _, degree = np.nonzero(self.features.used)
+        return np.ascontiguousarray(degree)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of features of all the genes together."""
+        return len(self.row_gene)
+
+    @cached_property
+    def longest_fit(self) -> float:
+        """The greatest length, as a vector over the cells, of what the covariates took out of a feature."""
         return float(np.linalg.norm(self.features.coefficients, axis=2).max(initial=0))
 
     def dense(self, basis: Basis, cells: slice) -> Array:
-        """Rows x those cells, in float32."""
-        return _expanded(self.features, basis.lines(cells), cells)
+        """Return the features as rows x these cells, in float32. `basis` is the one that they were fitted with."""
+        return _dense_features(self.features, basis.lines(cells), cells)
 
 
 def cell_chunks(n_cells: int) -> list[slice]:
-    return [slice(begin, begin + CHUNK_CELLS) for begin in range(0, n_cells, CHUNK_CELLS)]
+    """Return the runs of cells for which features are made dense at once."""
+    return [slice(start, start + CHUNK_CELLS) for start in range(0, n_cells, CHUNK_CELLS)]
 
 
 def fit_block(values: sparse.csc_matrix, genes: Array, adjustment: Adjustment) -> Block:
-    """`values` holds just these genes."""
+    """Return the block of `genes`, ready for the test of edges. `values` is cells x just these genes."""
     block = fit_bare_block(values, genes, adjustment)
-    return replace(block, spread=_spread(block.features, adjustment.basis))
+    return replace(block, spread=_fit_spread(block.features, adjustment.basis))
 
 
 def fit_bare_block(values: sparse.csc_matrix, genes: Array, adjustment: Adjustment) -> Block:
-    """Without `spread`, which only the test of edges reads."""
+    """Return the same as `fit_block` with an empty `spread`, which takes time and only the test of edges needs."""
     features = fit_sparse_features(values, adjustment)
-    return Block(genes, features, np.zeros((0, 0), np.float32), np.ones(features.used.shape, np.float32))
-
-
-def fit_sparse_features(values: sparse.csc_matrix, adjustment: Adjustment) -> Features:
-    n_cells, n_genes = values.shape
-    features = Features(
-        start=np.empty(n_genes + 1, np.int64),
-        cell=np.empty(values.nnz, np.int32),
-        values=np.empty((values.nnz, N_FEATURES), np.float32),
-        coefficients=np.empty((n_genes, N_FEATURES, adjustment.basis.n_columns), np.float32),
-        used=np.empty((n_genes, N_FEATURES), bool),
+    return Block(
+        genes=genes,
+        features=features,
+        spread=np.zeros((0, 0), np.float32),
+        variances=np.ones(features.used.shape, np.float32),
     )
-    entries = sort_entries(values, np.arange(n_cells, dtype=np.int32))
-    normal = ndtri(np.linspace(0, 1, 2 * n_cells + 1))
-    fit_features(entries, normal, adjustment.weights, adjustment.basis, adjustment.basis.n_columns, features)
-    size = features.start[-1]
-    if size < values.nnz:  # scaled genes are stored dense, and their features need not be
-        features = features._replace(cell=features.cell[:size].copy(), values=features.values[:size].copy())
-    return features
 
 
 def fit_blocks(
     values: Any, genes: Array, adjustment: Adjustment, runner: Runner, fit: Callable[..., Block] = fit_block
 ) -> list[Block]:
-    """`values` is cells x genes, in the form that `fit` takes."""
-    parts = np.array_split(genes, -(-len(genes) // BLOCK_GENES)) if len(genes) else []
-    jobs = (Job((values[:, part], part, adjustment), None, len(part) / len(genes)) for part in parts)
+    """Split `genes` into blocks, in order, and return what `fit` makes of each.
+
+    `values` is cells x all genes of the group. It can be anything that `fit` takes and whose columns can be selected.
+    """
+    if not len(genes):
+        return []
+    jobs = (
+        Job((values[:, block_genes], block_genes, adjustment), None, len(block_genes) / len(genes))
+        for block_genes in np.array_split(genes, math.ceil(len(genes) / BLOCK_GENES))
+    )
     return runner.in_order(fit, jobs)
 
 
-def _expanded(features: Features, lines: Basis, cells: slice) -> Array:
-    checkpoint()
-    out = np.empty((np.count_nonzero(features.used), lines.n_cells), np.float32)
-    expand_features(features, lines, cells.start, out)
-    return out
+def fit_sparse_features(values: sparse.csc_matrix, adjustment: Adjustment) -> Features:
+    """Return the features of every gene of `values` (cells x genes), in their sparse form."""
+    n_cells, n_genes = values.shape
+    basis = adjustment.basis
+    features = Features(
+        start=np.empty(n_genes + 1, np.int64),
+        cell=np.empty(values.nnz, np.int32),
+        values=np.empty((values.nnz, N_FEATURES), np.float32),
+        coefficients=np.empty((n_genes, N_FEATURES, basis.n_columns), np.float32),
+        used=np.empty((n_genes, N_FEATURES), bool),
+    )
+    entries = sort_entries(values, np.arange(n_cells, dtype=np.int32))
+    normal_quantiles = ndtri(np.linspace(0, 1, 2 * n_cells + 1))  # in half steps, since ties take their middle rank
+    fit_features(entries, normal_quantiles, adjustment.weights, basis, basis.n_columns, features)
 
-
-def _spread(features: Features, basis: Basis) -> Array:
-    sums = np.zeros((int(features.used.sum()), basis.n_columns))
-    for cells in cell_chunks(basis.n_cells):
-        lines = basis.lines(cells)
-        add_projected_squares(_expanded(features, lines, cells), lines, sums)
-    return sums.astype(np.float32)
+    n_entries = features.start[-1]
+    if n_entries < values.nnz:  # scaled genes are stored dense, but their features are sparse again
+        return features._replace(cell=features.cell[:n_entries].copy(), values=features.values[:n_entries].copy())
+    return features
 
 
 def leading_features(blocks: list[Block], basis: Basis, cells: slice = slice(0, None)) -> Array:
-    """2 x genes x those cells: each gene's first and second feature, or 0 where it has none."""
-    lines = basis.lines(cells)
-    out = np.zeros((2, sum(len(block.genes) for block in blocks), lines.n_cells), np.float32)
+    """Return each gene's first and second feature, as 2 x genes x these cells, with 0 where it has none.
+
+    The blocks together must hold the genes 0, 1, 2, ..., in any order.
+    """
+    cells_basis = basis.lines(cells)
+    n_genes = sum(len(block.genes) for block in blocks)
+    dense = np.zeros((_N_LEADING, n_genes, cells_basis.n_cells), np.float32)
     for block in blocks:
-        gene, degree = block.rows
-        leading = block.features._replace(used=block.features.used & (np.arange(N_FEATURES) < 2))
-        out[degree[degree < 2], block.genes[gene[degree < 2]]] = _expanded(leading, lines, cells)
-    return out
+        is_leading = block.features.used & (np.arange(N_FEATURES) < _N_LEADING)  # genes x 4
+        gene, degree = np.nonzero(is_leading)
+        leading = block.features._replace(used=is_leading)
+        dense[degree, block.genes[gene]] = _dense_features(leading, cells_basis, cells)
+    return dense
+
+
+def _dense_features(features: Features, cells_basis: Basis, cells: slice) -> Array:
+    """Return the features in use x these cells. `cells_basis` is the basis cut down to the same cells."""
+    checkpoint()
+    dense = np.empty((np.count_nonzero(features.used), cells_basis.n_cells), np.float32)
+    expand_features(features, cells_basis, cells.start, dense)
+    return dense
+
+
+def _fit_spread(features: Features, basis: Basis) -> Array:
+    """Return the coefficients of each feature's square on the covariates, as features in use x columns of the basis."""
+    coefficients = np.zeros((np.count_nonzero(features.used), basis.n_columns))
+    for cells in cell_chunks(basis.n_cells):
+        cells_basis = basis.lines(cells)
+        add_projected_squares(_dense_features(features, cells_basis, cells), cells_basis, coefficients)
+    return coefficients.astype(np.float32)

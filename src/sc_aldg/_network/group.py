@@ -1,4 +1,4 @@
-"""One group as the network sees it: the values that are ranked, and what they are adjusted for."""
+"""One group of cells as the network sees it: the values that are ranked, and what they are adjusted for."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,74 +10,103 @@ from scipy import sparse
 from .._counts.adjustment import Adjustment
 from .._counts.measured import Measured
 from .._counts.signal import excess_variance, signal_of
+from .._kernels.network.features import N_FEATURES
 from .._typing import Array
-from .typical_pair import Typical, mean_ranks, typical_pair
+from .typical_pair import TypicalPair, mean_ranks, measure_typical_pair
 
-FEWEST_FOR_MEAN_RANKS = 100  # the mean of fewer genes would take out real programmes
+_FEWEST_GENES_FOR_MEAN_RANKS = 100  # the mean of fewer genes would take out real programmes
+_LARGEST_SHARE = 0.5  # of a gene in the size; two such genes are already allowed a correlation of -1
 
 
 @dataclass(frozen=True)
 class NetworkGroup:
+    """A group's counts and covariates. What follows from them is computed when it is first needed."""
+
     measured: Measured
-    covariates: pd.DataFrame
-    has_mean_ranks: bool = False
+    covariates: pd.DataFrame  # cells x what to adjust for besides the size; it may have no columns
+    has_mean_ranks: bool = False  # whether the cells' mean ranks are among the covariates
 
     @classmethod
     def of(cls, measured: Measured, covariates: pd.DataFrame | None, may_adjust: bool) -> "NetworkGroup":
-        """With no counts to give a size, a factor that all genes share is taken out by the cells' mean ranks."""
-        group = cls(measured, pd.DataFrame(index=range(measured.values.shape[0])) if covariates is None else covariates)
-        can_adjust = may_adjust and not measured.are_counts and measured.typical.shape[1] >= FEWEST_FOR_MEAN_RANKS
-        if not can_adjust or not group.typical.shares_a_factor:
-            return group
-        level, spread = mean_ranks(measured.typical)
-        return replace(group.adjusted_for({"/level": level, "/spread": spread}), has_mean_ranks=True)
+        """Return the group of these measured cells.
+
+        Values that are not counts can still hold a factor that all genes share. If they do, and `may_adjust` allows
+        it, the cells' mean ranks join the covariates to take it out.
+        """
+        if covariates is None:
+            covariates = pd.DataFrame(index=range(measured.values.shape[0]))
+        group = cls(measured, covariates)
+
+        has_enough_genes = measured.typical.shape[1] >= _FEWEST_GENES_FOR_MEAN_RANKS
+        if may_adjust and not measured.are_counts and has_enough_genes and group.typical.shares_a_factor:
+            mean_rank, mean_squared_rank = mean_ranks(measured.typical)
+            # The slash keeps these names apart from the user's columns
+            adjusted = group.adjusted_for({"/level": mean_rank, "/spread": mean_squared_rank})
+            return replace(adjusted, has_mean_ranks=True)
+        return group
 
     def every(self, step: int) -> "NetworkGroup":
-        """With every so many of its cells."""
-        return self if step == 1 else self.among(np.arange(0, len(self.covariates), step))
+        """Return the group with only every `step`-th cell."""
+        if step == 1:
+            return self
+        return self.among(np.arange(0, len(self.covariates), step))
 
     def among(self, cells: Array) -> "NetworkGroup":
-        own = self.measured
-        size = None if own.size is None else own.size[cells]
-        measured = own._replace(values=own.values[cells], typical=own.typical[cells], size=size)
+        """Return the group with only the cells at these positions. They keep their sizes."""
+        measured = self.measured._replace(
+            values=self.measured.values[cells],
+            typical=self.measured.typical[cells],
+            size=None if self.measured.size is None else self.measured.size[cells],
+        )
         return replace(self, measured=measured, covariates=self.covariates.iloc[cells])
 
     def adjusted_for(self, columns: dict[str, Array]) -> "NetworkGroup":
+        """Return the group with these further covariates, each of which has a value for every cell."""
         return replace(self, covariates=self.covariates.assign(**columns))
 
     @property
     def origin(self) -> str:
-        """Of what stands for the cells' size."""
+        """What stands for the cells' size, in words for the stored record."""
         if not self.has_mean_ranks:
             return self.measured.origin
-        return "the cells' mean ranks" + ("" if self.measured.size is None else f", and {self.measured.origin}")
+        if self.measured.size is None:
+            return "the cells' mean ranks"
+        return f"the cells' mean ranks, and {self.measured.origin}"
 
     @cached_property
     def values(self) -> sparse.csc_matrix:
+        """The cells x chosen genes that are ranked: counts over their cell's size, or other values as they are."""
         return self.measured.relative(self.measured.values)
 
     @cached_property
     def adjustment(self) -> Adjustment:
+        """The cells' weights, and the basis of the size and the covariates that is taken out of every feature."""
         return Adjustment.of(len(self.covariates), self.measured.size, self.covariates)
 
     @cached_property
     def shares(self) -> Array:
-        """Genes x features: the part that each has in what it is adjusted for."""
-        shares = np.zeros((len(self.measured.shares), 4))
-        shares[:, 0] = np.minimum(self.measured.shares, 0.5)
-        if self.has_mean_ranks:
-            shares[self.measured.is_typical, :2] = 1 / self.measured.typical.shape[1]
+        """Each feature's share in the size or the mean ranks that it is adjusted for, as genes x 4."""
+        shares = np.zeros((len(self.measured.shares), N_FEATURES))
+        shares[:, 0] = np.minimum(self.measured.shares, _LARGEST_SHARE)
+        if self.has_mean_ranks:  # the first two features of the typical genes make up the two means
+            n_typical_genes = self.measured.typical.shape[1]
+            shares[self.measured.is_typical, :2] = 1 / n_typical_genes
         return shares
 
     @cached_property
     def excess(self) -> Array:
+        """The share of each gene's adjusted variance that counting does not explain."""
         return excess_variance(self.measured.values, self.measured.size, self.adjustment)
 
     @cached_property
     def signal(self) -> Array:
-        """From 0 to 1 by gene. Without counts, only how often it is detected."""
-        return signal_of(self.excess if self.measured.are_counts else np.ones(1), np.diff(self.measured.values.indptr))
+        """Each gene's signal, from 0 to 1. Without counts, it depends only on how many cells detect the gene."""
+        excess = self.excess if self.measured.are_counts else np.ones(1)
+        n_detected = np.diff(self.measured.values.indptr)
+        return signal_of(excess, n_detected)
 
     @cached_property
-    def typical(self) -> Typical:
-        return typical_pair(self.measured.relative(self.measured.typical), self.measured.size, self.covariates)
+    def typical(self) -> TypicalPair:
+        """How dependent the typical pair of the matrix's genes looks after the adjustment."""
+        values = self.measured.relative(self.measured.typical)
+        return measure_typical_pair(values, self.measured.size, self.covariates)

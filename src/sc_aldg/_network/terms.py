@@ -1,4 +1,9 @@
-"""From two blocks of features to the evidence for each of their pairs."""
+"""Test the pairs of genes in a tile: from the products of their features to a p-value for each pair.
+
+A **term** is the product of one feature of each gene, summed over the cells, so a pair has up to 4 x 4 of them. The
+first term, of the two first features, measures the pair's trend. The higher terms find other kinds of dependence.
+The formulas are in docs/reference/network.md, under "The test".
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,117 +16,176 @@ from .._kernels.network.features import N_FEATURES
 from .._kernels.network.products import add_products
 from .._typing import Array
 from .features import Block, cell_chunks
-from .screen import screen
+from .screen import TermSums, screen
 
-FIRST_WEIGHT = 0.8  # the share of a pair's level that the first term gets
+FIRST_WEIGHT = 0.8  # the share of a pair's significance level that its first term gets
 
 
-def _higher_weights() -> Array:
+def _term_weights() -> Array:
+    """Return the 4 x 4 weights by which the terms' p-values are divided.
+
+    Those of the higher terms are proportional to 1 / (k l) for the features k and l, and sum to 1 among themselves.
+    """
     degrees = np.arange(1, N_FEATURES + 1)
     weights = 1 / np.outer(degrees, degrees)
     weights[0, 0] = 0
-    return np.asarray(weights / weights.sum())
+    weights = weights / weights.sum()
+    weights[0, 0] = FIRST_WEIGHT
+    return np.asarray(weights)
 
 
-# A term counts at a level where its two-sided p-value is under that level times its weight
-WEIGHTS = _higher_weights()
-WEIGHTS[0, 0] = FIRST_WEIGHT
+_TERM_WEIGHTS = _term_weights()
 
 
-class Evidence(NamedTuple):
-    """One item for each pair. The logarithms are of p-values that have been divided by their term's weight."""
+class PairTests(NamedTuple):
+    """The test results of some pairs of genes. Each array has one item for each pair.
 
-    first: Array
+    The p-values of terms are kept as logarithms, and have been divided by their term's weight.
+    """
+
+    first: Array  # the two genes, as columns of the group's values
     second: Array
-    trend: Array
+    trend: Array  # the mean product of their first features
     z: Array  # of the first term
-    log_first: Array
-    log_higher: Array  # of the best other term; exact only where that is under the level
+    log_pval_trend: Array  # of the first term
+    log_pval_higher: Array  # of the best higher term; 0 if none reached the level that was asked for
 
     @classmethod
-    def join(cls, parts: list["Evidence"]) -> "Evidence":
-        empty = cls(*(np.zeros(0, kind) for kind in (np.int32, np.int32, float, float, float, float)))
-        return cls(*map(np.concatenate, zip(empty, *parts, strict=True)))
+    def concatenate(cls, tests: list["PairTests"]) -> "PairTests":
+        """Return the pairs of several results together. The list may be empty."""
+        no_genes = np.zeros(0, np.int32)
+        no_values = np.zeros(0)
+        empty = cls(no_genes, no_genes, no_values, no_values, no_values, no_values)
+        fields = zip(empty, *tests, strict=True)
+        return cls(*[np.concatenate(arrays) for arrays in fields])
 
     @property
-    def log_rest(self) -> Array:
-        """Of the higher terms, with their share of the level."""
-        return np.asarray(self.log_higher - np.log(1 - FIRST_WEIGHT))
+    def log_pval_beyond_trend(self) -> Array:
+        """The log p-value of the higher terms, divided by the share of the level that the first term leaves them."""
+        return np.asarray(self.log_pval_higher - np.log(1 - FIRST_WEIGHT))
 
     @property
     def log_pval(self) -> Array:
-        return np.asarray(np.minimum(np.minimum(self.log_first, self.log_rest), 0))
+        """The log of each pair's p-value, which is min(p_first / 0.8, p_higher / 0.2, 1)."""
+        return np.asarray(np.minimum(np.minimum(self.log_pval_trend, self.log_pval_beyond_trend), 0))
 
-    def take(self, which: Array) -> "Evidence":
-        return Evidence(*(column[which] for column in self))
+    def take(self, pairs: Array) -> "PairTests":
+        """Return the results of just these pairs, given as a mask or as positions."""
+        return PairTests(*[array[pairs] for array in self])
 
 
-class Terms(NamedTuple):
-    """One item for each product of two features."""
+class _Terms(NamedTuple):
+    """Some terms of a tile. Each array has one item for each term."""
 
-    pair: Array  # its place in the tile's genes x genes
-    degrees: tuple[Array, Array]
-    mean: Array
+    pair: Array  # its pair's position in the tile's left genes x right genes, flattened
+    left_degree: Array  # which feature of the left gene it is made of, from 0
+    right_degree: Array
+    mean_product: Array
     z: Array
 
 
 @dataclass(frozen=True)
 class PairTile:
-    """All pairs of a gene of `left` with one of `right`; with `inside`, the two are one block."""
+    """All pairs of a gene of the block `left` with a gene of the block `right`."""
 
     left: Block
     right: Block
-    inside: bool
-    basis: Basis
-    shares: Array  # by gene of the group and feature; see `NetworkGroup`
+    is_one_block: bool  # `left` and `right` are the same, so each pair is taken once
+    basis: Basis  # of the covariates
+    shares: Array  # the group's genes x features, from `NetworkGroup.shares`
 
-    def evidence(self, level: float) -> Evidence:
-        """Of the pairs that have a term which counts at `level`; at 1, of all."""
-        bars = -ndtri(level * WEIGHTS / 2)
+    def test_all(self, level: float) -> PairTests:
+        """Return the pairs that have a term whose p-value, over its weight, is at most `level`. At 1 that is all."""
+        least_z = -ndtri(level * _TERM_WEIGHTS / 2)
         if level >= 1:
-            bars[0, 0] = 0
-        return self._best_terms(self._standardised(*screen(self.left, self.right, self.inside, self.basis, bars)), bars)
+            least_z[0, 0] = 0
+        terms = self._standardise(screen(self.left, self.right, self.is_one_block, self.basis, least_z))
+        return self._summarise_pairs(terms, least_z)
 
-    def evidence_of(self, a: Array, b: Array) -> Evidence:
-        """Of these pairs of positions in the two blocks."""
-        wanted = np.zeros((len(self.left.genes), len(self.right.genes)), bool)
-        wanted[a, b] = True
-        rows, columns = np.array(np.nonzero(wanted[np.ix_(self.left.rows[0], self.right.rows[0])]), np.int32, order="C")
-        sums, squares = np.zeros((2, len(rows)))
+    def test_listed(self, left_genes: Array, right_genes: Array) -> PairTests:
+        """Return the results of the listed pairs, significant or not. The genes are positions in their blocks.
+
+        The pairs come back in the tile's order, without those of a gene that has no feature.
+        """
+        is_listed = np.zeros((len(self.left.genes), len(self.right.genes)), bool)
+        is_listed[left_genes, right_genes] = True
+        rows, columns = np.nonzero(is_listed[np.ix_(self.left.row_gene, self.right.row_gene)])
+
+        sums = TermSums.zeros(rows.astype(np.int32), columns.astype(np.int32))
         for cells in cell_chunks(self.basis.n_cells):
-            left, right = (block.dense(self.basis, cells) for block in (self.left, self.right))
-            add_products(left, right, rows, columns, sums, squares)
-        return self._best_terms(self._standardised(rows, columns, sums, squares), 0 * WEIGHTS)
+            sums.add_cells(self.left.dense(self.basis, cells), self.right.dense(self.basis, cells))
+        return self._summarise_pairs(self._standardise(sums), least_z=np.zeros_like(_TERM_WEIGHTS))
 
-    def _standardised(self, rows: Array, columns: Array, sums: Array, squares: Array) -> Terms:
+    def _standardise(self, sums: TermSums) -> _Terms:
+        """Return the terms with their z-scores."""
+        left_gene = self.left.row_gene[sums.rows]
+        right_gene = self.right.row_gene[sums.columns]
+        z = (sums.products - self._explained_by_size(sums)) / np.sqrt(self._variance(sums))
+        return _Terms(
+            pair=left_gene * len(self.right.genes) + right_gene,
+            left_degree=self.left.row_degree[sums.rows],
+            right_degree=self.right.row_degree[sums.columns],
+            mean_product=sums.products / self.basis.n_cells,
+            z=z,
+        )
+
+    def _variance(self, sums: TermSums) -> Array:
+        """Return the variance of each term's sum. It is the largest of three estimates, which each stop a false edge.
+
+        - The sum of the squared products stops an edge that comes from one shared cell.
+        - The number of cells stops one between two rare genes that never meet.
+        - What the covariates predict for that sum stops one between two genes that both vary most in deep cells.
+        """
         n_cells = self.basis.n_cells
-        (a, degree_a), (b, degree_b) = self.left.rows[:, rows], self.right.rows[:, columns]
-        # The sum of squares keeps one shared cell from making an edge. What it would be for independent genes keeps
-        # two rare genes that seldom meet from making one: that is n, or more if both vary most in the same cells.
-        expected, unused = np.zeros((2, len(rows)))
-        add_products(self.left.spread, self.right.spread, rows, columns, expected, unused)
-        variance = np.maximum(np.maximum(squares, expected), n_cells) * (n_cells / (n_cells - self.basis.rank))
-        # Genes with a share in the size have a correlation of minus the product of these, with no biology behind it
+        predicted = np.zeros(len(sums.rows))
+        unused_squares = np.zeros(len(sums.rows))
+        add_products(self.left.spread, self.right.spread, sums.rows, sums.columns, predicted, unused_squares)
+        variance = np.maximum(np.maximum(sums.squares, predicted), n_cells)
+        return np.asarray(variance * (n_cells / (n_cells - self.basis.rank)))
+
+    def _explained_by_size(self, sums: TermSums) -> Array:
+        """Return how much of each term's sum may come from the two genes' being part of the cells' size.
+
+        Genes with the shares s and t in the size have a correlation of -sqrt(s t / ((1 - s) (1 - t))), with no biology
+        behind it. Their higher terms of two equal degrees echo that, by up to its square in either direction.
+        """
+        n_cells = self.basis.n_cells
         root_odds = np.sqrt(self.shares / (1 - self.shares))
-        allowance = n_cells * root_odds[self.left.genes[a], degree_a] * root_odds[self.right.genes[b], degree_b]
-        # Their higher terms of one degree echo it, by up to its square
-        echo = n_cells * (root_odds[self.left.genes[a], 0] * root_odds[self.right.genes[b], 0]) ** 2 * (degree_a > 0)
-        z = (sums - np.clip(sums, -allowance - echo, echo) * (degree_a == degree_b)) / np.sqrt(variance)
-        return Terms(a * len(self.right.genes) + b, (degree_a, degree_b), sums / n_cells, z)
+        left_gene = self.left.genes[self.left.row_gene[sums.rows]]
+        right_gene = self.right.genes[self.right.row_gene[sums.columns]]
+        left_degree = self.left.row_degree[sums.rows]
+        right_degree = self.right.row_degree[sums.columns]
 
-    def _best_terms(self, terms: Terms, bars: Array) -> Evidence:
-        """Each pair's first term and the best of its others, if any of them reaches its bar."""
-        is_first = np.add(*terms.degrees) == 0
-        passes = np.abs(terms.z) >= bars[terms.degrees]
-        log_pval = log_pvalue(terms.z) - np.log(WEIGHTS)[terms.degrees]
-        log_higher = np.zeros(len(self.left.genes) * len(self.right.genes))
-        np.minimum.at(log_higher, terms.pair[passes & ~is_first], log_pval[passes & ~is_first])
-        kept = is_first & np.isin(terms.pair, terms.pair[passes], kind="table")
-        a, b = np.divmod(terms.pair[kept], len(self.right.genes))
-        first, second = self.left.genes[a].astype(np.int32), self.right.genes[b].astype(np.int32)
-        trend = np.clip(terms.mean[kept], -1, 1)
-        return Evidence(first, second, trend, terms.z[kept], log_pval[kept], log_higher[terms.pair[kept]])
+        direct = n_cells * root_odds[left_gene, left_degree] * root_odds[right_gene, right_degree]
+        echo = n_cells * (root_odds[left_gene, 0] * root_odds[right_gene, 0]) ** 2
+        echo[left_degree == 0] = 0
+        return np.where(left_degree == right_degree, np.clip(sums.products, -direct - echo, echo), 0)
+
+    def _summarise_pairs(self, terms: _Terms, least_z: Array) -> PairTests:
+        """Return the first term and the best higher term of each pair in which some term reaches `least_z` (4 x 4)."""
+        degrees = (terms.left_degree, terms.right_degree)
+        is_first = (terms.left_degree == 0) & (terms.right_degree == 0)
+        passes = np.abs(terms.z) >= least_z[degrees]
+        log_pval = _two_sided_log_pval(terms.z) - np.log(_TERM_WEIGHTS)[degrees]
+
+        is_passing_higher = passes & ~is_first
+        best_higher = np.zeros(len(self.left.genes) * len(self.right.genes))  # by pair
+        np.minimum.at(best_higher, terms.pair[is_passing_higher], log_pval[is_passing_higher])
+
+        # A pair's first term is always among the terms, and stands for the pair
+        is_kept = is_first & np.isin(terms.pair, terms.pair[passes], kind="table")
+        pairs = terms.pair[is_kept]
+        left_gene, right_gene = np.divmod(pairs, len(self.right.genes))
+        return PairTests(
+            first=self.left.genes[left_gene].astype(np.int32),
+            second=self.right.genes[right_gene].astype(np.int32),
+            trend=np.clip(terms.mean_product[is_kept], -1, 1),
+            z=terms.z[is_kept],
+            log_pval_trend=log_pval[is_kept],
+            log_pval_higher=best_higher[pairs],
+        )
 
 
-def log_pvalue(z: Array) -> Array:
+def _two_sided_log_pval(z: Array) -> Array:
+    """Return the logarithm of the two-sided normal p-value, which stays finite however large z is."""
     return np.asarray(np.log(2) + log_ndtr(-np.abs(z)))
