@@ -129,7 +129,7 @@ def test_the_estimate_counts_edges_and_donors(monkeypatch):
 
 def test_a_pilot_changes_no_result(whole, monkeypatch):
     expected = get.network(scored(whole, "network", adjust_for="condition"))
-    monkeypatch.setattr(plan.Plan, "wants_pilot", True)
+    monkeypatch.setattr(plan.CoexpressionEstimate, "wants_pilot", True)
     pd.testing.assert_frame_equal(get.network(scored(whole, "network", adjust_for="condition")), expected)
 
 

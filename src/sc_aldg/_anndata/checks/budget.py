@@ -13,17 +13,25 @@ from ..read.blocks import is_dask, stored_values
 from ..select.cells import Group
 from ..select.selection import Selection
 
+_INDEX_BYTES = 4  # that a sparse matrix holds beside each value
+
 
 def extent(selection: Selection) -> tuple[int, int]:
-    """How many genes stand against how many."""
-    return len(selection.genes if selection.anchors is None else selection.anchors), len(selection.genes)
+    """Return the number of anchors, and of the genes that each is paired with. Without anchors, every gene is one."""
+    n_genes = len(selection.genes)
+    n_anchors = n_genes if selection.anchors is None else len(selection.anchors)
+    return n_anchors, n_genes
 
 
 def workload_of(selection: Selection) -> Workload:
-    return Workload(selection.method, *extent(selection), density(selection.method.counted(selection.probed_genes)))
+    """Return the work of scoring the selection's pairs of genes, from which the cost for any cells follows."""
+    n_anchors, n_genes = extent(selection)
+    scored_values = selection.method.counted(selection.probed_genes)
+    return Workload(selection.method, n_anchors, n_genes, density(scored_values))
 
 
 def scoring_cost(selection: Selection, group: Group, passes: float | None = None) -> Cost:
+    """Return the cost of going through all pairs of one group `passes` times; by default as often as scoring does."""
     return workload_of(selection.of(group)).cost(len(group.cells), group.strata, passes)
 
 
@@ -35,29 +43,53 @@ def plan_run(
     copy: bool,
     advice: str = "",
 ) -> dict[str, float]:
-    """Each kept group's share of the work."""
-    seconds, working, stored = np.transpose([cost_of(group) for group in selection.kept])
+    """Refuse a run that would exceed the limits of time or memory, and return each kept group's share of the work.
+
+    `allow_large` and `copy` are the call's arguments. `advice` is a sentence that leads the refusal's remedies.
+    """
+    costs = [cost_of(group) for group in selection.kept]
     if not allow_large:
-        n_cells = sum(len(group.cells) for group in selection.kept)
-        n_genes = max(len(selection.genes_by_group[group.name]) for group in selection.kept)
-        check_size(
-            f"{selection.params['method']} on {n_genes:,} genes x {n_cells:,} cells",
-            seconds.sum() / workers,
-            working.max() + stored.sum() + (_bytes_of(selection.adata) if copy else 0),
-            f"{advice}Select genes with `sc_aldg.pp.informative_genes`, `sc.pp.highly_variable_genes`, `genes=` or "
-            "`mask_var=`, use `max_cells=`" + (", drop `copy=True`" if copy else ""),
-        )
-    return {group.name: part / seconds.sum() for group, part in zip(selection.kept, seconds, strict=True)}
+        _refuse_if_too_large(selection, costs, workers, copy, advice)
+    seconds = np.array([cost.seconds for cost in costs])
+    shares = seconds / seconds.sum()
+    return {group.name: share for group, share in zip(selection.kept, shares, strict=True)}
 
 
-def _bytes_of(adata: AnnData) -> float:
-    """Of the matrices that a copy duplicates, or loads from a backed file."""
-    layers = [layer for name, layer in adata.layers.items() if name is not None]
+def _refuse_if_too_large(selection: Selection, costs: list[Cost], workers: int, copy: bool, advice: str) -> None:
+    """Raise a ValueError if the kept groups, which have these costs, together exceed the limits."""
+    seconds = sum(cost.seconds for cost in costs) / workers
+    # Groups are worked on one at a time, but all their results are kept
+    n_bytes = max(cost.working_bytes for cost in costs) + sum(cost.stored_bytes for cost in costs)
+    remedies = [
+        "Select genes with `sc_aldg.pp.informative_genes`, `sc.pp.highly_variable_genes`, `genes=` or `mask_var=`",
+        "use `max_cells=`",
+    ]
+    if copy:
+        n_bytes += _copy_bytes(selection.adata)
+        remedies.append("drop `copy=True`")
+    fix = ", ".join(remedies)
+    if advice:
+        fix = f"{advice} {fix}"
+
+    n_cells = sum(len(group.cells) for group in selection.kept)
+    n_genes = max(len(selection.genes_by_group[group.name]) for group in selection.kept)
+    work = f"{selection.params['method']} on {n_genes:,} genes x {n_cells:,} cells"
+    check_size(work, seconds, n_bytes, fix)
+
+
+def _copy_bytes(adata: AnnData) -> float:
+    """Return the memory of the matrices that a copy of `adata` duplicates, or loads from a backed file."""
+    layers = [layer for name, layer in adata.layers.items() if name is not None]  # the layer None is `X` again
     raw = None if adata.raw is None else adata.raw.X
-    return sum(map(_matrix_bytes, [adata.X, raw, *layers, *adata.varp.values(), *adata.obsp.values()]))
+    matrices = [adata.X, raw, *layers, *adata.varp.values(), *adata.obsp.values()]
+    return sum(_matrix_bytes(matrix) for matrix in matrices)
 
 
 def _matrix_bytes(matrix: Any) -> float:
-    if matrix is None or is_dask(matrix):  # a copy of a Dask array is as lazy
+    """Return the memory that a copy of one matrix takes."""
+    if matrix is None or is_dask(matrix):  # the copy of a Dask array is lazy too
         return 0
-    return float(stored_values(matrix) * (matrix.dtype.itemsize + 4 * hasattr(matrix, "format")))
+    bytes_per_value = matrix.dtype.itemsize
+    if hasattr(matrix, "format"):  # it is sparse, in memory or on disk
+        bytes_per_value += _INDEX_BYTES
+    return float(stored_values(matrix) * bytes_per_value)

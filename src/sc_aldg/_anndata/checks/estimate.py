@@ -1,4 +1,7 @@
-"""What each step of `coexpression` will take. This backs its size refusal and its progress bar."""
+"""Estimate the time and memory of `tl.coexpression`, for its refusal of large runs and for its progress bar.
+
+This file gathers the sizes from the selection. The formulas are in `_network/cost.py` and `_run/cost.py`.
+"""
 
 import math
 from collections.abc import Iterator
@@ -9,127 +12,162 @@ import numpy as np
 
 from ..._counts.adjustment import most_columns
 from ..._counts.values import density
-from ..._network.cost import kept_share, network_cost
-from ..._network.discovery import find_edges
+from ..._network.cost import Pilot, chance_edge_share, guess_edge_density, reading_seconds, run_pilot, testing_cost
 from ..._network.group import NetworkGroup
+from ..._network.pair_weights import count_pairs
 from ..._run.cost import Cost
 from ..._run.limits import is_allowed
-from ..._run.runner import INLINE
-from ..._typing import Array
 from ..read.counts import CountsReader, read_networks
 from ..read.values import covariates_of
 from ..select.cells import Group
 from ..select.selection import Selection
 from .budget import extent, scoring_cost, workload_of
 
-_READ_SECONDS, _CHOSEN_SECONDS = 50e-9, 130e-9  # for a non-zero value: of any gene, and again of a chosen one
-_PILOT_GENES = 120, 320
-_WORTH_A_PILOT = 5  # core seconds that the edges could take at most
-ADVISED = 1000  # edges to score, where all would take long
+ADVISED_EDGES = 1000  # the value of `score` that is advised where scoring more would take long
 _LONG_SECONDS = 60
-_EDGES_BYTES = 3e8
+_EDGE_SCORING_BYTES = 3e8
+
+# A pilot is run if scoring the edges could take more than these core seconds, plus this share of the tests' time
+_PILOT_WORTHY_SECONDS = 5
+_PILOT_WORTHY_SHARE = 0.5
 
 
-class Steps(NamedTuple):
-    """Core seconds, for one group. Reading keeps one core busy, and counts for all."""
+class StepSeconds(NamedTuple):
+    """The core seconds of each step of the work on one group."""
 
     reading: float
     testing: float
     scoring: float
 
+    @property
+    def total(self) -> float:
+        """The core seconds of all three steps."""
+        return self.reading + self.testing + self.scoring
+
 
 @dataclass(frozen=True)
-class Plan:
+class CoexpressionEstimate:
+    """What one call of `tl.coexpression` is expected to take."""
+
     selection: Selection
     fdr: float | None  # None if no network is built
-    most_scored: float | None  # of a group's edges; None if every pair is scored
+    most_scored: float | None  # of each group's edges, and infinite for all of them; None if every pair is scored
     workers: int
-    edge_share: float | None = None  # of the pairs, as a pilot found it
-    edge_density: float | None = None  # of the edges' genes
+    pilot: Pilot | None = None
 
-    def steps(self, group: Group) -> Steps:
-        if self.fdr is None:
-            return Steps(0, 0, scoring_cost(self.selection, group).seconds)
-        own, probed = self.selection.of(group), self.selection.stored.probed_values
-        read, chosen = probed.nnz / probed.shape[0], density(own.probed_genes) * len(own.genes)  # in one cell
-        reading = self.workers * len(group.cells) * (_READ_SECONDS * read + _CHOSEN_SECONDS * chosen)
-        return Steps(reading, self._testing(group).seconds, self._scoring(group).seconds)
+    def step_seconds(self, group: Group) -> StepSeconds:
+        """Return the time of each step for one group."""
+        return StepSeconds(
+            reading=self._reading_seconds(group),
+            testing=self._testing_cost(group).seconds,
+            scoring=self._scoring_cost(group).seconds,
+        )
 
     def cost(self, group: Group) -> Cost:
-        if self.fdr is None:
-            return scoring_cost(self.selection, group)
-        return self._testing(group).then(self._scoring(group))._replace(seconds=sum(self.steps(group)))
-
-    def edge_seconds(self, group: Group, n_edges: float, of_edges: float | None) -> float:
-        workload = workload_of(own := self.selection.of(group))
-        if of_edges is None:  # a gene has edges about as it has counts
-            detected = np.diff(own.probed_genes.indptr) / own.probed_genes.shape[0]
-            of_edges = float(detected @ detected / max(detected.sum(), 1e-9))
-        return replace(workload, density=of_edges).listed_seconds(n_edges, len(group.cells), group.strata)
+        """Return the time and memory of all steps for one group."""
+        cost = self._testing_cost(group).then(self._scoring_cost(group))
+        return cost._replace(seconds=self._reading_seconds(group) + cost.seconds)
 
     @property
-    def wants_pilot(self) -> bool:
-        """Whether the number of edges could matter to the time."""
-        if self.most_scored is None:
-            return False
-        groups = self.selection.kept
-        most = sum(self.edge_seconds(group, self._most_edges(group), None) for group in groups)
-        return most > _WORTH_A_PILOT + 0.5 * sum(self._testing(group).seconds for group in groups)
+    def scores_take_long(self) -> bool:
+        """Whether the scores alone will keep the user waiting."""
+        core_seconds = sum(self._scoring_cost(group).seconds for group in self.selection.kept)
+        return core_seconds > _LONG_SECONDS * self.workers
 
     @property
     def advice(self) -> str:
-        """For a run that is long."""
-        if self.fdr is None or (self.most_scored is not None and self.most_scored <= ADVISED):
+        """A sentence on how `score` can shorten this run, or nothing if it cannot."""
+        if self.fdr is None:
             return ""
-        edges = '`score="network"` to score only the edges, or ' * (self.most_scored is None)
-        return f"Pass {edges}`score={ADVISED}` to score each group's strongest edges; the network stays the same. "
-
-    @property
-    def is_long(self) -> bool:
-        return sum(self.steps(group).scoring for group in self.selection.kept) > _LONG_SECONDS * self.workers
-
-    @property
-    def can_start(self) -> bool:
-        """Whether the tests alone are inside the limits, so that it is safe to read a group."""
-        seconds, working, _ = np.transpose([self._testing(group) for group in self.selection.kept])
-        return is_allowed(seconds.sum() / self.workers, working.max())
-
-    def with_pilot(self, reader: CountsReader, weighted: bool) -> tuple["Plan", Iterator[NetworkGroup]]:
-        """Test some genes of the largest group, to learn how many pairs are edges. Also gives each group's network."""
-        largest = max(self.selection.kept, key=lambda group: len(group.cells))
-        rest = replace(self.selection, groups=tuple(each for each in self.selection.kept if each is not largest))
-        pilot = next(read_networks(reader, replace(rest, groups=(largest,))))
-        tested = _spread_over(pilot.signal)
-        edges = find_edges(pilot, INLINE, fdr=self.fdr or 1, tested=tested, weighted=weighted)
-        of_edges = edge_density(np.diff(pilot.values.indptr), edges.first, edges.second, len(largest.cells))
-        plan = replace(self, edge_share=len(edges.first) / math.comb(tested.sum(), 2), edge_density=of_edges)
-        others = read_networks(reader, rest)
-        return plan, (pilot if group is largest else next(others) for group in self.selection.kept)
-
-    def _most_edges(self, group: Group, share: float = 1) -> float:
-        n_rows, n_genes = extent(self.selection.of(group))
-        return min(share * n_rows * (n_genes - (n_rows + 1) / 2), self.most_scored or 0)
-
-    def _testing(self, group: Group) -> Cost:
-        own, width = self.selection.of(group), most_columns(covariates_of(self.selection, group))
-        return network_cost(*extent(own), density(own.probed_genes), len(group.cells), self.fdr or 0, width)
-
-    def _scoring(self, group: Group) -> Cost:
+        strongest = f"`score={ADVISED_EDGES}` to score each group's strongest edges; the network stays the same."
         if self.most_scored is None:
+            return f'Pass `score="network"` to score only the edges, or {strongest}'
+        if self.most_scored > ADVISED_EDGES:
+            return f"Pass {strongest}"
+        return ""
+
+    @property
+    def wants_pilot(self) -> bool:
+        """Whether the time depends so much on the number of edges that a pilot should find it out."""
+        if self.most_scored is None:
+            return False
+        groups = self.selection.kept
+        longest_scoring = sum(self._edge_scoring_seconds(group, edge_share=1) for group in groups)
+        testing = sum(self._testing_cost(group).seconds for group in groups)
+        return longest_scoring > _PILOT_WORTHY_SECONDS + _PILOT_WORTHY_SHARE * testing
+
+    @property
+    def tests_are_within_limits(self) -> bool:
+        """Whether the tests alone would not be refused, so that it is safe to read a group for a pilot."""
+        costs = [self._testing_cost(group) for group in self.selection.kept]
+        seconds = sum(cost.seconds for cost in costs) / self.workers
+        return is_allowed(seconds, max(cost.working_bytes for cost in costs))
+
+    def with_pilot(self, reader: CountsReader, weighted: bool) -> tuple["CoexpressionEstimate", Iterator[NetworkGroup]]:
+        """Return the estimate after a pilot in the largest group, and what `read_networks` would yield for the run.
+
+        Take the groups from that iterator, so that the largest is not read twice.
+        """
+        assert self.fdr is not None
+        groups = self.selection.kept
+        largest = max(groups, key=lambda group: len(group.cells))
+        largest_network = next(read_networks(reader, replace(self.selection, groups=(largest,))))
+        pilot = run_pilot(largest_network, self.fdr, weighted)
+
+        smaller = tuple(group for group in groups if group is not largest)
+        smaller_networks = read_networks(reader, replace(self.selection, groups=smaller))
+        networks = (largest_network if group is largest else next(smaller_networks) for group in groups)
+        return replace(self, pilot=pilot), networks
+
+    def _reading_seconds(self, group: Group) -> float:
+        """Return the core seconds of reading the group's counts for the network."""
+        if self.fdr is None:
+            return 0
+        group_selection = self.selection.of(group)
+        probed = self.selection.stored.probed_values
+        entries_per_cell = probed.nnz / probed.shape[0]
+        chosen_entries_per_cell = density(group_selection.probed_genes) * len(group_selection.genes)
+        # One core reads while the others wait, so the time counts for them all
+        return self.workers * reading_seconds(len(group.cells), entries_per_cell, chosen_entries_per_cell)
+
+    def _testing_cost(self, group: Group) -> Cost:
+        """Return the cost of finding the group's edges."""
+        if self.fdr is None:
+            return Cost(seconds=0, working_bytes=0)
+        group_selection = self.selection.of(group)
+        n_anchors, n_genes = extent(group_selection)
+        return testing_cost(
+            n_anchors=n_anchors,
+            n_genes=n_genes,
+            n_cells=len(group.cells),
+            density=density(group_selection.probed_genes),
+            n_covariates=most_columns(covariates_of(self.selection, group)),
+            fdr=self.fdr,
+        )
+
+    def _scoring_cost(self, group: Group) -> Cost:
+        """Return the cost of scoring the group's pairs, or just its edges."""
+        if self.fdr is None or self.most_scored is None:
             return scoring_cost(self.selection, group)
-        share = self.edge_share
-        if share is None:  # a limit on the edges is likely to be reached
-            share = kept_share(self.fdr or 0) if math.isinf(self.most_scored) else 1
-        return Cost(self.edge_seconds(group, self._most_edges(group, share), self.edge_density), _EDGES_BYTES)
+        if self.pilot is not None:
+            edge_share = self.pilot.edge_share
+        elif math.isinf(self.most_scored):
+            edge_share = chance_edge_share(self.fdr)
+        else:  # a limit on the edges is likely to be reached
+            edge_share = 1
+        return Cost(seconds=self._edge_scoring_seconds(group, edge_share), working_bytes=_EDGE_SCORING_BYTES)
 
+    def _edge_scoring_seconds(self, group: Group, edge_share: float) -> float:
+        """Return the core seconds of scoring the group's edges, up to `most_scored`, if this share of pairs pass."""
+        assert self.most_scored is not None
+        group_selection = self.selection.of(group)
+        n_anchors, n_genes = extent(group_selection)
+        n_edges = min(edge_share * count_pairs(n_anchors, n_genes), self.most_scored)
 
-def _spread_over(signal: Array) -> Array:
-    """A mask of the pilot's genes, at even steps from the most signal to the least."""
-    count = min(int(np.clip(len(signal) // 12, *_PILOT_GENES)), len(signal))
-    ranks = ((np.arange(count) + 0.5) * len(signal) / count).astype(int)
-    return np.isin(np.arange(len(signal)), np.argsort(-signal, kind="stable")[ranks])
-
-
-def edge_density(detected: Array, first: Array, second: Array, n_cells: int) -> float | None:
-    """The share of non-zero values in the genes of these edges."""
-    return float(np.mean(detected[first] + detected[second]) / (2 * n_cells)) if len(first) else None
+        if self.pilot is not None and self.pilot.edge_density is not None:
+            edge_density = self.pilot.edge_density
+        else:
+            probed = group_selection.probed_genes
+            edge_density = guess_edge_density(np.diff(probed.indptr) / probed.shape[0])
+        workload = replace(workload_of(group_selection), density=edge_density)
+        return workload.listed_seconds(n_edges, len(group.cells), group.strata)

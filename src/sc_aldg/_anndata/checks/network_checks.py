@@ -1,4 +1,7 @@
-"""What may be wrong with a finished network, as one warning for each cause."""
+"""Check each group's network for signs of false edges, and give one warning for the whole run.
+
+The checks are listed in docs/reference/network.md, under "What the network checks".
+"""
 
 import re
 from dataclasses import dataclass, field
@@ -6,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..._messages import warn
-from ..._network.confounding import explained_share
+from ..._network.confounding import FEWEST_EXPLAINED_EDGES, find_confounder
 from ..._network.discovery import Edges
 from ..._network.group import NetworkGroup
 from ..._network.typical_pair import SHARED_CELLS, shared_factor
@@ -14,45 +17,94 @@ from ..._typing import Array
 from ..select.cells import Group, read_labels
 from ..select.selection import Selection
 
+# Columns of `obs` with these words in their names may tell samples apart. The short words must stand alone.
 _SAMPLE_WORDS = re.compile(
     r"donor|sample|batch|condition|patient|individual|subject|replicate|library|orig.ident|treatment|stim|disease"
     r"|diagnosis|genotype|time.?point|(?<![a-z])(run|lane|plate|mouse|animal|study|dataset)(?![a-z])",
     re.IGNORECASE,
 )
-_MOST_COLUMNS = 6
-_TOO_MANY, _FEWEST_EDGES = 0.25, 5  # of a group's edges, that a column explains
 
 
 @dataclass
 class NetworkChecks:
+    """Collects what the checks find in a run. Call `look_at` for each group, and then `finish`."""
+
     selection: Selection
-    depth: str | None
+    depth: str | None  # this and the next are the call's arguments
     trust_values: bool
-    origins: list[str] = field(default_factory=list)
-    remarks: list[str] = field(default_factory=list)  # on the scores, which the network does not share
-    problems: dict[str, str] = field(default_factory=dict)  # by cause
+    size_origins: list[str] = field(default_factory=list)  # by group: where its cells' sizes came from
+    score_remarks: list[str] = field(default_factory=list)  # on faults of the scores that the network does not have
+    confounder_warning: str | None = None  # each warning is about the first group that called for it
+    typical_pair_warning: str | None = None
 
     def look_at(self, group: Group, network: NetworkGroup, edges: Edges | None = None) -> None:
-        self.origins.append(network.origin)
-        where = "" if self.selection.params["groupby"] is None else f" of {group.name!r}"
-        if "labels" not in self.problems and edges is not None and len(edges.first) >= _FEWEST_EDGES:
-            self._look_at_labels(group, network, edges, where)
-        if "typical" not in self.problems and not self.trust_values:
-            if network.typical.shares_a_factor:
-                self.problems["typical"] = shared_factor(network.typical, where, self._remedy(network))
-            elif network.typical.shares_cells:
-                self.problems["typical"] = SHARED_CELLS.format(where)
+        """Check one group, and remember what is wrong. Without `edges`, no confounding label is looked for."""
+        self.size_origins.append(network.origin)
+        if self.confounder_warning is None and edges is not None:
+            self.confounder_warning = self._check_labels(group, network, edges)
+        if self.typical_pair_warning is None and not self.trust_values:
+            self.typical_pair_warning = self._check_typical_pair(group, network)
 
     def finish(self, source_name: str, note: str | None) -> dict[str, str]:
-        """Warn, and return what is recorded. Labels that explain edges are likely the shared factor too."""
-        problem = self.problems.get("labels") or self.problems.get("typical")
-        if problem:
-            warn(problem)
-        record = {"values": source_name, "depth": "; ".join(dict.fromkeys(self.origins))}
-        notes = {"note": " ".join(filter(None, (note, problem))), "scores_note": " ".join(self.remarks)}
-        return record | {name: text for name, text in notes.items() if text}
+        """Give the warning, if there is one, and return what the run stores under `uns[key]["network"]`.
 
-    def _remedy(self, network: NetworkGroup) -> str:
+        `source_name` is the matrix that the network was built from, and `note` what the user was told about it.
+        """
+        # A label that explains many edges is probably also the factor that the genes share
+        warning = self.confounder_warning or self.typical_pair_warning
+        if warning:
+            warn(warning)
+
+        distinct_origins = dict.fromkeys(self.size_origins)
+        record = {"values": source_name, "depth": "; ".join(distinct_origins)}
+        notes = [text for text in (note, warning) if text]
+        if notes:
+            record["note"] = " ".join(notes)
+        if self.score_remarks:
+            record["scores_note"] = " ".join(self.score_remarks)
+        return record
+
+    def _check_labels(self, group: Group, network: NetworkGroup, edges: Edges) -> str | None:
+        """Return a warning if a column of `obs` that was not adjusted for explains many edges, and otherwise None."""
+        if len(edges.first) < FEWEST_EXPLAINED_EDGES:
+            return None
+        covariates = self.selection.covariates
+        confounder = find_confounder(network, edges, self._read_sample_labels(group), adjusted_for=covariates)
+        if confounder is None:
+            return None
+        adjust_for = [*covariates, confounder.name] if covariates else confounder.name
+        return (
+            f"About {confounder.explained_share:.0%} of the edges{self._where(group)} are differences between the "
+            f"levels of `obs[{confounder.name!r}]`. "
+            f"To keep just those that hold inside each level, pass `adjust_for={adjust_for!r}`."
+        )
+
+    def _read_sample_labels(self, group: Group) -> dict[str, Array]:
+        """Return the columns of labels that are named like a sample or adjusted for, as codes for the group's cells."""
+        adata = self.selection.adata
+        labels = {}
+        for name in adata.obs.columns:
+            if not isinstance(name, str):
+                continue
+            if not _SAMPLE_WORDS.search(name) and name not in self.selection.covariates:
+                continue
+            try:
+                codes, _ = read_labels(adata, name)
+            except (ValueError, TypeError):  # it holds amounts, not labels
+                continue
+            _, labels[name] = np.unique(codes[group.cells], return_inverse=True)  # the group may lack some levels
+        return labels
+
+    def _check_typical_pair(self, group: Group, network: NetworkGroup) -> str | None:
+        """Return a warning if even the typical pair of genes looks dependent, and otherwise None."""
+        if network.typical.shares_a_factor:
+            return shared_factor(network.typical, self._where(group), self._shared_factor_remedy(network))
+        if network.typical.shares_cells:
+            return SHARED_CELLS.format(self._where(group))
+        return None
+
+    def _shared_factor_remedy(self, network: NetworkGroup) -> str:
+        """Return advice on how to take out a factor that all genes share."""
         if self.depth is None:
             return 'Leave `depth` at "auto"'
         if network.measured.size is None:
@@ -61,33 +113,6 @@ class NetworkChecks:
             return "Pass its column in `adjust_for=` or `groupby=`, and keep all genes in the object"
         return 'Keep the counts in `layers["counts"]`, or pass its column in `adjust_for=`'
 
-    def _look_at_labels(self, group: Group, network: NetworkGroup, edges: Edges, where: str) -> None:
-        shares = {name: explained_share(network, edges, codes) for name, codes in self._labels(group).items()}
-        name = max(shares, key=shares.__getitem__, default=None)
-        if name is not None and shares[name] > _TOO_MANY and shares[name] * len(edges.first) >= _FEWEST_EDGES:
-            columns = [*self.selection.covariates, name] if self.selection.covariates else name
-            self.problems["labels"] = (
-                f"About {shares[name]:.0%} of the edges{where} are differences between the levels of `obs[{name!r}]`. "
-                f"To keep just those that hold inside each level, pass `adjust_for={columns!r}`."
-            )
-
-    def _labels(self, group: Group) -> dict[str, Array]:
-        """The columns named like a sample that part the group's cells in a way of their own, finest first."""
-        adata, params = self.selection.adata, self.selection.params
-        found = {}
-        for name in adata.obs.columns:
-            if isinstance(name, str) and (_SAMPLE_WORDS.search(name) or name in self.selection.covariates):
-                try:
-                    found[name] = np.unique(read_labels(adata, name)[0][group.cells], return_inverse=True)[1]
-                except (ValueError, TypeError):  # it holds amounts
-                    continue
-        covering = [found.pop(name) for name in params["adjust_for"] or () if name in found]
-        covering.append(np.zeros(len(group.cells), int))
-        labels: dict[str, Array] = {}
-        for name in sorted(found, key=lambda name: -found[name].max()):
-            codes = found[name]
-            nested = any(len(np.unique(finer * len(codes) + codes)) == finer.max() + 1 for finer in covering)
-            if not nested and codes.max() < len(codes) / 4 and len(labels) < _MOST_COLUMNS:
-                labels[name] = codes
-                covering.append(codes)
-        return labels
+    def _where(self, group: Group) -> str:
+        """Return the words that name the group in a warning, or nothing if the cells were not grouped."""
+        return "" if self.selection.params["groupby"] is None else f" of {group.name!r}"

@@ -1,20 +1,19 @@
-"""Warn of values and covariates that will mislead, at most once for each cause."""
+"""Warn of values and covariates that would make the scores misleading, at most once for each cause."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..._aldg.depth_effect import DepthEffect, measure_depth_effect
+from ..._aldg.depth_effect import DepthEffect, measure_depth_effect, sample_genes
 from ..._counts.coding import is_whole
 from ..._counts.expression import Expression
+from ..._counts.probe import Probe
 from ..._messages import listing, warn
-from ..._run.seeds import generator
-from ..._strata import is_missing, is_numeric
+from ..._strata import is_numeric
 from ..._typing import Array
 from ..read.blocks import read_columns
-from ..read.matrices import stale_totals
+from ..read.matrices import probe_given, stale_totals
 from ..read.values import read_groups
 from ..select.cells import DEPTH_COLUMNS, Group, obs_column, subsample
 from ..select.genes import gene_labels
@@ -24,64 +23,103 @@ _RAW_COUNTS = (
     "The values look like raw counts, whose scores all follow sequencing depth. Normalise "
     "first (`sc.pp.normalize_total`, `sc.pp.log1p`), or point `layer=` at normalised values."
 )
-_GROUPS, _CELLS, _GENES = 3, 600, 64
-_COUNTED_GENES, _FEWEST_COUNTED = 1000, 20
+
+# The effect of depth is measured in a sample of the cells of the largest groups
+_SAMPLED_GROUPS = 3
+_SAMPLED_CELLS = 600  # of each
 
 
 def vetted_groups(
     selection: Selection,
-    note: str | None = None,
-    tell: Callable[[str], None] | None = None,
+    *,
+    known_problem: str | None = None,
+    remarks: list[str] | None = None,
     thinned: Collection[str] = (),
-    ahead: Callable[[Iterator[Any]], Iterator[Any]] = iter,
+    read_ahead: Callable[[Iterator[Any]], Iterator[Any]] = iter,
 ) -> Iterator[tuple[Group, Expression]]:
-    """The groups of a new run. Their one warning comes after the values are accepted, and before the long work.
+    """Yield each kept group with its values, and warn of what is wrong with them.
 
-    `note` is what is already known to be wrong with the values. The other checks would only repeat it.
-    Where a network is built, that depth inflates the scores is no warning, and goes to `tell`.
-    `thinned` names the groups whose strata are those of depths that the stored values do not have yet.
-    `ahead` may read each group before its turn.
+    The main warning comes once the first values have been read and accepted, and so before the long work. A warning of
+    outliers comes after the last group.
+
+    Parameters
+    ----------
+    known_problem
+        A message on what is already known to be wrong with the values. It replaces the checks of depth.
+    remarks
+        If given, the message that depth inflates the scores is added to this list and not warned of. That suits a run
+        with a network, which depth does not harm.
+    thinned
+        The names of groups whose counts will be thinned. Their strata go by the depths after thinning.
+    read_ahead
+        Wraps the iterator of groups, for example to read each one while the one before it is used.
     """
-    warned = False
-    swamped = np.zeros(selection.adata.n_vars, bool)
-    for index, (group, expr) in enumerate(ahead(read_groups(selection))):
-        if not warned:
-            problem = _RAW_COUNTS if _look_like_counts(expr.values.data) else note
-            if problem is None and index == 0:
-                problem = _stale_problem(selection)
-                if problem is None and (inflated := _depth_problem(selection, thinned)):
-                    problem = inflated if tell is None else tell(inflated)
-            if problem is not None:
-                warned = True
-                warn(problem)
-        if selection.method.follows_sd and not _look_like_counts(expr.values.data):
-            swamped[selection.genes_by_group[group.name]] |= expr.swamped()
-        yield group, expr
-    if swamped.any():
-        labels = gene_labels(selection.adata, selection.params["gene_symbols"])[swamped]
-        warn(
-            f"A few far outliers widen the windows of {listing(labels)}, so their {selection.method.label} scores are "
-            "unreliable. Drop those cells, or clip or log-transform the values. "
-            "The network uses ranks, and is not harmed."
-        )
+    probe = probe_given(selection, {}).probe
+    has_outliers = np.zeros(selection.adata.n_vars, bool)
+    for index, (group, expression) in enumerate(read_ahead(read_groups(selection))):
+        if index == 0:
+            _warn_of_main_problem(selection, probe, known_problem, remarks, thinned)
+        if selection.method.follows_sd and not probe.is_counts:
+            has_outliers[selection.genes_by_group[group.name]] |= expression.swamped()
+        yield group, expression
+    _warn_of_outliers(selection, has_outliers)
 
 
 def warn_of_nothing_scored(selection: Selection, scored: Mapping[str, Array]) -> None:
-    if empty := [name for name, mask in scored.items() if mask.sum() < 2]:
-        cause = "are constant there"
-        if selection.method.min_detected:
-            cause += f", or seen in fewer cells than `min_detected={selection.method.min_detected!r}`"
-        warn(f"No pair of genes is left to score in {listing(empty, 20)}: the chosen genes {cause}. Choose others.")
+    """Warn of groups with no pair of genes to score. `scored` holds a mask of the scored genes for each group."""
+    empty_groups = [name for name, is_scored in scored.items() if is_scored.sum() < 2]
+    if not empty_groups:
+        return
+    cause = "are constant there"
+    if selection.method.min_detected:
+        cause += f", or seen in fewer cells than `min_detected={selection.method.min_detected!r}`"
+    warn(f"No pair of genes is left to score in {listing(empty_groups, 20)}: the chosen genes {cause}. Choose others.")
 
 
-def _look_like_counts(non_zeros: Array) -> bool:
-    probe = non_zeros[:: len(non_zeros) // 10_000 + 1]
-    return bool(len(probe) and probe.min() > 0 and probe.max() > 1 and is_whole(probe))
+def _warn_of_outliers(selection: Selection, has_outliers: Array) -> None:
+    """Warn of the genes, marked over all of `var`, that owe nearly all their variance to a few cells."""
+    if not has_outliers.any():
+        return
+    labels = gene_labels(selection.adata, selection.params["gene_symbols"])[has_outliers]
+    warn(
+        f"A few far outliers widen the windows of {listing(labels)}, so their {selection.method.label} scores are "
+        "unreliable. Drop those cells, or clip or log-transform the values. "
+        "The network uses ranks, and is not harmed."
+    )
 
 
-def _stale_problem(selection: Selection) -> str | None:
+def _warn_of_main_problem(
+    selection: Selection, probe: Probe, known_problem: str | None, remarks: list[str] | None, thinned: Collection[str]
+) -> None:
+    """Warn of the first that holds: raw counts, the known problem, stale totals, or scores that depth inflates.
+
+    `probe` is that of the selection's matrix, and the other arguments are those of `vetted_groups`.
+    """
+    problem = known_problem or _stale_totals_message(selection)
+    if probe.is_counts:
+        warn(_RAW_COUNTS)
+    elif problem is not None:
+        warn(problem)
+
+    # Whole counts need no measuring. Fractions are only likely to be counts, so the effect of depth is still noted.
+    if problem is not None or (probe.is_counts and is_whole(probe.values.data)):
+        return
+    inflation = _inflated_scores_message(selection, thinned)
+    if inflation is None:
+        return
+    if remarks is not None:
+        remarks.append(inflation)
+    elif not probe.is_counts:
+        warn(inflation)
+
+
+def _stale_totals_message(selection: Selection) -> str | None:
+    """Return a message if `adjust_for` names totals that were computed after normalising, and otherwise None."""
     for name in selection.covariates:
-        if name.lower() in DEPTH_COLUMNS and (problem := stale_totals(selection, name)):
+        if name.lower() not in DEPTH_COLUMNS:
+            continue
+        problem = stale_totals(selection, name)
+        if problem:
             return (
                 f"{problem} `adjust_for` therefore leaves depth in the scores. Compute the totals on the "
                 "counts, before `sc.pp.normalize_total`. The network finds the true depth by itself."
@@ -89,64 +127,79 @@ def _stale_problem(selection: Selection) -> str | None:
     return None
 
 
-def _depth_problem(selection: Selection, thinned: Collection[str]) -> str | None:
-    """Check a sample of pairs in the largest groups, under whatever adjustment the run has."""
+def _inflated_scores_message(selection: Selection, thinned: Collection[str]) -> str | None:
+    """Return a message if depth inflates the scores in spite of the run's adjustment, and otherwise None."""
+    # The strata of a thinned group do not fit the stored values
     groups = [group for group in selection.kept if group.strata is None or group.name not in thinned]
     if not groups or not selection.method.counts_cells:
         return None
-    obs = selection.adata.obs
-    named = [name for name in obs.columns if str(name).lower() in DEPTH_COLUMNS]
-    column = next((name for name in named if is_numeric(obs_column(selection.adata, name))), None)
-    large = [item for item in _depth_effects(selection, groups, column) if item[0].is_large]
-    if not large:
+
+    depth_column = _find_depth_column(selection)
+    effects = _depth_effects(selection, groups, depth_column)
+    inflated_groups = [name for name, effect in effects.items() if effect.is_large]
+    if not inflated_groups:
         return None
-    effect, name = max(large, key=lambda item: item[0].depth_only - item[0].shuffled)
-    if column in selection.covariates:
-        fix = (
-            f"`adjust_for={selection.covariates}` leaves too few cells in each stratum to take it out. "
-            'The network adjusts for all of them at once: see `get.network`, or `method="network"` between conditions'
-        )
-    else:
-        fix = f'To free the scores of it, pass `adjust_for="{column or "total_counts"}"`' + (
-            " as well" if selection.covariates else ""
-        )
-        fix += "" if column else ", after `sc.pp.calculate_qc_metrics(adata, inplace=True)` on the counts"
+
+    worst = max(inflated_groups, key=lambda name: effects[name].excess)
+    effect = effects[worst]
     return (
-        f"Sequencing depth inflates the {selection.method.label} scores. In a sample of pairs of group {name!r}, depth "
-        f"alone gives a mean of {effect.depth_only:.3f}, against {effect.observed:.3f} observed and "
-        f"{effect.shuffled:.3f} for shuffled genes. {fix}."
+        f"Sequencing depth inflates the {selection.method.label} scores. In a sample of pairs of group {worst!r}, "
+        f"depth alone gives a mean of {effect.depth_only:.3f}, against {effect.observed:.3f} observed and "
+        f"{effect.shuffled:.3f} for shuffled genes. {_depth_remedy(selection.covariates, depth_column)}."
     )
 
 
-def _depth_effects(selection: Selection, groups: list[Group], column: str | None) -> Iterator[tuple[DepthEffect, str]]:
-    """With no column, the number of other genes that a cell detects stands for its depth."""
+def _depth_remedy(covariates: list[str], depth_column: str | None) -> str:
+    """Return advice on how to take depth out of the scores of a run that adjusts for `covariates`."""
+    if depth_column in covariates:
+        return (
+            f"`adjust_for={covariates}` leaves too few cells in each stratum to take it out. "
+            'The network adjusts for all of them at once: see `get.network`, or `method="network"` between conditions'
+        )
+    remedy = f'To free the scores of it, pass `adjust_for="{depth_column or "total_counts"}"`'
+    if covariates:
+        remedy += " as well"
+    if depth_column is None:
+        remedy += ", after `sc.pp.calculate_qc_metrics(adata, inplace=True)` on the counts"
+    return remedy
+
+
+def _find_depth_column(selection: Selection) -> str | None:
+    """Return the first numeric column of `obs` that is named like the cells' total counts, if there is one."""
+    for name in selection.adata.obs.columns:
+        if str(name).lower() in DEPTH_COLUMNS and is_numeric(obs_column(selection.adata, name)):
+            return str(name)
+    return None
+
+
+def _depth_effects(selection: Selection, groups: list[Group], depth_column: str | None) -> dict[str, DepthEffect]:
+    """Read a sample of the largest of these groups, and return the effect of depth in each where it can be measured."""
     method = selection.method
-    rng = generator(method.rng, "depth check")
-    n_columns = selection.stored.matrix.shape[1]
-    probed = rng.permutation(selection.columns)[: _GENES if column else min(_GENES, n_columns // 2)]
-    # Counting the probed genes themselves would tie them to each other
-    counted = rng.permutation(np.setdiff1d(np.arange(n_columns), probed))[: 0 if column else _COUNTED_GENES]
-    if not column and len(counted) < _FEWEST_COUNTED:
-        return
-    groups = sorted(groups, key=lambda group: -len(group.cells))[:_GROUPS]
-    picks = [subsample(group.cells, _CELLS, method.rng, "depth check") for group in groups]
-    cells = np.sort(np.concatenate(picks))
-    values = read_columns(selection.stored.matrix, cells, np.concatenate([probed, counted]))
-    detected = np.asarray((values[:, len(probed) :] > 0).sum(axis=1)).ravel()
-    depth = obs_column(selection.adata, column).iloc[cells] if column else pd.Series(detected)
-    for group, own in zip(groups, picks, strict=True):
-        rows = np.searchsorted(cells, own)
-        rows = rows[~is_missing(depth)[rows]]
-        block, along = values[:, : len(probed)][rows].toarray(), depth.iloc[rows].to_numpy(float)
-        strata = None if group.strata is None else group.strata[np.searchsorted(group.cells, cells[rows])]
-        if len(rows) > 1 and (column or _acts_like_depth(block, along)):
-            yield measure_depth_effect(block, along, method, strata), group.name
+    matrix = selection.stored.matrix
+    genes = sample_genes(selection.columns, matrix.shape[1], method.rng, is_depth_known=depth_column is not None)
+    if genes is None:
+        return {}
+    depth = None
+    if depth_column is not None:
+        depth = obs_column(selection.adata, depth_column).to_numpy(float, na_value=np.nan)
 
+    # One read serves all the groups, since each read may go through a whole file
+    largest = sorted(groups, key=lambda group: -len(group.cells))[:_SAMPLED_GROUPS]
+    cells_by_group = [subsample(group.cells, _SAMPLED_CELLS, method.rng, "depth check") for group in largest]
+    all_cells = np.sort(np.concatenate(cells_by_group))
+    values = read_columns(matrix, all_cells, genes.columns)
 
-def _acts_like_depth(block: Array, detected: Array) -> bool:
-    """Depth raises the detection of nearly every gene; a difference between cell types does not."""
-    if not (block >= 0).all():
-        return False
-    trend = (detected - detected.mean()) @ (block > 0)
-    informative = (block > 0).any(axis=0) & (block == 0).any(axis=0)
-    return bool(informative.any() and (trend[informative] > 0).mean() >= 0.8)
+    effects = {}
+    for group, cells in zip(largest, cells_by_group, strict=True):
+        if depth is not None:
+            cells = cells[np.isfinite(depth[cells])]
+        effect = measure_depth_effect(
+            values[np.searchsorted(all_cells, cells)],
+            genes,
+            depth=None if depth is None else depth[cells],
+            method=method,
+            strata=None if group.strata is None else group.strata[np.searchsorted(group.cells, cells)],
+        )
+        if effect is not None:
+            effects[group.name] = effect
+    return effects

@@ -1,6 +1,10 @@
-"""The stored form of a network: a matrix for each column of its table, so that it follows the genes."""
+"""Store a network's edges, and read them back as a table.
 
-from collections.abc import Mapping
+Each column of the table is stored as a sparse genes x genes matrix in `varp`. So the edges follow the genes when the
+AnnData is subset or reordered.
+"""
+
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -12,31 +16,38 @@ from ..._typing import Array
 from .reader import Record, values_at
 from .writer import Draft, of_pairs
 
-STRENGTH = "network"  # the field of the main matrix
-COLUMNS = ["gene_a", "gene_b", "strength", "shape", "trend", "score", "pval", "pval_adj"]
+STRENGTH = "network"  # the name of the matrix of strengths, whose entries say which pairs are edges
+_SHAPE_OFFSET = 1  # shapes are stored from 1, since a sparse matrix cannot hold a 0
 
 
-def put_edges(draft: Draft, genes: Mapping[str, Array], networks: Mapping[str, Edges]) -> None:
-    def put(field: str, values: Mapping[str, Array]) -> None:
-        matrices = {
-            name: of_pairs(values[name], genes[name][edges.first], genes[name][edges.second], draft.adata.n_vars)
-            for name, edges in networks.items()
-        }
+def put_edges(draft: Draft, genes: Mapping[str, Array], edges_by_group: Mapping[str, Edges]) -> None:
+    """Add each group's edges to the draft. `genes` holds each group's genes, as positions in `var`."""
+
+    def put_column(field: str, column_of: Callable[[Edges], Array]) -> None:
+        """Add one value of every edge, as a matrix for each group."""
+        matrices = {}
+        for group, edges in edges_by_group.items():
+            first = genes[group][edges.first]
+            second = genes[group][edges.second]
+            matrices[group] = of_pairs(column_of(edges), first, second, draft.adata.n_vars)
         draft.put_matrices(matrices, field)
 
-    put(STRENGTH, {name: edges.strength.astype(np.float32) for name, edges in networks.items()})
-    put("edge_shape", {name: (edges.shape + 1).astype(np.int8) for name, edges in networks.items()})
-    put("edge_trend", {name: edges.trend.astype(np.float32) for name, edges in networks.items()})
-    put("edge_pval", {name: edges.pval for name, edges in networks.items()})
-    put("edge_pval_adj", {name: edges.pval_adj for name, edges in networks.items()})
-    draft.annotate("n_edges", {name: len(edges.first) for name, edges in networks.items()}, 0)
+    put_column(STRENGTH, lambda edges: edges.strength.astype(np.float32))
+    put_column("edge_shape", lambda edges: (edges.shape + _SHAPE_OFFSET).astype(np.int8))
+    put_column("edge_trend", lambda edges: edges.trend.astype(np.float32))
+    put_column("edge_pval", lambda edges: edges.pval)
+    put_column("edge_pval_adj", lambda edges: edges.pval_adj)
+    n_edges = {group: len(edges.first) for group, edges in edges_by_group.items()}
+    draft.annotate("n_edges", n_edges, 0)
 
 
 def has_network(record: Record) -> bool:
+    """Return whether a stored run has a network."""
     return f"{STRENGTH}_key" in record.groups
 
 
 def require_network(record: Record) -> None:
+    """Raise a KeyError unless a stored run has a network. The message says why it has none, if that was recorded."""
     if has_network(record):
         return
     cause = record.uns.get("network", {}).get("note")
@@ -45,30 +56,45 @@ def require_network(record: Record) -> None:
 
 
 def network_pairs(record: Record, group: str) -> pd.DataFrame:
-    """A group's supported edges by position in `var`, strongest first."""
+    """Return a group's edges, strongest first, as the table of `get.network` but with genes as positions in `var`."""
     require_network(record)
-    upper = sparse.triu(record.matrix(group, STRENGTH), 1).tocoo()
-    a, b = upper.row, upper.col
-    stored = {
-        name: values_at(record.matrix(group, f"edge_{name}"), a, b) for name in ("shape", "trend", "pval", "pval_adj")
-    }
-    swap = ~np.isin(a, record.row_genes(group))
-    columns = stored | {
-        "gene_a": np.where(swap, b, a),
-        "gene_b": np.where(swap, a, b),
-        "strength": upper.data,
-        "shape": np.array(SHAPES, object)[stored["shape"].astype(int) - 1],
-        "score": values_at(record.matrix(group), a, b),
-    }
-    return pd.DataFrame(columns, columns=COLUMNS).iloc[np.lexsort((stored["pval"], -upper.data))]
+    strengths = sparse.triu(record.matrix(group, STRENGTH), 1).tocoo()
+    first = strengths.row
+    second = strengths.col
+
+    def read_column(field: str) -> Array:
+        """Return each edge's value in one of the group's matrices."""
+        return values_at(record.matrix(group, field), first, second)
+
+    shape = read_column("edge_shape").astype(int) - _SHAPE_OFFSET
+    pval = read_column("edge_pval")
+    is_first_an_anchor = np.isin(first, record.row_genes(group))  # in a run without anchors, every gene is one
+    table = pd.DataFrame(
+        {
+            "gene_a": np.where(is_first_an_anchor, first, second),
+            "gene_b": np.where(is_first_an_anchor, second, first),
+            "strength": strengths.data,
+            "shape": np.array(SHAPES, object)[shape],
+            "trend": read_column("edge_trend"),
+            "score": values_at(record.matrix(group), first, second),
+            "pval": pval,
+            "pval_adj": read_column("edge_pval_adj"),
+        }
+    )
+    # Strengths are stored in float32, so the p-values break their ties
+    return table.iloc[np.lexsort((pval, -strengths.data))]
 
 
 def warn_of_no_edges(record: Record, groups: list[str]) -> None:
-    empty = [name for name in groups if not record.groups.at[name, "n_edges"]]
-    if empty:
-        genes = "" if record.params.get("informative") else "Choose genes with `sc_aldg.pp.informative_genes` first. "
-        sizes = listing((f"{name} ({record.groups.at[name, 'n_used']:,} cells)" for name in empty), 20)
-        warn(
-            f"No pair of genes stands out from noise in {sizes} at `fdr={record.params['fdr']}`. That is no proof of "
-            f"independence: weak edges take hundreds of cells. {genes}Merge groups, or raise `fdr`."
-        )
+    """Warn if any of these groups of a stored run has no edges, and say how to find some."""
+    empty_groups = [name for name in groups if not record.groups.at[name, "n_edges"]]
+    if not empty_groups:
+        return
+    with_sizes = [f"{name} ({record.groups.at[name, 'n_used']:,} cells)" for name in empty_groups]
+    remedy = "Merge groups, or raise `fdr`."
+    if not record.params.get("informative"):
+        remedy = f"Choose genes with `sc_aldg.pp.informative_genes` first. {remedy}"
+    warn(
+        f"No pair of genes stands out from noise in {listing(with_sizes, 20)} at `fdr={record.params['fdr']}`. "
+        f"That is no proof of independence: weak edges take hundreds of cells. {remedy}"
+    )
