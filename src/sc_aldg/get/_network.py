@@ -1,3 +1,5 @@
+"""`get.network`: the edges of a stored run, as a table."""
+
 from collections.abc import Iterable
 
 import pandas as pd
@@ -22,7 +24,9 @@ def network(
     n_top: int | None = None,
     gene_symbols: str | None = None,
 ) -> pd.DataFrame:
-    """The edges to trust, strongest first.
+    """Return the edges of the network as a table, strongest first.
+
+    These are the pairs of genes that passed the test of :func:`sc_aldg.tl.coexpression`, and so the ones to trust.
 
     Parameters
     ----------
@@ -37,16 +41,16 @@ def network(
     min_strength, min_score
         The least strength, and the least aLDG score, to keep.
     max_pval_adj
-        A stricter level than the ``fdr`` of the run.
+        Keep only the edges that pass this false discovery rate, which should be stricter than the run's ``fdr``.
     genes, top_k, n_top, gene_symbols
         As in :func:`edges`, with edges ranked by strength.
 
     Returns
     -------
-    One row an edge, with an anchor as ``gene_a``.
+    A table with one row for each edge, and these columns:
 
     ``group``, ``gene_a``, ``gene_b``
-        Where the edge is.
+        The edge's group and its two genes. If the run had anchors, ``gene_a`` is one of them.
     ``strength``
         From 0 to 1: how firmly the two genes depend on each other, beyond depth and ``adjust_for``.
     ``shape``, ``trend``
@@ -78,4 +82,5 @@ def network(
         gene_symbols=gene_symbols,
     )
     tables = network_tables(record, record.group_names(group), filters)
-    return name_edges(tables, record.labels(gene_symbols), "strength", abs)
+    gene_names = record.labels(gene_symbols)
+    return name_edges(tables, gene_names, "strength", abs)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# A docstring takes a section by a line with its name in braces, such as {main}
 _SECTIONS = {
     "main": """\
 groupby
@@ -26,9 +27,9 @@ layer, use_raw
     "estimator": """\
 threshold
     For aLDG: ``"uniform_error"``, ``"asymptotic_norm"``, ``"paper"``, ``"inflection_point"``,
-    ``"local_test"``, or t itself.
+    ``"local_test"``, or a number, which is used as the threshold t.
 bandwidth
-    Multiplies the windows' half-width, sd * n^(-1/6).
+    A factor on the half-width of the window around each cell's value, which is sd * n^(-1/6) in n cells.
 min_expression
     Score a pair in just the cells in which both genes exceed this. The network takes all cells.
 window
@@ -65,8 +66,11 @@ copy
 
 
 def shared_parameters(function: Function) -> Function:
-    """Replace each `{section}` line of a docstring."""
-    if function.__doc__:
-        summary, _, body = function.__doc__.partition("\n")
-        function.__doc__ = f"{summary}\n{textwrap.dedent(body)}".format(**_SECTIONS)
+    """Replace each `{section}` line of a function's docstring with the shared text, and return the function."""
+    if not function.__doc__:  # `python -OO` strips docstrings
+        return function
+    # The sections are not indented, so the docstring must not be either. Its first line never is.
+    summary, _, body = function.__doc__.partition("\n")
+    template = f"{summary}\n{textwrap.dedent(body)}"
+    function.__doc__ = template.format(**_SECTIONS)
     return function
