@@ -42,7 +42,7 @@ def kernel(request, monkeypatch):
     def choose(load, method):
         return min(method.pass_seconds(load).items(), key=lambda option: option[0].name != request.param)
 
-    monkeypatch.setattr(tiling, "choose_kernel", choose)
+    monkeypatch.setattr(tiling, "choose_algorithm", choose)
     monkeypatch.setattr(SLICED, "beats_bitsets", True)
     monkeypatch.setattr(GRID, "fewest_cells", 0)
     return request.param

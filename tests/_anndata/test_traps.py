@@ -40,7 +40,7 @@ def test_shuffles_stay_inside_finer_runs(kernel, settings):
     for finer, alike in ((runs, True), (None, False)):
         genes = sort_genes(Expression(to_columns(X), strata=runs // 10, runs=finer), method)
         pairs = Pairs.among(genes, np.ones(4, bool))
-        tile = pairs.tile(genes, tiling.choose_kernel(pairs.load(genes), method)[0])[0]
+        tile = pairs.tile(genes, tiling.choose_algorithm(pairs.load(genes), method)[0])[0]
         scores = method.scores(tile, np.full(6, 0.5), np.arange(4))
         assert np.allclose(scores[1:], scores[0]) == alike
 

@@ -89,7 +89,7 @@ def test_the_rest_of_a_total_counts_as_far_as_the_genes_agree_with_it():
     counts = sparse.csr_matrix(rng.poisson(size[:, None] * np.full(100, 2)), dtype=float)
     for noise, worth in ((0, 5000), (0.05, 370), (0.5, 0)):
         rest = rng.poisson(5000 * size * rng.lognormal(0, noise, 3000))
-        assert fit_weights(counts, np.zeros(3000, int), rest).rest * rest.mean() == pytest.approx(worth, rel=0.25)
+        assert fit_weights(counts, np.zeros(3000, int), rest).dropped * rest.mean() == pytest.approx(worth, rel=0.25)
 
 
 @pytest.mark.parametrize(("n_cells", "runs"), [(1500, 2), pytest.param(10_000, 10, marks=pytest.mark.slow)])

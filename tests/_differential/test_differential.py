@@ -86,7 +86,7 @@ def test_every_labelling_of_samples_against_a_plain_test(adata):
 def test_random_labellings_stay_inside_their_blocks():
     block = np.arange(90) % 3
     is_case = np.arange(90) < 30 * block
-    drawn = np.array(Design.of_cells(is_case, block).null_labellings(50, np.random.default_rng(0)))
+    drawn = np.array(Design.for_cells(is_case, block).null_labellings(50, np.random.default_rng(0)))
     assert len(np.unique(drawn, axis=0)) == 50
     assert {tuple(np.bincount(block, labels)) for labels in drawn} == {(0, 10, 20)}
 

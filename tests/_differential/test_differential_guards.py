@@ -21,7 +21,7 @@ STIMULATION = {"condition": "condition", "case": "stim", "reference": "ctrl", "n
 @pytest.mark.parametrize("paired", [False, True])
 def test_every_labelling_gets_the_same_numbers_of_cells(paired):
     sample = np.repeat(np.arange(8), [90, 80, 70, 60, 20, 30, 40, 100])
-    design = Design.of_samples(sample < 4, sample, sample % 4 if paired else None)
+    design = Design.for_samples(sample < 4, sample, sample % 4 if paired else None)
     others = design.null_labellings(200, np.random.default_rng(0))
     even = even_out_sides(design, others, np.random.default_rng(1))
     for labels in (design.is_case, *others):

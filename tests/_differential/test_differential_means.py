@@ -109,7 +109,7 @@ def test_means_are_matched_inside_each_stratum():
 def test_the_mean_features_equal_those_of_the_thinnings():
     rng = np.random.default_rng(0)
     counts, size = sparse.csc_matrix(rng.poisson([1, 3, 40], (400, 3)), dtype=float), rng.lognormal(0, 0.3, 400)
-    chances, adjustment = counts.copy(), Adjustment.of(400, size)
+    chances, adjustment = counts.copy(), Adjustment.for_cells(400, size)
     chances.data[:] = rng.uniform(0.4, 1, counts.nnz)
     block = Thinned(counts, chances, size, np.arange(3), np.zeros(3)).fit_block(np.arange(3), adjustment)
     design = plain_network.design(400, size)

@@ -30,11 +30,11 @@ def test_the_units_terms_equal_the_formulas(monkeypatch):
     for seed, units in enumerate((np.repeat([0, 2], [130, 170]), np.repeat([1, 3], [200, 60]))):
         X = awkward_genes(len(units), seed)[:, [0, 1, 3, 4, 6, 7]]
         depth = np.random.default_rng(seed).lognormal(7, 0.4, len(units))
-        sides.append(unit_terms.Side(to_columns(X), Adjustment.of(len(units), depth), units))
+        sides.append(unit_terms.Side(to_columns(X), Adjustment.for_cells(len(units), depth), units))
         made.append(np.array([plain_network.features(x, *plain_network.design(len(units), depth)) for x in X.T]))
     terms = unit_terms.unit_terms(sides, 6, 4, None, INLINE)
     assert sorted(zip(terms.first, terms.second, strict=True)) == list(combinations(range(6), 2))
-    both, units = np.concatenate(made, axis=2), np.concatenate([side.units for side in sides])
+    both, units = np.concatenate(made, axis=2), np.concatenate([side.unit_of_cell for side in sides])
     for pair, (a, b) in enumerate(zip(terms.first, terms.second, strict=True)):
         products = (both[a][:, None] * both[b]).reshape(16, -1)
         z = products.sum(axis=1) / np.sqrt((products**2).sum(axis=1).clip(len(units)))

@@ -105,7 +105,7 @@ import hashlib, sc_aldg
 from generated import awkward_genes, uneven_strata
 from sc_aldg._aldg.methods.counters import BITSET, GRID, SLICED, SWEEP
 for kernel in (BITSET, SLICED, SWEEP, GRID):
-    sc_aldg._run.tiling.choose_kernel = lambda *_: (kernel, 1.0)
+    sc_aldg._run.tiling.choose_algorithm = lambda *_: (kernel, 1.0)
     for strata in (None,) if kernel is SLICED else (None, uneven_strata(300)):
         print(hashlib.sha1(sc_aldg.stats.pairwise(awkward_genes(300), strata=strata)).hexdigest())
 for mean_count in (0.2, 10):

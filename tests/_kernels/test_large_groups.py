@@ -44,7 +44,7 @@ def test_the_grid_counts_as_the_sweep_does(seed, n_strata):
     grid, sweep = (Pairs.listed(*np.triu_indices(X.shape[1], 1)).tile(genes, kernel)[0] for kernel in (GRID, SWEEP))
     level = method.pair_thresholds(sweep)
     np.testing.assert_allclose(method.pair_thresholds(grid), level, atol=1e-8)
-    np.testing.assert_array_equal(method.observed(grid), method.observed(sweep))
+    np.testing.assert_array_equal(method.observed_scores(grid), method.observed_scores(sweep))
     for bar in level, level / 3:
         expected = method.scores(sweep, bar, np.arange(7))
         np.testing.assert_array_equal(method.scores(grid, bar, np.arange(7)), expected)
@@ -78,7 +78,7 @@ def test_labels_are_taken_out_as_by_a_dense_regression(kind, has_size):
     rng, n = np.random.default_rng(1), 1100
     labels, size = LABELS[kind](rng, n), rng.lognormal(7, 0.5, n) if has_size else None
     covariates = pd.DataFrame({at: pd.Categorical(each) for at, each in enumerate(labels)})
-    adjustment = Adjustment.of(n, size, covariates)
+    adjustment = Adjustment.for_cells(n, size, covariates)
     design, weights = plain_network.design(n, size, labels)
     assert adjustment.freedom == n - np.linalg.matrix_rank(design, tol=1e-7)
     assert adjustment.basis.values.shape[1] <= most_columns(covariates) == (24 if kind == "crossed" else 15)
@@ -112,7 +112,7 @@ def test_items_made_ahead_keep_their_order_and_their_errors(n_jobs):
         raise OSError("the file is gone")
 
     with open_runner(n_jobs) as runner:
-        made = runner.ahead(items())
+        made = runner.prefetch(items())
         assert [next(made) for _ in range(3)] == [0, None, 2]
         with pytest.raises(OSError, match="the file is gone"):
             next(made)

@@ -10,7 +10,7 @@ from scipy import sparse, stats
 
 from sc_aldg import AldgWarning, get, pl, tl
 from sc_aldg._modules.cohesion import cell_cohesion
-from sc_aldg._modules.on_network import Settings, find_cores
+from sc_aldg._modules.on_network import SearchSettings, find_cores
 
 SETS = {
     name: [f"g{at}" for at in range(8 * n, 8 * n + 8)] for n, name in enumerate(["all", "a", "raised", "tight", "b"])
@@ -63,7 +63,7 @@ def test_cohesion_is_the_mean_product_over_pairs():
 def test_more_cells_do_not_merge_programmes(n_cells):
     block = np.arange(40) // 10
     z = np.where(block[:, None] == block, 0.4, 0.05) * np.sqrt(n_cells)
-    np.testing.assert_array_equal(find_cores(z, Settings()), block + 1)
+    np.testing.assert_array_equal(find_cores(z, SearchSettings()), block + 1)
 
 
 def test_bystanders_do_not_lower_the_stability_of_a_clear_module():

@@ -59,7 +59,7 @@ WAYS = ["sparse", "blas", pytest.param("integers", marks=pytest.mark.skipif(not 
 def test_each_way_to_the_first_product_stays_inside_the_margin(monkeypatch, way, n):
     rng = np.random.default_rng(n)
     X = np.hstack([awkward_genes(n), rng.poisson(np.geomspace(0.005, 30, 70), (n, 70))])
-    adjustment = Adjustment.of(n, rng.lognormal(7, 0.5, n))
+    adjustment = Adjustment.for_cells(n, rng.lognormal(7, 0.5, n))
     left, right = (features.fit_block(sparse.csc_matrix(X[:, at]), at, adjustment) for at in np.split(np.r_[:79], [30]))
     seen, real = [], screen.promising_terms
     monkeypatch.setattr(screen, "fastest_way", lambda *_: way)

@@ -35,7 +35,7 @@ def test_a_call_from_a_forked_worker():
 
 
 def test_an_interrupt_returns_without_waiting_and_stops_the_workers(adata, monkeypatch):
-    entered, release, ended, real = threading.Event(), threading.Event(), threading.Event(), Method.observed
+    entered, release, ended, real = threading.Event(), threading.Event(), threading.Event(), Method.observed_scores
 
     def stuck(method, tile):
         entered.set()
@@ -49,7 +49,7 @@ def test_an_interrupt_returns_without_waiting_and_stops_the_workers(adata, monke
         entered.wait(60)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Method, "observed", stuck)
+    monkeypatch.setattr(Method, "observed_scores", stuck)
     monkeypatch.setattr(runner, "wait", interrupt)
     with pytest.raises(KeyboardInterrupt):
         tl.coexpression(adata, fdr=None)
@@ -204,14 +204,14 @@ def test_scanpys_verbosity_and_jobs_are_followed(adata, monkeypatch):
 
 
 def test_a_tile_carries_only_its_own_genes(adata, small_tiles, monkeypatch):
-    sizes, real = [], Method.observed
+    sizes, real = [], Method.observed_scores
 
     def spy(method, tile):
         sizes.append(tile.genes.n_genes)
         assert set(tile.first) | set(tile.second) == set(range(sizes[-1]))
         return real(method, tile)
 
-    monkeypatch.setattr(Method, "observed", spy)
+    monkeypatch.setattr(Method, "observed_scores", spy)
     tl.coexpression(adata)
     assert 2 <= max(sizes) <= 6
 

@@ -214,7 +214,7 @@ def _neighbourhood_jobs(expr: Expression, neighbourhoods: list[Array]) -> Iterat
     for cell, neighbours in enumerate(neighbourhoods):
         if len(neighbours) == 0:
             continue
-        neighbourhood = expr.of_cells(neighbours, values_by_cell)
+        neighbourhood = expr.subset_cells(neighbours, values_by_cell)
         place_of_cell = int(np.searchsorted(neighbours, cell))
         yield Job(arguments=(neighbourhood, place_of_cell), label=cell, fraction=1 / len(neighbourhoods))
 

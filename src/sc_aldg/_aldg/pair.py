@@ -45,10 +45,10 @@ def cell_result(expr: Expression, method: LocalMethod) -> CellResult:
 
 
 def pair_tile(expr: Expression, method: LocalMethod) -> Tile:
-    """Return a tile of the first two genes of `expr`, with a kernel that can report each cell's value."""
+    """Return a tile of the first two genes of `expr`, with an algorithm that can report each cell's value."""
     genes = sort_genes(expr, method)
-    reporting_kernel = method.counters()[-1]
-    tile, _ = Pairs.first_two().tile(genes, reporting_kernel)
+    algorithm = method.counters()[-1]
+    tile, _ = Pairs.first_two().tile(genes, algorithm)
     return tile
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._counts.expression import Expression
-from .._kernels.aldg.pairs import file_scores
+from .._kernels.aldg.pairs import write_scores
 from .._run.method import Method, sort_genes
 from .._run.runner import INLINE, Job, Runner
 from .._run.sorted_genes import SortedGenes
@@ -38,8 +38,8 @@ def score_matrix(
 
     pairs = Pairs.among(genes, expr.scorable(method.min_detected), anchors)
     jobs = tile_jobs(method, genes, pairs, runner.workers)
-    for placement, tile_scores in runner.run(method.observed, jobs):
-        file_scores(scores, row_of_gene, placement.genes, placement.pairs, tile_scores)
+    for placement, tile_scores in runner.run(method.observed_scores, jobs):
+        write_scores(scores, row_of_gene, placement.genes, placement.pairs, tile_scores)
     return scores[:n_rows]
 
 
@@ -55,7 +55,7 @@ def score_pairs(expr: Expression, method: Method, runner: Runner, first: Array, 
     # the genes, so there none can be dropped.
     if expr.names is not None:
         used_genes = np.union1d(first, second)
-        expr = expr.of_genes(used_genes)
+        expr = expr.subset_genes(used_genes)
         first = np.searchsorted(used_genes, first)
         second = np.searchsorted(used_genes, second)
     genes = sort_genes(expr, method)
@@ -65,7 +65,7 @@ def score_pairs(expr: Expression, method: Method, runner: Runner, first: Array, 
     code_order = np.argsort(codes)
     scores = np.zeros(len(first))
     jobs = _listed_pair_jobs(method, genes, first, second, runner)
-    for placement, tile_scores in runner.run(method.observed, jobs):
+    for placement, tile_scores in runner.run(method.observed_scores, jobs):
         tile_codes = _pair_codes(placement.first, placement.second, genes.n_genes)
         places_in_list = code_order[np.searchsorted(codes, tile_codes, sorter=code_order)]
         scores[places_in_list] = tile_scores

@@ -116,13 +116,13 @@ def count_reaching(method: Method, tile: Tile, level: Array, scores: Array, begi
 
     `level` and `scores` are the thresholds and scores from `observe`. A signed measure is tested on both sides.
     """
-    observed = method.strength(scores)
+    observed = method.magnitude(scores)
     lowest_tie = observed - _RELATIVE_TIE * np.abs(observed) - _ABSOLUTE_TIE
     n_reaching = np.zeros(tile.n_pairs, np.int64)
     for start in range(begin, end, _SHUFFLES_PER_CALL):
         stop = min(start + _SHUFFLES_PER_CALL, end)
         shuffles = FIRST_NULL_SHUFFLE + np.arange(start, stop)
-        shuffled = method.strength(method.scores(tile, level, shuffles))  # shuffles x pairs
+        shuffled = method.magnitude(method.scores(tile, level, shuffles))  # shuffles x pairs
         n_reaching += (shuffled >= lowest_tie).sum(axis=0)
     return n_reaching
 

@@ -9,9 +9,9 @@ from .._typing import Array
 from .select.cells import Group, read_labels
 from .select.selection import Selection, with_group_genes
 from .store.keys import INFORMATIVE, INFORMATIVE_KEY, MEMBERSHIP_GROUP, is_record
-from .store.reader import Record, read
+from .store.reader import Record, read_record
 
-# Stored as the `reason` of a skipped group
+# StoredMatrix as the `reason` of a skipped group
 _TOO_FEW_GENES = "fewer than 2 of its genes vary by more than counting makes them"
 
 
@@ -29,7 +29,7 @@ def with_informative_genes(selection: Selection, sides: tuple[Array, ...] = ()) 
         return selection
 
     genes_by_group = _informative_genes_by_group(selection, sides)
-    unmatched = [group.name for group in selection.kept if group.name not in genes_by_group]
+    unmatched = [group.name for group in selection.kept_groups if group.name not in genes_by_group]
     if unmatched:
         warn(
             f"The informative genes were chosen for other cells or groups than {listing(unmatched)}, so the highly "
@@ -43,12 +43,12 @@ def with_informative_genes(selection: Selection, sides: tuple[Array, ...] = ()) 
 def _informative_genes_by_group(selection: Selection, sides: tuple[Array, ...]) -> dict[str, Array]:
     """Return the increasing positions in `var` of the informative genes and anchors, for the groups that have any."""
     adata = selection.adata
-    record = read(adata, INFORMATIVE_KEY, INFORMATIVE, check_cells=False)
+    record = read_record(adata, INFORMATIVE_KEY, INFORMATIVE, check_cells=False)
     groupby = selection.params["groupby"]
     labels = None if groupby is None else read_labels(adata, groupby)
 
     genes_by_group = {}
-    for group in selection.kept:
+    for group in selection.kept_groups:
         # Match by label and not by `group.cells`, which `max_cells` or a missing covariate may have cut
         in_group = np.ones(adata.n_obs, bool)
         if labels is not None:
@@ -96,7 +96,7 @@ def _genes_chosen_for(record: Record, cell_mask: Array) -> Array | None:
     has_lost_none = len(used_cells) == record.groups.at[name, "n_used"] and cell_mask[used_cells].all()
     has_same_count = cell_mask.sum() == record.groups.at[name, "n_labelled"]
     if has_lost_none and has_same_count:
-        return record.scored(name)
+        return record.scored_genes(name)
     return None
 
 

@@ -21,13 +21,13 @@ from .select.selection import Selection, restore
 from .store.keys import COEXPRESSION, MEMBERSHIP_STRATUM, fingerprint
 from .store.reader import Record
 
-# How far a gene's number from `Expression.checks` may move, through rounding, while its values count as the same
+# How far a gene's number from `Expression.checksums` may move, through rounding, while its values count as the same
 _CHECK_TOLERANCE = 2e-4
 
 
 def scored_genes(record: Record, groups: list[str]) -> Array:
     """Return the increasing positions in `var` of the genes that any of the groups scored, or raise if under two."""
-    genes = np.unique(np.concatenate([record.scored(group) for group in groups]))
+    genes = np.unique(np.concatenate([record.scored_genes(group) for group in groups]))
     if len(genes) < 2:
         raise ValueError(
             f"No pair of genes was scored in {listing(groups)}, so there is nothing to go on with. Run "
@@ -49,17 +49,17 @@ def stored_groups(record: Record, names: Iterable[str]) -> list[Group] | None:
     return groups
 
 
-def revisit_scored(record: Record, names: list[str]) -> Selection:
-    """Return `revisit` for the named groups with the genes and anchors that the run scored.
+def reopen_scored(record: Record, names: list[str]) -> Selection:
+    """Return `reopen_run` for the named groups with the genes and anchors that the run scored.
 
     If the run gave each group its informative genes, each group has them again.
     """
     genes = scored_genes(record, names)
     used_informative_genes = bool(record.params.get("informative"))
-    return revisit(record, genes, names, anchors=record.anchors(genes), own_genes=used_informative_genes)
+    return reopen_run(record, genes, names, anchors=record.anchors(genes), own_genes=used_informative_genes)
 
 
-def revisit(
+def reopen_run(
     record: Record,
     genes: Array,
     names: list[str],
@@ -76,7 +76,7 @@ def revisit(
         if not len(record.cells[name]):
             raise _cells_changed(record, name)
 
-    params = record.params | {"gene_symbols": record.symbols(None)}
+    params = record.params | {"gene_symbols": record.symbols_column(None)}
     groups = stored_groups(record, names) or names  # from names alone, `restore` draws the cells again
     selection = restore(record.adata, params, genes, groups, anchors=anchors, seeds=record.seeds)
     if own_genes:
@@ -88,22 +88,22 @@ def revisit(
     return selection
 
 
-def revisited_counts(record: Record, selection: Selection) -> CountsReader | None:
+def reopen_counts(record: Record, selection: Selection) -> CountsReader | None:
     """Return a reader of what the run's network read, or would have; None if no values can be trusted."""
     depth = record.params["depth"] if "network" in record.uns else "auto"
     reader, _ = open_counts(selection, depth, bool(record.params.get("trust_values")))
     return reader
 
 
-def revisited_networks(record: Record, selection: Selection) -> Iterator[NetworkGroup]:
+def reopen_networks(record: Record, selection: Selection) -> Iterator[NetworkGroup]:
     """Return the selection's kept groups as the run's network saw them. Each is read when its turn comes."""
-    reader = revisited_counts(record, selection)
+    reader = reopen_counts(record, selection)
     if reader is None:
-        raise values_changed(record)
+        raise values_changed_error(record)
     return read_networks(reader, selection)
 
 
-def values_changed(record: Record) -> ValueError:
+def values_changed_error(record: Record) -> ValueError:
     """Return the error for a run whose results no longer follow from the values in the AnnData."""
     return ValueError(
         f"The values, gene names or covariates have changed since {record.key!r} was computed, so its results no "
@@ -123,7 +123,7 @@ def _with_scored_genes(record: Record, selection: Selection) -> Selection:
     """Return the selection with each group limited to the genes that it scored, unless it scored no pair."""
     groups = []
     for group in selection.groups:
-        scored = record.scored(group.name)
+        scored = record.scored_genes(group.name)
         groups.append(replace(group, genes=scored if len(scored) >= 2 else None))
     return replace(selection, groups=tuple(groups))
 
@@ -141,7 +141,7 @@ def _check_values(record: Record, selection: Selection) -> None:
     for group, expr in read_groups(selection):
         genes = selection.genes_by_group[group.name]
         if not _has_same_values(record, group.name, genes, expr):
-            raise values_changed(record)
+            raise values_changed_error(record)
 
 
 def _has_same_values(record: Record, group: str, genes: Array, expr: Expression) -> bool:
@@ -149,8 +149,8 @@ def _has_same_values(record: Record, group: str, genes: Array, expr: Expression)
     if "checks_key" in record.uns:
         all_checks = np.asarray(record.entry("varm", record.uns["checks_key"]))  # genes of `var` x groups
         stored_checks = all_checks[genes, record.groups.index.get_loc(group)]
-        is_scored = np.isin(genes, record.scored(group))
-        return bool(np.allclose(expr.checks()[is_scored], stored_checks[is_scored], rtol=0, atol=_CHECK_TOLERANCE))
+        is_scored = np.isin(genes, record.scored_genes(group))
+        return bool(np.allclose(expr.checksums()[is_scored], stored_checks[is_scored], rtol=0, atol=_CHECK_TOLERANCE))
 
     # Format 1 stored no checks, but the scores of `tl.coexpression` can be computed again
     if record.uns["kind"] == COEXPRESSION:

@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 
-def threads(n_jobs: int | None, client: Any = None) -> int | None:
+def resolve_n_jobs(n_jobs: int | None, client: Any = None) -> int | None:
     """Return the call's `n_jobs`, or else scanpy's if the user has changed it, or else None for every core.
 
     scanpy's setting does not apply to a call that runs on a Dask `client`.

@@ -30,7 +30,7 @@ class Adjustment(NamedTuple):
     basis: Basis
 
     @classmethod
-    def of(cls, n_cells: int, size: Array | None = None, covariates: pd.DataFrame | None = None) -> "Adjustment":
+    def for_cells(cls, n_cells: int, size: Array | None = None, covariates: pd.DataFrame | None = None) -> "Adjustment":
         """Return the adjustment for the cells' size and covariates. These add rather than cross."""
         weights = np.ones(n_cells)
         shared_columns = [np.ones((n_cells, 1))]
@@ -62,7 +62,7 @@ class Adjustment(NamedTuple):
         """
         order = np.argsort(self.basis.level, kind="stable")
         place = np.argsort(order).astype(np.int32)
-        return Adjustment(self.weights[order], self.basis.among(order)), place
+        return Adjustment(self.weights[order], self.basis.subset_cells(order)), place
 
 
 def most_columns(covariates: pd.DataFrame | None) -> int:

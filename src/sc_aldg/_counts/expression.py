@@ -39,13 +39,13 @@ class Expression:
         """The number of cells."""
         return int(self.values.shape[0])
 
-    def of_genes(self, genes: Array) -> "Expression":
+    def subset_genes(self, genes: Array) -> "Expression":
         """Return the same cells with just these genes."""
         names = None if self.names is None else self.names[genes]
         seeds = None if self.seeds is None else self.seeds[genes]
         return replace(self, values=self.values[:, genes], names=names, seeds=seeds)
 
-    def of_cells(self, cells: Array, by_cell: sparse.csr_matrix | None = None) -> "Expression":
+    def subset_cells(self, cells: Array, by_cell: sparse.csr_matrix | None = None) -> "Expression":
         """Return these cells as a group of their own, with strata made afresh.
 
         `by_cell` is a CSR copy of the values, in which cells are found sooner.
@@ -97,7 +97,7 @@ class Expression:
         n_detected[has_values] = np.where(is_scaled, n_far, n_stored)
         return n_detected
 
-    def checks(self) -> Array:
+    def checksums(self) -> Array:
         """Return a checksum for each gene, which shifting and rescaling leave alone and nearly no other change does.
 
         It is the gene's correlation with a fixed, irregular sequence over the cells, times the root of their number.

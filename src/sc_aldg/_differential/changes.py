@@ -11,7 +11,7 @@ import numpy as np
 
 from .._fdr import benjamini_hochberg_among
 from .._network.discovery import CLEAR_TREND, FALLING, NON_MONOTONE, RISING
-from .._network.terms import FIRST_WEIGHT
+from .._network.terms import FIRST_TERM_SHARE
 from .._typing import Array
 from .design import Design
 from .unit_terms import HIGHER, TREND, UnitTerms
@@ -110,8 +110,8 @@ def _test_pairs(trend: _Channel, higher: _Channel, weighing: Weighing, design: D
     higher_pval[higher.strength < CLEAR_TREND] = 1  # unless it is clear, the best of fifteen terms is mostly noise
 
     # Weighted Bonferroni: p = min(p of the trend / its share of the level, p of the higher channel / the rest)
-    trend_pval /= FIRST_WEIGHT
-    higher_pval /= 1 - FIRST_WEIGHT
+    trend_pval /= FIRST_TERM_SHARE
+    higher_pval /= 1 - FIRST_TERM_SHARE
     pval = np.clip(np.minimum(trend_pval, higher_pval), np.finfo(float).tiny, 1)
     is_non_monotone = higher_pval < np.minimum(trend_pval, 1)
     return pval, is_non_monotone

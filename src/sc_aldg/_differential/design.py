@@ -28,14 +28,14 @@ class Design:
     skips_mirrors: bool = False  # list only one of two labellings that are each other's opposite
 
     @classmethod
-    def of_cells(cls, is_case: Array, strata: Array | None) -> "Design":
+    def for_cells(cls, is_case: Array, strata: Array | None) -> "Design":
         """Return the design in which single cells swap, inside their stratum. The arguments are by cell."""
         n_cells = len(is_case)
         block = np.zeros(n_cells, int) if strata is None else strata
         return cls(unit_of_cell=np.arange(n_cells), is_case=is_case, block=block)
 
     @classmethod
-    def of_samples(cls, is_case: Array, sample: Array, donor: Array | None) -> "Design":
+    def for_samples(cls, is_case: Array, sample: Array, donor: Array | None) -> "Design":
         """Return the design in which whole samples swap, inside their donor. The arguments are by cell.
 
         A sample that has cells in both conditions is taken for a donor with one sample in each.
@@ -65,7 +65,7 @@ class Design:
         """The block of each cell's unit."""
         return np.asarray(self.block[self.unit_of_cell])
 
-    def among(self, cells: Array) -> "Design":
+    def subset_cells(self, cells: Array) -> "Design":
         """Return the design of just these cells, without the units and blocks that are left empty."""
         units, unit_of_cell = np.unique(self.unit_of_cell[cells], return_inverse=True)
         block = _renumbered(self.block[units])

@@ -22,7 +22,7 @@ from .._typing import Array
 from .changes import Changes, find_changes
 from .comparison import TIE, Comparison, GroupSettings
 from .design import Design
-from .matching.network import Matched, Thinned, matched
+from .matching.network import Matched, Thinned, match_conditions
 from .sled import QUICK, Leader, sparse_leader
 from .strata import N_PSEUDO_SAMPLES, balanced_cells, deal_pseudo_samples, restrict_to_batches
 from .unit_terms import Side, UnitTerms, unit_terms
@@ -58,9 +58,9 @@ def compare_networks(
     group, design, strata = _make_comparable(group, design, settings)
     is_case = design.cell_is_case
     seeds = gene_seeds(settings.seed, gene_names)
-    match = matched(group, is_case, strata, seeds, depths=match_depth, means=match_means)
+    match = match_conditions(group, is_case, strata, seeds, depths=match_depth, means=match_means)
 
-    is_tested = match.testable
+    is_tested = match.is_testable
     if min_detected:
         is_tested = is_tested & _is_detected_on_both_sides(group.values, is_case, min_detected)
     settings = settings.for_tested_genes(is_tested)
@@ -71,7 +71,7 @@ def compare_networks(
     by_name = np.argsort(gene_names[genes])
     place_by_name = np.argsort(by_name)
     anchors = None if settings.anchors is None else place_by_name[settings.anchors]
-    sides = sides_of(match, genes[by_name], group.covariates, design)
+    sides = split_conditions(match, genes[by_name], group.covariates, design)
     terms = unit_terms(sides, n_genes, design.n_units, anchors, runner.part(_TERMS_SHARE))
 
     leaders = _leaders_of_labellings(terms, n_genes, design, settings, runner.part(_PERMUTATIONS_SHARE))
@@ -105,8 +105,8 @@ def _make_comparable(
 
     cells = balanced_cells(design.cell_is_case, strata, settings.generator("strata"))
     if len(cells) < len(strata):
-        group = group.among(cells)
-        design = design.among(cells)
+        group = group.subset_cells(cells)
+        design = design.subset_cells(cells)
         strata = strata[cells]
 
     # Crossed with the blocks, so that paired samples are matched inside each pair
@@ -124,7 +124,7 @@ def _is_detected_on_both_sides(values: sparse.csc_matrix, is_case: Array, min_de
     return np.asarray(in_case & in_reference)
 
 
-def sides_of(match: Matched, genes: Array, covariates: pd.DataFrame, design: Design) -> list[Side]:
+def split_conditions(match: Matched, genes: Array, covariates: pd.DataFrame, design: Design) -> list[Side]:
     """Return the case and then the reference, in these genes, each with its own adjustment for size and covariates."""
     if design.by_sample:  # a shift of two genes between samples is no edge
         covariates = covariates.assign(**{"/unit": pd.Categorical(design.unit_of_cell)})
@@ -137,8 +137,8 @@ def sides_of(match: Matched, genes: Array, covariates: pd.DataFrame, design: Des
         if isinstance(values, Thinned):  # the two sides must not share a gene's random draws
             values = replace(values, seeds=values.seeds ^ np.uint64(side_number))
         size = None if match.size is None else match.size[cells]
-        adjustment = Adjustment.of(len(cells), size, covariates.iloc[cells])
-        sides.append(Side(values, adjustment, units=design.unit_of_cell[cells]))
+        adjustment = Adjustment.for_cells(len(cells), size, covariates.iloc[cells])
+        sides.append(Side(values, adjustment, unit_of_cell=design.unit_of_cell[cells]))
     return sides
 
 

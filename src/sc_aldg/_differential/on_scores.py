@@ -50,7 +50,7 @@ class _Scorer:
         if len(cells) < self.method.fewest_cells:  # swapping samples can leave a side with few
             return scores
 
-        side = self.expr.of_cells(cells)
+        side = self.expr.subset_cells(cells)
         rows = slice(None) if self.anchors is None else self.anchors
         scores[rows] = score_matrix(side, self.method, runner, self.anchors)
         scores[:, rows] = scores[rows].T
@@ -94,7 +94,7 @@ def compare_scores(
         )
 
     scorer = _Scorer(
-        expr=expr.of_genes(np.flatnonzero(is_tested)),
+        expr=expr.subset_genes(np.flatnonzero(is_tested)),
         method=method,
         anchors=settings.anchors,
         sparsity=settings.sparsity,

@@ -110,4 +110,4 @@ def deal_pseudo_samples(is_case: Array, strata: Array, rng: np.random.Generator)
     pseudo_sample = np.zeros(len(strata), int)
     pseudo_sample[case_cells] = np.arange(len(case_cells)) % n_case
     pseudo_sample[reference_cells] = n_case + np.arange(len(reference_cells)) % n_reference
-    return replace(Design.of_samples(is_case, pseudo_sample, donor=None), by_sample=False)
+    return replace(Design.for_samples(is_case, pseudo_sample, donor=None), by_sample=False)

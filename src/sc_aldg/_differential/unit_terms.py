@@ -17,7 +17,7 @@ from .._counts.adjustment import Adjustment
 from .._kernels.counts.basis import Basis
 from .._kernels.network.features import N_FEATURES
 from .._kernels.network.products import add_products
-from .._network.features import CHUNK_CELLS, Block, fit_bare_block, fit_blocks
+from .._network.features import CHUNK_CELLS, Block, fit_block_without_spread, fit_blocks
 from .._run.runner import Job, Runner
 from .._typing import Array
 from .matching.network import Thinned
@@ -46,19 +46,19 @@ class Side(NamedTuple):
 
     values: sparse.csc_matrix | Thinned  # cells x genes
     adjustment: Adjustment
-    units: Array  # each cell's unit, increasing
+    unit_of_cell: Array  # each cell's unit, increasing
 
-    def blocks(self, genes: Array, runner: Runner) -> list[Block]:
+    def fit_blocks(self, genes: Array, runner: Runner) -> list[Block]:
         """Return the features of these genes in this condition, in blocks of genes that keep their order."""
-        fit = Thinned.fit_block if isinstance(self.values, Thinned) else fit_bare_block
+        fit = Thinned.fit_block if isinstance(self.values, Thinned) else fit_block_without_spread
         return fit_blocks(self.values, genes, self.adjustment, runner, fit)
 
     def chunks(self) -> list[Chunk]:
         """Return all the cells, cut into chunks that never span two units."""
-        unit_bounds = np.flatnonzero(np.diff(self.units, prepend=-1, append=-1)).tolist()
+        unit_bounds = np.flatnonzero(np.diff(self.unit_of_cell, prepend=-1, append=-1)).tolist()
         chunks = []
         for unit_start, unit_end in pairwise(unit_bounds):
-            unit = int(self.units[unit_start])
+            unit = int(self.unit_of_cell[unit_start])
             for start in range(unit_start, unit_end, CHUNK_CELLS):
                 chunks.append(Chunk(unit, slice(start, min(start + CHUNK_CELLS, unit_end))))
         return chunks
@@ -71,7 +71,7 @@ class Side(NamedTuple):
         """
         hat = (self.adjustment.basis.values**2).sum(axis=1)
         worth = self.adjustment.weights**2 * np.maximum(1 - hat, 0)
-        return np.bincount(self.units, worth, n_units) * len(worth) / max(worth.sum(), 1e-9)
+        return np.bincount(self.unit_of_cell, worth, n_units) * len(worth) / max(worth.sum(), 1e-9)
 
 
 class UnitTerms(NamedTuple):
@@ -278,7 +278,7 @@ def unit_terms(sides: list[Side], n_genes: int, n_units: int, anchors: Array | N
 
 def _fit_side(side: Side, gene_order: Array, runner: Runner) -> _FittedSide:
     """Return one condition's features, with the genes in this order."""
-    return _FittedSide(side.blocks(gene_order, runner), side.adjustment.basis, side.chunks())
+    return _FittedSide(side.fit_blocks(gene_order, runner), side.adjustment.basis, side.chunks())
 
 
 def _tile_jobs(
@@ -307,5 +307,5 @@ def _add_missing_trend(terms: UnitTerms, side: Side, blocks: list[Block], place_
         return
     first_feature_variances = np.concatenate([block.variances[:, 0] for block in blocks])[place_of_gene]
     missing_in_a_cell = side.values.missing_trend(first_feature_variances, terms.first, terms.second).astype(np.float32)
-    for unit in np.unique(side.units):
+    for unit in np.unique(side.unit_of_cell):
         terms.sums[unit, TREND] += terms.effective_cells[unit] * missing_in_a_cell

@@ -12,7 +12,7 @@ import numpy as np
 from .._typing import Array
 from .jit import helper, kernel
 from .rectangles import X_FROM, X_TO, Y_FROM, Y_TO, Plane, build_tree
-from .simd import LANES, load, splat, total
+from .simd import LANES, load, splat, sum_lanes
 
 
 class Ranks(NamedTuple):
@@ -85,7 +85,7 @@ def inner_products(rows: Array, first: Array, second: Array) -> Array:
             x = load(rows, row_x * n_columns + vector * LANES)
             y = load(rows, row_y * n_columns + vector * LANES)
             sums = sums + x * y
-        products[pair] = total(sums)
+        products[pair] = sum_lanes(sums)
         for column in range(n_vectors * LANES, n_columns):
             products[pair] += rows[row_x, column] * rows[row_y, column]
     return products

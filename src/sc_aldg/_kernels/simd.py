@@ -137,7 +137,7 @@ _define_operator(operator.rshift, "ashr")  # fills with copies of the sign bit
 # Making and storing vectors
 
 
-def loader(lanes: int) -> Any:
+def make_loader(lanes: int) -> Any:
     """Return a function `load(array, offset)` for vectors of this many lanes."""
 
     @intrinsic
@@ -156,8 +156,8 @@ def loader(lanes: int) -> Any:
     return load
 
 
-load = loader(LANES)
-load8 = loader(8)
+load = make_loader(LANES)
+load8 = make_loader(8)
 
 
 @intrinsic
@@ -203,13 +203,13 @@ def _conversion(vector: Vector, dtype: Any, instruction: str) -> Any:
 
 
 @intrinsic
-def to_float(typing_context: Any, vector: Any) -> Any:
+def to_float64(typing_context: Any, vector: Any) -> Any:
     """Return a vector of integers as float64."""
     return _conversion(vector, types.float64, "sitofp")
 
 
 @intrinsic
-def to_single(typing_context: Any, vector: Any) -> Any:
+def to_float32(typing_context: Any, vector: Any) -> Any:
     """Return a vector of integers as float32."""
     return _conversion(vector, types.float32, "sitofp")
 
@@ -250,7 +250,7 @@ def square_root(typing_context: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def total(typing_context: Any, vector: Any) -> Any:
+def sum_lanes(typing_context: Any, vector: Any) -> Any:
     """Return the sum of the lanes of a vector of floats."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -351,7 +351,7 @@ def greater(typing_context: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
-def lanes_of(typing_context: Any, mask: Any) -> Any:
+def bits_to_lanes(typing_context: Any, mask: Any) -> Any:
     """Return the low 16 bits of an integer as a vector of zeros and ones, with bit k in lane k."""
     result = Vector(types.int32)
 

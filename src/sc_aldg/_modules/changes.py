@@ -13,8 +13,8 @@ from scipy import sparse
 
 from .._differential.design import Design
 from .._differential.linear import fit_effect
-from .._differential.matching.network import Thinned, matched
-from .._differential.on_network import sides_of
+from .._differential.matching.network import Thinned, match_conditions
+from .._differential.on_network import split_conditions
 from .._differential.unit_terms import Side
 from .._fdr import benjamini_hochberg
 from .._network.features import cell_chunks, leading_features
@@ -80,10 +80,10 @@ def sample_cohesions(
 
     `seeds` are by gene, for thinning its counts. A module with fewer than two testable genes gets NaN.
     """
-    match = matched(group, design.cell_is_case, design.cell_block, seeds, depths=True, means=True)
+    match = match_conditions(group, design.cell_is_case, design.cell_block, seeds, depths=True, means=True)
     testable = {}  # by the module's position
     for index, module in enumerate(modules):
-        columns = module.columns[match.testable[module.columns]]
+        columns = module.columns[match.is_testable[module.columns]]
         if len(columns) > 1:
             testable[index] = module._replace(columns=columns)
 
@@ -91,7 +91,7 @@ def sample_cohesions(
     n_samples = len(design.block)
     summed_cohesions = np.zeros((n_samples, len(modules)))
     n_cells = np.zeros(n_samples)
-    sides = sides_of(match, genes, group.covariates, design)
+    sides = split_conditions(match, genes, group.covariates, design)
     for side in sides:
         n_cells += side.effective_cells(n_samples)
         _add_cell_cohesions(summed_cohesions, side, genes, testable, runner.part(1 / len(sides)))
@@ -144,12 +144,12 @@ def _add_cell_cohesions(sums: Array, side: Side, genes: Array, modules: Mapping[
     `genes` are all the side's columns, and `modules` are keyed by their column of `sums`.
     """
     n_samples = len(sums)
-    blocks = side.blocks(genes, runner)
-    for cells in cell_chunks(len(side.units)):
+    blocks = side.fit_blocks(genes, runner)
+    for cells in cell_chunks(len(side.unit_of_cell)):
         features = leading_features(blocks, side.adjustment.basis, cells)
         for index, module in modules.items():
             by_cell = cell_cohesion(features[module.degree, module.columns])
-            sums[:, index] += np.bincount(side.units[cells], weights=by_cell, minlength=n_samples)
+            sums[:, index] += np.bincount(side.unit_of_cell[cells], weights=by_cell, minlength=n_samples)
 
     if not isinstance(side.values, Thinned):
         return

@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._fdr import benjamini_hochberg
 from .._kernels.network.products import mean_over_pairs
-from .._network.features import fit_bare_block, fit_blocks, leading_features
+from .._network.features import fit_block_without_spread, fit_blocks, leading_features
 from .._network.group import NetworkGroup
 from .._run.runner import Job, Runner
 from .._typing import Array
@@ -73,7 +73,7 @@ def measure_cohesions(
 
     positions = np.arange(len(columns))
     blocks = fit_blocks(
-        group.values[:, columns], positions, group.adjustment, runner.part(_FEATURES_SHARE), fit_bare_block
+        group.values[:, columns], positions, group.adjustment, runner.part(_FEATURES_SHARE), fit_block_without_spread
     )
     features_by_degree = leading_features(blocks, group.adjustment.basis)
     rank = np.searchsorted(-group.signal[by_signal], -group.signal[columns])

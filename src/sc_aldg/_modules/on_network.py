@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._network.features import fit_bare_block, fit_blocks, leading_features
+from .._network.features import fit_block_without_spread, fit_blocks, leading_features
 from .._network.group import NetworkGroup
 from .._run.runner import Job, Runner, checkpoint
 from .._typing import Array
@@ -34,7 +34,7 @@ _TERMS_SHARE = 0.45
 _REPLICATES_SHARE = 0.3
 
 
-class Settings(NamedTuple):
+class SearchSettings(NamedTuple):
     """The arguments of `tl.modules` that steer the search."""
 
     resolution: float = 1.0
@@ -62,7 +62,11 @@ def connected_genes(strength: sparse.csr_matrix) -> Array:
 
 
 def network_modules(
-    group: NetworkGroup, strength: sparse.csr_matrix, settings: Settings, runner: Runner, with_stability: bool = True
+    group: NetworkGroup,
+    strength: sparse.csr_matrix,
+    settings: SearchSettings,
+    runner: Runner,
+    with_stability: bool = True,
 ) -> Partition:
     """Return a group's genes, parted into modules. `strength` is genes x genes, and holds the group's edges."""
     n_genes = group.values.shape[1]
@@ -84,7 +88,7 @@ def network_modules(
     return Partition(number, _connectivity(strength, number), stability, is_trendless)
 
 
-def find_cores(z: Array, settings: Settings) -> Array:
+def find_cores(z: Array, settings: SearchSettings) -> Array:
     """Return the number of each gene's core, by average linkage on `z`, which is genes x genes.
 
     Joining stops where two clusters are hardly related, or far less so than their own genes are. The second rule does
@@ -120,7 +124,7 @@ def find_cores(z: Array, settings: Settings) -> Array:
     return _number_by_size(labels, settings.min_size)
 
 
-def _are_distinct(left: _Cluster, right: _Cluster, z_between: float, settings: Settings) -> bool:
+def _are_distinct(left: _Cluster, right: _Cluster, z_between: float, settings: SearchSettings) -> bool:
     """Return whether two clusters are each large enough for a module, and far less tied to each other than inside."""
     if min(len(left.genes), len(right.genes)) < settings.min_size:
         return False
@@ -141,10 +145,10 @@ def _terms_of_candidates(
 ) -> FoldTerms:
     """Return the candidates' terms, in as many of the cells as memory allows. The first `n_linked` have an edge."""
     n_values = group.values.shape[0] * len(candidates)
-    group = group.every(n_values // _MOST_VALUES + 1)
+    group = group.every_nth_cell(n_values // _MOST_VALUES + 1)
     columns = np.arange(len(candidates))
     blocks = fit_blocks(
-        group.values[:, candidates], columns, group.adjustment, runner.part(_FEATURES_SHARE), fit_bare_block
+        group.values[:, candidates], columns, group.adjustment, runner.part(_FEATURES_SHARE), fit_block_without_spread
     )
     features = leading_features(blocks, group.adjustment.basis)
     folds = deal_into_folds(features, rng)
@@ -152,7 +156,7 @@ def _terms_of_candidates(
     return compute_fold_terms(features, folds, n_linked, weights, runner.part(_TERMS_SHARE))
 
 
-def _assign_genes(terms: FoldTerms, settings: Settings, fold_weights: Array) -> Array:
+def _assign_genes(terms: FoldTerms, settings: SearchSettings, fold_weights: Array) -> Array:
     """Return the number of each candidate's module, with the folds of cells weighted in this way."""
     checkpoint()
     cores = find_cores(terms.z_of_pairs(fold_weights), settings)
@@ -171,7 +175,7 @@ def _assign_genes(terms: FoldTerms, settings: Settings, fold_weights: Array) -> 
 
 
 def _assign_in_replicates(
-    terms: FoldTerms, settings: Settings, rng: np.random.Generator, runner: Runner
+    terms: FoldTerms, settings: SearchSettings, rng: np.random.Generator, runner: Runner
 ) -> list[Array]:
     """Return the candidates' module numbers in each of some random halves of the cells."""
     jobs = []

@@ -15,7 +15,7 @@ from .._run.runner import Runner
 from .._run.seeds import generator
 from .._typing import Array
 from .module import Partition
-from .on_network import Settings
+from .on_network import SearchSettings
 
 _NULL_RATE = 0.01  # of shuffled pairs that pass the noise floor
 _NULL_PARTNERS = 300  # genes that each gene is scored against once shuffled
@@ -23,7 +23,7 @@ _PRUNING_ROUNDS = 2
 _BEST_LINKS = 30  # of each gene, which are all that Louvain sees
 
 
-def score_modules(strength: Array, is_linked: Array, settings: Settings) -> Partition:
+def score_modules(strength: Array, is_linked: Array, settings: SearchSettings) -> Partition:
     """Return a group's genes, parted into modules along the linked pairs."""
     number = find_modules(strength, is_linked, settings.resolution, settings.min_size, settings.rng)
     summed_inside = np.where(number[:, None] == number, strength, 0).sum(axis=1)
@@ -47,7 +47,7 @@ def noise_floors(expression: Expression, method: Method, runner: Runner) -> Arra
     if not len(partners):
         return np.zeros(expression.values.shape[1], np.float32)
     # Partners x genes
-    shuffled = method.strength(score_matrix(expression.shuffled(rng), method, runner, partners, np.float32))
+    shuffled = method.magnitude(score_matrix(expression.shuffled(rng), method, runner, partners, np.float32))
     common_floor = np.quantile(shuffled[:, partners], 1 - _NULL_RATE, method="higher")
     gene_floors = np.quantile(shuffled, 1 - _NULL_RATE, axis=0, method="lower")
     return np.asarray(np.maximum(gene_floors, max(common_floor, 0)))

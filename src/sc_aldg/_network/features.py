@@ -61,7 +61,7 @@ class Block:
 
     def dense(self, basis: Basis, cells: slice) -> Array:
         """Return the features as rows x these cells, in float32. `basis` is the one that they were fitted with."""
-        return _dense_features(self.features, basis.lines(cells), cells)
+        return _dense_features(self.features, basis.transposed(cells), cells)
 
 
 def cell_chunks(n_cells: int) -> list[slice]:
@@ -71,11 +71,11 @@ def cell_chunks(n_cells: int) -> list[slice]:
 
 def fit_block(values: sparse.csc_matrix, genes: Array, adjustment: Adjustment) -> Block:
     """Return the block of `genes`, ready for the test of edges. `values` is cells x just these genes."""
-    block = fit_bare_block(values, genes, adjustment)
+    block = fit_block_without_spread(values, genes, adjustment)
     return replace(block, spread=_fit_spread(block.features, adjustment.basis))
 
 
-def fit_bare_block(values: sparse.csc_matrix, genes: Array, adjustment: Adjustment) -> Block:
+def fit_block_without_spread(values: sparse.csc_matrix, genes: Array, adjustment: Adjustment) -> Block:
     """Return the same as `fit_block` with an empty `spread`, which takes time and only the test of edges needs."""
     features = fit_sparse_features(values, adjustment)
     return Block(
@@ -128,7 +128,7 @@ def leading_features(blocks: list[Block], basis: Basis, cells: slice = slice(0, 
 
     The blocks together must hold the genes 0, 1, 2, ..., in any order.
     """
-    cells_basis = basis.lines(cells)
+    cells_basis = basis.transposed(cells)
     n_genes = sum(len(block.genes) for block in blocks)
     dense = np.zeros((_N_LEADING, n_genes, cells_basis.n_cells), np.float32)
     for block in blocks:
@@ -151,6 +151,6 @@ def _fit_spread(features: Features, basis: Basis) -> Array:
     """Return the coefficients of each feature's square on the covariates, as features in use x columns of the basis."""
     coefficients = np.zeros((np.count_nonzero(features.used), basis.n_columns))
     for cells in cell_chunks(basis.n_cells):
-        cells_basis = basis.lines(cells)
+        cells_basis = basis.transposed(cells)
         add_projected_squares(_dense_features(features, cells_basis, cells), cells_basis, coefficients)
     return coefficients.astype(np.float32)

@@ -27,7 +27,7 @@ class NetworkGroup:
     has_mean_ranks: bool = False  # whether the cells' mean ranks are among the covariates
 
     @classmethod
-    def of(cls, measured: Measured, covariates: pd.DataFrame | None, may_adjust: bool) -> "NetworkGroup":
+    def from_measured(cls, measured: Measured, covariates: pd.DataFrame | None, may_adjust: bool) -> "NetworkGroup":
         """Return the group of these measured cells.
 
         Values that are not counts can still hold a factor that all genes share. If they do, and `may_adjust` allows
@@ -38,20 +38,20 @@ class NetworkGroup:
         group = cls(measured, covariates)
 
         has_enough_genes = measured.typical.shape[1] >= _FEWEST_GENES_FOR_MEAN_RANKS
-        if may_adjust and not measured.are_counts and has_enough_genes and group.typical.shares_a_factor:
+        if may_adjust and not measured.are_counts and has_enough_genes and group.typical_pair.shares_a_factor:
             mean_rank, mean_squared_rank = mean_ranks(measured.typical)
             # The slash keeps these names apart from the user's columns
             adjusted = group.adjusted_for({"/level": mean_rank, "/spread": mean_squared_rank})
             return replace(adjusted, has_mean_ranks=True)
         return group
 
-    def every(self, step: int) -> "NetworkGroup":
+    def every_nth_cell(self, step: int) -> "NetworkGroup":
         """Return the group with only every `step`-th cell."""
         if step == 1:
             return self
-        return self.among(np.arange(0, len(self.covariates), step))
+        return self.subset_cells(np.arange(0, len(self.covariates), step))
 
-    def among(self, cells: Array) -> "NetworkGroup":
+    def subset_cells(self, cells: Array) -> "NetworkGroup":
         """Return the group with only the cells at these positions. They keep their sizes."""
         measured = self.measured._replace(
             values=self.measured.values[cells],
@@ -81,7 +81,7 @@ class NetworkGroup:
     @cached_property
     def adjustment(self) -> Adjustment:
         """The cells' weights, and the basis of the size and the covariates that is taken out of every feature."""
-        return Adjustment.of(len(self.covariates), self.measured.size, self.covariates)
+        return Adjustment.for_cells(len(self.covariates), self.measured.size, self.covariates)
 
     @cached_property
     def shares(self) -> Array:
@@ -94,19 +94,19 @@ class NetworkGroup:
         return shares
 
     @cached_property
-    def excess(self) -> Array:
+    def excess_variance(self) -> Array:
         """The share of each gene's adjusted variance that counting does not explain."""
         return excess_variance(self.measured.values, self.measured.size, self.adjustment)
 
     @cached_property
     def signal(self) -> Array:
         """Each gene's signal, from 0 to 1. Without counts, it depends only on how many cells detect the gene."""
-        excess = self.excess if self.measured.are_counts else np.ones(1)
+        excess = self.excess_variance if self.measured.are_counts else np.ones(1)
         n_detected = np.diff(self.measured.values.indptr)
         return signal_of(excess, n_detected)
 
     @cached_property
-    def typical(self) -> TypicalPair:
+    def typical_pair(self) -> TypicalPair:
         """How dependent the typical pair of the matrix's genes looks after the adjustment."""
         values = self.measured.relative(self.measured.typical)
         return measure_typical_pair(values, self.measured.size, self.covariates)

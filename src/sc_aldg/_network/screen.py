@@ -12,7 +12,7 @@ import numpy as np
 
 from .._kernels.counts.basis import Basis
 from .._kernels.network.features import N_FEATURES
-from .._kernels.network.integer_products import ROUNDING, add_integer_products
+from .._kernels.network.integer_products import ROUNDING_ERROR, add_integer_products
 from .._kernels.network.products import add_products, promising_terms
 from .._kernels.network.sparse_products import PANEL_CELLS, add_sparse_products
 from .._kernels.simd import cpu_has
@@ -66,7 +66,7 @@ def margin(n_cells: int) -> float:
     Features have the length sqrt(n), so a product is at most n. Its relative error is that of rounding the features to
     integers, plus one float32 addition for each panel of cells.
     """
-    return (ROUNDING + _FLOAT32_ERROR * n_cells / PANEL_CELLS) * n_cells
+    return (ROUNDING_ERROR + _FLOAT32_ERROR * n_cells / PANEL_CELLS) * n_cells
 
 
 def fastest_way(left: Block, right: Block, basis: Basis) -> Literal["sparse", "integers", "blas"]:

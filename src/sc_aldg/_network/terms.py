@@ -18,7 +18,7 @@ from .._typing import Array
 from .features import Block, cell_chunks
 from .screen import TermSums, screen
 
-FIRST_WEIGHT = 0.8  # the share of a pair's significance level that its first term gets
+FIRST_TERM_SHARE = 0.8  # the share of a pair's significance level that its first term gets
 
 
 def _term_weights() -> Array:
@@ -30,7 +30,7 @@ def _term_weights() -> Array:
     weights = 1 / np.outer(degrees, degrees)
     weights[0, 0] = 0
     weights = weights / weights.sum()
-    weights[0, 0] = FIRST_WEIGHT
+    weights[0, 0] = FIRST_TERM_SHARE
     return np.asarray(weights)
 
 
@@ -62,7 +62,7 @@ class PairTests(NamedTuple):
     @property
     def log_pval_beyond_trend(self) -> Array:
         """The log p-value of the higher terms, divided by the share of the level that the first term leaves them."""
-        return np.asarray(self.log_pval_higher - np.log(1 - FIRST_WEIGHT))
+        return np.asarray(self.log_pval_higher - np.log(1 - FIRST_TERM_SHARE))
 
     @property
     def log_pval(self) -> Array:

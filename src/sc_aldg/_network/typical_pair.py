@@ -14,7 +14,7 @@ from .._counts.adjustment import FEWEST_FREE_CELLS, Adjustment
 from .._counts.signatures import FEWEST_GENES
 from .._kernels.ranks import rank_rows
 from .._typing import Array
-from .features import fit_bare_block
+from .features import fit_block_without_spread
 
 # The sample that is looked at
 _MOST_CELLS = 2000
@@ -35,7 +35,7 @@ _COMMON_GENE_SHARE = 0.1  # of the cells, that must detect a gene; in rarer gene
 _RANKING_STEPS = 16  # `mean_ranks` makes the genes dense in this many parts, to save memory
 
 # The braces take words that say where, such as " of 'B cells'"
-SHARED_CELLS = (
+SHARED_NOISE_WARNING = (
     "Unrelated genes{} look dependent because the cells share their noise, as do smoothed values and metacells that "
     "overlap, so many edges will be false. Pass single cells, or metacells that share no cell."
 )
@@ -61,12 +61,12 @@ class TypicalPair(NamedTuple):
         return self.correlation > _HARMLESS_CORRELATION and standard_errors > _HARMLESS_STANDARD_ERRORS
 
     @property
-    def shares_cells(self) -> bool:
+    def cells_share_noise(self) -> bool:
         """Whether neighbouring cells share their noise, as after smoothing or in metacells that overlap."""
         return self.neighbour_likeness > _HARMLESS_LIKENESS
 
 
-def shared_factor(typical: TypicalPair, where: str, remedy: str) -> str:
+def shared_factor_warning(typical: TypicalPair, where: str, remedy: str) -> str:
     """Return the warning that all genes share a factor. `where` is empty or like " of 'B cells'"."""
     return (
         f"The typical pair of genes{where} looks dependent, with a correlation of {typical.correlation:.2f}. A factor "
@@ -83,11 +83,11 @@ def measure_typical_pair(values: sparse.csc_matrix, size: Array | None, covariat
 
     cells = _evenly_spaced(n_cells, _MOST_CELLS)
     genes = _evenly_spaced(n_genes, _MOST_GENES)
-    adjustment = Adjustment.of(len(cells), None if size is None else size[cells], covariates.iloc[cells])
+    adjustment = Adjustment.for_cells(len(cells), None if size is None else size[cells], covariates.iloc[cells])
     if adjustment.freedom < 4 * FEWEST_FREE_CELLS:
         return TypicalPair()
 
-    block = fit_bare_block(values[:, genes][cells], genes, adjustment)
+    block = fit_block_without_spread(values[:, genes][cells], genes, adjustment)
     features = block.dense(adjustment.basis, slice(0, len(cells)))
     first_features = features[block.row_degree == 0]
     second_features = features[block.row_degree == 1]

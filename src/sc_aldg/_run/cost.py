@@ -30,7 +30,7 @@ class Cost(NamedTuple):
     working_bytes: float  # freed when the work ends
     stored_bytes: float = 0  # kept as results
 
-    def then(self, other: "Cost") -> "Cost":
+    def followed_by(self, other: "Cost") -> "Cost":
         """Return the cost of doing this work and then the other, which reuses the working memory."""
         return Cost(
             seconds=self.seconds + other.seconds,
@@ -64,9 +64,9 @@ class Workload:
         load = Load(
             n_cells=n_cells,
             n_strata=_count_strata(strata),
-            pairs=n_pairs,
-            rows=(self.n_rows + 1) // 2,  # each pair is scored once, which leaves about half of the matrix
-            columns=self.n_genes,
+            n_pairs=n_pairs,
+            n_rows=(self.n_rows + 1) // 2,  # each pair is scored once, which leaves about half of the matrix
+            n_columns=self.n_genes,
             gene_entries=self.n_genes * entries_per_gene,
             pair_entries=2 * n_pairs * entries_per_gene,
             shared_entries=n_pairs * entries_per_gene * self.density,
@@ -80,9 +80,9 @@ class Workload:
         typical_tile = Load(
             n_cells=n_cells,
             n_strata=_count_strata(strata),
-            pairs=_EDGE_TILE_PAIRS,
-            rows=_EDGE_TILE_SIDE,
-            columns=_EDGE_TILE_SIDE,
+            n_pairs=_EDGE_TILE_PAIRS,
+            n_rows=_EDGE_TILE_SIDE,
+            n_columns=_EDGE_TILE_SIDE,
             gene_entries=2 * _EDGE_TILE_SIDE * entries_per_gene,
             pair_entries=2 * _EDGE_TILE_PAIRS * entries_per_gene,
             shared_entries=_EDGE_TILE_PAIRS * entries_per_gene * self.density,
@@ -105,7 +105,7 @@ class Workload:
         )
 
     def _kernel_seconds(self, load: Load, passes: float | None = None) -> float:
-        """Return the seconds that the method's fastest kernel takes for `passes` over the load."""
+        """Return the seconds that the method's fastest algorithm takes for `passes` over the load."""
         seconds_per_pass = min(self.method.pass_seconds(load).values())
         return seconds_per_pass * (passes or self.method.score_passes(load))
 

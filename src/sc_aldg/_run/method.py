@@ -14,7 +14,7 @@ from .._kernels.entries import Entries
 from .._typing import Array
 from .seeds import gene_seeds
 from .sorted_genes import SortedGenes, fingerprints, order_by_stratum, sort_entries
-from .tile import UNSHUFFLED, Kernel, Load, Tile
+from .tile import UNSHUFFLED, Algorithm, Load, Tile
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +54,7 @@ class Method(ABC):
         """Return the threshold of each pair in the tile, or zeros if the method has none."""
         return np.zeros(tile.n_pairs)
 
-    def observed(self, tile: Tile) -> Array:
+    def observed_scores(self, tile: Tile) -> Array:
         """Return the score of each pair in the tile, on the data as it stands."""
         thresholds = self.pair_thresholds(tile)
         return self.scores(tile, thresholds, UNSHUFFLED)[0]
@@ -62,8 +62,8 @@ class Method(ABC):
     # What scoring costs
 
     @abstractmethod
-    def pass_seconds(self, load: Load) -> dict[Kernel, float]:
-        """Return each kernel that can score these pairs, with the seconds that it takes for one pass on one core."""
+    def pass_seconds(self, load: Load) -> dict[Algorithm, float]:
+        """Return each algorithm that can score these pairs, with the seconds that it takes for one pass on one core."""
 
     def score_passes(self, load: Load) -> int:
         """Return the number of passes that a score takes, counting the shuffles that set its threshold."""
@@ -71,7 +71,7 @@ class Method(ABC):
 
     # Preparing the genes
 
-    def counted(self, values: sparse.csc_matrix) -> sparse.csc_matrix:
+    def drop_ignored_values(self, values: sparse.csc_matrix) -> sparse.csc_matrix:
         """Return the values (cells x genes), with those that the method ignores set to 0."""
         return values
 
@@ -96,13 +96,13 @@ class Method(ABC):
         return False
 
     @property
-    def cannot_take_negatives(self) -> str | None:
+    def setting_refusing_negatives(self) -> str | None:
         """The setting that is undefined for negative values, worded for a message, or None if there is none."""
         return None
 
     # Reading the scores
 
-    def strength(self, scores: Any) -> Any:
+    def magnitude(self, scores: Any) -> Any:
         """Return the numbers by which scores are ranked: their absolute values if they are signed, else the scores."""
         return abs(scores) if self.signed else scores
 
@@ -121,7 +121,7 @@ def sort_genes(expr: Expression, method: Method) -> SortedGenes:
         raise ValueError(f"method={method.name!r} needs at least {method.fewest_cells} cells, not {n_cells}.")
 
     cell_order = order_by_stratum(expr)
-    values = method.counted(expr.values)
+    values = method.drop_ignored_values(expr.values)
     entries = sort_entries(tamed(values), cell_order.position)
     half_widths = np.zeros(values.shape[1])
     method.fill_windows(entries, n_cells, half_widths)
@@ -144,7 +144,7 @@ def sort_genes(expr: Expression, method: Method) -> SortedGenes:
         half_widths=half_widths,
         exponents=scale_exponents(values),
         bounds=cell_order.bounds,
-        runs=run_bounds,
+        shuffle_bounds=run_bounds,
         covariates=covariates,
     )
 

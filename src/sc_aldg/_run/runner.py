@@ -131,7 +131,7 @@ class Runner:
         results = dict(self.run(function, numbered_jobs))
         return [results[number] for number in range(len(results))]
 
-    def ahead(self, items: Iterable[Item]) -> Iterator[Item]:
+    def prefetch(self, items: Iterable[Item]) -> Iterator[Item]:
         """Yield the items of a lazy iterable, making the next on a worker thread while the caller uses the last.
 
         Making an item must not warn, since a warning from a worker thread cannot point at the user's line.

@@ -28,7 +28,7 @@ class SortedGenes:
     half_widths: Array  # h, the half-width of each gene's windows
     exponents: Array  # a gene's values and h were divided by 2 to this power, which is 0 unless they might overflow
     bounds: Array  # stratum s has the cells from bounds[s] to bounds[s + 1] - 1
-    runs: Array  # likewise for the runs of cells that shuffles stay inside: the strata, or finer ones
+    shuffle_bounds: Array  # likewise for the runs of cells that shuffles stay inside: the strata, or finer ones
     covariates: pd.DataFrame | None  # in the new order of the cells, if the method uses them
 
     @property

@@ -17,9 +17,9 @@ class Load(NamedTuple):
 
     n_cells: int
     n_strata: int
-    pairs: float  # the number of pairs
-    rows: int  # the number of genes that come first in a pair
-    columns: int  # the number of genes that come second in a pair
+    n_pairs: float  # the number of pairs
+    n_rows: int  # the number of genes that come first in a pair
+    n_columns: int  # the number of genes that come second in a pair
     gene_entries: float  # the entries of the rows and the columns, each counted once
     pair_entries: float  # the entries of both genes, summed over the pairs
     shared_entries: float  # the cells expected to be non-zero in both genes, summed over the pairs
@@ -28,17 +28,19 @@ class Load(NamedTuple):
     @property
     def shared_per_pair(self) -> float:
         """The number of cells expected to be non-zero in both genes of an average pair."""
-        return self.shared_entries / max(self.pairs, 1)
+        return self.shared_entries / max(self.n_pairs, 1)
 
 
-class Kernel:
+class Algorithm:
     """One way to compute a tile. It tells the tiling what shape of tile suits it, and how much memory it needs."""
 
     name: ClassVar[str]
     holds_every_cell: ClassVar[bool] = False  # its memory grows with genes x cells, and not only with the entries
-    band: ClassVar[int] = 1  # it wants its pairs listed in bands of this many rows, and inside a band by column
+    rows_per_band: ClassVar[int] = (
+        1  # it wants its pairs listed in bands of this many rows, and inside a band by column
+    )
 
-    def widest(self, n_cells: int, n_strata: int) -> float:
+    def most_genes_per_side(self, n_cells: int, n_strata: int) -> float:
         """Return the most genes that a tile should have on either side."""
         return math.inf
 
@@ -54,7 +56,7 @@ class Tile:
     genes: SortedGenes  # only those that the pairs use
     first: Array  # each pair's first gene, as an int32 position in `genes`
     second: Array  # each pair's second gene
-    kernel: Kernel
+    algorithm: Algorithm
 
     @property
     def n_pairs(self) -> int:

@@ -1,4 +1,4 @@
-"""Cut a set of pairs into tiles, each with the kernel that is fastest for it. Threads and Dask use the same tiling.
+"""Cut a set of pairs into tiles, each with the algorithm that is fastest for it. Threads and Dask use the same tiling.
 
 The pairs start as one block of rows x columns. The costliest block is halved again and again, until every block is
 quick enough and small enough to be a tile. How pairs are tiled changes the speed, and no result.
@@ -18,7 +18,7 @@ from .._typing import Array
 from .method import Method
 from .runner import Job
 from .sorted_genes import SortedGenes
-from .tile import Kernel, Load, Tile
+from .tile import Algorithm, Load, Tile
 
 LONGEST_TILE_SECONDS = 1.0  # bounds the wait after Ctrl-C
 SHORTEST_TILE_SECONDS = 0.01  # a quicker tile is not split just to share it among workers
@@ -27,7 +27,7 @@ TILE_PAIRS = 2**17
 
 _TILES_PER_WORKER = 1.5  # the work that is left is cut into at least this many tiles for each worker
 _DENSE_BYTES = 32  # for each gene and cell, where a tile holds every cell
-_SIDE_MULTIPLE = 256  # kernels that take many genes at once are fastest on sides that are multiples of this
+_SIDE_MULTIPLE = 256  # algorithms that take many genes at once are fastest on sides that are multiples of this
 _NEARLY_FULL = 0.9  # a block is nearly full if more than this share of its pairs are wanted
 
 
@@ -63,7 +63,7 @@ class Pairs:
 
         `scored` is a mask over the genes, and `anchors` are positions among them.
         """
-        # In this order genes of like sparsity share tiles, so each tile can have the kernel that suits it
+        # In this order genes of like sparsity share tiles, so each tile can have the algorithm that suits it
         by_sparsity = np.argsort(genes.entries_per_gene, kind="stable")
         scored_genes = by_sparsity[scored[by_sparsity]]
         if anchors is None:
@@ -122,19 +122,19 @@ class Pairs:
         return Load(
             n_cells=genes.n_cells,
             n_strata=genes.n_strata,
-            pairs=n_pairs,
-            rows=int(np.count_nonzero(pairs_per_row)),
-            columns=int(np.count_nonzero(pairs_per_column)),
+            n_pairs=n_pairs,
+            n_rows=int(np.count_nonzero(pairs_per_row)),
+            n_columns=int(np.count_nonzero(pairs_per_column)),
             gene_entries=float(gene_entries),
             pair_entries=first_entries + second_entries,
             shared_entries=shared_entries,
         )
 
-    def tile(self, genes: SortedGenes, kernel: Kernel) -> tuple[Tile, Placement]:
+    def tile(self, genes: SortedGenes, algorithm: Algorithm) -> tuple[Tile, Placement]:
         """Return these pairs as one tile, which has a copy of only the genes that they use, and its placement."""
-        band = kernel.band
+        band = algorithm.rows_per_band
         if band > 1 and self._is_scattered():
-            # The kernel takes several pairs of one column at a time, and a short band would seldom have that many
+            # The algorithm takes several pairs of one column at a time, and a short band would seldom have that many
             band = len(self.rows)
 
         used_rows = self.rows[self.wanted.any(axis=1)]
@@ -145,7 +145,7 @@ class Pairs:
 
         pairs = list_pairs(np.ascontiguousarray(self.wanted), band, rows_in_tile, columns_in_tile)
         first, second = pairs
-        return Tile(genes.take(tile_genes), first, second, kernel), Placement(tile_genes, pairs)
+        return Tile(genes.take(tile_genes), first, second, algorithm), Placement(tile_genes, pairs)
 
     def _is_scattered(self) -> bool:
         """Return whether the wanted pairs neither fill the block nor form a triangle, as those at the diagonal do."""
@@ -157,11 +157,11 @@ class Pairs:
 
 
 class _Block(NamedTuple):
-    """A candidate for a tile: some pairs, with their fastest kernel and its estimated time for all the passes."""
+    """A candidate for a tile: some pairs, with their fastest algorithm and its estimated time for all the passes."""
 
     pairs: Pairs
     load: Load
-    kernel: Kernel
+    algorithm: Algorithm
     seconds: float
 
 
@@ -178,7 +178,7 @@ def tile_jobs(
     blocks = _cut_into_blocks(method, genes, pairs, workers, passes, bytes_per_pair)
     total_seconds = sum(block.seconds for block in blocks)
     for block in blocks:
-        tile, placement = block.pairs.tile(genes, block.kernel)
+        tile, placement = block.pairs.tile(genes, block.algorithm)
         yield Job(
             arguments=(tile,),
             label=placement._replace(seconds=block.seconds),
@@ -186,11 +186,11 @@ def tile_jobs(
         )
 
 
-def choose_kernel(load: Load, method: Method) -> tuple[Kernel, float]:
-    """Return the method's fastest kernel for a load, and the seconds that it takes for one pass."""
-    seconds_by_kernel = method.pass_seconds(load)
-    fastest = min(seconds_by_kernel, key=lambda kernel: seconds_by_kernel[kernel])
-    return fastest, seconds_by_kernel[fastest]
+def choose_algorithm(load: Load, method: Method) -> tuple[Algorithm, float]:
+    """Return the method's fastest algorithm for a load, and the seconds that it takes for one pass."""
+    seconds_by_algorithm = method.pass_seconds(load)
+    fastest = min(seconds_by_algorithm, key=lambda algorithm: seconds_by_algorithm[algorithm])
+    return fastest, seconds_by_algorithm[fastest]
 
 
 def _cut_into_blocks(
@@ -204,11 +204,11 @@ def _cut_into_blocks(
     def enqueue(block_pairs: Pairs) -> float:
         """Add these pairs to the queue as a block, unless there are none, and return their estimated seconds."""
         load = block_pairs.load(genes)._replace(by_cell=bytes_per_pair > 0)
-        if load.pairs == 0:
+        if load.n_pairs == 0:
             return 0.0
-        kernel, seconds_per_pass = choose_kernel(load, method)
+        algorithm, seconds_per_pass = choose_algorithm(load, method)
         seconds = seconds_per_pass * (passes or method.score_passes(load))
-        heapq.heappush(queue, (-seconds, next(serial_numbers), _Block(block_pairs, load, kernel, seconds)))
+        heapq.heappush(queue, (-seconds, next(serial_numbers), _Block(block_pairs, load, algorithm, seconds)))
         return seconds
 
     blocks = []
@@ -238,17 +238,17 @@ def _most_tile_seconds(seconds_left: float, workers: int) -> float:
 def _needs_cutting(block: _Block, most_seconds: float, bytes_per_pair: int) -> bool:
     """Return whether a block is too slow, too wide or too large to be one tile. A single pair never is."""
     load = block.load
-    kernel = block.kernel
-    if load.pairs <= 1:
+    algorithm = block.algorithm
+    if load.n_pairs <= 1:
         return False
 
-    n_bytes = load.gene_entries * kernel.entry_bytes(load.n_cells, load.n_strata) + load.pairs * bytes_per_pair
-    if kernel.holds_every_cell or load.by_cell:
-        n_bytes += (load.rows + load.columns) * load.n_cells * _DENSE_BYTES
+    n_bytes = load.gene_entries * algorithm.entry_bytes(load.n_cells, load.n_strata) + load.n_pairs * bytes_per_pair
+    if algorithm.holds_every_cell or load.by_cell:
+        n_bytes += (load.n_rows + load.n_columns) * load.n_cells * _DENSE_BYTES
 
     too_slow = block.seconds > most_seconds
-    too_wide = max(load.rows, load.columns) > kernel.widest(load.n_cells, load.n_strata)
-    too_large = n_bytes > TILE_BYTES or load.pairs > TILE_PAIRS
+    too_wide = max(load.n_rows, load.n_columns) > algorithm.most_genes_per_side(load.n_cells, load.n_strata)
+    too_large = n_bytes > TILE_BYTES or load.n_pairs > TILE_PAIRS
     return too_slow or too_wide or too_large
 
 

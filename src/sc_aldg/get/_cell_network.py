@@ -11,10 +11,10 @@ from scipy import sparse
 from .._aldg.cell_networks import EdgeFilter, network_of_cell
 from .._aldg.methods.local import LocalMethod
 from .._anndata.read.values import read_groups
-from .._anndata.reopen import revisit, values_changed
+from .._anndata.reopen import reopen_run, values_changed_error
+from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.store.keys import CELL_NETWORKS
-from .._anndata.store.reader import Record, read
-from .._anndata.threads import threads
+from .._anndata.store.reader import Record, read_record
 from .._messages import not_found
 from .._run.runner import open_runner
 from .._typing import Array
@@ -51,7 +51,7 @@ def cell_network(
     >>> 2 * len(network) == int(adata.layers["csn_degree"][7].sum())
     True
     """
-    record = read(adata, key, CELL_NETWORKS, check_cells=False)
+    record = read_record(adata, key, CELL_NETWORKS, check_cells=False)
     position = _find_cell(adata, cell)
     is_scored = np.asarray(record.entry("obs", record.uns["cells_key"]))
     if not is_scored[position]:
@@ -61,11 +61,11 @@ def cell_network(
         )
 
     group_name = _group_of_cell(record, position)
-    genes = record.scored(group_name)
+    genes = record.scored_genes(group_name)
     network = _compute_network(record, group_name, genes, position, n_jobs)
     _check_same_degrees(record, genes, position, network)
 
-    labels = record.labels(gene_symbols)[genes]
+    labels = record.gene_labels(gene_symbols)[genes]
     first, second = np.nonzero(np.triu(network))
     return pd.DataFrame({"gene_a": labels[first], "gene_b": labels[second]})
 
@@ -96,13 +96,13 @@ def _compute_network(record: Record, group_name: str, genes: Array, position: in
     if len(genes) < 2:
         return np.zeros((len(genes), len(genes)), bool)
 
-    selection = revisit(record, genes, [group_name])
+    selection = reopen_run(record, genes, [group_name])
     group, expr = next(read_groups(selection))
     cells = group.cells
     if "neighbors_key" in record.uns:  # the local form, which estimates the network among the cell's neighbours
         neighbourhoods = sparse.csr_matrix(record.entry("obsp", record.uns["neighbors_key"]))
         cells = np.sort(neighbourhoods[position].indices)
-        expr = expr.of_cells(np.searchsorted(group.cells, cells))
+        expr = expr.subset_cells(np.searchsorted(group.cells, cells))
     place_of_cell = int(np.searchsorted(cells, position))
 
     allowed = None
@@ -111,7 +111,7 @@ def _compute_network(record: Record, group_name: str, genes: Array, position: in
     edge_filter = EdgeFilter(expressed=bool(record.params.get("expressed")), allowed=allowed)
 
     method = cast(LocalMethod, record.method)
-    with open_runner(threads(n_jobs), title="cell network") as runner:
+    with open_runner(resolve_n_jobs(n_jobs), title="cell network") as runner:
         return network_of_cell(expr, method, edge_filter, place_of_cell, runner)
 
 
@@ -127,4 +127,4 @@ def _check_same_degrees(record: Record, genes: Array, position: int, network: Ar
     has_all_genes = record.adata.n_vars == record.uns["n_vars"]
     disagrees = (degree != stored_degree) if has_all_genes else (degree > stored_degree)
     if disagrees.any():
-        raise values_changed(record)
+        raise values_changed_error(record)

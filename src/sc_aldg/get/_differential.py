@@ -7,7 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._anndata.store.keys import DIFFERENTIAL
-from .._anndata.store.reader import Record, read, values_at
+from .._anndata.store.reader import Record, read_record, values_at
 from .._anndata.store.tables import Filters, leverage_table, name_edges, pair_table
 from .._differential.changes import CHANGES
 from .._network.discovery import SHAPES
@@ -38,7 +38,7 @@ def differential_test(adata: AnnData, *, key: str = "aldg_diff") -> pd.DataFrame
     >>> sc_aldg.get.differential_test(adata)["group"].tolist()
     ['all']
     """
-    record = read(adata, key, DIFFERENTIAL)
+    record = read_record(adata, key, DIFFERENTIAL)
     columns = ["statistic", "pval", "pval_adj", "smallest_pval", "n_perms", "n_case", "n_reference"]
     if "n_untested" in record.groups:  # the results of earlier releases lack it
         columns.append("n_untested")
@@ -73,7 +73,7 @@ def differential_genes(
     >>> float(sc_aldg.get.differential_genes(adata)["leverage"].sum().round(6))
     1.0
     """
-    record = read(adata, key, DIFFERENTIAL)
+    record = read_record(adata, key, DIFFERENTIAL)
     tables = [leverage_table(record, name, gene_symbols) for name in record.group_names(group)]
     return pd.concat(tables, ignore_index=True)
 
@@ -104,14 +104,14 @@ def untested_genes(
     >>> sc_aldg.get.untested_genes(adata)["gene"].tolist()
     ['LIN1']
     """
-    record = read(adata, key, DIFFERENTIAL)
-    record.part("untested_key", "differential_coexpression")  # raises an error if the results lack it
+    record = read_record(adata, key, DIFFERENTIAL)
+    record.step_results("untested_key", "differential_coexpression")  # raises an error if the results lack it
     tables = []
     for name in record.group_names(group):
         is_untested = record.by_gene(record.uns["untested_key"], name)
         log_fold_change = record.by_gene(record.uns["log_fold_change_key"], name)
         all_genes = pd.DataFrame(
-            {"group": name, "gene": record.labels(gene_symbols), "log_fold_change": log_fold_change}
+            {"group": name, "gene": record.gene_labels(gene_symbols), "log_fold_change": log_fold_change}
         )
         tables.append(all_genes[is_untested].sort_values("log_fold_change", key=abs, ascending=False, kind="stable"))
     return pd.concat(tables, ignore_index=True)
@@ -156,20 +156,20 @@ def differential_edges(
     >>> sc_aldg.get.differential_edges(adata, n_top=5).shape
     (5, 10)
     """
-    record = read(adata, key, DIFFERENTIAL)
+    record = read_record(adata, key, DIFFERENTIAL)
     filters = Filters(max_pval_adj=max_pval_adj, n_top=n_top)
     tables = {name: _edges_of_group(record, name, filters) for name in record.group_names(group)}
 
     # The stacked table is sorted by the last argument's function of a column, largest first
-    labels = record.labels(gene_symbols)
-    if record.of_network:
+    labels = record.gene_labels(gene_symbols)
+    if record.is_network_test:
         return name_edges(tables, labels, "pval", np.negative)
     return name_edges(tables, labels, "difference", np.abs)
 
 
 def _edges_of_group(record: Record, group: str, filters: Filters) -> pd.DataFrame:
     """Return one group's rows of `differential_edges`, with the genes as positions in `var`."""
-    rank = _rank_by_pvalue if record.of_network else _rank_by_size
+    rank = _rank_by_pvalue if record.is_network_test else _rank_by_size
     table = pair_table(record, group, "difference", ("pval", "pval_adj"), filters, rank)
     gene_a = table["gene_a"].to_numpy()
     gene_b = table["gene_b"].to_numpy()
@@ -177,7 +177,7 @@ def _edges_of_group(record: Record, group: str, filters: Filters) -> pd.DataFram
     columns = {}
     for side in ("case", "reference"):
         columns[side] = values_at(record.matrix(group, side), gene_a, gene_b)
-    if record.of_network:
+    if record.is_network_test:
         columns["change"] = _words_of(values_at(record.matrix(group, "change"), gene_a, gene_b), CHANGES)
         columns["shape"] = _words_of(values_at(record.matrix(group, "shape"), gene_a, gene_b), SHAPES)
     if "log_fold_change_key" in record.uns:  # the results of earlier releases lack it

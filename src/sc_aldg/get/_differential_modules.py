@@ -3,7 +3,7 @@
 import pandas as pd
 from anndata import AnnData
 
-from .._anndata.store.modules import read_modules
+from .._anndata.store.modules import read_module_record
 from .._typing import Labels
 
 
@@ -36,7 +36,7 @@ def differential_modules(adata: AnnData, group: Labels | None = None, *, key: st
     >>> sc_aldg.get.differential_modules(adata).loc[0, ["case", "measure"]].tolist()
     ['stim', 'cohesion']
     """
-    record = read_modules(adata, key)
-    tests = record.part("differential_modules", "differential_modules")["tests"]
+    record = read_module_record(adata, key)
+    tests = record.step_results("differential_modules", "differential_modules")["tests"]
     tests = tests[tests["group"].isin(record.group_names(group))]
     return tests.sort_values("pval", kind="stable", ignore_index=True)

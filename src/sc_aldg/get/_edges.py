@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import pandas as pd
 from anndata import AnnData
 
-from .._anndata.store.reader import read
-from .._anndata.store.tables import Filters, edge_table, name_edges, warn_of_rare_genes
+from .._anndata.store.read_recorder import read_record
+from .._anndata.store.tables import Filters, name_edges, scored_pairs_table, warn_of_rare_genes
 from .._typing import Labels
 
 
@@ -60,7 +60,7 @@ def edges(
     >>> sc_aldg.get.edges(adata, "A", n_top=3).columns.tolist()
     ['group', 'gene_a', 'gene_b', 'score']
     """
-    record = read(adata, key)
+    record = read_record(adata, key)
     filters = Filters(
         min_score=min_score,
         max_pval_adj=max_pval_adj,
@@ -72,6 +72,6 @@ def edges(
     group_names = record.group_names(group)
     filters = filters.with_gene_positions(record)
 
-    tables = {name: edge_table(record, name, filters) for name in group_names}
+    tables = {name: scored_pairs_table(record, name, filters) for name in group_names}
     warn_of_rare_genes(record, tables)
     return name_edges(tables, record.labels(gene_symbols), value="score", strength=record.method.strength)

@@ -7,8 +7,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .._anndata.select.genes import as_names, find_genes
-from .._anndata.store.reader import Record, read
-from .._anndata.store.tables import Filters, edge_table, network_tables, warn_of_rare_genes
+from .._anndata.store.reader import Record, read_record
+from .._anndata.store.tables import Filters, network_tables, scored_pairs_table, warn_of_rare_genes
 from .._typing import Array, Labels
 from ._modules import has_modules, module_table
 
@@ -61,9 +61,9 @@ def graph(
     """
     import networkx as nx
 
-    record = read(adata, key)
+    record = read_record(adata, key)
     group_name = record.one_group(group)
-    labels = record.labels(gene_symbols)
+    labels = record.gene_labels(gene_symbols)
     filters = Filters(
         shape=shape,
         min_strength=min_strength,
@@ -79,8 +79,8 @@ def graph(
         edges = network_tables(record, [group_name], filters)[group_name]
         weights = edges["strength"]
     else:
-        edges = edge_table(record, group_name, filters)
-        weights = record.method.strength(edges["score"])
+        edges = scored_pairs_table(record, group_name, filters)
+        weights = record.method.magnitude(edges["score"])
         warn_of_rare_genes(record, {group_name: edges})
 
     gene_graph = nx.Graph(group=group_name, method=record.params["method"])
@@ -173,9 +173,9 @@ def targets(
 
 def _source_labels(adata: AnnData, key: str, sources: Iterable[str], gene_symbols: str | None) -> list[str]:
     """Return the labels that `graph` gives to the genes in `sources`, leaving out those that were not measured."""
-    record = read(adata, key, check_cells=False)  # `graph` warns of changed cells, and once is enough
-    labels = record.labels(gene_symbols)
-    genes = find_genes(adata, as_names(sources, "sources"), record.symbols(gene_symbols), drop_from="sources")
+    record = read_record(adata, key, check_cells=False)  # `graph` warns of changed cells, and once is enough
+    labels = record.gene_labels(gene_symbols)
+    genes = find_genes(adata, as_names(sources, "sources"), record.symbols_column(gene_symbols), drop_from="sources")
     return list(labels[genes])
 
 

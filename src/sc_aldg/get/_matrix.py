@@ -6,7 +6,7 @@ from anndata import AnnData
 
 from .._anndata.store.edges import STRENGTH
 from .._anndata.store.keys import COEXPRESSION, DIFFERENTIAL
-from .._anndata.store.reader import read
+from .._anndata.store.read_recorder import read_record
 from .._typing import Labels
 
 
@@ -40,7 +40,7 @@ def matrix(
     >>> sc_aldg.get.matrix(adata, "A").shape
     (100, 100)
     """
-    record = read(adata, key, COEXPRESSION, DIFFERENTIAL)
+    record = read_record(adata, key, COEXPRESSION, DIFFERENTIAL)
     group_name = record.one_group(group)
     labels = record.labels(gene_symbols)
     row_genes = record.row_genes(group_name)

@@ -7,7 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._anndata.select.gene_sets import match_terms
-from .._anndata.store.modules import is_projected, read_modules, stored_modules
+from .._anndata.store.modules import is_projected, read_module_record, stored_modules
 from .._anndata.store.reader import Record
 from .._modules.enrichment import most_enriched
 from .._modules.module import Module
@@ -63,9 +63,9 @@ def module_summary(
     >>> table.query("term == 'linear'")["n_genes"].tolist()
     [8]
     """
-    record = read_modules(adata, key)
+    record = read_module_record(adata, key)
     modules = stored_modules(record, group)
-    gene_labels = record.labels(gene_symbols)
+    gene_labels = record.gene_labels(gene_symbols)
 
     rows = []
     for module in modules:
@@ -88,4 +88,4 @@ def _background(record: Record, module: Module) -> Array:
     """Return the positions in `var` of the genes that could have been in the module."""
     if is_projected(record):
         return np.arange(record.adata.n_vars)
-    return record.scored(module.group)
+    return record.scored_genes(module.group)

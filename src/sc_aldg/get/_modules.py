@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._anndata.store.modules import read_modules, searched_groups, stored_partition
-from .._anndata.store.reader import Record, read
+from .._anndata.store.modules import read_module_record, searched_groups, stored_partition
+from .._anndata.store.reader import Record, read_record
 from .._modules.module import gene_table
 from .._modules.preservation import ratio_to_own_group
 from .._typing import Labels
@@ -46,9 +46,9 @@ def modules(
     >>> sc_aldg.get.modules(adata, "A").columns.tolist()
     ['group', 'gene', 'module', 'connectivity', 'hub', 'stability']
     """
-    record = read(adata, key)
+    record = read_record(adata, key)
     table = pd.concat([module_table(record, name) for name in searched_groups(record, group)])
-    table.insert(1, "gene", record.labels(gene_symbols)[table.index])
+    table.insert(1, "gene", record.gene_labels(gene_symbols)[table.index])
     return table.reset_index(drop=True)
 
 
@@ -84,7 +84,7 @@ def module_preservation(adata: AnnData, group: Labels | None = None, *, key: str
     >>> table.query("module == 'M1'")["in_group"].tolist()
     ['A', 'B']
     """
-    record = read_modules(adata, key)
+    record = read_module_record(adata, key)
     table = record.uns["modules"]["preservation"]
     table = table.astype({"group": str, "module": str, "obs_key": str, "in_group": str})
     table = table[table["group"].isin(searched_groups(record, group))]
@@ -99,7 +99,7 @@ def module_preservation(adata: AnnData, group: Labels | None = None, *, key: str
 
 def module_table(record: Record, group: str) -> pd.DataFrame:
     """Return one group's rows of `modules`, indexed by position in `var` and without the genes' names."""
-    return gene_table(group, stored_partition(record, group), record.scored(group))
+    return gene_table(group, stored_partition(record, group), record.scored_genes(group))
 
 
 def has_modules(record: Record, group: str) -> bool:

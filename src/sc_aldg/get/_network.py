@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import pandas as pd
 from anndata import AnnData
 
-from .._anndata.store.reader import read
+from .._anndata.store.read_recorder import read_record
 from .._anndata.store.tables import Filters, name_edges, network_tables
 from .._typing import Labels
 
@@ -70,7 +70,7 @@ def network(
     >>> sc_aldg.get.network(adata, "A", shape="non-monotone", n_top=1)["gene_a"].str[:4].tolist()
     ['FOLD']
     """
-    record = read(adata, key)
+    record = read_record(adata, key)
     filters = Filters(
         shape=shape,
         min_strength=min_strength,

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from .._anndata.select.genes import as_names
 from .._anndata.store.edges import STRENGTH
 from .._anndata.store.keys import COEXPRESSION, DIFFERENTIAL
-from .._anndata.store.reader import Record, read
+from .._anndata.store.reader import Record, read_record
 from .._messages import check_count, warn
 from .._network.discovery import CLEAR_TREND
 from .._typing import Array, Label
@@ -88,7 +88,7 @@ def difference(
     >>> ax = sc_aldg.pl.difference(adata, "stim", "ctrl", show=False)
     """
     default_key = "aldg_diff" if group_b is None else "aldg"
-    records = [read(adata, name, COEXPRESSION, DIFFERENTIAL) for name in as_names(key or default_key, "key")]
+    records = [read_record(adata, name, COEXPRESSION, DIFFERENTIAL) for name in as_names(key or default_key, "key")]
     subtractions: list[Subtraction] = []
     for record in records:
         if record.uns["kind"] == COEXPRESSION:
@@ -114,7 +114,7 @@ def difference(
     blank_colour = LIGHT_GREY if edges_only else GREY
 
     # Draw. With `sources`, each subtraction has a row of three panels: its two sides, and then their difference.
-    layout = MatrixLayout(records[0].labels(gene_symbols)[drawn_genes])
+    layout = MatrixLayout(records[0].gene_labels(gene_symbols)[drawn_genes])
     panels_each = 3 if sources else 1
     panels = make_panels(
         panels_each * len(results),
@@ -175,12 +175,12 @@ class Subtraction:
     @property
     def value_label(self) -> str:
         """Return the name of the numbers that are subtracted."""
-        return "signed strength" if self.draws_strength else self.record.label
+        return "signed strength" if self.draws_strength else self.record.score_label
 
     @property
     def is_signed(self) -> bool:
         """Return whether the numbers of one side can be negative."""
-        return self.draws_strength or self.record.of_network or self.record.method.signed
+        return self.draws_strength or self.record.is_network_test or self.record.method.signed
 
     def evaluate(self, genes: Array, *, absolute: bool) -> "SubtractionResult":
         """Return the matrices to draw for these genes."""
@@ -208,7 +208,7 @@ class Subtraction:
         record = self.record
         groups_have_own_genes = self.is_between_groups and bool(record.params.get("informative"))
         if not (self.draws_strength or record.scores_edges_only or groups_have_own_genes):
-            return [record.block(side.group, genes, side.field) for side in self.sides]
+            return [record.dense_block(side.group, genes, side.field) for side in self.sides]
 
         groups = [side.group for side in self.sides]
         sorted_genes, rows = np.unique(genes, return_inverse=True)
@@ -222,7 +222,7 @@ class Subtraction:
             matrix = matrix[np.ix_(rows, rows)]
             # Groups with genes of their own are both shown on the genes of both, or little could be compared
             if not groups_have_own_genes:
-                matrix = np.where(record.tested(group, genes), matrix, np.nan)
+                matrix = np.where(record.tested_pairs(group, genes), matrix, np.nan)
             matrices.append(matrix)
         return matrices
 
@@ -230,13 +230,13 @@ class Subtraction:
         """Return which pairs have changed significantly. Between two groups there is no test, so none has."""
         if self.is_between_groups:
             return np.zeros((len(genes), len(genes)), bool)
-        pval_adj = self.record.block(self.first.group, genes, "pval_adj")
+        pval_adj = self.record.dense_block(self.first.group, genes, "pval_adj")
         return np.asarray((pval_adj > 0) & (pval_adj <= SIGNIFICANCE_LEVEL))  # 0 means that none is stored
 
     def change(self, genes: Array) -> Array:
         """Return how much each pair has changed: its difference, or -log(p) in a test of the network's terms."""
-        if self.record.of_network:
-            pval = self.record.block(self.first.group, genes, "pval")
+        if self.record.is_network_test:
+            pval = self.record.dense_block(self.first.group, genes, "pval")
             return np.asarray(-np.log(np.where(pval > 0, pval, 1)))  # 0 means that none is stored
         first, second = self.matrices(genes)
         return np.asarray(first - second)
@@ -291,7 +291,7 @@ def _between_groups(
         record,
         first=SubtractionSide(name_a, record.groups.at[name_a, "n_used"], group=name_a, field=None),
         second=SubtractionSide(name_b, record.groups.at[name_b, "n_used"], group=name_b, field=None),
-        heading="strength" if use.draws_strength else record.label,
+        heading="strength" if use.draws_strength else record.score_label,
         edges_only=use.chooses_edges,
         draws_strength=use.draws_strength,
     )
@@ -306,13 +306,13 @@ def _between_conditions(
     subtractions = []
     for group in record.group_names(group_a):
         test = record.groups.loc[group]
-        subject = record.label if record.params["groupby"] is None else group
+        subject = record.score_label if record.params["groupby"] is None else group
         subtraction = Subtraction(
             record,
             first=SubtractionSide(record.params["case"], test["n_case"], group, field="case"),
             second=SubtractionSide(record.params["reference"], test["n_reference"], group, field="reference"),
             heading=f"{subject}\np = {test['pval']:.2g}",
-            edges_only=record.of_network and network is not False,
+            edges_only=record.is_network_test and network is not False,
         )
         subtractions.append(subtraction)
     return subtractions
@@ -326,8 +326,8 @@ def _warn_of_unequal_cell_numbers(subtractions: list[Subtraction]) -> None:
         if more_cells > _MISLEADING_CELL_RATIO * fewer_cells and not subtraction.is_signed:
             warn(
                 f"{first.name!r} has {first.n_cells} cells and {second.name!r} has {second.n_cells}. "
-                f"{subtraction.record.label} depends on the number of cells, so part of this difference comes from "
-                f"that alone. Rerun with `max_cells={fewer_cells}`."
+                f"{subtraction.record.score_label} depends on the number of cells, so part of this difference "
+                f"comes from that alone. Rerun with `max_cells={fewer_cells}`."
             )
             return
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from .._anndata.store.keys import DIFFERENTIAL
-from .._anndata.store.reader import read
+from .._anndata.store.read_recorder import read_record
 from .._anndata.store.tables import leverage_table
 from .._messages import check_count
 from .._typing import Labels
@@ -57,7 +57,7 @@ def differential_genes(
     >>> ax = sc_aldg.pl.differential_genes(adata, show=False)
     """
     check_count("n_genes", n_genes)
-    record = read(adata, key, DIFFERENTIAL)
+    record = read_record(adata, key, DIFFERENTIAL)
     group_names = record.group_names(groups)
     tables = [leverage_table(record, group, gene_symbols).query("leverage > 0").head(n_genes) for group in group_names]
 

@@ -11,8 +11,8 @@ from matplotlib.colors import to_rgba, to_rgba_array
 from matplotlib.lines import Line2D
 
 from .._anndata.select.genes import as_pairs, find_genes
-from .._anndata.store.edges import STRENGTH, network_pairs, require_network
-from .._anndata.store.reader import Record, read, values_at
+from .._anndata.store.edges import STRENGTH, read_edges, require_network
+from .._anndata.store.reader import Record, read_record, values_at
 from .._messages import check_count
 from .._typing import Array, Labels
 from ._colours import GREY, SHAPE_COLOURS
@@ -85,7 +85,7 @@ def edges(
     >>> sc_aldg.tl.coexpression(adata, "condition", adjust_for="cell_type")
     >>> ax = sc_aldg.pl.edges(adata, [("LIN1", "LIN2"), ("COND1", "COND2")], show=False)
     """
-    record = read(adata, key)
+    record = read_record(adata, key)
     require_network(record)
     draws_strength = resolve_network_use(record, network=True, value=value).draws_strength
     group_names = record.group_names(groups)
@@ -94,10 +94,10 @@ def edges(
         gene_pairs = _strongest_edges(record, group_names, n_top)
     else:
         genes = [gene for pair in as_pairs(pairs) for gene in pair]
-        gene_pairs = find_genes(adata, genes, record.symbols(gene_symbols)).reshape(-1, 2)
+        gene_pairs = find_genes(adata, genes, record.symbols_column(gene_symbols)).reshape(-1, 2)
     dots = _compute_dots(record, group_names, gene_pairs, draws_strength)
 
-    gene_names = record.labels(gene_symbols)
+    gene_names = record.gene_labels(gene_symbols)
     row_labels = [pair_label(name_a, name_b, 16, among=gene_names) for name_a, name_b in gene_names[gene_pairs]]
     column_labels = [
         f"{as_label(group, 28, among=group_names)} ({record.groups.at[group, 'n_used']:,})" for group in group_names
@@ -132,7 +132,7 @@ def _strongest_edges(record: Record, groups: list[str], n_top: int | None) -> Ar
     rows_of_gene: Counter[int] = Counter()
     for group in groups:
         n_wanted = len(chosen) + n_top
-        table = network_pairs(record, group)
+        table = read_edges(record, group)
         for gene_a, gene_b in zip(table["gene_a"].tolist(), table["gene_b"].tolist(), strict=True):
             if len(chosen) == n_wanted:
                 break

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._anndata.reopen import revisit_scored, revisited_networks
+from .._anndata.reopen import reopen_networks, reopen_scored
+from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.genes import as_names, find_genes
 from .._anndata.store.edges import STRENGTH
 from .._anndata.store.reader import Record
-from .._anndata.threads import threads
-from .._modules.on_network import Settings, connected_genes, network_modules
+from .._modules.on_network import SearchSettings, connected_genes, network_modules
 from .._run.runner import open_runner
 from .._typing import Array
 from ._stored import module_numbers, signed_strengths
@@ -54,11 +54,11 @@ def _find_modules(record: Record, group: str) -> Array:
     """Return each gene's module number in a group on which `tl.modules` has not run. It serves only to order genes."""
     module_of_gene = np.zeros(record.adata.n_vars, int)
     # A ValueError means that the cells or values have changed. The stored edges can still be drawn, without modules.
-    with suppress(ValueError), open_runner(threads(None), None, "modules") as runner:
-        selection = revisit_scored(record, [group])
-        network = next(revisited_networks(record, selection))
+    with suppress(ValueError), open_runner(resolve_n_jobs(None), None, "modules") as runner:
+        selection = reopen_scored(record, [group])
+        network = next(reopen_networks(record, selection))
         strength = record.matrix(group, STRENGTH)[selection.genes][:, selection.genes]
-        modules = network_modules(network, strength, Settings(), runner, with_stability=False)
+        modules = network_modules(network, strength, SearchSettings(), runner, with_stability=False)
         module_of_gene[selection.genes] = modules.number
     return module_of_gene
 
@@ -106,12 +106,12 @@ def _take_turns(gene_lists: list[list[int]], indices: list[int], ranks: range) -
 
 def named_genes(record: Record, genes: Iterable[str], gene_symbols: str | None) -> Array:
     """Return the positions in `var` of the genes that a plot's argument `genes` names."""
-    return find_genes(record.adata, as_names(genes, "genes"), record.symbols(gene_symbols))
+    return find_genes(record.adata, as_names(genes, "genes"), record.symbols_column(gene_symbols))
 
 
 def genes_scored_in_any(groups: list[tuple[Record, str]]) -> Array:
     """Return the positions in `var` of the genes that any of the groups scored. Each group comes with its run."""
-    genes = np.unique(np.concatenate([record.scored(group) for record, group in groups]))
+    genes = np.unique(np.concatenate([record.scored_genes(group) for record, group in groups]))
     if not len(genes):
         raise ValueError("No gene was scored in these groups, so there is nothing to draw. Choose others.")
     return genes

@@ -23,10 +23,10 @@ from .._anndata.read.values import read_groups
 from .._anndata.select.cells import Group, read_labels
 from .._anndata.select.genes import as_pairs, find_genes
 from .._anndata.select.selection import restore
-from .._anndata.store.edges import STRENGTH, has_network, network_pairs
+from .._anndata.store.edges import STRENGTH, has_network, read_edges
 from .._anndata.store.keys import DIFFERENTIAL, is_record
-from .._anndata.store.reader import Record, read
-from .._anndata.store.tables import Filters, edge_table, name_edges, warn_of_rare_genes
+from .._anndata.store.reader import Record, read_record
+from .._anndata.store.tables import Filters, name_edges, scored_pairs_table, warn_of_rare_genes
 from .._counts.expression import Expression
 from .._differential.changes import CHANGES
 from .._messages import check_count, warn
@@ -139,7 +139,7 @@ def gene_pairs(
     # Choose the panels
     stored = adata.uns.get(key)
     if is_record(stored) and stored["kind"] == DIFFERENTIAL:
-        test = read(adata, key, DIFFERENTIAL)
+        test = read_record(adata, key, DIFFERENTIAL)
         reader = _reader_for_test(test, gene_symbols, settings)
         if groupby is not None:
             raise ValueError(
@@ -198,7 +198,7 @@ def _choose_pairs(
 
     if pairs is None:
         check_count("n_top", n_top)
-        record = reader.record or read(reader.adata, key)  # without a run, this raises and says what to do
+        record = reader.record or read_record(reader.adata, key)  # without a run, this raises and says what to do
         # The labels of another column than the run's say nothing about which of its groups to search
         searched_groups = groups if groupby in (None, run_groupby) else None
         edges = _best_edges(record, searched_groups, n_top, network, reader.params["gene_symbols"])
@@ -224,13 +224,13 @@ def _best_edges(
 ) -> pd.DataFrame:
     """Return one table of the `n_top` best edges of each group, best first: by strength on a network, else by score."""
     group_names = record.group_names(groups)
-    gene_names = record.labels(gene_symbols)
+    gene_names = record.gene_labels(gene_symbols)
     if resolve_network_use(record, network).chooses_edges:
-        tables = {group: network_pairs(record, group).head(n_top) for group in group_names}
+        tables = {group: read_edges(record, group).head(n_top) for group in group_names}
         return name_edges(tables, gene_names, "strength", abs)
-    tables = {group: edge_table(record, group, Filters(n_top=n_top)) for group in group_names}
+    tables = {group: scored_pairs_table(record, group, Filters(n_top=n_top)) for group in group_names}
     warn_of_rare_genes(record, tables)
-    return name_edges(tables, gene_names, "score", record.method.strength)
+    return name_edges(tables, gene_names, "score", record.method.magnitude)
 
 
 def _panels_in_own_groups(reader: PairReader, edges: pd.DataFrame, groupby: str | None) -> list[ChosenPanel]:
@@ -251,7 +251,7 @@ def _describe_edge(values: GroupValues, pair: GenePair) -> str:
     if record is None or not has_network(record):
         return ""
     genes = values.positions(pair)
-    if not record.tested(group, genes)[0, 1]:
+    if not record.tested_pairs(group, genes)[0, 1]:
         return ""
 
     entry = tuple(genes)
@@ -268,7 +268,7 @@ def _reader_for_test(test: Record, gene_symbols: str | None, settings: dict[str,
     """Return a reader of the matrix that a differential test read, with the default settings of aLDG."""
     if not names_a_matrix(settings):
         settings = settings | {"layer": test.params["layer"], "use_raw": test.params["use_raw"]}
-    return make_pair_reader(test.adata, None, test.symbols(gene_symbols), settings)
+    return make_pair_reader(test.adata, None, test.symbols_column(gene_symbols), settings)
 
 
 def _choose_changed_pairs(test: Record, reader: PairReader, pairs: Any, groups: Any, n_top: int) -> list[ChosenPanel]:
@@ -318,16 +318,16 @@ def _describe_change(test: Record, group: str, side: str, genes: Array) -> str:
 
     The case's text ends with the outcome of the test.
     """
-    if not test.tested(group, genes)[0, 1]:
+    if not test.tested_pairs(group, genes)[0, 1]:
         return "not tested"
     entry = tuple(genes)
-    quantity = test.label
-    if test.of_network and SHAPES[test.matrix(group, "shape")[entry] - 1] == "non-monotone":
+    quantity = test.score_label
+    if test.is_network_test and SHAPES[test.matrix(group, "shape")[entry] - 1] == "non-monotone":
         quantity = "higher term"
     lines = [f"tested {quantity}", f"{test.matrix(group, side)[entry]:z.2f}"]
     if side == "case":
         pval_adj = test.matrix(group, "pval_adj")[entry] or 1  # 0 means that none is stored
-        if test.of_network and pval_adj <= SIGNIFICANCE_LEVEL:
+        if test.is_network_test and pval_adj <= SIGNIFICANCE_LEVEL:
             change_code = test.matrix(group, "change")[entry]
             lines.append(CHANGES[change_code - 1])
         lines.append(f"adj. p {pval_adj:.1g}")
@@ -388,7 +388,7 @@ def _warn_if_unlike_stored(values: GroupValues, pair: GenePair, score: float) ->
     record = values.record
     if record is None:
         return
-    stored_score = record.block(values.group.name, values.positions(pair))[0, 1]  # NaN, and no warning, if none
+    stored_score = record.dense_block(values.group.name, values.positions(pair))[0, 1]  # NaN, and no warning, if none
     if abs(stored_score - score) > _SCORE_TOLERANCE * max(abs(score), 1):
         gene_a, gene_b = pair
         warn(

@@ -9,7 +9,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch, Rectangle
 
-from .._anndata.store.reader import Record, read
+from .._anndata.store.reader import Record, read_record
 from .._messages import check_count
 from .._modules.module import module_name
 from .._typing import Array, Labels
@@ -97,7 +97,7 @@ def heatmap(
     >>> sc_aldg.tl.coexpression(adata, "cell_type", adjust_for="total_counts")
     >>> figure = sc_aldg.pl.heatmap(adata, n_genes=20, show=False)
     """
-    record = read(adata, key)
+    record = read_record(adata, key)
     use = resolve_network_use(record, network, value)
     if n_genes is not None:
         check_count("n_genes", n_genes, 2)
@@ -130,7 +130,7 @@ def heatmap(
     scale = fit_colour_scale(matrices, signed=signed, blank_colour=blank_colour, cmap=cmap, vmax=vmax)
 
     # Draw
-    layout = MatrixLayout(record.labels(gene_symbols)[drawn_genes])
+    layout = MatrixLayout(record.gene_labels(gene_symbols)[drawn_genes])
     width = layout.width
     if modules_by_group:
         width += 0.5  # for the bars and names of the modules
@@ -151,9 +151,9 @@ def heatmap(
 def _read_matrix(record: Record, group: str, genes: Array, draws_strength: bool) -> Array:
     """Return a group's signed strengths or scores as genes x genes, with NaN for the pairs that the run left out."""
     if not draws_strength:
-        return record.block(group, genes)
+        return record.dense_block(group, genes)
     strengths = signed_strengths(record, group)[genes][:, genes].toarray()
-    return np.where(record.tested(group, genes), strengths, np.nan)
+    return np.where(record.tested_pairs(group, genes), strengths, np.nan)
 
 
 def _choose_by_values(
@@ -161,7 +161,7 @@ def _choose_by_values(
 ) -> Array:
     """Return the `n_genes` best connected of `genes` (None for all), judged and clustered by their mean over groups."""
     matrices = np.array([_read_matrix(record, group, genes, draws_strength) for group in groups])
-    mean_matrix = np.nan_to_num(record.method.strength(matrices)).mean(axis=0)
+    mean_matrix = np.nan_to_num(record.method.magnitude(matrices)).mean(axis=0)
     rows = np.arange(len(genes)) if n_genes is None else strongest_rows(mean_matrix, n_genes)
     if cluster:
         rows = rows[cluster_order(mean_matrix[np.ix_(rows, rows)])]

@@ -17,7 +17,7 @@ from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.lines import Line2D
 
 from .. import get
-from .._anndata.store.modules import is_projected, read_modules, stored_modules, titles
+from .._anndata.store.modules import is_projected, module_titles, read_module_record, stored_modules
 from .._anndata.store.reader import Record
 from .._messages import listing, not_found
 from .._typing import Array, Label, Labels
@@ -90,7 +90,7 @@ def modules(
     >>> sc_aldg.tl.modules(adata)
     >>> ax = sc_aldg.pl.modules(adata, show=False)
     """
-    record = read_modules(adata, key)
+    record = read_module_record(adata, key)
     table = _module_labels(record, gene_symbols).merge(get.module_preservation(adata, groups, key=key))
     if table.empty:
         raise ValueError(f"No module was found in {groups!r}. `get.module_summary` lists those that there are.")
@@ -145,7 +145,7 @@ def differential_modules(
     >>> sc_aldg.tl.differential_modules(adata, "condition", reference="ctrl", sample_key="donor")
     >>> figure = sc_aldg.pl.differential_modules(adata, show=False)
     """
-    record = read_modules(adata, key)
+    record = read_module_record(adata, key)
     tests = get.differential_modules(adata, groups, key=key)
     if tests.empty:
         raise ValueError(f"No module was tested in {groups!r}. `get.differential_modules` lists those that were.")
@@ -225,7 +225,7 @@ def module_samples(
     if tests["group"].nunique() > 1:
         raise ValueError(f"{module!r} was tested in {listing(sorted(set(tests['group'])))}. Name one as `group`.")
 
-    stored = read_modules(adata, key).uns["differential_modules"]
+    stored = read_module_record(adata, key).uns["differential_modules"]
     condition = stored["params"]["condition"]
     reference = stored["params"].get("reference")
     all_samples = stored["samples"]
@@ -273,12 +273,12 @@ def _draw_samples(ax: Axes, samples: pd.DataFrame, x: Array, y: Array, colours: 
 def _module_labels(record: Record, gene_symbols: str | None) -> pd.DataFrame:
     """Return a row for each module: its `group` and `module`, its unique `title`, and a `label` that adds its hubs."""
     all_modules = stored_modules(record)
-    gene_names = record.labels(gene_symbols)
+    gene_names = record.gene_labels(gene_symbols)
     if not all_modules:
         raise ValueError(
             f"{record.key!r} has no module to draw. It may take more cells, or `sc_aldg.pp.informative_genes`."
         )
-    all_titles = titles(record, all_modules)
+    all_titles = module_titles(record, all_modules)
     rows = []
     for module, title in zip(all_modules, all_titles, strict=True):
         name = as_label(title, 28, among=all_titles)

@@ -17,8 +17,8 @@ from matplotlib.lines import Line2D
 from natsort import natsorted
 
 from .. import get
-from .._anndata.store.edges import network_pairs
-from .._anndata.store.reader import Record, read
+from .._anndata.store.edges import read_edges
+from .._anndata.store.reader import Record, read_record
 from .._anndata.store.tables import Filters
 from .._messages import check_count
 from .._modules.module import module_name
@@ -94,7 +94,7 @@ def network(
     >>> ax = sc_aldg.pl.network(adata, "A", show=False)
     """
     check_count("n_labels", n_labels, 0)
-    record = read(adata, key, check_cells=not filters)  # with filters, `get.graph` warns of changed cells
+    record = read_record(adata, key, check_cells=not filters)  # with filters, `get.graph` warns of changed cells
     group_name = record.one_group(group)
     use = resolve_network_use(record, network, value)
     from_network = use.chooses_edges or use.draws_strength  # only the network's edges have a strength
@@ -102,7 +102,7 @@ def network(
 
     # Choose the genes and edges
     if is_overview:
-        graph, clusters = _overview_graph(record, group_name, record.labels(gene_symbols))
+        graph, clusters = _overview_graph(record, group_name, record.gene_labels(gene_symbols))
     else:
         filters = filters or {"n_top": _DEFAULT_SCORED_EDGES}
         graph = get.graph(adata, group_name, key=key, network=from_network, gene_symbols=gene_symbols, **filters)
@@ -188,7 +188,7 @@ def _overview_edges(record: Record, group: str, clusters: list[Array]) -> pd.Dat
     cluster_of_gene = np.full(record.adata.n_vars, -1)
     for index, genes in enumerate(clusters):
         cluster_of_gene[genes] = index
-    edges = network_pairs(record, group)  # strongest first
+    edges = read_edges(record, group)  # strongest first
     edges = edges.assign(cluster_a=cluster_of_gene[edges["gene_a"]], cluster_b=cluster_of_gene[edges["gene_b"]])
     edges = edges.query("cluster_a >= 0 and cluster_b >= 0")
     is_inside = edges["cluster_a"] == edges["cluster_b"]

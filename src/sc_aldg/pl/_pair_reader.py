@@ -15,7 +15,7 @@ from .._anndata.select.cells import Group
 from .._anndata.select.genes import as_names, check_tables, find_genes
 from .._anndata.select.selection import Selection, restore
 from .._anndata.store.keys import fingerprint
-from .._anndata.store.reader import Record, read
+from .._anndata.store.reader import Record, read_record
 from .._counts.expression import Expression
 from .._messages import warn
 from .._run.seeds import base_seed
@@ -46,7 +46,7 @@ class GroupValues:
 
     def pair_expression(self, pair: GenePair) -> Expression:
         """Return the values of the pair's two genes alone, in the pair's order."""
-        return self.expr.of_genes(np.searchsorted(self.selection.genes, self.positions(pair)))
+        return self.expr.subset_genes(np.searchsorted(self.selection.genes, self.positions(pair)))
 
 
 @dataclass
@@ -125,8 +125,8 @@ def make_pair_reader(adata: AnnData, key: str | None, gene_symbols: str | None, 
         record = None
         params = _PARAMS_WITHOUT_RUN | {"gene_symbols": gene_symbols}
     else:
-        record = read(adata, key)
-        params = record.params | {"gene_symbols": record.symbols(gene_symbols)}
+        record = read_record(adata, key)
+        params = record.params | {"gene_symbols": record.symbols_column(gene_symbols)}
 
     if not isinstance(from_params(params), LocalMethod):
         params["method"] = Aldg.name
@@ -148,7 +148,7 @@ def names_a_matrix(settings: dict[str, Any]) -> bool:
 def _intact_groups(record: Record, group_names: list[str] | None) -> list[Group] | None:
     """Return the named groups (None for all) with the run's own cells and strata, or None if any has changed."""
     present_names = [
-        name if name in record.cells else record.former_names.get(name, name)
+        name if name in record.cells else record.current_name_of.get(name, name)
         for name in group_names or record.group_names()
     ]
     if not set(present_names) <= set(record.group_names()):

@@ -5,8 +5,8 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._anndata.store.edges import network_pairs, require_network
-from .._anndata.store.reader import read
+from .._anndata.store.edges import read_edges, require_network
+from .._anndata.store.read_recorder import read_record
 from .._messages import check_count
 from .._typing import Array, Labels
 from ._colours import SHAPE_COLOURS
@@ -55,9 +55,9 @@ def shapes(
     >>> ax = sc_aldg.pl.shapes(adata, "A", show=False)
     """
     check_count("n_labels", n_labels, 0)
-    record = read(adata, key)
+    record = read_record(adata, key)
     require_network(record)
-    tables = {group: network_pairs(record, group) for group in groups_with_edges(record, groups)}
+    tables = {group: read_edges(record, group) for group in groups_with_edges(record, groups)}
     non_monotone = {group: table[table["shape"] == "non-monotone"] for group, table in tables.items()}
     gene_names = record.labels(gene_symbols)
 

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from .._aldg.scores import score_matrix
 from .._anndata.read.values import read_groups
-from .._anndata.reopen import revisit, revisited_networks
+from .._anndata.reopen import reopen_networks, reopen_run
 from .._anndata.store.edges import STRENGTH, has_network, require_network
 from .._anndata.store.modules import stored_modules
 from .._anndata.store.reader import Record
@@ -75,14 +75,14 @@ def foreign_modules(record: Record, group: str) -> dict[str, str]:
 
 def recompute_scores(record: Record, groups: list[str], genes: Array) -> list[Array]:
     """Return each group's score of every pair of `genes`, which are increasing positions in `var`."""
-    selection = revisit(record, genes, groups)
+    selection = reopen_run(record, genes, groups)
     scores = {group.name: score_matrix(expr, record.method) for group, expr in read_groups(selection)}
     return [scores[group] for group in groups]
 
 
 def recompute_network(record: Record, groups: list[str], genes: Array) -> list[PairMatrices]:
     """Return each group's strength and trend of every pair of `genes`, which are increasing positions in `var`."""
-    selection = revisit(record, genes, groups)
-    networks = zip(selection.kept, revisited_networks(record, selection), strict=True)
+    selection = reopen_run(record, genes, groups)
+    networks = zip(selection.kept_groups, reopen_networks(record, selection), strict=True)
     matrices = {group.name: all_pairs(network) for group, network in networks}
     return [matrices[group] for group in groups]

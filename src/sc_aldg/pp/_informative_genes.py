@@ -11,13 +11,13 @@ from .._aldg.methods.registry import as_params
 from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader, cells_that_fit, read_network
 from .._anndata.read.source import open_counts
+from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.cells import Group
 from .._anndata.select.genes import as_names, choose_genes, find_genes
 from .._anndata.select.selection import Selection, select
 from .._anndata.store.informative import put_informative_genes
 from .._anndata.store.keys import INFORMATIVE, INFORMATIVE_KEY
 from .._anndata.store.writer import Draft
-from .._anndata.threads import threads
 from .._counts.signal import most_informative, signal_of
 from .._messages import check_count, warn
 from .._run.runner import Job, Runner, count_workers, open_runner
@@ -96,7 +96,7 @@ def informative_genes(
         min_cells=min_cells,
     )
     draft = Draft(adata, INFORMATIVE_KEY, copy)
-    draft.describe(INFORMATIVE, selection, n_top_genes=n_top_genes, depth=depth)
+    draft.start_record(INFORMATIVE, selection, n_top_genes=n_top_genes, depth=depth)
     reader, note = open_counts(selection, depth, trust_values=False)
     if reader is None or not reader.source.has_counts:
         raise ValueError(
@@ -110,7 +110,7 @@ def informative_genes(
 
     # Compute
     log = Log("informative genes")
-    n_threads = min(count_workers(threads(n_jobs)), _GROUPS_AT_ONCE)
+    n_threads = min(count_workers(resolve_n_jobs(n_jobs)), _GROUPS_AT_ONCE)
     with open_runner(n_threads, None, "informative genes") as runner:
         choices = _choose_in_each_group(reader, selection, is_allowed, n_top_genes, runner)
     for name, choice in choices.items():
@@ -138,20 +138,20 @@ def _choose_in_each_group(
 
     def choose(group_reader: CountsReader, read_cells: Group, n_cells: int) -> _Choice:
         network = read_network(group_reader, selection, read_cells, all_genes=True)
-        excess = network.excess[columns]
+        excess = network.excess_variance[columns]
         n_detected = np.diff(network.measured.values.indptr)[columns]
         signal = signal_of(excess, n_detected * n_cells / len(read_cells.cells))  # a large group is read in part
         return _Choice(most_informative(excess, signal, network.adjustment.freedom, is_allowed, n_top_genes), signal)
 
-    read_groups = [cells_that_fit(reader, group) for group in selection.kept]
+    read_groups = [cells_that_fit(reader, group) for group in selection.kept_groups]
     n_read = sum(len(group.cells) for group in read_groups)
 
     def jobs() -> Iterator[Job]:
         readers = reader.for_groups(read_groups)
-        for group, read_cells, group_reader in zip(selection.kept, read_groups, readers, strict=True):
+        for group, read_cells, group_reader in zip(selection.kept_groups, read_groups, readers, strict=True):
             yield Job((group_reader, read_cells, len(group.cells)), None, len(read_cells.cells) / n_read)
 
-    names = [group.name for group in selection.kept]
+    names = [group.name for group in selection.kept_groups]
     return dict(zip(names, runner.in_order(choose, jobs()), strict=True))
 
 

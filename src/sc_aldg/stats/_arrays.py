@@ -37,7 +37,7 @@ def checked_matrix(X: Any, method: Method, strata: Any, names: Sequence[str] | N
             raise ValueError(f"Give {n_genes} distinct gene names, one per column; got {listing(gene_names)}.")
 
     values = to_columns(X)
-    check_values(values, names_in_messages, method.cannot_take_negatives, "Pass unscaled values.")
+    check_values(values, names_in_messages, method.setting_refusing_negatives, "Pass unscaled values.")
     return Expression(values, gene_names, _checked_strata(strata, n_cells, method))
 
 

@@ -9,7 +9,7 @@ from .._aldg.significance import count_reaching, observe
 from .._messages import check_count
 from .._run.limits import check_scoring_size
 from .._run.method import sort_genes
-from .._run.tiling import Pairs, choose_kernel
+from .._run.tiling import Pairs, choose_algorithm
 from .._typing import Seed
 from ._arrays import checked_pair
 
@@ -77,7 +77,7 @@ def independence_test(
         return IndependenceResult(statistic=0.0, pvalue=1.0)
     genes = sort_genes(expr, scorer)
     pair = Pairs.first_two()
-    kernel, _ = choose_kernel(pair.load(genes), scorer)
+    kernel, _ = choose_algorithm(pair.load(genes), scorer)
     tile, _ = pair.tile(genes, kernel)
     level, score = observe(scorer, tile)
     (n_reaching,) = count_reaching(scorer, tile, level, score, 0, n_perms)

@@ -17,7 +17,7 @@ from .._counts.source import Source
 from .._messages import check_number, warn
 from .._network.discovery import SHAPES, Edges, find_edges
 from .._network.group import NetworkGroup
-from .._network.typical_pair import SHARED_CELLS, shared_factor
+from .._network.typical_pair import SHARED_NOISE_WARNING, shared_factor_warning
 from .._run.method import Method
 from .._run.runner import Runner, open_runner
 from .._strata import as_covariate, is_missing
@@ -111,14 +111,14 @@ def _network_group(
     """Return the matrix as the network sees it, and warn if something ties all its genes."""
     by_cell = values.tocsr()
     measured = measure_matrix(_source(by_cell, depth, trust_values), by_cell, covariates)
-    group = NetworkGroup.of(measured, covariates, may_adjust=depth is not None)
+    group = NetworkGroup.from_measured(measured, covariates, may_adjust=depth is not None)
     if trust_values:
         return group
-    if group.typical.shares_a_factor:
+    if group.typical_pair.shares_a_factor:
         remedy = "Pass the counts of all genes, their totals as `depth=`, or `covariates=`"
-        warn(shared_factor(group.typical, "", remedy))
-    elif group.typical.shares_cells:
-        warn(SHARED_CELLS.format(""))
+        warn(shared_factor_warning(group.typical_pair, "", remedy))
+    elif group.typical_pair.cells_share_noise:
+        warn(SHARED_NOISE_WARNING.format(""))
     return group
 
 

@@ -13,19 +13,19 @@ from .._aldg.cell_networks import EdgeFilter, group_networks, local_networks
 from .._aldg.methods.local import LocalMethod
 from .._aldg.methods.registry import as_params, check_edge_rule
 from .._aldg.neighbourhoods import find_neighbourhoods
-from .._anndata.checks.budget import plan_run, workload_of
-from .._anndata.checks.vetting import vetted_groups, warn_of_nothing_scored
+from .._anndata.checks.budget import budget_groups, workload_of
+from .._anndata.checks.value_checks import read_checked_groups, warn_of_nothing_scored
 from .._anndata.log import Log
 from .._anndata.reopen import scored_genes
+from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.cells import Group
 from .._anndata.select.genes import as_pairs, find_genes, gene_labels
 from .._anndata.select.neighbours import LocalForm, check_neighbourhoods, select_local_form
 from .._anndata.select.selection import Selection, select
 from .._anndata.store.cell_networks import GroupResult, WantedPairs, put_cell_networks, supported_pairs
 from .._anndata.store.keys import CELL_NETWORKS
-from .._anndata.store.reader import read
+from .._anndata.store.read_recorder import read_record
 from .._anndata.store.writer import Draft
-from .._anndata.threads import threads
 from .._counts.expression import Expression
 from .._run.cost import Cost, Workload
 from .._run.runner import Runner, open_runner
@@ -155,7 +155,7 @@ def cell_networks(
     if not degree and not named_pairs and anchors is None:
         raise ValueError("With `degree=False` there is nothing to compute. Pass `anchors` or `pairs`.")
 
-    network_record = None if network is None else read(adata, network)
+    network_record = None if network is None else read_record(adata, network)
     if network_record is not None and genes is None and mask_var is None:
         network_genes = scored_genes(network_record, network_record.group_names())
         mask_var = np.isin(np.arange(adata.n_vars), network_genes)
@@ -184,7 +184,7 @@ def cell_networks(
 
     draft = Draft(adata, key_added, copy)
     draft.require_writable_obs()
-    draft.describe(
+    draft.start_record(
         CELL_NETWORKS,
         selection,
         degree=bool(degree),
@@ -199,7 +199,7 @@ def cell_networks(
     wanted = _list_wanted_pairs(selection, named_pairs)
     task = _Task(wanted.genes, with_degree=degree, expressed=bool(expressed), allowed=allowed, local_form=local_form)
     log = Log(f"cell networks of {len(selection.genes):,} genes")
-    with open_runner(threads(n_jobs, client), client, "cell networks") as runner:
+    with open_runner(resolve_n_jobs(n_jobs, client), client, "cell networks") as runner:
         results = _compute_all_groups(selection, task, runner, log, allow_large=allow_large, copy=copy)
     _report_gaps(selection, task, results)
 
@@ -253,10 +253,10 @@ def _compute_all_groups(
     row_genes = None if task.with_degree else np.unique(task.pairs[:, 0])
     workload = workload_of(replace(selection, anchors=row_genes))
     cost_of_group = partial(_estimate_cost, workload, task.local_form)
-    progress_shares = plan_run(selection, cost_of_group, runner.workers, allow_large, copy)
+    progress_shares = budget_groups(selection, cost_of_group, runner.workers, allow_large, copy)
 
     results = []
-    for group, expr in vetted_groups(selection):
+    for group, expr in read_checked_groups(selection):
         log.note(f"{group.name}: {len(group.cells):,} cells")
         group_runner = runner.part(progress_shares[group.name])
         results.append(_compute_group(selection, task, group, expr, group_runner))
@@ -281,7 +281,7 @@ def _compute_group(selection: Selection, task: _Task, group: Group, expr: Expres
         allowed = task.allowed[group.name][selection.genes][:, selection.genes]
     edge_filter = EdgeFilter(expressed=task.expressed, allowed=allowed)
     scored = expr.scorable(method.min_detected)
-    checks = expr.checks()
+    checks = expr.checksums()
 
     local_form = task.local_form
     if local_form is None:

@@ -11,11 +11,11 @@ from .._anndata.checks.network_checks import NetworkChecks
 from .._anndata.informative import with_informative_genes
 from .._anndata.log import Log
 from .._anndata.read.source import open_counts
+from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.selection import Selection, select
 from .._anndata.store.coexpression import put_coexpression
 from .._anndata.store.keys import COEXPRESSION
 from .._anndata.store.writer import Draft
-from .._anndata.threads import threads
 from .._messages import check_count, check_number, warn_of_ignored
 from .._run.method import Method
 from .._run.runner import open_runner
@@ -155,7 +155,7 @@ def coexpression(
     )
     selection = with_informative_genes(selection)
     draft = Draft(adata, method if key_added is None else key_added, copy)
-    draft.describe(
+    draft.start_record(
         COEXPRESSION,
         selection,
         fdr=fdr,
@@ -169,7 +169,7 @@ def coexpression(
     # Compute each group's edges and scores
     log = Log(f"co-expression of {len(selection.genes):,} genes by {selection.method.label}")
     checks = NetworkChecks(selection, depth, trust_values)
-    with open_runner(threads(n_jobs, client), client, method) as runner:
+    with open_runner(resolve_n_jobs(n_jobs, client), client, method) as runner:
         results = analyse_groups(selection, network_input, options, checks, runner, log)
     if genes is None:
         _suggest_informative_genes(selection, network_input, log)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._aldg.scores import score_matrix, score_pairs
-from .._anndata.checks.budget import plan_run
+from .._anndata.checks.budget import budget_groups
 from .._anndata.checks.estimate import ADVISED_EDGES, CoexpressionEstimate, StepSeconds
 from .._anndata.checks.network_checks import NetworkChecks
-from .._anndata.checks.vetting import vetted_groups, warn_of_nothing_scored
+from .._anndata.checks.value_checks import read_checked_groups, warn_of_nothing_scored
 from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader, read_networks
 from .._anndata.select.selection import Selection
@@ -54,7 +54,7 @@ def analyse_groups(
 ) -> dict[str, GroupResult]:
     """Return the results of each kept group, unless the run is refused as too large. `checks` sees each network."""
     estimate, networks = _estimate_run(selection, network_input.reader, options, runner.workers)
-    progress_shares = plan_run(
+    progress_shares = budget_groups(
         selection, estimate.cost, runner.workers, options.allow_large, options.copy, estimate.advice
     )
     if estimate.advice and estimate.scores_take_long:
@@ -62,22 +62,22 @@ def analyse_groups(
         title = f"{selection.params['method']} (`score={ADVISED_EDGES}` is faster)"
         runner.progress.set_description_str(title, refresh=False)
 
-    groups = vetted_groups(
+    groups = read_checked_groups(
         selection,
         known_problem=network_input.note,
         remarks=None if network_input.reader is None else checks.score_remarks,
-        read_ahead=runner.ahead,
+        read_ahead=runner.prefetch,
     )
     results = {}
-    for (group, expression), network in zip(groups, runner.ahead(networks), strict=False):
+    for (group, expression), network in zip(groups, runner.prefetch(networks), strict=False):
         seconds = estimate.step_seconds(group)
         group_runner = runner.part(progress_shares[group.name])
-        result = _analyse_group(selection.of(group), expression, network, options, seconds, group_runner)
+        result = _analyse_group(selection.for_group(group), expression, network, options, seconds, group_runner)
         results[group.name] = result
 
         summary = f"{group.name}: {len(group.cells):,} cells"
         if network is not None and result.edges is not None:
-            checks.look_at(group, network, result.edges)
+            checks.check_group(group, network, result.edges)
             summary += f", {len(result.edges.first):,} edges"
         log.note(summary)
 
@@ -126,7 +126,7 @@ def _analyse_group(
         edges=edges,
         is_scored=is_scored,
         n_detected=expression.detected,
-        checksums=expression.checks(),
+        checksums=expression.checksums(),
     )
 
 

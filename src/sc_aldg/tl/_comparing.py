@@ -11,10 +11,10 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._anndata.checks.budget import extent, workload_of
+from .._anndata.checks.budget import count_anchors_and_genes, workload_of
 from .._anndata.checks.mismatch import Mismatches
 from .._anndata.checks.network_checks import NetworkChecks
-from .._anndata.checks.vetting import vetted_groups
+from .._anndata.checks.value_checks import read_checked_groups
 from .._anndata.log import Log
 from .._anndata.read.counts import is_total, read_networks
 from .._anndata.read.matching import (
@@ -26,7 +26,7 @@ from .._anndata.read.matching import (
 )
 from .._anndata.read.source import open_counts, open_given_counts
 from .._anndata.read.values import read_groups
-from .._anndata.select.cells import Group, obs_column, strata_of
+from .._anndata.select.cells import Group, make_cell_strata, obs_column
 from .._anndata.select.conditions import Conditions, design_groups
 from .._anndata.select.selection import Selection
 from .._anndata.store.differences import StoredComparison, to_stored
@@ -94,10 +94,10 @@ class GroupTester(ABC, Generic[GroupData]):
         """Return the settings of one group's permutation test."""
         return GroupSettings(
             group=group.name,
-            anchors=self.selection.of(group).anchors,
+            anchors=self.selection.for_group(group).anchors,
             n_perms=self.selection.params["n_perms"],
             sparsity=self.selection.params["sparsity"],
-            seed=self.selection.rng,
+            seed=self.selection.seed,
         )
 
     def _n_labellings(self, group: Group) -> float:
@@ -130,7 +130,7 @@ class ScoreTester(GroupTester[Expression]):
 
     def cost_of(self, group: Group) -> Cost:
         """Return the rough cost of scoring both halves of a group under every labelling."""
-        group_selection = self.selection.of(group)
+        group_selection = self.selection.for_group(group)
         one_side = workload_of(group_selection).cost(len(group.cells) // 2, group.strata)
         return score_comparison_cost(one_side, len(group_selection.genes), self._n_labellings(group))
 
@@ -141,7 +141,7 @@ class ScoreTester(GroupTester[Expression]):
     def _read_groups(self) -> Iterator[tuple[Group, Expression]]:
         """Yield each kept group with its values, and warn of values that would mislead."""
         unequal_in_depth = [name for name, matching in self._matchings.items() if matching.gap.needs_matching]
-        return vetted_groups(self.selection, thinned=unequal_in_depth)
+        return read_checked_groups(self.selection, thinned=unequal_in_depth)
 
     def _compare(self, group: Group, expr: Expression, settings: GroupSettings, runner: Runner) -> Comparison:
         """Match the two conditions of a group, and return the test of their scores."""
@@ -203,7 +203,7 @@ class NetworkTester(GroupTester[_NetworkData]):
 
     def cost_of(self, group: Group) -> Cost:
         """Return the rough cost of summing a group's terms once, and of searching them under every labelling."""
-        n_anchors, n_genes = extent(self.selection.of(group))
+        n_anchors, n_genes = count_anchors_and_genes(self.selection.for_group(group))
         return network_comparison_cost(
             self.designs[group.name], n_anchors=n_anchors, n_genes=n_genes, n_labellings=self._n_labellings(group)
         )
@@ -221,7 +221,7 @@ class NetworkTester(GroupTester[_NetworkData]):
     def _compare(self, group: Group, data: _NetworkData, settings: GroupSettings, runner: Runner) -> Comparison:
         """Return the test of a group's network, which matches the conditions by itself."""
         params = self.selection.params
-        self._checks.look_at(group, data.network)
+        self._checks.check_group(group, data.network)
         if not self._reader.source.has_counts:
             self._note_unmatched(group, data)
         return compare_networks(
@@ -251,5 +251,5 @@ def _without_strata_of_depth(selection: Selection) -> Selection:
     adata = selection.adata
     depth = selection.params["depth"]
     columns = [name for name in selection.covariates if not is_total(obs_column(adata, name), depth)]
-    groups = tuple(replace(group, strata=strata_of(adata, columns, group.cells)) for group in selection.groups)
+    groups = tuple(replace(group, strata=make_cell_strata(adata, columns, group.cells)) for group in selection.groups)
     return replace(selection, groups=groups)

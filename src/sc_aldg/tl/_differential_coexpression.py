@@ -7,15 +7,15 @@ from anndata import AnnData
 
 from .._aldg.methods.aldg import Aldg
 from .._aldg.methods.registry import NETWORK, as_params
-from .._anndata.checks.budget import plan_run
+from .._anndata.checks.budget import budget_groups
 from .._anndata.informative import with_informative_genes
 from .._anndata.log import Log
+from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.conditions import Conditions, limit_cells_by_condition, without_untestable
 from .._anndata.select.selection import select
 from .._anndata.store.differences import put_differences
 from .._anndata.store.keys import DIFFERENTIAL
 from .._anndata.store.writer import Draft
-from .._anndata.threads import threads
 from .._differential.comparison import adjust_across_groups
 from .._messages import check_count, check_number, warn_of_ignored
 from .._run.runner import open_runner
@@ -200,15 +200,15 @@ def differential_coexpression(
 
     # Compute
     log = Log(f"differential co-expression of {len(selection.genes):,} genes, method={method!r}")
-    with open_runner(threads(n_jobs, client), client, "differential test") as runner:
-        work_shares = plan_run(tester.selection, tester.cost_of, runner.workers, allow_large, copy)
+    with open_runner(resolve_n_jobs(n_jobs, client), client, "differential test") as runner:
+        work_shares = budget_groups(tester.selection, tester.cost_of, runner.workers, allow_large, copy)
         results, reasons_untested = tester.run(runner, work_shares, log)
     selection = without_untestable(tester.selection, reasons_untested)
     tester.mismatches.warn()
     pval_adj = adjust_across_groups({name: result.test["pval"] for name, result in results.items()})
 
     # Store
-    draft.describe(DIFFERENTIAL, selection)
+    draft.start_record(DIFFERENTIAL, selection)
     put_differences(draft, selection.genes_by_group, results, pval_adj)
     draft.record["source"] = tester.describe_source()
     return log.finish(draft, copy)

@@ -10,14 +10,14 @@ from anndata import AnnData
 from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader
 from .._anndata.read.modules import read_group_for_activity, read_group_in_conditions, read_modules_to_test
-from .._anndata.reopen import revisit, revisited_counts, values_changed
+from .._anndata.reopen import reopen_counts, reopen_run, values_changed_error
+from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.cells import Group
 from .._anndata.select.conditions import report_untestable
 from .._anndata.select.samples import SampleContrast, Samples, read_sample_contrasts
 from .._anndata.select.selection import Selection
-from .._anndata.store.modules import put_module_changes, read_modules
+from .._anndata.store.modules import put_module_changes, read_module_record
 from .._anndata.store.writer import Draft
-from .._anndata.threads import threads
 from .._differential.comparison import Untestable
 from .._messages import check_count
 from .._modules.changes import (
@@ -93,7 +93,7 @@ def differential_modules(
     ['cohesion']
     """
     check_count("min_cells", min_cells, 3)
-    record = read_modules(adata, key, check_cells=False)
+    record = read_module_record(adata, key, check_cells=False)
     seed = base_seed(rng)
     contrasts = read_sample_contrasts(
         adata,
@@ -105,14 +105,14 @@ def differential_modules(
         covariates=covariates,
     )
     to_test = read_modules_to_test(record, groups)
-    selection = revisit(record, all_genes(to_test.modules), list(to_test.by_group))
-    reader = revisited_counts(record, selection)
+    selection = reopen_run(record, all_genes(to_test.modules), list(to_test.by_group))
+    reader = reopen_counts(record, selection)
     if reader is None:
-        raise values_changed(record)
+        raise values_changed_error(record)
     draft = Draft(adata, key, copy, "differential_modules", record.uns)
 
     log = Log(f"the changes of {len(to_test.modules):,} modules with {condition!r}")
-    with open_runner(threads(n_jobs), None, "differential modules") as runner:
+    with open_runner(resolve_n_jobs(n_jobs), None, "differential modules") as runner:
         changes = _test_groups(
             selection, reader, to_test.by_group, contrasts, min_cells=min_cells, seed=seed, runner=runner
         )
@@ -135,7 +135,7 @@ def _test_groups(
     test_runner = runner.part(1 / len(modules_by_group) / len(contrasts))  # each test has an equal share
     all_changes = []
     reasons_to_skip = {}
-    for group in selection.kept:
+    for group in selection.kept_groups:
         modules = modules_by_group[group.name]
         module_names = [module.name for module in modules]
         for contrast in contrasts:
@@ -174,6 +174,6 @@ def _measure_samples(
     measures = {"activity": sample_activities(counts, members, samples.design.unit_of_cell)}
     if not contrast.is_trait:  # matching depths and means takes two conditions
         counts = read_group_in_conditions(selection, reader, group, contrast.is_case)
-        seeds = gene_seeds(seed, selection.of(group).names)
+        seeds = gene_seeds(seed, selection.for_group(group).gene_names)
         measures["cohesion"] = sample_cohesions(counts, members, samples.design, seeds, runner)
     return measures

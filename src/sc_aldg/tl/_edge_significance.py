@@ -8,15 +8,15 @@ import numpy as np
 from anndata import AnnData
 
 from .._aldg.significance import EdgeTests, assess_edges
-from .._anndata.checks.budget import plan_run, scoring_cost
+from .._anndata.checks.budget import budget_groups, scoring_cost
 from .._anndata.log import Log
 from .._anndata.read.values import read_groups
-from .._anndata.reopen import revisit_scored, values_changed
+from .._anndata.reopen import reopen_scored, values_changed_error
+from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.selection import Selection
-from .._anndata.store.reader import Record, read, values_at
+from .._anndata.store.reader import Record, read_record, values_at
 from .._anndata.store.significance import GroupSignificance, compact_tests, put_significance
 from .._anndata.store.writer import Draft
-from .._anndata.threads import threads
 from .._messages import check_count, check_number, listing, warn
 from .._run.runner import Runner, open_runner
 from .._typing import Array
@@ -79,14 +79,14 @@ def edge_significance(
     # Check the arguments, and that the cells and values are still those that were scored
     check_number("fdr", fdr, 0, 1, above=True)
     check_count("n_perms", n_perms)
-    record = read(adata, key, check_cells=False)
+    record = read_record(adata, key, check_cells=False)
     record.require_all_scores("`tl.edge_significance`")
     draft = Draft(adata, key, copy, "significance", record.uns)
-    selection = revisit_scored(record, record.group_names())
+    selection = reopen_scored(record, record.group_names())
 
     # Compute
     log = Log(f"the significance of the scores in {key!r}")
-    with open_runner(threads(n_jobs, client), client, "significance") as runner:
+    with open_runner(resolve_n_jobs(n_jobs, client), client, "significance") as runner:
         results = _test_all_groups(
             record, selection, runner, log, fdr=fdr, n_perms=n_perms, allow_large=allow_large, copy=copy
         )
@@ -110,11 +110,11 @@ def _test_all_groups(
 ) -> dict[str, GroupSignificance]:
     """Refuse a run that is too large, and otherwise test each group's pairs and return the results by group."""
     cost_of_group = partial(scoring_cost, selection, passes=_PASSES_PER_PAIR)
-    progress_shares = plan_run(selection, cost_of_group, runner.workers, allow_large, copy)
+    progress_shares = budget_groups(selection, cost_of_group, runner.workers, allow_large, copy)
 
     results = {}
     for group, expr in read_groups(selection):
-        group_selection = selection.of(group)
+        group_selection = selection.for_group(group)
         group_runner = runner.part(progress_shares[group.name])
         tests = assess_edges(
             expr, selection.method, group_runner, anchors=group_selection.anchors, n_perms=n_perms, fdr=fdr
@@ -129,7 +129,7 @@ def _check_same_scores(record: Record, group_name: str, genes: Array, tests: Edg
     """Raise a ValueError unless the tested scores are the stored ones. `genes` are the group's positions in `var`."""
     stored_scores = values_at(record.matrix(group_name), genes[tests.first], genes[tests.second])
     if not np.allclose(stored_scores, tests.scores, rtol=1e-6, atol=1e-9):  # scores are stored as float32
-        raise values_changed(record)
+        raise values_changed_error(record)
 
 
 def _warn_of_too_few_shuffles(results: Mapping[str, GroupSignificance], *, fdr: float, n_perms: int) -> None:

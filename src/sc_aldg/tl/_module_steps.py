@@ -41,13 +41,13 @@ def _cohesion_in_groups(
     selection: Selection, reader: CountsReader | None, modules: list[Module], seed: int, runner: Runner
 ) -> pd.DataFrame:
     """Return a row of cohesion for each kept group and, inside it, each module."""
-    n_groups = len(selection.kept)
+    n_groups = len(selection.kept_groups)
     if reader is None or not modules:
         return cohesion_table([Cohesion()] * (n_groups * len(modules)))
     members = members_in_matrix(selection, reader, modules)
     group_runner = runner.part(1 / n_groups)
     cohesions = []
-    for group in runner.ahead(read_groups_for_cohesion(selection, reader)):
+    for group in runner.prefetch(read_groups_for_cohesion(selection, reader)):
         cohesions += measure_cohesions(group, members, reader.source.used.is_rna, seed, group_runner)
     return cohesion_table(cohesions)
 

@@ -15,20 +15,20 @@ from .._anndata.read.modules import (
     read_score_strengths,
 )
 from .._anndata.read.values import read_groups
-from .._anndata.reopen import revisit, revisit_scored, revisited_counts, revisited_networks
+from .._anndata.reopen import reopen_counts, reopen_networks, reopen_run, reopen_scored
+from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.selection import Selection
 from .._anndata.store.edges import has_network, require_network
 from .._anndata.store.modules import MeasuredModules, put_found_modules
-from .._anndata.store.reader import Record, read
+from .._anndata.store.reader import Record, read_record
 from .._anndata.store.tables import Filters
 from .._anndata.store.writer import Draft
-from .._anndata.threads import threads
 from .._counts.expression import Expression
 from .._messages import check_count, check_number, listing, warn
 from .._modules.cell_scores import CellScorer, fit_eigengenes
 from .._modules.foreign import mark_foreign
 from .._modules.module import Module, Partition, list_modules
-from .._modules.on_network import Settings, network_modules
+from .._modules.on_network import SearchSettings, network_modules
 from .._modules.on_scores import is_above_noise, score_modules
 from .._modules.preservation import preservation_table
 from .._run.runner import Runner, open_runner
@@ -122,18 +122,18 @@ def modules(
     """
     check_number("resolution", resolution, 0, above=True)
     check_count("min_size", min_size, 2)
-    record = read(adata, key, check_cells=False)
+    record = read_record(adata, key, check_cells=False)
     _require_all_pairs(record)
     filters = Filters(min_score=min_score, max_pval_adj=max_pval_adj)
     network = _uses_network(record, network, filters)
-    settings = Settings(resolution, min_size, base_seed(rng))
+    settings = SearchSettings(resolution, min_size, base_seed(rng))
     group_names = record.group_names(groups)
     draft = Draft(adata, key, copy, "modules", record.uns)
     draft.require_writable_obs()
-    selection = revisit_scored(record, group_names)
+    selection = reopen_scored(record, group_names)
 
     log = Log(f"the modules of {key!r}")
-    with open_runner(threads(n_jobs), None, "modules") as runner:
+    with open_runner(resolve_n_jobs(n_jobs), None, "modules") as runner:
         search = _search_groups(record, selection, settings, filters, network=network, runner=runner, log=log)
         measured = _measure_in_all_groups(record, selection, search, settings.rng, runner)
     preservation = preservation_table(measured.modules, read_all_strengths(record, network), settings.rng)
@@ -180,7 +180,7 @@ def _uses_network(record: Record, network: bool | None, filters: Filters) -> boo
 def _search_groups(
     record: Record,
     selection: Selection,
-    settings: Settings,
+    settings: SearchSettings,
     filters: Filters,
     *,
     network: bool,
@@ -188,7 +188,7 @@ def _search_groups(
     log: Log,
 ) -> _Search:
     """Return the modules of each selected group, with their eigengenes."""
-    group_runner = runner.part(_SEARCH_SHARE / len(selection.kept))
+    group_runner = runner.part(_SEARCH_SHARE / len(selection.kept_groups))
     if network:
         parted_groups = _part_networks(record, selection, settings, group_runner)
     else:
@@ -206,17 +206,17 @@ def _search_groups(
 
 
 def _part_networks(
-    record: Record, selection: Selection, settings: Settings, group_runner: Runner
+    record: Record, selection: Selection, settings: SearchSettings, group_runner: Runner
 ) -> Iterator[tuple[str, Expression, Partition]]:
     """Yield each group's name, its values, and the partition of its network."""
-    networks = group_runner.ahead(revisited_networks(record, selection))
+    networks = group_runner.prefetch(reopen_networks(record, selection))
     for (group, expression), network in zip(read_groups(selection), networks, strict=True):
         strength = read_edge_strengths(record, group.name, selection.genes_by_group[group.name])
         yield group.name, expression, network_modules(network, strength, settings, group_runner)
 
 
 def _part_scores(
-    record: Record, selection: Selection, settings: Settings, filters: Filters, group_runner: Runner
+    record: Record, selection: Selection, settings: SearchSettings, filters: Filters, group_runner: Runner
 ) -> Iterator[tuple[str, Expression, Partition]]:
     """Yield each group's name, its values, and the partition of its scores."""
     for group, expression in read_groups(selection):
@@ -232,8 +232,8 @@ def _measure_in_all_groups(
     record: Record, searched: Selection, search: _Search, seed: int, runner: Runner
 ) -> MeasuredModules:
     """Mark the foreign modules, and measure all modules in every group of the run, searched or not."""
-    selection = revisit(record, searched.genes, record.group_names(), checked=list(search.partitions))
-    reader = revisited_counts(record, selection)
+    selection = reopen_run(record, searched.genes, record.group_names(), checked=list(search.partitions))
+    reader = reopen_counts(record, selection)
     found_modules = search.modules
     if found_modules and reader is not None and selection.params["groupby"] is not None:
         group_rates = read_group_rates(selection, reader)

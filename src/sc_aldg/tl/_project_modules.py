@@ -12,12 +12,12 @@ from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader
 from .._anndata.read.modules import read_values_to_standardise
 from .._anndata.read.source import open_counts
+from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.gene_sets import match_modules
 from .._anndata.select.selection import Selection, select
 from .._anndata.store.keys import PROJECTED
 from .._anndata.store.modules import put_projected_modules
 from .._anndata.store.writer import Draft
-from .._anndata.threads import threads
 from .._messages import check_count, warn
 from .._modules.cell_scores import fit_standardised_means
 from .._modules.module import all_genes
@@ -107,14 +107,14 @@ def project_modules(
     )
     draft = Draft(adata, key_added, copy)
     draft.require_writable_obs()
-    draft.describe(PROJECTED, selection, depth=depth, trust_values=bool(trust_values), min_size=min_size)
+    draft.start_record(PROJECTED, selection, depth=depth, trust_values=bool(trust_values), min_size=min_size)
     reader = _require_counts(selection, depth, trust_values)
 
     log = Log(f"{len(matched.modules):,} projected modules")
     log.note(f"{matched.n_missing:,} genes were not matched; see `get.module_summary`")
     scorers = fit_standardised_means(read_values_to_standardise(selection), selection.genes, matched.modules)
-    with open_runner(threads(n_jobs), None, "projected modules") as runner:
-        measured = measure_modules(selection, reader, matched.modules, scorers, selection.rng, runner)
+    with open_runner(resolve_n_jobs(n_jobs), None, "projected modules") as runner:
+        measured = measure_modules(selection, reader, matched.modules, scorers, selection.seed, runner)
 
     put_projected_modules(draft, selection, measured, missing=matched.missing, values_name=reader.source.used.name)
     return log.finish(draft, copy)

@@ -12,13 +12,13 @@ import numpy as np
 from ..._kernels.shuffle import dense_values
 from ..._run.method import Method
 from ..._run.runner import checkpoint
-from ..._run.tile import Kernel, Load, Tile
+from ..._run.tile import Algorithm, Load, Tile
 from ..._typing import Array
 
 _NANOSECONDS_PER_VALUE = 20  # to shuffle one value of one gene and write it into the dense matrix
 
 
-class Dense(Kernel):
+class Dense(Algorithm):
     """The one way in which a measure computes a tile: from the values of all cells, zeros included."""
 
     name = "dense"
@@ -51,13 +51,13 @@ class Measure(Method):
         scores_by_shuffle = []
         for shuffle in shuffles:
             checkpoint()
-            pair_scores = self.measure(dense_values(genes.entries, genes.runs, int(shuffle)), tile)
+            pair_scores = self.measure(dense_values(genes.entries, genes.shuffle_bounds, int(shuffle)), tile)
             scores_by_shuffle.append(pair_scores)
         return np.array(scores_by_shuffle)
 
-    def pass_seconds(self, load: Load) -> dict[Kernel, float]:
+    def pass_seconds(self, load: Load) -> dict[Algorithm, float]:
         """Return the core seconds that scoring the pairs of `load` once is expected to take."""
-        n_genes = load.rows + load.columns
-        measuring_nanoseconds = (load.pairs + self.gene_cost * n_genes) * self.nanoseconds(load.n_cells)
+        n_genes = load.n_rows + load.n_columns
+        measuring_nanoseconds = (load.n_pairs + self.gene_cost * n_genes) * self.nanoseconds(load.n_cells)
         filling_nanoseconds = _NANOSECONDS_PER_VALUE * n_genes * load.n_cells
         return {DENSE: 1e-9 * (measuring_nanoseconds + filling_nanoseconds)}

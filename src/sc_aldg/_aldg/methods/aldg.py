@@ -18,7 +18,7 @@ from ..._kernels.aldg.expressed import FEWEST_CELLS
 from ..._kernels.aldg.request import KNEE, MAXIMUM
 from ..._kernels.shuffle import threshold_shuffles
 from ..._messages import check_choice, check_number
-from ..._run.tile import UNSHUFFLED, Kernel, Load, Tile
+from ..._run.tile import UNSHUFFLED, Algorithm, Load, Tile
 from ..._typing import Array
 from .counters import BITSET, GRID, SLICED, Counter
 from .local import LocalMethod
@@ -50,25 +50,25 @@ class Aldg(LocalMethod):
         else:
             check_number("threshold", self.threshold, 0)
 
-    # Choosing a kernel
+    # Choosing an algorithm
 
     def counters(self, passes: int = 1) -> list[Counter]:
-        """Return the kernels that can count for these settings. The last one can also report each cell's r."""
+        """Return the algorithms that can count for these settings. The last one can also report each cell's r."""
         counters = super().counters(passes)
         if self.threshold == "inflection_point":
             # The knee is found from the r of every cell, which the bitset kernel does not keep
             return [counter for counter in counters if counter is not BITSET]
         return counters
 
-    def pass_seconds(self, load: Load) -> dict[Kernel, float]:
-        """Return each kernel that can score these pairs, with the seconds that it takes for one pass on one core."""
-        seconds_by_kernel = super().pass_seconds(load)
-        # Two more kernels exist for aLDG alone. They allow the same settings as the bitset kernel.
-        if BITSET in seconds_by_kernel:
-            for kernel in (SLICED, GRID):
-                if kernel.suits(load):
-                    seconds_by_kernel[kernel] = kernel.seconds(load)
-        return seconds_by_kernel
+    def pass_seconds(self, load: Load) -> dict[Algorithm, float]:
+        """Return each algorithm that can score these pairs, with the seconds that it takes for one pass on one core."""
+        seconds_by_algorithm = super().pass_seconds(load)
+        # Two more algorithms exist for aLDG alone. They allow the same settings as the bitset kernel.
+        if BITSET in seconds_by_algorithm:
+            for algorithm in (SLICED, GRID):
+                if algorithm.suits(load):
+                    seconds_by_algorithm[algorithm] = algorithm.seconds(load)
+        return seconds_by_algorithm
 
     def score_passes(self, load: Load) -> int:
         """Return the number of passes that a score takes: one, and one for each shuffle behind the threshold."""

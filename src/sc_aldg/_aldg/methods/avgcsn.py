@@ -68,7 +68,7 @@ class AvgCsn(LocalMethod):
         return self.window == "bandwidth"
 
     @property
-    def cannot_take_negatives(self) -> str | None:
+    def setting_refusing_negatives(self) -> str | None:
         """The `window` setting, worded for a message, if it takes 0 to be the lowest value. Otherwise None."""
         if self.window == "bandwidth":
             return None
@@ -84,7 +84,7 @@ class AvgCsn(LocalMethod):
         quantile_windows(entries, n_cells, of_all_cells)
 
     def counters(self, passes: int = 1) -> list[Counter]:
-        """Return the kernels that can count for these settings. The last one can also report each cell's S."""
+        """Return the algorithms that can count for these settings. The last one can also report each cell's S."""
         if self.window == "adaptive":
             return [ADAPTIVE]
         return super().counters(passes)

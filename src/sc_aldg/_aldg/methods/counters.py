@@ -1,7 +1,7 @@
-"""The kernels that count cells in windows, each with an estimate of its time, from which the fastest is chosen.
+"""The algorithms that count cells in windows, each with an estimate of its time, from which the fastest is chosen.
 
 The numbers in the estimates are nanoseconds on one core, fitted by `benchmarks/crossover.py`. They steer speed only:
-kernels that can do the same tile give the same counts.
+algorithms that can do the same tile give the same counts.
 """
 
 import math
@@ -18,7 +18,7 @@ from ..._kernels.aldg.sliced import MOST_CELLS, N_SLOTS, sliced_pass
 from ..._kernels.aldg.sweep import sweep_pass
 from ..._kernels.entries import Entries
 from ..._kernels.simd import cpu_has
-from ..._run.tile import Kernel, Load
+from ..._run.tile import Algorithm, Load
 from ..._typing import Array
 
 _NANOSECOND = 1e-9
@@ -28,8 +28,8 @@ _MOST_BITSET_GENES = 360
 _GRID_SHUFFLES = 5  # the grid kernel holds all its shuffles in memory, so it is given this many at a time
 
 
-class Counter(Kernel, ABC):
-    """A kernel that finds each cell's joint count for a tile's pairs, and reduces them to one number a pair."""
+class Counter(Algorithm, ABC):
+    """An algorithm that finds each cell's joint count for a tile's pairs, and reduces them to one number a pair."""
 
     @abstractmethod
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
@@ -45,13 +45,13 @@ class Bitset(Counter):
 
     name = "bitset"
     holds_every_cell = True
-    band = 4  # genes whose windows stay in the first-level cache while their partners stream past
+    rows_per_band = 4  # genes whose windows stay in the first-level cache while their partners stream past
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
         """Fill `out`, shuffles x pairs, and every sink but `scores`."""
         bitset_pass(genes, request, sinks, out)
 
-    def widest(self, n_cells: int, n_strata: int) -> int:
+    def most_genes_per_side(self, n_cells: int, n_strata: int) -> int:
         """Return the most genes on a side of a tile, so that both sides' windows stay in the second-level cache."""
         # A gene has 16 windows at a time, each with a bit for every cell and a float64 for every stratum
         bytes_per_gene = 2 * n_cells + 128 * n_strata
@@ -63,18 +63,18 @@ class Bitset(Counter):
         n_cells = load.n_cells
         n_strata = load.n_strata
         slowdown = _popcount_slowdown()
-        genes_per_side = self.widest(n_cells, n_strata)
-        row_tiles = math.ceil(load.rows / genes_per_side)
-        column_tiles = math.ceil(load.columns / genes_per_side)
+        genes_per_side = self.most_genes_per_side(n_cells, n_strata)
+        row_tiles = math.ceil(load.n_rows / genes_per_side)
+        column_tiles = math.ceil(load.n_columns / genes_per_side)
 
         # Pairs are counted in fours that share a column, so in each tile a column leaves 1.5 slots empty on average
-        n_slots = max(load.pairs + 1.5 * load.columns * row_tiles, 4 * load.columns)
+        n_slots = max(load.n_pairs + 1.5 * load.n_columns * row_tiles, 4 * load.n_columns)
         large_group_penalty = 1.4 if n_cells > 5000 else 1.0
         ns_per_count = 0.35 + 0.0009 * n_cells * large_group_penalty + 0.05 * (n_strata - 1)
         counting_ns = n_slots * n_cells * slowdown * ns_per_count
 
         # A gene's windows are built again in every tile that it is in
-        n_builds = load.rows * column_tiles + load.columns * row_tiles
+        n_builds = load.n_rows * column_tiles + load.n_columns * row_tiles
         ns_per_window = 5 + slowdown * (0.009 * n_cells + 0.3 * n_strata)
         building_ns = n_builds * n_cells * ns_per_window
         return _NANOSECOND * (counting_ns + building_ns)
@@ -90,7 +90,7 @@ class Sliced(Counter):
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
         """Fill `out`, shuffles x pairs. A request about single cells is left to the bitset kernel."""
-        if request.focus >= 0 or any(len(sink) for sink in sinks):
+        if request.only_cell >= 0 or any(len(sink) for sink in sinks):
             bitset_pass(genes, request, sinks, out)
             return
 
@@ -104,27 +104,27 @@ class Sliced(Counter):
             pair_of[rows, slots] = pairs
             sliced_pass(genes, request, first_genes, second_genes[begin:end], pair_of, out)
 
-    def widest(self, n_cells: int, n_strata: int) -> int:
+    def most_genes_per_side(self, n_cells: int, n_strata: int) -> int:
         """Return the most genes on a side of a tile, which is enough to fill the slots twice."""
         return 2 * N_SLOTS
 
     def suits(self, load: Load) -> bool:
-        """Return whether this kernel can do a block of pairs, and is worth considering on this CPU."""
+        """Return whether this algorithm can do a block of pairs, and is worth considering on this CPU."""
         return load.n_strata == 1 and load.n_cells <= MOST_CELLS and self.beats_bitsets
 
     def seconds(self, load: Load) -> float:
         """Return the estimated time to fill a table for every cell, and add up its rows for every first gene."""
         n_cells = load.n_cells
-        nonzero_share = load.pair_entries / max(2 * load.pairs * n_cells, 1)
+        nonzero_share = load.pair_entries / max(2 * load.n_pairs * n_cells, 1)
         # The window of a cell that is not zero holds this share of such cells. That of a zero holds the zeros, and is
         # summed by way of the cells outside it. Either way, the rows to add are cells that are not zero.
         window_share = 0.7 * n_cells ** (-1 / 6)
         rows_per_window = n_cells * nonzero_share * (1 - nonzero_share + window_share * nonzero_share)
 
-        adding_ns = load.rows * (80 + 0.5 * rows_per_window)
+        adding_ns = load.n_rows * (80 + 0.5 * rows_per_window)
         table_ns = 9 * n_cells
-        n_rounds = math.ceil(load.columns / N_SLOTS)
-        placing_ns = 40 * (load.rows + load.columns)
+        n_rounds = math.ceil(load.n_columns / N_SLOTS)
+        placing_ns = 40 * (load.n_rows + load.n_columns)
         ns_per_cell = n_rounds * (adding_ns + table_ns) + placing_ns
         return _NANOSECOND * n_cells * ns_per_cell
 
@@ -141,7 +141,7 @@ class Sweep(Counter):
     def seconds(self, load: Load) -> float:
         """Return the estimated time for the pairs' entries, their shared cells, and preparing each gene."""
         ns_per_entry = 6.5 if load.n_strata > 1 else 5.5
-        pairs_ns = 250 * load.pairs + ns_per_entry * load.pair_entries
+        pairs_ns = 250 * load.n_pairs + ns_per_entry * load.pair_entries
         shared_ns = _sweep_ns_per_shared_cell(load) * load.shared_entries
         genes_ns = _shuffling_ns(load) + (3 + load.n_strata) * load.gene_entries
         return _NANOSECOND * (pairs_ns + shared_ns + genes_ns)
@@ -164,7 +164,7 @@ class Grid(Counter):
             grid_pass(genes, request._replace(shuffles=request.shuffles[turns]), spacing, out[turns])
 
     def suits(self, load: Load) -> bool:
-        """Return whether this kernel can do a block of pairs, and has enough cells to be worth considering."""
+        """Return whether this algorithm can do a block of pairs, and has enough cells to be worth considering."""
         return not load.by_cell and load.n_cells >= self.fewest_cells
 
     def entry_bytes(self, n_cells: int, n_strata: int) -> float:
@@ -178,7 +178,7 @@ class Grid(Counter):
         ns_per_shared_cell = 28.0 if load.shared_per_pair > 16384 else 14.0
         if load.n_strata > 1:
             ns_per_shared_cell += 28 + 0.07 * load.n_strata
-        pairs_ns = 600 * load.pairs + 5 * load.pair_entries + ns_per_shared_cell * load.shared_entries
+        pairs_ns = 600 * load.n_pairs + 5 * load.pair_entries + ns_per_shared_cell * load.shared_entries
         lines_ns = 5 * load.gene_entries
         return _NANOSECOND * (pairs_ns + _shuffling_ns(load) + lines_ns)
 
@@ -214,12 +214,12 @@ class Expressed(Counter):
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
         """Fill `out`, shuffles x pairs, and the sinks."""
-        unused_extent = np.zeros((len(request.level), 2))
+        unused_extent = np.zeros((len(request.thresholds), 2))
         expressed_pass(genes, request, sinks, out, self.bandwidth, unused_extent)
 
     def extent(self, genes: Entries, request: Request) -> tuple[Array, Array]:
         """Return each pair's number of cells that express both genes, and the product h_x * h_y of its half-widths."""
-        n_pairs = len(request.level)
+        n_pairs = len(request.thresholds)
         extent = np.zeros((n_pairs, 2))
         # With no shuffles, the kernel only gathers each pair's cells and measures them
         no_shuffles = request._replace(shuffles=request.shuffles[:0], reduction=COUNT)
@@ -245,7 +245,7 @@ def _popcount_slowdown() -> float:
 
 def _shuffling_ns(load: Load) -> float:
     """Return the nanoseconds that it takes to shuffle the cells of every gene in a block."""
-    return 2.5 * (load.rows + load.columns) * load.n_cells
+    return 2.5 * (load.n_rows + load.n_columns) * load.n_cells
 
 
 def _sweep_ns_per_shared_cell(load: Load) -> float:

@@ -19,7 +19,7 @@ from ..._kernels.entries import Entries
 from ..._messages import check_number
 from ..._run.method import Method
 from ..._run.runner import checkpoint
-from ..._run.tile import UNSHUFFLED, Kernel, Load, Tile
+from ..._run.tile import UNSHUFFLED, Algorithm, Load, Tile
 from ..._typing import Array
 from .counters import BITSET, SWEEP, Counter, Expressed
 
@@ -63,7 +63,7 @@ class LocalMethod(Method):
         """True, since a window's half-width is a multiple of the gene's standard deviation."""
         return True
 
-    def counted(self, values: sparse.csc_matrix) -> sparse.csc_matrix:
+    def drop_ignored_values(self, values: sparse.csc_matrix) -> sparse.csc_matrix:
         """Return the values (cells x genes), with those that do not exceed `min_expression` set to 0."""
         if self.min_expression is None:
             return values
@@ -78,10 +78,10 @@ class LocalMethod(Method):
         """Fill in each gene's half-width h, and each entry's window: the entries within h of its value."""
         bandwidth_windows(entries, n_cells, float(self.bandwidth), half_widths)
 
-    # Choosing a kernel
+    # Choosing an algorithm
 
     def counters(self, passes: int = 1) -> list[Counter]:
-        """Return the kernels that can count for these settings. The last one can also report each cell's statistic.
+        """Return the algorithms that can count for these settings. The last one can also report each cell's statistic.
 
         `passes` is how many passes a tile will get, and matters only for estimates of time.
         """
@@ -89,8 +89,8 @@ class LocalMethod(Method):
             return [Expressed(self.bandwidth, passes)]
         return [BITSET, SWEEP]
 
-    def pass_seconds(self, load: Load) -> dict[Kernel, float]:
-        """Return each kernel that can score these pairs, with the seconds that it takes for one pass on one core."""
+    def pass_seconds(self, load: Load) -> dict[Algorithm, float]:
+        """Return each algorithm that can score these pairs, with the seconds that it takes for one pass on one core."""
         counters = self.counters(self.score_passes(load))
         return {counter: counter.seconds(load) for counter in counters}
 
@@ -130,10 +130,12 @@ class LocalMethod(Method):
             Give a cell no edge to a gene that it does not express.
         """
         checkpoint()
-        request = self._request(tile, thresholds)._replace(shuffles=shuffles, reduction=reduction, focus=int(only_cell))
+        request = self._request(tile, thresholds)._replace(
+            shuffles=shuffles, reduction=reduction, only_cell=int(only_cell)
+        )
         entries = self.entries_to_count(tile, sinks, expressed)
         summaries = np.zeros((len(shuffles), tile.n_pairs))
-        counter = cast(Counter, tile.kernel)
+        counter = cast(Counter, tile.algorithm)
         counter.run(entries, request, sinks, summaries)
         return summaries
 
@@ -154,9 +156,9 @@ class LocalMethod(Method):
 
     def pair_extent(self, tile: Tile) -> PairExtent:
         """Return the number of cells that each pair of a tile uses, and the product of its two half-widths."""
-        if isinstance(tile.kernel, Expressed):
+        if isinstance(tile.algorithm, Expressed):
             request = self._request(tile, np.zeros(tile.n_pairs))
-            n_cells, window_area = tile.kernel.extent(tile.genes.entries, request)
+            n_cells, window_area = tile.algorithm.extent(tile.genes.entries, request)
         else:
             half_widths = tile.genes.half_widths
             n_cells = np.full(tile.n_pairs, float(tile.genes.n_cells))
@@ -176,14 +178,14 @@ class LocalMethod(Method):
         """Return the request that has a kernel count all the cells above each pair's threshold, with no shuffle."""
         return Request(
             bounds=tile.genes.bounds,
-            runs=tile.genes.runs,
+            shuffle_bounds=tile.genes.shuffle_bounds,
             first=tile.first,
             second=tile.second,
-            level=thresholds,
+            thresholds=thresholds,
             shuffles=UNSHUFFLED,
             reduction=COUNT,
             hypergeometric=self.hypergeometric,
-            focus=_ALL_CELLS,
+            only_cell=_ALL_CELLS,
         )
 
     # Reporting one pair to the user

@@ -68,7 +68,7 @@ def from_params(params: Mapping[str, Any]) -> Method:
     return make_method(name, **settings)
 
 
-def needs_true_zeros(params: Mapping[str, Any]) -> str | None:
+def setting_needing_zeros(params: Mapping[str, Any]) -> str | None:
     """Return a setting in use that reads 0 as "not expressed", worded for a message, or None if there is none."""
     defaults = _all_defaults()
     for setting in ("min_expression", "min_detected"):

@@ -16,7 +16,7 @@ from ..select.selection import Selection
 _INDEX_BYTES = 4  # that a sparse matrix holds beside each value
 
 
-def extent(selection: Selection) -> tuple[int, int]:
+def count_anchors_and_genes(selection: Selection) -> tuple[int, int]:
     """Return the number of anchors, and of the genes that each is paired with. Without anchors, every gene is one."""
     n_genes = len(selection.genes)
     n_anchors = n_genes if selection.anchors is None else len(selection.anchors)
@@ -25,17 +25,17 @@ def extent(selection: Selection) -> tuple[int, int]:
 
 def workload_of(selection: Selection) -> Workload:
     """Return the work of scoring the selection's pairs of genes, from which the cost for any cells follows."""
-    n_anchors, n_genes = extent(selection)
-    scored_values = selection.method.counted(selection.probed_genes)
+    n_anchors, n_genes = count_anchors_and_genes(selection)
+    scored_values = selection.method.drop_ignored_values(selection.probed_genes)
     return Workload(selection.method, n_anchors, n_genes, density(scored_values))
 
 
 def scoring_cost(selection: Selection, group: Group, passes: float | None = None) -> Cost:
     """Return the cost of going through all pairs of one group `passes` times; by default as often as scoring does."""
-    return workload_of(selection.of(group)).cost(len(group.cells), group.strata, passes)
+    return workload_of(selection.for_group(group)).cost(len(group.cells), group.strata, passes)
 
 
-def plan_run(
+def budget_groups(
     selection: Selection,
     cost_of: Callable[[Group], Cost],
     workers: int,
@@ -47,12 +47,12 @@ def plan_run(
 
     `allow_large` and `copy` are the call's arguments. `advice` is a sentence that leads the refusal's remedies.
     """
-    costs = [cost_of(group) for group in selection.kept]
+    costs = [cost_of(group) for group in selection.kept_groups]
     if not allow_large:
         _refuse_if_too_large(selection, costs, workers, copy, advice)
     seconds = np.array([cost.seconds for cost in costs])
     shares = seconds / seconds.sum()
-    return {group.name: share for group, share in zip(selection.kept, shares, strict=True)}
+    return {group.name: share for group, share in zip(selection.kept_groups, shares, strict=True)}
 
 
 def _refuse_if_too_large(selection: Selection, costs: list[Cost], workers: int, copy: bool, advice: str) -> None:
@@ -71,8 +71,8 @@ def _refuse_if_too_large(selection: Selection, costs: list[Cost], workers: int, 
     if advice:
         fix = f"{advice} {fix}"
 
-    n_cells = sum(len(group.cells) for group in selection.kept)
-    n_genes = max(len(selection.genes_by_group[group.name]) for group in selection.kept)
+    n_cells = sum(len(group.cells) for group in selection.kept_groups)
+    n_genes = max(len(selection.genes_by_group[group.name]) for group in selection.kept_groups)
     work = f"{selection.params['method']} on {n_genes:,} genes x {n_cells:,} cells"
     check_size(work, seconds, n_bytes, fix)
 

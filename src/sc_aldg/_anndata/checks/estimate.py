@@ -21,7 +21,7 @@ from ..read.counts import CountsReader, read_networks
 from ..read.values import covariates_of
 from ..select.cells import Group
 from ..select.selection import Selection
-from .budget import extent, scoring_cost, workload_of
+from .budget import count_anchors_and_genes, scoring_cost, workload_of
 
 ADVISED_EDGES = 1000  # the value of `score` that is advised where scoring more would take long
 _LONG_SECONDS = 60
@@ -65,13 +65,13 @@ class CoexpressionEstimate:
 
     def cost(self, group: Group) -> Cost:
         """Return the time and memory of all steps for one group."""
-        cost = self._testing_cost(group).then(self._scoring_cost(group))
+        cost = self._testing_cost(group).followed_by(self._scoring_cost(group))
         return cost._replace(seconds=self._reading_seconds(group) + cost.seconds)
 
     @property
     def scores_take_long(self) -> bool:
         """Whether the scores alone will keep the user waiting."""
-        core_seconds = sum(self._scoring_cost(group).seconds for group in self.selection.kept)
+        core_seconds = sum(self._scoring_cost(group).seconds for group in self.selection.kept_groups)
         return core_seconds > _LONG_SECONDS * self.workers
 
     @property
@@ -91,7 +91,7 @@ class CoexpressionEstimate:
         """Whether the time depends so much on the number of edges that a pilot should find it out."""
         if self.most_scored is None:
             return False
-        groups = self.selection.kept
+        groups = self.selection.kept_groups
         longest_scoring = sum(self._edge_scoring_seconds(group, edge_share=1) for group in groups)
         testing = sum(self._testing_cost(group).seconds for group in groups)
         return longest_scoring > _PILOT_WORTHY_SECONDS + _PILOT_WORTHY_SHARE * testing
@@ -99,7 +99,7 @@ class CoexpressionEstimate:
     @property
     def tests_are_within_limits(self) -> bool:
         """Whether the tests alone would not be refused, so that it is safe to read a group for a pilot."""
-        costs = [self._testing_cost(group) for group in self.selection.kept]
+        costs = [self._testing_cost(group) for group in self.selection.kept_groups]
         seconds = sum(cost.seconds for cost in costs) / self.workers
         return is_allowed(seconds, max(cost.working_bytes for cost in costs))
 
@@ -109,7 +109,7 @@ class CoexpressionEstimate:
         Take the groups from that iterator, so that the largest is not read twice.
         """
         assert self.fdr is not None
-        groups = self.selection.kept
+        groups = self.selection.kept_groups
         largest = max(groups, key=lambda group: len(group.cells))
         largest_network = next(read_networks(reader, replace(self.selection, groups=(largest,))))
         pilot = run_pilot(largest_network, self.fdr, weighted)
@@ -123,7 +123,7 @@ class CoexpressionEstimate:
         """Return the core seconds of reading the group's counts for the network."""
         if self.fdr is None:
             return 0
-        group_selection = self.selection.of(group)
+        group_selection = self.selection.for_group(group)
         probed = self.selection.stored.probed_values
         entries_per_cell = probed.nnz / probed.shape[0]
         chosen_entries_per_cell = density(group_selection.probed_genes) * len(group_selection.genes)
@@ -134,8 +134,8 @@ class CoexpressionEstimate:
         """Return the cost of finding the group's edges."""
         if self.fdr is None:
             return Cost(seconds=0, working_bytes=0)
-        group_selection = self.selection.of(group)
-        n_anchors, n_genes = extent(group_selection)
+        group_selection = self.selection.for_group(group)
+        n_anchors, n_genes = count_anchors_and_genes(group_selection)
         return testing_cost(
             n_anchors=n_anchors,
             n_genes=n_genes,
@@ -160,8 +160,8 @@ class CoexpressionEstimate:
     def _edge_scoring_seconds(self, group: Group, edge_share: float) -> float:
         """Return the core seconds of scoring the group's edges, up to `most_scored`, if this share of pairs pass."""
         assert self.most_scored is not None
-        group_selection = self.selection.of(group)
-        n_anchors, n_genes = extent(group_selection)
+        group_selection = self.selection.for_group(group)
+        n_anchors, n_genes = count_anchors_and_genes(group_selection)
         n_edges = min(edge_share * count_pairs(n_anchors, n_genes), self.most_scored)
 
         if self.pilot is not None and self.pilot.edge_density is not None:

@@ -12,7 +12,7 @@ from ..._messages import warn
 from ..._network.confounding import FEWEST_EXPLAINED_EDGES, find_confounder
 from ..._network.discovery import Edges
 from ..._network.group import NetworkGroup
-from ..._network.typical_pair import SHARED_CELLS, shared_factor
+from ..._network.typical_pair import SHARED_NOISE_WARNING, shared_factor_warning
 from ..._typing import Array
 from ..select.cells import Group, read_labels
 from ..select.selection import Selection
@@ -37,7 +37,7 @@ class NetworkChecks:
     confounder_warning: str | None = None  # each warning is about the first group that called for it
     typical_pair_warning: str | None = None
 
-    def look_at(self, group: Group, network: NetworkGroup, edges: Edges | None = None) -> None:
+    def check_group(self, group: Group, network: NetworkGroup, edges: Edges | None = None) -> None:
         """Check one group, and remember what is wrong. Without `edges`, no confounding label is looked for."""
         self.size_origins.append(network.origin)
         if self.confounder_warning is None and edges is not None:
@@ -97,10 +97,10 @@ class NetworkChecks:
 
     def _check_typical_pair(self, group: Group, network: NetworkGroup) -> str | None:
         """Return a warning if even the typical pair of genes looks dependent, and otherwise None."""
-        if network.typical.shares_a_factor:
-            return shared_factor(network.typical, self._where(group), self._shared_factor_remedy(network))
-        if network.typical.shares_cells:
-            return SHARED_CELLS.format(self._where(group))
+        if network.typical_pair.shares_a_factor:
+            return shared_factor_warning(network.typical_pair, self._where(group), self._shared_factor_remedy(network))
+        if network.typical_pair.cells_share_noise:
+            return SHARED_NOISE_WARNING.format(self._where(group))
         return None
 
     def _shared_factor_remedy(self, network: NetworkGroup) -> str:

@@ -102,7 +102,7 @@ def read_networks(
     `is_case` marks one condition among all cells of the AnnData. With `all_genes`, a group has every column of the
     matrix, in as many of its cells as memory holds.
     """
-    groups = selection.kept
+    groups = selection.kept_groups
     if all_genes:
         groups = [cells_that_fit(reader, group) for group in groups]
     for group, group_reader in zip(groups, reader.for_groups(groups), strict=True):
@@ -122,7 +122,7 @@ def read_network(
     if covariates is not None and measured.size is not None:
         # The size stands for depth. Adjusting for a total as well would bring back whatever moves that total.
         covariates = covariates[[name for name in covariates if not is_total(covariates[name], reader.depth)]]
-    return NetworkGroup.of(measured, covariates, may_adjust=reader.depth is not None)
+    return NetworkGroup.from_measured(measured, covariates, may_adjust=reader.depth is not None)
 
 
 def cells_that_fit(reader: CountsReader, group: Group) -> Group:

@@ -23,7 +23,7 @@ def read_matchings(reader: CountsReader, selection: Selection, is_case: Array) -
     match_depth = selection.params["match_depth"]
     match_means = selection.params["match_means"]
     matchings = {}
-    for group, group_reader in zip(selection.kept, reader.for_groups(selection.kept), strict=True):
+    for group, group_reader in zip(selection.kept_groups, reader.for_groups(selection.kept_groups), strict=True):
         group_is_case = is_case[group.cells]
         totals = group_reader.totals(group.cells)
         gap = depth_gap(totals, group_is_case, match_depth=match_depth)

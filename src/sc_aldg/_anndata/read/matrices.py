@@ -11,8 +11,8 @@ from ..._counts.probe import Probe, Rows
 from ..._strata import is_missing, is_numeric
 from ..._typing import Array
 from ..select.cells import DEPTH_COLUMNS, obs_column
-from ..select.genes import column_of, source_columns, source_matrix
-from ..select.selection import Selection, Stored
+from ..select.genes import read_column, source_columns, source_matrix
+from ..select.selection import Selection, StoredMatrix
 
 _LAYER_WORDS = ("count", "raw", "norm", "log")  # of layers that the values may have been made from
 _RNA_FEATURE_TYPES = ("Gene Expression", "GEX")
@@ -53,7 +53,7 @@ def probe_others(selection: Selection, totals: Mapping[str, Array]) -> list[Prob
         if (layer, use_raw) == (selection.params["layer"], selection.params["use_raw"]):
             continue
         try:
-            stored = Stored(source_matrix(adata, layer, use_raw))
+            stored = StoredMatrix(source_matrix(adata, layer, use_raw))
             columns = source_columns(adata, selection.genes, use_raw)
         except (KeyError, ValueError):  # it is not there, or lacks these genes
             continue
@@ -116,8 +116,8 @@ def _scaling(adata: AnnData) -> tuple[Array, ...]:
     """Return the genes' means and sds that `sc.pp.scale` left in `var`, or nothing."""
     if "mean" not in adata.var.columns or "std" not in adata.var.columns:
         return ()
-    mean = column_of(adata.var, "var", "mean")
-    sd = column_of(adata.var, "var", "std")
+    mean = read_column(adata.var, "var", "mean")
+    sd = read_column(adata.var, "var", "std")
     if not (is_numeric(mean) and is_numeric(sd)):
         return ()
     return mean.to_numpy(float), sd.to_numpy(float)
@@ -127,7 +127,7 @@ def _is_rna(var: Any) -> Array:
     """Return which rows of `var` are genes. Cell Ranger lists antibodies, guides and peaks among them."""
     for name in ("feature_types", "feature_type"):
         if name in var.columns:
-            is_rna = column_of(var, "var", name).isin(_RNA_FEATURE_TYPES).to_numpy()
+            is_rna = read_column(var, "var", name).isin(_RNA_FEATURE_TYPES).to_numpy()
             if is_rna.any():
                 return np.asarray(is_rna)
     return np.ones(var.shape[0], bool)

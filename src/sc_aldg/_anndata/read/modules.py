@@ -17,9 +17,9 @@ from ..._typing import Array, Labels
 from ..select.cells import Group, read_labels
 from ..select.selection import Selection
 from ..store.edges import STRENGTH
-from ..store.modules import is_projected, stored_modules, titles
+from ..store.modules import is_projected, module_titles, stored_modules
 from ..store.reader import Record
-from ..store.tables import Filters, edge_table
+from ..store.tables import Filters, scored_pairs_table
 from .counts import CountsReader, read_networks
 from .values import read_values
 
@@ -44,12 +44,12 @@ def read_edge_strengths(record: Record, group: str, genes: Array) -> sparse.csr_
 def read_score_strengths(record: Record, group: str, genes: Array) -> Array:
     """Return a group's scores as dense genes x genes, in the form that stands in for strengths: none is under 0."""
     scores = record.matrix(group)[genes][:, genes].toarray()
-    return np.asarray(np.maximum(record.method.strength(scores), 0))
+    return np.asarray(np.maximum(record.method.magnitude(scores), 0))
 
 
 def read_passing_pairs(record: Record, group: str, genes: Array, filters: Filters) -> Array:
     """Return genes x genes: whether the pair has a score in the group, and passes the filters."""
-    pairs = edge_table(record, group, filters)
+    pairs = scored_pairs_table(record, group, filters)
     gene_a = np.searchsorted(genes, pairs["gene_a"])
     gene_b = np.searchsorted(genes, pairs["gene_b"])
     is_passing = np.zeros((len(genes), len(genes)), bool)
@@ -61,16 +61,16 @@ def read_passing_pairs(record: Record, group: str, genes: Array, filters: Filter
 def read_all_strengths(record: Record, network: bool) -> Iterator[GroupStrengths]:
     """Yield the edges of each of the record's groups, or without `network` their scores."""
     for group in record.group_names():
-        genes = record.scored(group)
+        genes = record.scored_genes(group)
         if network:
             yield GroupStrengths(group, genes, read_edge_strengths(record, group, genes))
         else:
-            yield GroupStrengths(group, genes, record.method.strength(record.block(group, genes)))
+            yield GroupStrengths(group, genes, record.method.magnitude(record.dense_block(group, genes)))
 
 
 def read_groups_for_cohesion(selection: Selection, reader: CountsReader) -> Iterator[NetworkGroup]:
     """Yield each kept group with all columns of the matrix, since random sets are drawn from all genes."""
-    groups = tuple(replace(group, cells=_spread_cells(group.cells, _COHESION_CELLS)) for group in selection.kept)
+    groups = tuple(replace(group, cells=_spread_cells(group.cells, _COHESION_CELLS)) for group in selection.kept_groups)
     return read_networks(reader, replace(selection, groups=groups), all_genes=True)
 
 
@@ -84,7 +84,7 @@ def read_group_rates(selection: Selection, reader: CountsReader) -> GroupRates:
     codes, labels = read_labels(selection.adata, selection.params["groupby"])
     labelled_cells = members(codes + 1)[1:]  # cells without a label have the code -1
     cells_by_label = dict(zip(labels, labelled_cells, strict=True))
-    for group in selection.kept:  # these keep the cells that were analysed
+    for group in selection.kept_groups:  # these keep the cells that were analysed
         cells_by_label[group.name] = group.cells
 
     groups = []
@@ -106,8 +106,8 @@ def read_values_to_standardise(selection: Selection) -> sparse.csc_matrix:
 
 def read_genes(selection: Selection, genes: Array, cells: Array) -> sparse.csc_matrix:
     """Return the values of any increasing `cells` x some of the selection's `genes`, as positions in `var`."""
-    any_group = replace(selection.kept[0], genes=genes)  # only its genes count
-    return read_values(selection.of(any_group), cells)
+    any_group = replace(selection.kept_groups[0], genes=genes)  # only its genes count
+    return read_values(selection.for_group(any_group), cells)
 
 
 def read_modules_to_test(record: Record, groups: Labels | None) -> ModulesToTest:
@@ -115,7 +115,9 @@ def read_modules_to_test(record: Record, groups: Labels | None) -> ModulesToTest
     if is_projected(record):
         modules = stored_modules(record)
         # Modules of several origins meet in one group, so their names must tell them apart
-        modules = [module._replace(name=title) for module, title in zip(modules, titles(record, modules), strict=True)]
+        modules = [
+            module._replace(name=title) for module, title in zip(modules, module_titles(record, modules), strict=True)
+        ]
     else:
         modules = stored_modules(record, groups)
     modules = [module for module in modules if len(module.genes) > 1]  # genes may have been dropped since

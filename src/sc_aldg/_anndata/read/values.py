@@ -27,8 +27,8 @@ def read_values(selection: Selection, cells: Array) -> sparse.csc_matrix:
 def read_groups(selection: Selection) -> Iterator[tuple[Group, Expression]]:
     """Yield each kept group, with the values of its own genes."""
     entries_a_cell = len(selection.genes) * max(density(selection.probed_genes), _LEAST_DENSITY)
-    for groups in groups_per_read(selection.kept, entries_a_cell):
-        selections = [selection.of(group) for group in groups]
+    for groups in groups_per_read(selection.kept_groups, entries_a_cell):
+        selections = [selection.for_group(group) for group in groups]
         cells = [group.cells for group in groups]
         columns = [single.columns for single in selections]
         matrices = read_parts(selection.stored.matrix, cells, columns)
@@ -37,7 +37,7 @@ def read_groups(selection: Selection) -> Iterator[tuple[Group, Expression]]:
         for group, single in zip(groups, selections, strict=True):
             covariates = covariates_of(selection, group)
             # Popping frees each group's values once the caller is done with them
-            yield group, Expression(matrices.pop(0), single.names, group.strata, covariates, single.seeds)
+            yield group, Expression(matrices.pop(0), single.gene_names, group.strata, covariates, single.seeds)
 
 
 def groups_per_read(groups: list[Group], entries_a_cell: float) -> list[list[Group]]:

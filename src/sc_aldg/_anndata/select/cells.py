@@ -22,7 +22,7 @@ from ..._strata import (
     members,
 )
 from ..._typing import Array
-from .genes import as_names, column_of
+from .genes import as_names, read_column
 
 UNGROUPED = "all"  # the name of the only group when there is no `groupby`
 
@@ -65,7 +65,7 @@ def obs_column(adata: AnnData, name: str) -> pd.Series:
     """Return a column of `obs` in memory, or raise an error that suggests the closest names."""
     if not isinstance(name, str):
         raise TypeError(f"Name a column of `obs` with a string, not a {type(name).__name__}.")
-    return column_of(adata.obs, "obs", name)
+    return read_column(adata.obs, "obs", name)
 
 
 def covariate(adata: AnnData, name: str, codes_are_labels: bool = True) -> pd.Series:
@@ -211,7 +211,7 @@ def _form_group(adata: AnnData, params: Mapping[str, Any], name: str, cells: Arr
         return Group(name=name, n_cells=len(cells), cells=used_cells, skipped=True)
 
     covariates = list(params["adjust_for"] or ())
-    strata = strata_of(adata, covariates, used_cells, codes_are_labels=bool(params["codes_are_labels"]))
+    strata = make_cell_strata(adata, covariates, used_cells, codes_are_labels=bool(params["codes_are_labels"]))
     # A caller that passes no `min_cells` goes on to change the groups, so their strata are not final
     if min_cells is not None and strata is not None:
         check_strata(strata, f"`adjust_for={covariates}`", "Pass fewer or coarser columns.")
@@ -236,7 +236,9 @@ def subsample(cells: Array, most: int | None, seed: int, name: str) -> Array:
     return np.sort(rng.choice(cells, most, replace=False))
 
 
-def strata_of(adata: AnnData, covariates: list[str], cells: Array, codes_are_labels: bool = True) -> Array | None:
+def make_cell_strata(
+    adata: AnnData, covariates: list[str], cells: Array, codes_are_labels: bool = True
+) -> Array | None:
     """Return the stratum of each of `cells` by the `obs` columns `covariates`; None if there is nothing to split."""
     if not covariates or len(cells) < 2:
         return None

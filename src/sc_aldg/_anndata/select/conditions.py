@@ -11,7 +11,7 @@ from ..._differential.comparison import Untestable
 from ..._differential.design import Design
 from ..._messages import listing, not_found, warn
 from ..._typing import Array
-from .cells import Group, check_sizes, read_labels, strata_of, subsample
+from .cells import Group, check_sizes, make_cell_strata, read_labels, subsample
 from .selection import Selection
 
 _USUAL_LEVEL = 0.05  # a design that cannot reach this p-value gets a warning
@@ -116,10 +116,12 @@ def limit_cells_by_condition(
             too_small.append(f"{group.name} ({len(case_cells)} and {len(reference_cells)})")
             groups.append(replace(group, skipped=True))
             continue
-        case_cells = subsample(case_cells, max_cells, selection.rng, case_name)
-        reference_cells = subsample(reference_cells, max_cells, selection.rng, reference_name)
+        case_cells = subsample(case_cells, max_cells, selection.seed, case_name)
+        reference_cells = subsample(reference_cells, max_cells, selection.seed, reference_name)
         cells = np.union1d(case_cells, reference_cells)
-        groups.append(replace(group, cells=cells, strata=strata_of(selection.adata, selection.covariates, cells)))
+        groups.append(
+            replace(group, cells=cells, strata=make_cell_strata(selection.adata, selection.covariates, cells))
+        )
 
     needed = f"`min_cells={min_cells}` cells in each of {listing(conditions.names)}"
     small_groups = listing(too_small, _MOST_GROUPS_LISTED)
@@ -137,7 +139,7 @@ def design_groups(
     """Return the selection without the groups whose labels cannot be permuted, and the others' designs by name."""
     designs = {}
     reasons = {}
-    for group in selection.kept:
+    for group in selection.kept_groups:
         try:
             designs[group.name] = replace(_design_of(group, conditions), skips_mirrors=skips_mirrors)
         except Untestable as reason:
@@ -152,12 +154,12 @@ def _design_of(group: Group, conditions: Conditions) -> Design:
     is_case = conditions.is_case[group.cells]
     if conditions.sample is not None:
         donor = None if conditions.donor is None else conditions.donor[group.cells]
-        design = Design.of_samples(is_case, conditions.sample[group.cells], donor)
+        design = Design.for_samples(is_case, conditions.sample[group.cells], donor)
         if design.n_labellings() == 1:
             raise Untestable("no level of `pair_key` holds both conditions in it; pass that column as `sample_key`")
         return design
 
-    design = Design.of_cells(is_case, group.strata)
+    design = Design.for_cells(is_case, group.strata)
     if design.n_labellings() == 1:
         raise Untestable(
             "no stratum of `adjust_for` holds both conditions, so no label can be permuted; pass `sample_key` to "

@@ -50,7 +50,7 @@ def _is_pair(pair: Any) -> bool:
     return bool(pair[0] != pair[1])
 
 
-def column_of(table: Any, axis: str, name: str) -> pd.Series:
+def read_column(table: Any, axis: str, name: str) -> pd.Series:
     """Return a column of `obs` or `var`, in memory even if the table is lazy. `axis` is what errors call the table."""
     if name not in table.columns:
         raise KeyError(not_found(f"`{axis}` column", name, table.columns))
@@ -67,7 +67,7 @@ def gene_labels(adata: AnnData, gene_symbols: str | None) -> Array:
     var_names = adata.var_names.to_numpy(object)
     if gene_symbols is None:
         return var_names
-    symbols = column_of(adata.var, "var", gene_symbols)
+    symbols = read_column(adata.var, "var", gene_symbols)
     labels = np.where(symbols.isna(), var_names, symbols.astype(str).to_numpy(object))
     is_shared = pd.Index(labels).duplicated(keep=False)
     for gene in np.flatnonzero(is_shared):
@@ -130,7 +130,7 @@ def _unknown_genes_message(adata: AnnData, unknown: list[str], labels: Array, ge
     for column in adata.var.columns:
         if not isinstance(column, str):
             continue
-        values = column_of(adata.var, "var", column)
+        values = read_column(adata.var, "var", column)
         if not pd.api.types.is_numeric_dtype(values) and values.isin(unknown).any():
             return f'{message} Such names are in `var[{column!r}]`: pass `gene_symbols="{column}"`.'
 
@@ -160,7 +160,7 @@ def choose_genes(
         mask_var = "highly_variable"
 
     if isinstance(mask_var, str):
-        mask = column_of(adata.var, "var", mask_var).to_numpy(object)
+        mask = read_column(adata.var, "var", mask_var).to_numpy(object)
         return _marked_genes(mask, adata.n_vars, f"`var[{mask_var!r}]`")
     if isinstance(mask_var, pd.Series):
         mask_var = _align_with_var(mask_var, adata, gene_symbols)
@@ -268,7 +268,7 @@ def _raw_gene_names(adata: AnnData, wanted: pd.Index) -> pd.Index:
         return adata.raw.var_names
     candidates = [adata.raw.var_names]
     for name in adata.raw.var.columns:
-        column = column_of(adata.raw.var, "raw.var", name)
+        column = read_column(adata.raw.var, "raw.var", name)
         candidates.append(pd.Index(column.astype(str)))
     return max(candidates, key=lambda names: wanted.isin(names).sum())
 

@@ -61,7 +61,7 @@ class SampleContrast:
         if self.columns.pair_key is not None:
             pair_codes, _ = read_labels(self.adata, self.columns.pair_key)
             pair = pair_codes[cells]
-        design = Design.of_samples(self.is_case[cells], sample, pair)
+        design = Design.for_samples(self.is_case[cells], sample, pair)
         model = self._model(cells, design)
 
         _, first_cell = np.unique(design.unit_of_cell, return_index=True)  # of each sample

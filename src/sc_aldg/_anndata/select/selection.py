@@ -13,7 +13,7 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from ..._aldg.methods.registry import check_adjustable, from_params, needs_true_zeros
+from ..._aldg.methods.registry import check_adjustable, from_params, setting_needing_zeros
 from ..._counts.probe import probed_cells
 from ..._run.method import Method
 from ..._typing import Array, Labels
@@ -24,7 +24,7 @@ from .genes import as_names, check_tables, check_unique_genes, choose_genes, fin
 _MOST_PROBED_GENES = 256  # enough to estimate the share of values that are not zero
 
 
-class Stored:
+class StoredMatrix:
     """A cells x genes matrix as the user stores it (in memory, on disk or in Dask), with a probe of its values."""
 
     def __init__(self, matrix: Any) -> None:
@@ -48,7 +48,7 @@ class Selection:
     genes: Array  # increasing positions in `var` of the genes that any group uses
     anchors: Array | None  # positions in `genes`
     groups: tuple[Group, ...]  # skipped ones included
-    stored: Stored
+    stored: StoredMatrix
     columns: Array  # the column of `stored.matrix` for each of `genes`
     zeros_needed_by: str | None  # the argument, if any, that takes a value of 0 to mean "not expressed"
     seeds: Array | None = None  # the seed that each of `genes` had in a stored run
@@ -64,24 +64,24 @@ class Selection:
         return from_params(self.params)
 
     @property
-    def rng(self) -> int:
+    def seed(self) -> int:
         """Return the run's integer seed."""
         return int(self.params["rng"])
 
     @cached_property
-    def names(self) -> Array:
+    def gene_names(self) -> Array:
         """Return the entry of `var_names` for each of `genes`."""
         return np.asarray(self.adata.var_names[self.genes].to_numpy(object))
 
     @property
-    def kept(self) -> list[Group]:
+    def kept_groups(self) -> list[Group]:
         """Return the groups that are not skipped."""
         return [group for group in self.groups if not group.skipped]
 
     @cached_property
     def cells(self) -> Array:
         """Return the increasing positions in `obs` of the cells of all kept groups."""
-        return np.sort(np.concatenate([group.cells for group in self.kept]))
+        return np.sort(np.concatenate([group.cells for group in self.kept_groups]))
 
     @property
     def covariates(self) -> list[str]:
@@ -99,7 +99,7 @@ class Selection:
         step = len(self.columns) // _MOST_PROBED_GENES + 1
         return self.stored.probed_values[:, self.columns[::step]].tocsc()
 
-    def of(self, group: Group) -> "Selection":
+    def for_group(self, group: Group) -> "Selection":
         """Return this selection narrowed to one group and that group's genes."""
         genes = self._genes_of(group)
         positions = np.searchsorted(self.genes, genes)
@@ -222,11 +222,11 @@ def _build_selection(
     check_unique_genes(adata.var_names[genes])
     return Selection(
         adata=adata,
-        zeros_needed_by=needs_true_zeros(params),
+        zeros_needed_by=setting_needing_zeros(params),
         params=params,
         genes=genes,
         anchors=None if anchor_genes is None else np.searchsorted(genes, anchor_genes),
         groups=tuple(groups),
-        stored=Stored(source_matrix(adata, params["layer"], params["use_raw"])),
+        stored=StoredMatrix(source_matrix(adata, params["layer"], params["use_raw"])),
         columns=source_columns(adata, genes, params["use_raw"]),
     )

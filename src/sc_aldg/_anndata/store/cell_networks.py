@@ -79,10 +79,10 @@ def supported_pairs(record: Record, selection: Selection) -> dict[str, sparse.cs
     if selection.params["groupby"] != record.params["groupby"]:
         summed_strength = sum(record.matrix(name, STRENGTH) for name in stored_groups)
         in_any_group = sparse.csr_matrix(summed_strength > 0)
-        return {group.name: sparse.csr_matrix(in_any_group) for group in selection.kept}
+        return {group.name: sparse.csr_matrix(in_any_group) for group in selection.kept_groups}
 
     supported = {}
-    for group in selection.kept:
+    for group in selection.kept_groups:
         stored_name = record.one_group(group.name)
         supported[group.name] = record.matrix(stored_name, STRENGTH) > 0
     return supported

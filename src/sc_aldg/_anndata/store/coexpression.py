@@ -10,7 +10,7 @@ from ..._network.discovery import Edges
 from ..._typing import Array
 from ..select.selection import Selection
 from .edges import put_edges
-from .writer import Draft, of_pairs, over_var
+from .writer import Draft, matrix_from_pairs, matrix_over_var
 
 
 class GroupResult(NamedTuple):
@@ -31,8 +31,8 @@ def scores_over_var(selection: Selection, scores: Array, scored_edges: Edges | N
     genes = selection.genes
     n_vars = selection.adata.n_vars
     if scored_edges is None:
-        return over_var(scores, genes, n_vars, selection.anchors)
-    return of_pairs(scores, genes[scored_edges.first], genes[scored_edges.second], n_vars)
+        return matrix_over_var(scores, genes, n_vars, selection.anchors)
+    return matrix_from_pairs(scores, genes[scored_edges.first], genes[scored_edges.second], n_vars)
 
 
 def put_coexpression(draft: Draft, genes: Mapping[str, Array], results: Mapping[str, GroupResult]) -> None:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..._differential.comparison import Comparison
 from ..._typing import Array
-from .writer import Draft, over_var
+from .writer import Draft, matrix_over_var
 
 
 class StoredComparison(NamedTuple):
@@ -26,9 +26,9 @@ def to_stored(comparison: Comparison, genes: Array, n_vars: int) -> StoredCompar
     """Return a group's result in the form that is stored. `genes` are the positions in `var` of its chosen genes."""
     tested_genes = genes[comparison.is_tested]
     matrices: dict[str | None, sparse.csr_matrix] = {}
-    matrices[None] = over_var(comparison.difference().astype(np.float32), tested_genes, n_vars)
+    matrices[None] = matrix_over_var(comparison.difference().astype(np.float32), tested_genes, n_vars)
     for field, matrix in comparison.matrices.items():
-        matrices[field] = over_var(_compact(field, matrix), tested_genes, n_vars)
+        matrices[field] = matrix_over_var(_compact(field, matrix), tested_genes, n_vars)
 
     return StoredComparison(
         matrices=matrices,
@@ -68,8 +68,8 @@ def put_differences(
 
     tests = pd.DataFrame.from_dict({name: result.test for name, result in results.items()}, orient="index")
     for column in tests:
-        draft.annotate(column, tests[column].to_dict(), fill=_fill_for_skipped(tests[column]))
-    draft.annotate("pval_adj", pval_adj, fill=np.nan)
+        draft.add_group_column(column, tests[column].to_dict(), fill=_fill_for_skipped(tests[column]))
+    draft.add_group_column("pval_adj", pval_adj, fill=np.nan)
 
     is_tested = {name: result.is_tested for name, result in results.items()}
     leverage = {name: result.leverage for name, result in results.items()}

@@ -14,7 +14,7 @@ from ..._messages import listing, warn
 from ..._network.discovery import SHAPES, Edges
 from ..._typing import Array
 from .reader import Record, values_at
-from .writer import Draft, of_pairs
+from .writer import Draft, matrix_from_pairs
 
 STRENGTH = "network"  # the name of the matrix of strengths, whose entries say which pairs are edges
 _SHAPE_OFFSET = 1  # shapes are stored from 1, since a sparse matrix cannot hold a 0
@@ -29,7 +29,7 @@ def put_edges(draft: Draft, genes: Mapping[str, Array], edges_by_group: Mapping[
         for group, edges in edges_by_group.items():
             first = genes[group][edges.first]
             second = genes[group][edges.second]
-            matrices[group] = of_pairs(column_of(edges), first, second, draft.adata.n_vars)
+            matrices[group] = matrix_from_pairs(column_of(edges), first, second, draft.adata.n_vars)
         draft.put_matrices(matrices, field)
 
     put_column(STRENGTH, lambda edges: edges.strength.astype(np.float32))
@@ -38,7 +38,7 @@ def put_edges(draft: Draft, genes: Mapping[str, Array], edges_by_group: Mapping[
     put_column("edge_pval", lambda edges: edges.pval)
     put_column("edge_pval_adj", lambda edges: edges.pval_adj)
     n_edges = {group: len(edges.first) for group, edges in edges_by_group.items()}
-    draft.annotate("n_edges", n_edges, 0)
+    draft.add_group_column("n_edges", n_edges, 0)
 
 
 def has_network(record: Record) -> bool:
@@ -55,7 +55,7 @@ def require_network(record: Record) -> None:
     raise KeyError(f"{record.key!r} was stored without a network. {cause or fix}")
 
 
-def network_pairs(record: Record, group: str) -> pd.DataFrame:
+def read_edges(record: Record, group: str) -> pd.DataFrame:
     """Return a group's edges, strongest first, as the table of `get.network` but with genes as positions in `var`."""
     require_network(record)
     strengths = sparse.triu(record.matrix(group, STRENGTH), 1).tocoo()

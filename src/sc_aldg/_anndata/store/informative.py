@@ -16,9 +16,9 @@ def put_informative_genes(
     """Add to the draft which genes each group chose, and their signal. Both are by group, and over all of `var`."""
     draft.put_scored(selection.genes_by_group, chosen)
     draft.record["signal_key"] = draft.put_by_gene("signal", selection.genes_by_group, signal, np.float32(0))
-    draft.annotate("n_genes", {name: int(is_chosen.sum()) for name, is_chosen in chosen.items()}, 0)
+    draft.add_group_column("n_genes", {name: int(is_chosen.sum()) for name, is_chosen in chosen.items()}, 0)
     # By this a later tool knows whether a label still has the same cells
-    draft.annotate("n_labelled", _cells_per_label(selection), 0)
+    draft.add_group_column("n_labelled", _cells_per_label(selection), 0)
 
 
 def _cells_per_label(selection: Selection) -> dict[str, int]:

@@ -20,7 +20,7 @@ from ..select.genes import as_names
 from ..select.samples import SampleContrast
 from ..select.selection import Selection
 from .keys import COEXPRESSION, PROJECTED
-from .reader import Record, read
+from .reader import Record, read_record
 from .writer import Draft
 
 
@@ -78,7 +78,7 @@ def put_projected_modules(
     `missing` holds each module's unmatched names, and `values_name` says which matrix the cohesion was measured in.
     """
     modules = measured.modules
-    in_groups = [group.name for group in selection.kept]
+    in_groups = [group.name for group in selection.kept_groups]
     origins = {module.group for module in modules}
     obs_keys = _put_cell_scores(draft, measured, by_group=len(origins) > 1)
 
@@ -113,10 +113,10 @@ def put_module_changes(
     draft.record["differential_modules"] = {"params": params, "tests": changes.tests, "samples": changes.samples}
 
 
-def read_modules(adata: AnnData, key: str, check_cells: bool = True) -> Record:
+def read_module_record(adata: AnnData, key: str, check_cells: bool = True) -> Record:
     """Return the record under `key`, and refuse one that has neither found nor projected modules."""
-    record = read(adata, key, COEXPRESSION, PROJECTED, check_cells=check_cells)
-    record.part("modules", "modules")  # raises if `tl.modules` has not run
+    record = read_record(adata, key, COEXPRESSION, PROJECTED, check_cells=check_cells)
+    record.step_results("modules", "modules")  # raises if `tl.modules` has not run
     return record
 
 
@@ -130,7 +130,7 @@ def searched_groups(record: Record, groups: Any) -> list[str]:
 
     For projected modules, these are the groups that they came from.
     """
-    stored = record.part("modules", "modules")
+    stored = record.step_results("modules", "modules")
     if is_projected(record):
         return _origins(stored["summary"], groups)
     searched = [str(group) for group in stored["groups"]]
@@ -166,7 +166,7 @@ def stored_modules(record: Record, groups: Any = None) -> list[Module]:
     return _with_summary(record, modules)
 
 
-def titles(record: Record, modules: list[Module]) -> list[str]:
+def module_titles(record: Record, modules: list[Module]) -> list[str]:
     """Return a name for each module that tells it from all the others of the record."""
     if len(searched_groups(record, None)) > 1:
         return [f"{module.group} {module.name}" for module in modules]
@@ -209,7 +209,7 @@ def _with_summary(record: Record, modules: list[Module]) -> list[Module]:
         if row is None:
             completed.append(module)
         else:
-            foreign_to = record.former_names.get(row.foreign_to, row.foreign_to)  # that group may have been renamed
+            foreign_to = record.current_name_of.get(row.foreign_to, row.foreign_to)  # that group may have been renamed
             completed.append(module._replace(is_trendless=bool(row.is_trendless), foreign_to=foreign_to))
     return completed
 

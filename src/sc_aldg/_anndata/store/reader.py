@@ -42,25 +42,25 @@ class Record:
     params: dict[str, Any]  # the run's parameters, with None for those that were not set
     groups: pd.DataFrame  # the groups table, indexed by name
     cells: dict[str, Array]  # the positions in `obs` of the cells that each group still has
-    former_names: dict[str, str]  # each group's stored name -> its current name
+    current_name_of: dict[str, str]  # each group's stored name -> its current name
     membership: Array | None  # cells x 2: each cell's group and stratum; None in format 1
 
     # What kind of run it was
 
     @property
     def method(self) -> Method:
-        """Return the measure that scored the pairs. A record that is `of_network` has none."""
+        """Return the measure that scored the pairs. A record that is `is_network_test` has none."""
         return from_params(self.params)
 
     @property
-    def of_network(self) -> bool:
+    def is_network_test(self) -> bool:
         """Return whether this is a differential test that was run with `method="network"`."""
         return bool(self.params["method"] == NETWORK)
 
     @property
-    def label(self) -> str:
+    def score_label(self) -> str:
         """Return what a figure calls the numbers that the run gives for pairs of genes."""
-        return "trend" if self.of_network else self.method.label
+        return "trend" if self.is_network_test else self.method.label
 
     @property
     def scores_edges_only(self) -> bool:
@@ -111,7 +111,7 @@ class Record:
         """Return the current name of the group that is or was called `name`. A current name wins over a former one."""
         if name in self.cells:
             return name
-        return self.former_names.get(name, name)
+        return self.current_name_of.get(name, name)
 
     def _require_results(self, group: str) -> None:
         """Raise if the run has no such group, or skipped it."""
@@ -137,7 +137,7 @@ class Record:
             )
         return in_memory(entries[name])
 
-    def part(self, name: str, function: str) -> Mapping[str, Any]:
+    def step_results(self, name: str, function: str) -> Mapping[str, Any]:
         """Return what the later step `tl.<function>` added to the record under `name`, or raise if it has not run."""
         if name not in self.uns:
             raise KeyError(f"{self.key!r} has no {name}. Run `sc_aldg.tl.{function}(adata, key={self.key!r})` first.")
@@ -151,7 +151,7 @@ class Record:
         column = self.groups.at[group, "column"]
         return np.asarray(table[column])
 
-    def scored(self, group: str) -> Array:
+    def scored_genes(self, group: str) -> Array:
         """Return the increasing positions in `var` of the genes that were scored in a group."""
         is_scored = self.by_gene(self.uns["scored_key"], group)
         return np.flatnonzero(is_scored)
@@ -188,20 +188,20 @@ class Record:
 
     def row_genes(self, group: str) -> Array:
         """Return the positions in `var` of the genes that were paired with every scored gene: the anchors, or all."""
-        scored = self.scored(group)
+        scored = self.scored_genes(group)
         anchors = self.anchors(among=scored)
         return scored if anchors is None else anchors
 
-    def symbols(self, gene_symbols: str | None) -> str | None:
+    def symbols_column(self, gene_symbols: str | None) -> str | None:
         """Return the `var` column that names the genes: `gene_symbols`, or else the run's if `var` still has it."""
         if gene_symbols:
             return gene_symbols
         run_symbols = self.params["gene_symbols"]
         return run_symbols if run_symbols in self.adata.var.columns else None
 
-    def labels(self, gene_symbols: str | None) -> Array:
+    def gene_labels(self, gene_symbols: str | None) -> Array:
         """Return what to call every gene of `var`, by the column that `symbols` picks."""
-        return gene_labels(self.adata, self.symbols(gene_symbols))
+        return gene_labels(self.adata, self.symbols_column(gene_symbols))
 
     # Its pairs of genes
 
@@ -210,21 +210,21 @@ class Record:
         varp_key = self.groups.at[group, matrix_column(field)]
         return sparse.csr_matrix(self.entry("varp", varp_key))
 
-    def block(self, group: str, genes: Array, field: str | None = None) -> Array:
+    def dense_block(self, group: str, genes: Array, field: str | None = None) -> Array:
         """Return `matrix` for some positions in `var`, dense genes x genes, with NaN for pairs that were not scored."""
         values = self.matrix(group, field)[genes][:, genes].toarray()
-        is_scored = self.tested(group, genes)
+        is_scored = self.tested_pairs(group, genes)
         if self.scores_edges_only:
             is_edge = self.matrix(group, "network")[genes][:, genes].toarray() > 0
             is_scored &= is_edge
         return np.where(is_scored, values, np.nan)
 
-    def tested(self, group: str, genes: Array) -> Array:
+    def tested_pairs(self, group: str, genes: Array) -> Array:
         """Return which pairs of some positions in `var` the run looked at, as a genes x genes mask.
 
         Both genes must have been scored, and in a run with anchors one of them must be an anchor.
         """
-        is_scored = np.isin(genes, self.scored(group))
+        is_scored = np.isin(genes, self.scored_genes(group))
         is_row_gene = np.isin(genes, self.row_genes(group))
         is_tested = is_scored[:, None] & is_scored
         is_tested &= is_row_gene[:, None] | is_row_gene
@@ -238,7 +238,7 @@ def values_at(matrix: sparse.csr_matrix, rows: Array, columns: Array) -> Array:
     return np.asarray(matrix[rows, columns]).ravel()
 
 
-def read(adata: AnnData, key: str, *kinds: str, check_cells: bool = True) -> Record:
+def read_record(adata: AnnData, key: str, *kinds: str, check_cells: bool = True) -> Record:
     """Return the run stored under `key`, which must be of one of `kinds`; by default that of `tl.coexpression`.
 
     With `check_cells`, the user is warned if the cells are no longer those that the run saw.
@@ -268,7 +268,7 @@ def read(adata: AnnData, key: str, *kinds: str, check_cells: bool = True) -> Rec
         params=dict(uns["params"]),
         groups=uns["groups"].set_index(pd.Index(names, dtype=object)),
         cells=dict(zip(names, group_cells, strict=True)),
-        former_names=new_name_of,
+        current_name_of=new_name_of,
         membership=membership,
     )
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ..._aldg.significance import EdgeTests
 from ..._typing import Array
-from .writer import Draft, of_pairs
+from .writer import Draft, matrix_from_pairs
 
 
 class GroupSignificance(NamedTuple):
@@ -34,7 +34,7 @@ def put_significance(draft: Draft, results: Mapping[str, GroupSignificance], *, 
     draft.put_matrices({name: result.pval for name, result in results.items()}, "pval")
     draft.put_matrices({name: result.pval_adj for name, result in results.items()}, "pval_adj")
     shuffles_by_group = {name: result.n_perms for name, result in results.items()}
-    draft.annotate("n_perms", shuffles_by_group, 0)  # a group that was not tested gets the 0
+    draft.add_group_column("n_perms", shuffles_by_group, 0)  # a group that was not tested gets the 0
     draft.record["significance"] = {"fdr": float(fdr), "n_perms": int(n_perms)}
 
 
@@ -43,4 +43,4 @@ def _pvalue_matrix(pvalues: Array, tests: EdgeTests, genes: Array, n_vars: int) 
     is_stored = pvalues < 1
     first = genes[tests.first[is_stored]]
     second = genes[tests.second[is_stored]]
-    return of_pairs(pvalues[is_stored], first, second, n_vars)
+    return matrix_from_pairs(pvalues[is_stored], first, second, n_vars)

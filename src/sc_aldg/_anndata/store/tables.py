@@ -16,7 +16,7 @@ from ..._messages import check_choice, check_count, check_number, warn
 from ..._network.discovery import SHAPES
 from ..._typing import Array
 from ..select.genes import as_names, find_genes
-from .edges import network_pairs, warn_of_no_edges
+from .edges import read_edges, warn_of_no_edges
 from .reader import Record, values_at
 
 _ENTRIES_PER_BLOCK = 100_000  # about this many entries of a matrix become a table at one time
@@ -66,7 +66,7 @@ class Filters:
         """
         if self.genes is None or self.gene_positions is not None:
             return self
-        positions = find_genes(record.adata, self.genes, record.symbols(self.gene_symbols), drop_from="genes")
+        positions = find_genes(record.adata, self.genes, record.symbols_column(self.gene_symbols), drop_from="genes")
         return replace(self, gene_positions=positions)
 
     def passing(self, record: Record, table: pd.DataFrame) -> pd.DataFrame:
@@ -78,7 +78,7 @@ class Filters:
             table = table[table["strength"] >= np.float32(self.min_strength)]
         if self.min_score is not None:
             _warn_of_unscored_edges(record, table)
-            table = table[record.method.strength(table["score"]) >= np.float32(self.min_score)]
+            table = table[record.method.magnitude(table["score"]) >= np.float32(self.min_score)]
         if self.max_pval_adj is not None:
             table = table[table["pval_adj"] <= self.max_pval_adj]
         if self.genes is not None:
@@ -188,7 +188,7 @@ def _stack_by_rank(tables: list[pd.DataFrame], rank: Callable[[pd.DataFrame], An
     return table.iloc[order]
 
 
-def edge_table(record: Record, group: str, filters: Filters) -> pd.DataFrame:
+def scored_pairs_table(record: Record, group: str, filters: Filters) -> pd.DataFrame:
     """Return a group's pairs that have a non-zero score and pass the filters, best first, with any p-values."""
     if filters.shape is not None or filters.min_strength is not None:
         raise ValueError("`shape` and `min_strength` filter the network. Pass `network=True`.")
@@ -199,7 +199,7 @@ def edge_table(record: Record, group: str, filters: Filters) -> pd.DataFrame:
 
     def rank(table: pd.DataFrame) -> Any:
         """Return a number for each pair that is lowest for the best score."""
-        return -method.strength(table["score"])
+        return -method.magnitude(table["score"])
 
     pval_fields = ("pval", "pval_adj") if "significance" in record.uns else ()
     filters = filters.with_gene_positions(record)
@@ -208,7 +208,7 @@ def edge_table(record: Record, group: str, filters: Filters) -> pd.DataFrame:
 
 def _check_pval_limit(record: Record, group: str, max_pval_adj: float) -> None:
     """Raise if the scores have no p-values, and warn if too few permutations were run for any pair to pass."""
-    fdr = record.part("significance", "edge_significance")["fdr"]
+    fdr = record.step_results("significance", "edge_significance")["fdr"]
     smallest_pval_adj = record.matrix(group, "pval_adj").data.min(initial=1)
     if max_pval_adj < smallest_pval_adj <= fdr:
         warn(
@@ -222,7 +222,7 @@ def network_tables(record: Record, groups: list[str], filters: Filters) -> dict[
     filters = filters.with_gene_positions(record)
     tables = {}
     for group in groups:
-        edges = filters.passing(record, network_pairs(record, group))
+        edges = filters.passing(record, read_edges(record, group))
         tables[group] = filters.best(edges)
 
     if filters.max_pval_adj is not None and filters.max_pval_adj > record.params["fdr"]:
@@ -238,7 +238,7 @@ def network_tables(record: Record, groups: list[str], filters: Filters) -> dict[
 def warn_of_rare_genes(record: Record, tables: dict[str, pd.DataFrame]) -> None:
     """Warn, once, if many of a group's best pairs join rare genes and owe their score to cells that express neither.
 
-    `tables` holds each group's `edge_table`.
+    `tables` holds each group's `scored_pairs_table`.
     """
     for group, table in tables.items():
         best_pairs = table.head(_INSPECTED_PAIRS)
@@ -276,15 +276,15 @@ def leverage_table(record: Record, group: str, gene_symbols: str | None) -> pd.D
 
     A gene's `change` is the sum of its differences, case minus reference, with the genes that have any leverage.
     """
-    genes = record.scored(group)
+    genes = record.scored_genes(group)
     leverage = record.by_gene(record.uns["leverage_key"], group)[genes]
     differences = record.matrix(group)
-    if record.of_network:
+    if record.is_network_test:
         # Compare the trends without their signs, so that gaining a falling edge counts as a gain
         differences = abs(record.matrix(group, "case")) - abs(record.matrix(group, "reference"))
     has_leverage = leverage > 0
     change = differences[genes][:, genes] @ has_leverage.astype(float)
 
-    gene_names = record.labels(gene_symbols)[genes]
+    gene_names = record.gene_labels(gene_symbols)[genes]
     table = pd.DataFrame({"group": group, "gene": gene_names, "leverage": leverage, "change": change})
     return table.sort_values("leverage", ascending=False, kind="stable")

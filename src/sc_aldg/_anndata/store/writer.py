@@ -36,7 +36,7 @@ from .portable import record_for_uns
 _ABSENT = object()  # the value of an entry that does not exist, or is to be deleted
 
 
-def over_var(scores: Array, genes: Array, n_vars: int, anchors: Array | None = None) -> sparse.csr_matrix:
+def matrix_over_var(scores: Array, genes: Array, n_vars: int, anchors: Array | None = None) -> sparse.csr_matrix:
     """Return dense scores as a symmetric sparse matrix over all of `var`, `n_vars` x `n_vars`.
 
     `genes` are increasing positions in `var`. `scores` is genes x genes, or anchors x genes if `anchors` gives
@@ -64,7 +64,7 @@ def over_var(scores: Array, genes: Array, n_vars: int, anchors: Array | None = N
     return sparse.csr_matrix((all_values, (all_rows, all_columns)), shape=shape)
 
 
-def of_pairs(values: Array, first: Array, second: Array, n_vars: int) -> sparse.csr_matrix:
+def matrix_from_pairs(values: Array, first: Array, second: Array, n_vars: int) -> sparse.csr_matrix:
     """Return a symmetric `n_vars` x `n_vars` matrix with `values[i]` for the pair `first[i]`, `second[i]`.
 
     The genes are positions in `var`, and each pair must be listed once.
@@ -105,7 +105,7 @@ class Draft:
         self._replaced_paths = [] if old_record is None else _owned_paths(old_record, part)
         self._taken_paths = _paths_of_all_records(adata) - set(self._replaced_paths)
 
-    def describe(self, kind: str, selection: Selection, **params: Any) -> None:
+    def start_record(self, kind: str, selection: Selection, **params: Any) -> None:
         """Start the record of a new run with its parameters, groups, cells and genes.
 
         `kind` is the name of the tool, and `params` are stored beside those of the selection.
@@ -154,7 +154,7 @@ class Draft:
             names = {group: self.put("varp", field, matrix) for group, matrix in matrices.items()}
         else:
             names = self.put_many("varp", f"{self._name_for(field)}_", matrices)
-        self.annotate(matrix_column(field), names, fill="")
+        self.add_group_column(matrix_column(field), names, fill="")
 
     def put_by_gene(
         self, suffix: str | None, genes: Mapping[str, Array], columns: Mapping[str, Array], fill: Any
@@ -177,7 +177,7 @@ class Draft:
         values = self._genes_by_groups(genes, checks, fill=np.float32(0))
         self.record["checks_key"] = self.put("varm", "checks", values)
 
-    def annotate(self, column: str, values: Mapping[str, Any], fill: Any) -> None:
+    def add_group_column(self, column: str, values: Mapping[str, Any], fill: Any) -> None:
         """Add a column to the groups table, from `values` by group name. Groups with no value get `fill`."""
         groups = self.record["groups"]
         column_values = [values.get(name, fill) for name in groups["name"]]
@@ -264,7 +264,7 @@ def _membership_table(selection: Selection) -> Array:
 def _seeds_table(selection: Selection) -> Array:
     """Return the seed of each gene's shuffles and whether it is an anchor, genes of `var` x 2."""
     seeds = np.zeros((selection.adata.n_vars, 2), np.uint64)
-    seeds[:, SEEDS_SEED] = gene_seeds(selection.rng, selection.adata.var_names)
+    seeds[:, SEEDS_SEED] = gene_seeds(selection.seed, selection.adata.var_names)
     if selection.anchors is not None:
         anchor_genes = selection.genes[selection.anchors]
         seeds[anchor_genes, SEEDS_IS_ANCHOR] = 1

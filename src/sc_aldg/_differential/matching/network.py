@@ -115,13 +115,15 @@ class Matched(NamedTuple):
 
     values: Thinned | sparse.csc_matrix  # cells x genes; the plain values if there are no counts to thin
     size: Array | None  # by cell, once depths are matched
-    testable: Array  # by gene: whether it varies, with enough counts in both conditions
+    is_testable: Array  # by gene: whether it varies, with enough counts in both conditions
     log_fold_change: Array  # by gene, to base 2; NaN without counts
     depth_ratio: float  # the median size of the case over that of the reference, before matching
     depth_matched: bool
 
 
-def matched(group: NetworkGroup, is_case: Array, strata: Array, seeds: Array, *, depths: bool, means: bool) -> Matched:
+def match_conditions(
+    group: NetworkGroup, is_case: Array, strata: Array, seeds: Array, *, depths: bool, means: bool
+) -> Matched:
     """Return the group's counts with the chances that give both conditions the same `depths` and `means`, if asked.
 
     `is_case` and `strata` are by cell, and means are matched inside each stratum. `seeds` is by gene.
@@ -146,7 +148,7 @@ def matched(group: NetworkGroup, is_case: Array, strata: Array, seeds: Array, *,
     return Matched(
         values=Thinned(counts, with_data(counts, chances), thinned_size, seeds, group.measured.shares),
         size=None if size is None else thinned_size,
-        testable=has_enough_counts(counts, chances, is_case) & Expression(group.values).varying(),
+        is_testable=has_enough_counts(counts, chances, is_case) & Expression(group.values).varying(),
         log_fold_change=mean_match.log_fold_change,
         depth_ratio=gap.ratio,
         depth_matched=gap.needs_matching,
@@ -162,7 +164,7 @@ def _left_unmatched(group: NetworkGroup, is_case: Array) -> Matched:
     return Matched(
         values=values,
         size=size,
-        testable=varies_in_case & varies_in_reference,
+        is_testable=varies_in_case & varies_in_reference,
         log_fold_change=np.full(values.shape[1], np.nan),
         depth_ratio=depth_gap(size, is_case, match_depth=False).ratio,
         depth_matched=False,

@@ -14,7 +14,7 @@ from ..._typing import Array
 from ..entries import Entries
 from ..jit import helper, kernel, signed, unsigned
 from ..rectangles import X_FROM, Y_FROM
-from .overlap import Overlap, X, Y, count_shared, longest_run, match_cells, new_overlap, shuffle_genes
+from .overlap import Overlap, X, Y, count_shared, match_cells, most_entries_of_a_gene, new_overlap, shuffle_genes
 from .request import TIE_TOLERANCE, Request, Sinks
 from .rows import new_rows, reduce_rows, subtract_expected, write_to_sinks
 
@@ -120,13 +120,13 @@ def adaptive_pass(genes: Entries, request: Request, sinks: Sinks, out: Array) ->
     n_cells = request.bounds[-1]
     slack = TIE_TOLERANCE * n_cells
 
-    most_entries = longest_run(genes)
+    most_entries = most_entries_of_a_gene(genes)
     overlap = new_overlap(genes, request.bounds)
     rows = new_rows(most_entries + 1)
     running_sums = np.empty((most_entries + 1, 3))
 
     for turn in range(len(request.shuffles)):
-        shuffle_genes(overlap, genes, request.runs, request.shuffles[turn])
+        shuffle_genes(overlap, genes, request.shuffle_bounds, request.shuffles[turn])
         for pair in range(len(request.first)):
             gene_x = signed(request.first[pair])
             gene_y = signed(request.second[pair])

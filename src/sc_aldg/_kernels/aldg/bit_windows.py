@@ -17,7 +17,7 @@ from ..._typing import Array
 from ..entries import Entries
 from ..jit import allocator, helper, inlined, unsigned
 from ..memory import aligned
-from ..simd import LANE_MASK, LANE_SHIFT, LANES, bitwise, greater, load, popcount, splat, square_root, store, to_float
+from ..simd import LANE_MASK, LANE_SHIFT, LANES, bitwise, greater, load, popcount, splat, square_root, store, to_float64
 from .request import Request
 
 _WORD_BITS = 32
@@ -204,7 +204,7 @@ def _count_margins(work: Workspace, gene: int, bounds: Array, hypergeometric: bo
             word += 1
         before_end_mask = (1 << (end_cell - word * _WORD_BITS)) - 1
         through_stratum = in_whole_words + popcount(load(work.bits, bits_offset + word * LANES) & before_end_mask)
-        in_window = to_float(through_stratum - before_stratum)
+        in_window = to_float64(through_stratum - before_stratum)
         before_stratum = through_stratum
 
         margin = in_window * factors[stratum, _MARGIN_SCALE]

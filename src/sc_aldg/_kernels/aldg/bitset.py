@@ -23,14 +23,14 @@ from ..simd import (
     LANE_MASK,
     LANE_SHIFT,
     LANES,
+    bits_to_lanes,
     greater,
-    lanes_of,
     load,
     popcount,
     positive_part,
     splat,
     store,
-    to_float,
+    to_float64,
 )
 from .bit_windows import Workspace, build_block, new_workspace, place_gene
 from .joint import QUAD_LANES, QUAD_SLOTS, Quads, count_joint, gene_offsets
@@ -52,13 +52,13 @@ def bitset_pass(genes: Entries, request: Request, sinks: Sinks, out: Array) -> N
     quads = _new_quads(request)
     first_block = 0
     end_block = len(work.ends)
-    if request.focus >= 0:
-        first_block = request.focus // LANES
+    if request.only_cell >= 0:
+        first_block = request.only_cell // LANES
         end_block = first_block + 1
 
     for turn in range(len(request.shuffles)):
         for gene in range(len(genes.zero)):
-            permute(request.runs, genes.seed[gene], request.shuffles[turn], work.target)
+            permute(request.shuffle_bounds, genes.seed[gene], request.shuffles[turn], work.target)
             place_gene(work, genes, gene)
 
         for slot, pair in enumerate(quads.pair):
@@ -125,7 +125,7 @@ def _reduce_block(work: Workspace, quads: Quads, request: Request, block: int, s
     wants_maximum = request.reduction == MAXIMUM
     n_cells = request.bounds[-1]
     slack = TIE_TOLERANCE * n_cells * (MAXIMUM_SLACK_SHARE if wants_maximum else 1.0)
-    wanted_lanes = _ALL_LANES if request.focus < 0 else 1 << (request.focus % LANES)
+    wanted_lanes = _ALL_LANES if request.only_cell < 0 else 1 << (request.only_cell % LANES)
 
     for first_quad in range(0, len(quads.second), _CHUNK_QUADS):
         n_quads = min(_CHUNK_QUADS, len(quads.second) - first_quad)
@@ -160,7 +160,7 @@ def _mark_hits(
             offset = in_chunk * QUAD_LANES + in_quad * LANES
             bar = quads.bar[unsigned(QUAD_SLOTS * quad + in_quad)]
             store(quads.expected, offset, expected[in_quad])
-            joint = to_float(load(quads.joint, offset))
+            joint = to_float64(load(quads.joint, offset))
             excess = positive_part(joint - expected[in_quad] - slack)
             hits |= greater(excess * excess, variance[in_quad] * (bar * bar)) << (in_quad * LANES)
         quads.hits[in_chunk] = hits
@@ -200,7 +200,7 @@ def _mark_hits_from_roots(work: Workspace, quads: Quads, first_quad: int, n_quad
             root_expected = load(work.margins, offsets[in_quad]) * y_root
             bar = quads.bar[unsigned(QUAD_SLOTS * quad + in_quad)]
             joint_at_bar = root_expected * (root_expected + bar) + slack
-            joint = to_float(load(quads.joint, in_chunk * QUAD_LANES + in_quad * LANES))
+            joint = to_float64(load(quads.joint, in_chunk * QUAD_LANES + in_quad * LANES))
             hits |= greater(joint, joint_at_bar) << (in_quad * LANES)
         quads.hits[in_chunk] = hits
 
@@ -261,7 +261,7 @@ def _count_hits(quads: Quads, first_quad: int, n_quads: int, block: int, wanted_
             if len(degree):
                 for gene in (quads.first[slot], quads.second[quad]):
                     offset = gene * degree.shape[1] + first_cell
-                    store(degree, offset, load(degree, offset) + lanes_of(hits))
+                    store(degree, offset, load(degree, offset) + bits_to_lanes(hits))
             if len(edges) and hits:
                 for lane in range(min(LANES, edges.shape[1] - first_cell)):
                     edges[quads.pair[slot], first_cell + lane] = (hits >> lane) & 1

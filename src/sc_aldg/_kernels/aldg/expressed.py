@@ -17,7 +17,7 @@ from ..jit import helper, kernel, signed, unsigned
 from ..rectangles import X_FROM, X_TO, Y_FROM, Y_TO, build_tree, count_rectangles, new_plane
 from ..shuffle import permute, threshold_shuffles
 from ..simd import popcount
-from .overlap import NO_GENE, X, Y, longest_run
+from .overlap import NO_GENE, X, Y, most_entries_of_a_gene
 from .request import COUNT, TIE_TOLERANCE, Request, Sinks
 from .rows import (
     N_WEIGHTS,
@@ -93,12 +93,12 @@ def expressed_pass(genes: Entries, request: Request, sinks: Sinks, out: Array, b
     """
     n_cells = request.bounds[-1]
     n_strata = len(request.bounds) - 1
-    n_runs = len(request.runs) - 1  # the runs of cells that shuffles stay inside
+    n_runs = len(request.shuffle_bounds) - 1  # the runs of cells that shuffles stay inside
     cell_stratum = stratum_of_cells(request.bounds)
-    cell_run = stratum_of_cells(request.runs)
+    cell_run = stratum_of_cells(request.shuffle_bounds)
     is_count = request.reduction == COUNT
     has_sinks = len(sinks.degree) + len(sinks.edges) + len(sinks.scores) > 0
-    capacity = longest_run(genes) + 1
+    capacity = most_entries_of_a_gene(genes) + 1
 
     # For finding the shared cells
     indexed_gene = NO_GENE

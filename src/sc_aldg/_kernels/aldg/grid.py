@@ -36,7 +36,7 @@ from .grid_lines import (
     move_window,
     new_lines,
 )
-from .overlap import longest_run
+from .overlap import most_entries_of_a_gene
 from .request import MAXIMUM, MAXIMUM_SLACK_SHARE, TIE_TOLERANCE, Request, starting_bar
 from .rows import is_edge
 
@@ -82,7 +82,7 @@ def grid_pass(genes: Entries, request: Request, spacing: int, out: Array) -> Non
     target = place_in_x[0]  # borrowed until the pairs begin
     for turn in range(n_turns):
         for gene in range(len(genes.zero)):
-            permute(request.runs, genes.seed[gene], request.shuffles[turn], target)
+            permute(request.shuffle_bounds, genes.seed[gene], request.shuffles[turn], target)
             for entry in range(unsigned(genes.start[gene]), unsigned(genes.start[gene + 1])):
                 shuffled_cell[turn, entry] = target[unsigned(genes.cell[entry])]
 
@@ -131,7 +131,7 @@ def grid_pass(genes: Entries, request: Request, spacing: int, out: Array) -> Non
 @allocator
 def _new_buffers(genes: Entries, lines: Lines) -> PairBuffers:
     """Allocate the working arrays for the pairs of a tile."""
-    most_places = longest_run(genes) + 1
+    most_places = most_entries_of_a_gene(genes) + 1
     padded_strata = len(lines.cell_share)
     most_lines = 0  # with room for padding to whole panels
     for gene in range(len(genes.zero)):

@@ -17,11 +17,11 @@ import numpy as np
 from ..._typing import Array
 from ..entries import Entries
 from ..jit import allocator, helper, inlined, signed, unsigned
-from ..simd import LANES, load, loader, splat, store, to_float, total
+from ..simd import LANES, load, make_loader, splat, store, sum_lanes, to_float64
 from .rows import stratum_of_cells
 
 PANEL_LINES = 32  # lines whose E is summed at a time, as one vector
-_load_panel = loader(PANEL_LINES)
+_load_panel = make_loader(PANEL_LINES)
 
 # The columns of `Lines.around`
 OUTER_LOW = 0  # the last line at or before the window's low end
@@ -261,8 +261,8 @@ def exact_expected(genes: Entries, lines: Lines, gene: int, place: int, other_wi
     for stratum in range(0, padded_strata, LANES):
         before_high = load(lines.cells_by_stratum, high_line * padded_strata + stratum)
         before_low = load(lines.cells_by_stratum, low_line * padded_strata + stratum)
-        between_lines = between_lines + to_float(before_high - before_low) * load(shares, stratum)
-    return total(between_lines) + high_correction - low_correction
+        between_lines = between_lines + to_float64(before_high - before_low) * load(shares, stratum)
+    return sum_lanes(between_lines) + high_correction - low_correction
 
 
 @inlined

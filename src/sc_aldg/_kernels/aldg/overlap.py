@@ -48,7 +48,7 @@ class Overlap(NamedTuple):
 
 
 @helper
-def longest_run(genes: Entries) -> int:
+def most_entries_of_a_gene(genes: Entries) -> int:
     """Return the greatest number of entries that any gene has."""
     longest = 0
     for gene in range(len(genes.zero)):
@@ -62,7 +62,7 @@ def new_overlap(genes: Entries, bounds: Array) -> Overlap:
     n_cells = bounds[-1]
     n_genes = len(genes.zero)
     n_entries = len(genes.cell)
-    most_entries = longest_run(genes)
+    most_entries = most_entries_of_a_gene(genes)
     width = table_width(len(bounds) - 1)
 
     weights = np.zeros((N_WEIGHTS, width))

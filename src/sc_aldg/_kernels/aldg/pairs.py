@@ -38,7 +38,7 @@ def list_pairs(wanted: Array, band: int, rows: Array, columns: Array) -> Array:
 
 
 @kernel
-def file_scores(scores: Array, row_of: Array, genes: Array, pairs: Array, values: Array) -> None:
+def write_scores(scores: Array, row_of: Array, genes: Array, pairs: Array, values: Array) -> None:
     """Write each pair's value into `scores` twice, once in the row of either gene.
 
     `pairs` comes from `list_pairs` and numbers the genes within a tile. `genes` gives the column of `scores` for each

@@ -21,7 +21,7 @@ import numpy as np
 from ..._typing import Array
 from ..jit import allocator, helper, signed, unsigned
 from ..rectangles import X_FROM, X_TO, Y_FROM, Y_TO
-from ..simd import load8, to_float, total
+from ..simd import load8, sum_lanes, to_float64
 from .request import COUNT, MAXIMUM, Request, Sinks
 
 # The rows of an array of weights, which has a column for each stratum
@@ -141,10 +141,10 @@ def subtract_expected(rows: Rows, n_rows: int, table: Array, weights: Array, hyp
             stratum = vector * _STRATA_PER_VECTOR  # the first of the eight
             up_to_x = load8(table, window[row, X_TO] * width + stratum)
             below_x = load8(table, window[row, X_FROM] * width + stratum)
-            strata_in_x = to_float(up_to_x - below_x)
+            strata_in_x = to_float64(up_to_x - below_x)
             up_to_y = load8(table, window[row, Y_TO] * width + stratum)
             below_y = load8(table, window[row, Y_FROM] * width + stratum)
-            strata_in_y = to_float(up_to_y - below_y)
+            strata_in_y = to_float64(up_to_y - below_y)
 
             mean_weights = load8(weights, MEAN_WEIGHT * width + stratum)
             expected_sums = expected_sums + strata_in_x * strata_in_y * mean_weights
@@ -153,9 +153,9 @@ def subtract_expected(rows: Rows, n_rows: int, table: Array, weights: Array, hyp
                 outside_product = (strata_sizes - strata_in_x) * (strata_sizes - strata_in_y)
                 variance_weights = load8(weights, VARIANCE_WEIGHT * width + stratum)
                 variance_sums = variance_sums + strata_in_x * strata_in_y * outside_product * variance_weights
-        expected = total(expected_sums)
+        expected = sum_lanes(expected_sums)
         excess[row] -= expected
-        variance[row] = total(variance_sums) if hypergeometric else expected
+        variance[row] = sum_lanes(variance_sums) if hypergeometric else expected
 
 
 @helper
@@ -212,14 +212,14 @@ def reduce_rows(rows: Rows, n_rows: int, n_last_cells: int, request: Request, pa
     """
     excess = rows.excess
     variance = rows.variance
-    level = request.level[pair]
+    level = request.thresholds[pair]
     last_row = n_rows - 1
 
     if request.reduction == COUNT:
-        if request.focus >= 0:
+        if request.only_cell >= 0:
             # Only this cell counts. If it has no row of its own, the search ends at the last row.
             row = 0
-            while row < last_row and rows.cell[row] != request.focus:
+            while row < last_row and rows.cell[row] != request.only_cell:
                 row += 1
             return is_edge(excess[row], variance[row], level, slack)
 
@@ -250,7 +250,7 @@ def write_to_sinks(rows: Rows, n_rows: int, request: Request, pair: int, slack: 
     """
     excess = rows.excess
     variance = rows.variance
-    level = request.level[pair]
+    level = request.thresholds[pair]
     last_row = n_rows - 1
     default_edge = signed(is_edge(excess[last_row], variance[last_row], level, slack))
 

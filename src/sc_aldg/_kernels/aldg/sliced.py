@@ -24,7 +24,7 @@ from ..entries import Entries
 from ..jit import allocator, helper, inlined, kernel, signed, unsigned
 from ..memory import aligned
 from ..shuffle import permute
-from ..simd import greater, load8, popcount, store, to_single
+from ..simd import greater, load8, popcount, store, to_float32
 from .request import MAXIMUM, MAXIMUM_SLACK_SHARE, TIE_TOLERANCE, Request, starting_bar
 
 N_SLOTS = 256  # second genes that are counted at a time
@@ -120,7 +120,7 @@ def sliced_pass(genes: Entries, request: Request, firsts: Array, seconds: Array,
 
     for turn in range(len(request.shuffles)):
         for gene in range(n_genes):
-            permute(request.runs, genes.seed[gene], request.shuffles[turn], target)
+            permute(request.shuffle_bounds, genes.seed[gene], request.shuffles[turn], target)
             _place_gene(placed, genes, gene, target)
         _slice_bits(placed, seconds, numbers, bits)
 
@@ -449,7 +449,7 @@ def _compare_with_bars(
             rough_roots = load8(tally.rough_root, offset) * first_root
             rough_bars = load8(tally.rough_bar, first * N_SLOTS + offset)
             least_joint = rough_roots * (rough_roots + rough_bars) - _FLOAT32_ERROR
-            candidates |= greater(to_single(load8(joint, offset)), least_joint) << (_LANES * step)
+            candidates |= greater(to_float32(load8(joint, offset)), least_joint) << (_LANES * step)
 
         while candidates:
             # Take the lowest candidate, and clear its bit

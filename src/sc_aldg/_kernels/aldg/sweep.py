@@ -16,7 +16,7 @@ from ..._typing import Array
 from ..entries import Entries
 from ..jit import helper, kernel, signed, unsigned
 from ..rectangles import X_FROM, X_TO, Y_FROM, Y_TO
-from .overlap import Overlap, X, Y, count_shared, longest_run, match_cells, new_overlap, shuffle_genes
+from .overlap import Overlap, X, Y, count_shared, match_cells, most_entries_of_a_gene, new_overlap, shuffle_genes
 from .request import TIE_TOLERANCE, Request, Sinks
 from .rows import MEAN_WEIGHT, Rows, new_rows, reduce_rows, subtract_expected, write_to_sinks
 
@@ -127,7 +127,7 @@ def sweep_pass(genes: Entries, request: Request, sinks: Sinks, out: Array) -> No
     slack = TIE_TOLERANCE * n_cells
     has_sinks = len(sinks.degree) + len(sinks.edges) + len(sinks.scores) > 0
 
-    most_entries = longest_run(genes)
+    most_entries = most_entries_of_a_gene(genes)
     overlap = new_overlap(genes, request.bounds)
     rows = new_rows(2 * most_entries + 1)
     window = rows.window
@@ -135,7 +135,7 @@ def sweep_pass(genes: Entries, request: Request, sinks: Sinks, out: Array) -> No
     stratum_share = np.empty(overlap.table.shape[1])
 
     for turn in range(len(request.shuffles)):
-        shuffle_genes(overlap, genes, request.runs, request.shuffles[turn])
+        shuffle_genes(overlap, genes, request.shuffle_bounds, request.shuffles[turn])
         for pair in range(len(request.first)):
             gene_x = signed(request.first[pair])
             gene_y = signed(request.second[pair])

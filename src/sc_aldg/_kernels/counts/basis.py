@@ -7,7 +7,7 @@ How it works: most columns belong to one level of a label, such as one donor, an
 therefore stores only the columns that all cells share, and those of its own level. In a vector of coefficients the
 shared columns come first, then those of level 0, those of level 1, and so on. The kernels that read sparse genes go
 cell by cell. Those that read dense features go along runs of cells of one level, with vector instructions, and take
-the transposed form that `Basis.lines` returns.
+the transposed form that `Basis.transposed` returns.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._typing import Array
 from ..jit import helper, inlined, kernel, unsigned
-from ..simd import LANES, load, splat, store, total, widen
+from ..simd import LANES, load, splat, store, sum_lanes, widen
 
 
 class Basis(NamedTuple):
@@ -39,11 +39,11 @@ class Basis(NamedTuple):
         columns_per_level = int(self.values.shape[1]) - self.n_shared
         return self.n_shared + self.n_levels * columns_per_level
 
-    def among(self, cells: Array | slice) -> "Basis":
+    def subset_cells(self, cells: Array | slice) -> "Basis":
         """Return the rows of the basis for these cells, in their order."""
         return self._replace(values=self.values[cells], level=self.level[cells])
 
-    def lines(self, cells: slice) -> "Basis":
+    def transposed(self, cells: slice) -> "Basis":
         """Return the basis for these cells as the dense kernels take it: `values` is columns x cells, in float32.
 
         `n_columns`, `among` and `lines` do not apply to the result.
@@ -143,7 +143,7 @@ def _subtract_columns(
 def subtract_fit(feature: Array, coefficients: Array, lines: Basis, run_bounds: Array) -> None:
     """Subtract the basis times `coefficients` from a dense feature, in place.
 
-    `lines` comes from `Basis.lines`, and `run_bounds` from `fill_level_runs`. Long runs are fastest.
+    `lines` comes from `Basis.transposed`, and `run_bounds` from `fill_level_runs`. Long runs are fastest.
     """
     n_shared = lines.n_shared
     columns_per_level = len(lines.values) - n_shared
@@ -166,7 +166,7 @@ def _project_square(feature: Array, column: Array, begin: int, end: int) -> floa
     for cell in range(begin, vectors_end, LANES):
         values = load(feature, cell)
         sums = sums + widen(values * values * load(column, cell))
-    projection = total(sums)
+    projection = sum_lanes(sums)
     for cell in range(unsigned(vectors_end), unsigned(end)):
         projection += feature[cell] * feature[cell] * column[cell]
     return projection
@@ -176,7 +176,7 @@ def _project_square(feature: Array, column: Array, begin: int, end: int) -> floa
 def add_projected_squares(features: Array, lines: Basis, out: Array) -> None:
     """Add the coefficients of each feature's square to `out`, which is features x columns of the basis.
 
-    `features` is features x cells, in float32, and `lines` comes from `Basis.lines` for the same cells.
+    `features` is features x cells, in float32, and `lines` comes from `Basis.transposed` for the same cells.
     """
     n_features, n_cells = features.shape
     n_shared = lines.n_shared

@@ -242,7 +242,7 @@ def first_entry_from(cells: Array, begin: int, end: int, cell: int) -> int:
 def expand_features(features: Features, lines: Basis, begin: int, out: Array) -> None:
     """Write the features densely into `out`, with a row for each one in use, gene by gene.
 
-    The columns of `out` are consecutive cells from `begin` on, and `lines` comes from `Basis.lines` for those cells.
+    The columns of `out` are consecutive cells from `begin` on, and `lines` is `Basis.transposed` for those cells.
     """
     n_cells = out.shape[1]
     run_bounds = np.empty(n_cells + 1, np.int64)

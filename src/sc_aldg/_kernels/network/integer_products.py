@@ -16,7 +16,7 @@ import numpy as np
 from ..._typing import Array
 from ..jit import helper, kernel, signed, unsigned
 from ..memory import aligned
-from ..simd import LANES, load, loader, pair_products, splat, store, total, widen
+from ..simd import LANES, load, make_loader, pair_products, splat, store, sum_lanes, widen
 from .sparse_products import PANEL_CELLS, WIDTH, fill_panel
 
 _ROUNDED_LENGTH = 32_000
@@ -24,9 +24,9 @@ _LEAST_LENGTH = 1e-6  # keeps a feature that is 0 throughout a panel from being 
 _ROWS_AT_ONCE = 4  # `_multiply_rows` is written out for this number
 
 # The bound on a product's relative error that is derived above, with 2% of room for the steps in float32
-ROUNDING = 1.02 * PANEL_CELLS**0.5 / _ROUNDED_LENGTH
+ROUNDING_ERROR = 1.02 * PANEL_CELLS**0.5 / _ROUNDED_LENGTH
 
-_load_wide = loader(WIDTH)
+_load_wide = make_loader(WIDTH)
 
 
 @helper
@@ -37,7 +37,7 @@ def _sum_of_squares(values: Array) -> float:
     for cell in range(0, vectors_end, LANES):
         vector = widen(load(values, cell))
         sums = sums + vector * vector
-    squares = total(sums)
+    squares = sum_lanes(sums)
     for cell in range(vectors_end, len(values)):
         squares += float(values[cell]) ** 2
     return float(squares)
@@ -99,7 +99,7 @@ def _add_rescaled(sums: Array, left_step: Array, right_step: Array, out: Array, 
 
 @kernel
 def add_integer_products(left: Array, right: Array, upper: bool, out: Array) -> None:
-    """Add `left @ right.T` to `out`, up to the error that ROUNDING bounds. Both are features x cells, in float32.
+    """Add `left @ right.T` to `out`, up to the error that ROUNDING_ERROR bounds. Both are features x cells, in float32.
 
     With `upper`, the products under the diagonal are not needed, and some are left out.
     """

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._typing import Array
 from ..jit import helper, kernel, unsigned
-from ..simd import LANES, load, splat, total, widen
+from ..simd import LANES, load, splat, sum_lanes, widen
 
 _FLOAT32_ZEROS = np.zeros(LANES, np.float32)  # `splat` makes only float64 and int32 vectors
 
@@ -83,8 +83,8 @@ def add_products(left: Array, right: Array, rows: Array, columns: Array, sums: A
             products = widen(left_values * right_values)
             lane_sums = lane_sums + products
             lane_squares = lane_squares + products * products
-        sums[term] += total(lane_sums)
-        squares[term] += total(lane_squares)
+        sums[term] += sum_lanes(lane_sums)
+        squares[term] += sum_lanes(lane_squares)
 
         for cell in range(n_vectors * LANES, n_cells):
             product = float(left[left_row, cell] * right[right_row, cell])
@@ -132,10 +132,10 @@ def products_with_rest(
             lane_plain = lane_plain + products
             lane_product_squares = lane_product_squares + products * products
             lane_rest_squares = lane_rest_squares + rests * rests
-        weighted_sums[gene] = total(lane_weighted)
-        plain_sums[gene] = total(lane_plain)
-        product_squares[gene] = total(lane_product_squares)
-        rest_squares[gene] = total(lane_rest_squares)
+        weighted_sums[gene] = sum_lanes(lane_weighted)
+        plain_sums[gene] = sum_lanes(lane_plain)
+        product_squares[gene] = sum_lanes(lane_product_squares)
+        rest_squares[gene] = sum_lanes(lane_rest_squares)
 
         for cell in range(vectors_end, n_cells):
             rest = cell_score[cell] - contribution[cell] * gene_weight

@@ -13,13 +13,13 @@ import numpy as np
 from ..._typing import Array
 from ..jit import helper, kernel, signed, unsigned
 from ..memory import aligned
-from ..simd import cpu_has, loader, store
+from ..simd import cpu_has, make_loader, store
 from .features import N_FEATURES, Features, first_entry_from
 
 WIDTH = 64 if cpu_has("avx512f") else 16  # features of a panel; four sums this wide fill half of the registers
 PANEL_CELLS = 1024  # few enough that a panel stays in the second-level cache
 
-_load_wide = loader(WIDTH)
+_load_wide = make_loader(WIDTH)
 
 
 @helper

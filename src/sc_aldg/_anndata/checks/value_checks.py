@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..._aldg.depth_effect import DepthEffect, measure_depth_effect, sample_genes
-from ..._counts.coding import is_whole
 from ..._counts.expression import Expression
 from ..._counts.probe import Probe
 from ..._messages import listing, warn
@@ -29,7 +28,7 @@ _SAMPLED_GROUPS = 3
 _SAMPLED_CELLS = 600  # of each
 
 
-def vetted_groups(
+def read_checked_groups(
     selection: Selection,
     *,
     known_problem: str | None = None,
@@ -93,24 +92,19 @@ def _warn_of_main_problem(
 ) -> None:
     """Warn of the first that holds: raw counts, the known problem, stale totals, or scores that depth inflates.
 
-    `probe` is that of the selection's matrix, and the other arguments are those of `vetted_groups`.
+    `probe` is that of the selection's matrix, and the other arguments are those of `read_checked_groups`.
     """
-    problem = known_problem or _stale_totals_message(selection)
-    if probe.is_counts:
-        warn(_RAW_COUNTS)
-    elif problem is not None:
+    problem = _RAW_COUNTS if probe.is_counts else known_problem or _stale_totals_message(selection)
+    if problem is not None:
         warn(problem)
-
-    # Whole counts need no measuring. Fractions are only likely to be counts, so the effect of depth is still noted.
-    if problem is not None or (probe.is_counts and is_whole(probe.values.data)):
         return
     inflation = _inflated_scores_message(selection, thinned)
     if inflation is None:
         return
-    if remarks is not None:
-        remarks.append(inflation)
-    elif not probe.is_counts:
+    if remarks is None:
         warn(inflation)
+    else:
+        remarks.append(inflation)
 
 
 def _stale_totals_message(selection: Selection) -> str | None:
@@ -130,7 +124,7 @@ def _stale_totals_message(selection: Selection) -> str | None:
 def _inflated_scores_message(selection: Selection, thinned: Collection[str]) -> str | None:
     """Return a message if depth inflates the scores in spite of the run's adjustment, and otherwise None."""
     # The strata of a thinned group do not fit the stored values
-    groups = [group for group in selection.kept if group.strata is None or group.name not in thinned]
+    groups = [group for group in selection.kept_groups if group.strata is None or group.name not in thinned]
     if not groups or not selection.method.counts_cells:
         return None
 
