@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._anndata.store.differences import leverage_table
 from .._anndata.store.keys import DIFFERENTIAL
 from .._anndata.store.reader import Record, read_record, values_at
-from .._anndata.store.tables import Filters, leverage_table, name_edges, pair_table
+from .._anndata.store.tables import Filters, name_edges, pair_table
 from .._differential.changes import CHANGES
 from .._network.discovery import SHAPES
 from .._typing import Array, Labels

@@ -7,10 +7,11 @@ import pandas as pd
 from anndata import AnnData
 
 from .._anndata.select.genes import as_names, find_genes
+from .._anndata.store.modules import has_modules
 from .._anndata.store.reader import Record, read_record
 from .._anndata.store.tables import Filters, network_tables, scored_pairs_table, warn_of_rare_genes
 from .._typing import Array, Labels
-from ._modules import has_modules, module_table
+from ._modules import module_table
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -100,8 +100,3 @@ def module_preservation(adata: AnnData, group: Labels | None = None, *, key: str
 def module_table(record: Record, group: str) -> pd.DataFrame:
     """Return one group's rows of `modules`, indexed by position in `var` and without the genes' names."""
     return gene_table(group, stored_partition(record, group), record.scored_genes(group))
-
-
-def has_modules(record: Record, group: str) -> bool:
-    """Return whether `tl.modules` has searched the group."""
-    return "modules" in record.uns and group in list(record.uns["modules"]["groups"])

@@ -11,7 +11,8 @@ from ..._counts.probe import Probe, Rows
 from ..._strata import is_missing, is_numeric
 from ..._typing import Array
 from ..select.cells import DEPTH_COLUMNS, obs_column
-from ..select.genes import read_column, source_columns, source_matrix
+from ..select.genes import read_column
+from ..select.matrix import source_columns, source_matrix
 from ..select.selection import Selection, StoredMatrix
 
 _LAYER_WORDS = ("count", "raw", "norm", "log")  # of layers that the values may have been made from

@@ -19,7 +19,8 @@ from ..._run.method import Method
 from ..._typing import Array, Labels
 from ..read.blocks import read_rows
 from .cells import Group, form_groups
-from .genes import as_names, check_tables, check_unique_genes, choose_genes, find_genes, source_columns, source_matrix
+from .genes import as_names, check_tables, check_unique_genes, choose_genes, find_genes
+from .matrix import source_columns, source_matrix
 
 _MOST_PROBED_GENES = 256  # enough to estimate the share of values that are not zero
 

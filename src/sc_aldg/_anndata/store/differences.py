@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..._differential.comparison import Comparison
 from ..._typing import Array
+from .reader import Record
 from .writer import Draft, matrix_over_var
 
 
@@ -88,3 +89,22 @@ def _fill_for_skipped(column: pd.Series) -> float:
     if pd.api.types.is_integer_dtype(column):
         return 0
     return np.nan
+
+
+def leverage_table(record: Record, group: str, gene_symbols: str | None) -> pd.DataFrame:
+    """Return a group's genes in a differential test, by name, with the highest leverage first.
+
+    A gene's `change` is the sum of its differences, case minus reference, with the genes that have any leverage.
+    """
+    genes = record.scored_genes(group)
+    leverage = record.by_gene(record.uns["leverage_key"], group)[genes]
+    differences = record.matrix(group)
+    if record.is_network_test:
+        # Compare the trends without their signs, so that gaining a falling edge counts as a gain
+        differences = abs(record.matrix(group, "case")) - abs(record.matrix(group, "reference"))
+    has_leverage = leverage > 0
+    change = differences[genes][:, genes] @ has_leverage.astype(float)
+
+    gene_names = record.gene_labels(gene_symbols)[genes]
+    table = pd.DataFrame({"group": group, "gene": gene_names, "leverage": leverage, "change": change})
+    return table.sort_values("leverage", ascending=False, kind="stable")

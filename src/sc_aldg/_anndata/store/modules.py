@@ -244,3 +244,8 @@ def _origins(summary: pd.DataFrame, groups: Any) -> list[str]:
         if name not in origins:
             raise KeyError(not_found("origin of projected modules", name, origins))
     return names
+
+
+def has_modules(record: Record, group: str) -> bool:
+    """Return whether `tl.modules` has searched the group."""
+    return "modules" in record.uns and group in list(record.uns["modules"]["groups"])

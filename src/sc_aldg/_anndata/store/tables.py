@@ -269,22 +269,3 @@ def name_edges(tables: dict[str, pd.DataFrame], labels: Array, value: str, stren
     for column in ("gene_a", "gene_b"):
         table[column] = labels[table[column].to_numpy(int)]
     return table.sort_values(value, key=strength, ascending=False, kind="stable", ignore_index=True)
-
-
-def leverage_table(record: Record, group: str, gene_symbols: str | None) -> pd.DataFrame:
-    """Return a group's genes in a differential test, by name, with the highest leverage first.
-
-    A gene's `change` is the sum of its differences, case minus reference, with the genes that have any leverage.
-    """
-    genes = record.scored_genes(group)
-    leverage = record.by_gene(record.uns["leverage_key"], group)[genes]
-    differences = record.matrix(group)
-    if record.is_network_test:
-        # Compare the trends without their signs, so that gaining a falling edge counts as a gain
-        differences = abs(record.matrix(group, "case")) - abs(record.matrix(group, "reference"))
-    has_leverage = leverage > 0
-    change = differences[genes][:, genes] @ has_leverage.astype(float)
-
-    gene_names = record.gene_labels(gene_symbols)[genes]
-    table = pd.DataFrame({"group": group, "gene": gene_names, "leverage": leverage, "change": change})
-    return table.sort_values("leverage", ascending=False, kind="stable")
