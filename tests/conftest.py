@@ -14,7 +14,7 @@ from sc_aldg._run import tiling
 
 matplotlib.use("Agg")
 SHARED = Path(__file__).parents[2] / "shared"
-LAST_IF_SLOW = "test_input.py", "test_running.py"
+LAST_IF_SLOW = "test_input.py", "test_running.py", "test_compiling.py"
 
 
 @pytest.fixture(scope="session")

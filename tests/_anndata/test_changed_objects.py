@@ -166,3 +166,13 @@ def test_format_1_follows_renamed_groups_and_refuses_changed_values(tmp_path, fo
     adata.X = np.sqrt(adata.X)
     with pytest.raises(ValueError, match=r"values.* have changed"):
         tl.modules(adata)
+
+
+def test_format_1_gives_each_group_its_own_cohesion_after_the_categories_are_reordered():
+    adata = anndata.read_h5ad(Path(__file__).parents[1] / "data" / "format_1.h5ad")
+    expected = get.module_preservation(tl.modules(adata, min_size=3, copy=True))
+    groupby = adata.uns["aldg"]["params"]["groupby"]
+    adata.obs[groupby] = adata.obs[groupby].cat.reorder_categories(adata.obs[groupby].cat.categories[::-1])
+    found = get.module_preservation(tl.modules(adata, min_size=3, copy=True))
+    assert expected["cohesion"].nunique() > 1
+    pd.testing.assert_frame_equal(found, expected)

@@ -106,7 +106,8 @@ def untested_genes(
     ['LIN1']
     """
     record = read_record(adata, key, DIFFERENTIAL)
-    record.step_results("untested_key", "differential_coexpression")  # raises an error if the results lack it
+    if "untested_key" not in record.uns:
+        raise KeyError(f"{key!r} was stored without its untested genes. Run `tl.differential_coexpression` again.")
     tables = []
     for name in record.group_names(group):
         is_untested = record.by_gene(record.uns["untested_key"], name)

@@ -74,7 +74,7 @@ def module_summary(
     table = pd.DataFrame(rows, columns=["group", "module", "n_genes", "hubs", "stability", "foreign_to"])
 
     if terms is not None:
-        gene_sets = match_terms(terms, gene_labels)
+        gene_sets = match_terms(adata, terms, record.symbols_column(gene_symbols))
         enrichments = [most_enriched(module.genes, _background(record, module), gene_sets) for module in modules]
         table["term"] = [enrichment.name for enrichment in enrichments]
         table["term_pval_adj"] = [enrichment.pval_adj for enrichment in enrichments]

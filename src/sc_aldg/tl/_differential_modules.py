@@ -92,6 +92,7 @@ def differential_modules(
     >>> sc_aldg.get.differential_modules(adata, key="projected").query("pval_adj < 0.05")["measure"].tolist()
     ['cohesion']
     """
+    # Check
     check_count("min_cells", min_cells, 3)
     record = read_module_record(adata, key, check_cells=False)
     seed = base_seed(rng)
@@ -111,12 +112,14 @@ def differential_modules(
         raise values_changed_error(record)
     draft = Draft(adata, key, copy, "differential_modules", record.uns)
 
+    # Compute
     log = Log(f"the changes of {len(to_test.modules):,} modules with {condition!r}")
     with open_runner(resolve_n_jobs(n_jobs), None, "differential modules") as runner:
         changes = _test_groups(
             selection, reader, to_test.by_group, contrasts, min_cells=min_cells, seed=seed, runner=runner
         )
 
+    # Store
     put_module_changes(draft, changes, contrasts, min_cells, seed)
     return log.finish(draft, copy)
 

@@ -120,6 +120,7 @@ def modules(
     >>> "aldg_A_M1" in adata.obs
     True
     """
+    # Check
     check_number("resolution", resolution, 0, above=True)
     check_count("min_size", min_size, 2)
     record = read_record(adata, key, check_cells=False)
@@ -132,6 +133,7 @@ def modules(
     draft.require_writable_obs()
     selection = reopen_scored(record, group_names)
 
+    # Compute
     log = Log(f"the modules of {key!r}")
     with open_runner(resolve_n_jobs(n_jobs), None, "modules") as runner:
         search = _search_groups(record, selection, settings, filters, network=network, runner=runner, log=log)
@@ -139,6 +141,7 @@ def modules(
     preservation = preservation_table(measured.modules, read_all_strengths(record, network), settings.rng)
     _warn_of_groups_without_modules(search, group_names, min_size)
 
+    # Store
     params = {"network": network, "min_score": min_score, "max_pval_adj": max_pval_adj, **settings._asdict()}
     put_found_modules(
         draft,

@@ -91,6 +91,7 @@ def project_modules(
     >>> sc_aldg.get.module_summary(adata, key="projected")["missing"].tolist()
     ['LIN99', '']
     """
+    # Check
     check_count("min_size", min_size, 2)
     matched = match_modules(adata, modules, gene_map, gene_symbols, min_size)
     selection = select(
@@ -110,12 +111,14 @@ def project_modules(
     draft.start_record(PROJECTED, selection, depth=depth, trust_values=bool(trust_values), min_size=min_size)
     reader = _require_counts(selection, depth, trust_values)
 
+    # Compute
     log = Log(f"{len(matched.modules):,} projected modules")
     log.note(f"{matched.n_missing:,} genes were not matched; see `get.module_summary`")
     scorers = fit_standardised_means(read_values_to_standardise(selection), selection.genes, matched.modules)
     with open_runner(resolve_n_jobs(n_jobs), None, "projected modules") as runner:
         measured = measure_modules(selection, reader, matched.modules, scorers, selection.seed, runner)
 
+    # Store
     put_projected_modules(draft, selection, measured, missing=matched.missing, values_name=reader.source.used.name)
     return log.finish(draft, copy)
 

@@ -112,6 +112,7 @@ def read_genes(selection: Selection, genes: Array, cells: Array) -> sparse.csc_m
 
 def read_modules_to_test(record: Record, groups: Labels | None) -> ModulesToTest:
     """Return the modules to test in these groups: a found module in its own group, and a projected one in all."""
+    group_names = record.group_names(groups)
     if is_projected(record):
         modules = stored_modules(record)
         # Modules of several origins meet in one group, so their names must tell them apart
@@ -119,7 +120,7 @@ def read_modules_to_test(record: Record, groups: Labels | None) -> ModulesToTest
             module._replace(name=title) for module, title in zip(modules, module_titles(record, modules), strict=True)
         ]
     else:
-        modules = stored_modules(record, groups)
+        modules = stored_modules(record, None if groups is None else group_names)
     modules = [module for module in modules if len(module.genes) > 1]  # genes may have been dropped since
     if not modules:
         raise ValueError(
@@ -127,7 +128,7 @@ def read_modules_to_test(record: Record, groups: Labels | None) -> ModulesToTest
         )
 
     by_group = {}
-    for group in record.group_names(groups):
+    for group in group_names:
         group_modules = [module for module in modules if is_projected(record) or module.group == group]
         if group_modules:
             by_group[group] = group_modules

@@ -11,7 +11,6 @@ from scipy import sparse
 from ..._messages import listing, warn
 from ..._modules.enrichment import GeneSets
 from ..._modules.module import UNASSIGNED, Module
-from ..._typing import Array
 from .cells import UNGROUPED
 from .genes import as_names, gene_positions
 
@@ -69,19 +68,19 @@ def match_modules(
     return matched
 
 
-def match_terms(terms: Any, gene_labels: Array) -> GeneSets:
-    """Return the `terms` of `get.module_summary` as sets over all of `var`, whose genes are named by `gene_labels`."""
+def match_terms(adata: AnnData, terms: Any, gene_symbols: str | None) -> GeneSets:
+    """Return the `terms` of `get.module_summary` as sets over all of `var`."""
     gene_sets = _as_gene_sets(terms, "terms")
-    position_of = {label: position for position, label in enumerate(gene_labels)}
+    position_of = gene_positions(adata, gene_symbols)
     rows = []
     columns = []
     for column, gene_names in enumerate(gene_sets.values()):
-        genes = [position_of[name] for name in gene_names if name in position_of]
+        genes = sorted({position_of[name] for name in gene_names if name in position_of})
         rows += genes
         columns += [column] * len(genes)
     if not rows:
         raise ValueError("No gene of `terms` is in the data. Check the species, or pass `gene_symbols=`.")
-    is_member = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=(len(gene_labels), len(gene_sets)))
+    is_member = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=(adata.n_vars, len(gene_sets)))
     return GeneSets([name for _, name in gene_sets], is_member)
 
 

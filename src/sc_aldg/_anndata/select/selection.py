@@ -209,6 +209,9 @@ def restore(
             names = list(groups)
         params = {**params, "groups": names}
         cell_groups = form_groups(adata, params, quiet=True)
+        if names is not None:  # the categories may have been reordered since the run
+            by_name = {group.name: group for group in cell_groups}
+            cell_groups = [by_name[str(name)] for name in names]
 
     selection = _build_selection(adata, params, np.unique(genes), anchors, cell_groups)
     if seeds is None:
