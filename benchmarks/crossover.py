@@ -1,4 +1,4 @@
-"""Each kernel's time beside the cost model's, which picks between them. Refit `_methods/counters.py` from this."""
+"""Each kernel's time beside the cost model's, which picks between them. Refit `_aldg/methods/counters.py` from this."""
 
 from functools import partial
 
