@@ -12,9 +12,9 @@ from .._aldg.cell_networks import EdgeFilter, network_of_cell
 from .._aldg.methods.local import LocalMethod
 from .._anndata.read.values import read_groups
 from .._anndata.reopen import reopen_run, values_changed_error
-from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.store.keys import CELL_NETWORKS
 from .._anndata.store.reader import Record, read_record
+from .._anndata.threads import resolve_n_jobs
 from .._messages import not_found
 from .._run.runner import open_runner
 from .._typing import Array

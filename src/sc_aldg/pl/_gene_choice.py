@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._anndata.reopen import reopen_networks, reopen_scored
-from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.genes import as_names, find_genes
 from .._anndata.store.edges import STRENGTH
 from .._anndata.store.reader import Record
+from .._anndata.threads import resolve_n_jobs
 from .._modules.on_network import SearchSettings, connected_genes, network_modules
 from .._run.runner import open_runner
 from .._typing import Array

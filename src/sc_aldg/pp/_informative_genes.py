@@ -11,13 +11,13 @@ from .._aldg.methods.registry import as_params
 from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader, cells_that_fit, read_network
 from .._anndata.read.source import open_counts
-from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.cells import Group
 from .._anndata.select.genes import as_names, choose_genes, find_genes
 from .._anndata.select.selection import Selection, select
 from .._anndata.store.informative import put_informative_genes
 from .._anndata.store.keys import INFORMATIVE, INFORMATIVE_KEY
 from .._anndata.store.writer import Draft
+from .._anndata.threads import resolve_n_jobs
 from .._counts.signal import most_informative, signal_of
 from .._messages import check_count, warn
 from .._run.runner import Job, Runner, count_workers, open_runner

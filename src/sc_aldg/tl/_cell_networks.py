@@ -17,7 +17,6 @@ from .._anndata.checks.budget import budget_groups, workload_of
 from .._anndata.checks.value_checks import read_checked_groups, warn_of_nothing_scored
 from .._anndata.log import Log
 from .._anndata.reopen import scored_genes
-from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.cells import Group
 from .._anndata.select.genes import as_pairs, find_genes, gene_labels
 from .._anndata.select.neighbours import LocalForm, check_neighbourhoods, select_local_form
@@ -26,6 +25,7 @@ from .._anndata.store.cell_networks import GroupResult, WantedPairs, put_cell_ne
 from .._anndata.store.keys import CELL_NETWORKS
 from .._anndata.store.read_recorder import read_record
 from .._anndata.store.writer import Draft
+from .._anndata.threads import resolve_n_jobs
 from .._counts.expression import Expression
 from .._run.cost import Cost, Workload
 from .._run.runner import Runner, open_runner

@@ -11,11 +11,11 @@ from .._anndata.checks.network_checks import NetworkChecks
 from .._anndata.informative import with_informative_genes
 from .._anndata.log import Log
 from .._anndata.read.source import open_counts
-from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.selection import Selection, select
 from .._anndata.store.coexpression import put_coexpression
 from .._anndata.store.keys import COEXPRESSION
 from .._anndata.store.writer import Draft
+from .._anndata.threads import resolve_n_jobs
 from .._messages import check_count, check_number, warn_of_ignored
 from .._run.method import Method
 from .._run.runner import open_runner

@@ -10,12 +10,12 @@ from .._aldg.methods.registry import NETWORK, as_params
 from .._anndata.checks.budget import budget_groups
 from .._anndata.informative import with_informative_genes
 from .._anndata.log import Log
-from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.conditions import Conditions, limit_cells_by_condition, without_untestable
 from .._anndata.select.selection import select
 from .._anndata.store.differences import put_differences
 from .._anndata.store.keys import DIFFERENTIAL
 from .._anndata.store.writer import Draft
+from .._anndata.threads import resolve_n_jobs
 from .._differential.comparison import adjust_across_groups
 from .._messages import check_count, check_number, warn_of_ignored
 from .._run.runner import open_runner

@@ -11,13 +11,13 @@ from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader
 from .._anndata.read.modules import read_group_for_activity, read_group_in_conditions, read_modules_to_test
 from .._anndata.reopen import reopen_counts, reopen_run, values_changed_error
-from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.cells import Group
 from .._anndata.select.conditions import report_untestable
 from .._anndata.select.samples import SampleContrast, Samples, read_sample_contrasts
 from .._anndata.select.selection import Selection
 from .._anndata.store.modules import put_module_changes, read_module_record
 from .._anndata.store.writer import Draft
+from .._anndata.threads import resolve_n_jobs
 from .._differential.comparison import Untestable
 from .._messages import check_count
 from .._modules.changes import (

@@ -12,11 +12,11 @@ from .._anndata.checks.budget import budget_groups, scoring_cost
 from .._anndata.log import Log
 from .._anndata.read.values import read_groups
 from .._anndata.reopen import reopen_scored, values_changed_error
-from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.selection import Selection
 from .._anndata.store.reader import Record, read_record, values_at
 from .._anndata.store.significance import GroupSignificance, compact_tests, put_significance
 from .._anndata.store.writer import Draft
+from .._anndata.threads import resolve_n_jobs
 from .._messages import check_count, check_number, listing, warn
 from .._run.runner import Runner, open_runner
 from .._typing import Array

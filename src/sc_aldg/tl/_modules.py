@@ -16,13 +16,13 @@ from .._anndata.read.modules import (
 )
 from .._anndata.read.values import read_groups
 from .._anndata.reopen import reopen_counts, reopen_networks, reopen_run, reopen_scored
-from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.selection import Selection
 from .._anndata.store.edges import has_network, require_network
 from .._anndata.store.modules import MeasuredModules, put_found_modules
 from .._anndata.store.reader import Record, read_record
 from .._anndata.store.tables import Filters
 from .._anndata.store.writer import Draft
+from .._anndata.threads import resolve_n_jobs
 from .._counts.expression import Expression
 from .._messages import check_count, check_number, listing, warn
 from .._modules.cell_scores import CellScorer, fit_eigengenes

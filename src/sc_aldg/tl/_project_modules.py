@@ -12,12 +12,12 @@ from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader
 from .._anndata.read.modules import read_values_to_standardise
 from .._anndata.read.source import open_counts
-from .._anndata.resolve_n_jobs import resolve_n_jobs
 from .._anndata.select.gene_sets import match_modules
 from .._anndata.select.selection import Selection, select
 from .._anndata.store.keys import PROJECTED
 from .._anndata.store.modules import put_projected_modules
 from .._anndata.store.writer import Draft
+from .._anndata.threads import resolve_n_jobs
 from .._messages import check_count, warn
 from .._modules.cell_scores import fit_standardised_means
 from .._modules.module import all_genes
