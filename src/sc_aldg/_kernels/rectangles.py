@@ -7,7 +7,7 @@ How it works: the tree is a wavelet tree with 16 children a node. A node holds t
 y. The next four bits of a point's x, its "digit", say which child it goes to. For every prefix of its points, a node
 stores how many have a digit under 0, 1, ..., 15. One look-up at either end of a range of y thus counts the points of
 all children to the left of some x, and also gives that range's ends in the child that holds x. A leaf covers 64 values
-of x, and stores every prefix of its points as the bits of one word.
+of x, and stores every prefix of its points as the bits of one word. The nodes at one depth are a "tier".
 
 With m points, a rectangle takes O(log m) time with no branch that depends on the data. The tree takes O(m log m)
 memory.
@@ -44,25 +44,25 @@ class Plane(NamedTuple):
     rank: Array  # int32, points: the x of the point whose y is k; counting leaves it intact
     box: Array  # int32, rectangles x 4: X_FROM, X_TO, Y_FROM, Y_TO
     inside: Array  # int32, rectangles: the number of points in each
-    sorted_ranks: Array  # int32, 2 x points: the levels take turns to sort their points into one of these rows
+    sorted_ranks: Array  # int32, 2 x points: the tiers take turns to sort their points into one of these rows
     next_free: Array  # int64, digits: where each child's next point goes during that sort
-    nodes: Array  # int32, levels x prefixes x digits, flat: the prefix's points that have a smaller digit
+    nodes: Array  # int32, tiers x prefixes x digits, flat: the prefix's points that have a smaller digit
     leaves: Array  # int64, prefixes: a bit for each of the prefix's points
 
 
 @helper
-def _n_levels(n_points: int) -> int:
-    """Return the number of levels of nodes above the leaves, so that the root covers x = 0..n_points."""
-    n_levels = 0
-    while _LEAF_SIZE << (_DIGIT_BITS * n_levels) <= n_points:
-        n_levels += 1
-    return n_levels
+def _n_tiers(n_points: int) -> int:
+    """Return the number of tiers of nodes above the leaves, so that the root covers x = 0..n_points."""
+    n_tiers = 0
+    while _LEAF_SIZE << (_DIGIT_BITS * n_tiers) <= n_points:
+        n_tiers += 1
+    return n_tiers
 
 
 @allocator
 def new_plane(most_points: int, most_rectangles: int) -> Plane:
     """Return an unfilled plane with room for this many points and rectangles."""
-    # A level has one prefix for each point and an empty one for each node. No level has more nodes than the leaves.
+    # A tier has one prefix for each point and an empty one for each node. No tier has more nodes than the leaves.
     n_prefixes = most_points + most_points // _LEAF_SIZE + 2
     return Plane(
         rank=np.empty(most_points + 1, np.int32),
@@ -70,7 +70,7 @@ def new_plane(most_points: int, most_rectangles: int) -> Plane:
         inside=np.empty(most_rectangles + 1, np.int32),
         sorted_ranks=np.empty((2, most_points + 1), np.int32),
         next_free=np.empty(_N_DIGITS, np.int64),
-        nodes=np.empty(_n_levels(most_points) * n_prefixes * _N_DIGITS, np.int32),
+        nodes=np.empty(_n_tiers(most_points) * n_prefixes * _N_DIGITS, np.int32),
         leaves=np.empty(n_prefixes, np.int64),
     )
 
@@ -78,17 +78,17 @@ def new_plane(most_points: int, most_rectangles: int) -> Plane:
 @helper
 def build_tree(plane: Plane, n_points: int) -> None:
     """Build the tree over the first `n_points` items of `plane.rank`."""
-    n_levels = _n_levels(n_points)
-    n_prefixes = n_points + n_points // _LEAF_SIZE + 2  # of a level; see `new_plane`
+    n_tiers = _n_tiers(n_points)
+    n_prefixes = n_points + n_points // _LEAF_SIZE + 2  # of a tier; see `new_plane`
     next_free = plane.next_free
     nodes = plane.nodes
     leaves = plane.leaves
 
     ranks = plane.rank  # sorted by node, and inside a node by y
-    for level in range(n_levels):
-        node_bits = _LEAF_BITS + _DIGIT_BITS * (n_levels - level)  # a node covers 2^node_bits values of x
+    for tier in range(n_tiers):
+        node_bits = _LEAF_BITS + _DIGIT_BITS * (n_tiers - tier)  # a node covers 2^node_bits values of x
         child_bits = node_bits - _DIGIT_BITS
-        child_ranks = plane.sorted_ranks[level % 2]
+        child_ranks = plane.sorted_ranks[tier % 2]
         for node in range((n_points >> node_bits) + 1):
             # Every x occurs once, so a node's points begin at its smallest x
             begin = node << node_bits
@@ -96,7 +96,7 @@ def build_tree(plane: Plane, n_points: int) -> None:
             for digit in range(_N_DIGITS):
                 next_free[digit] = begin + (digit << child_bits)
 
-            offset = (level * n_prefixes + node) * _N_DIGITS
+            offset = (tier * n_prefixes + node) * _N_DIGITS
             counts = splat(0)
             store(nodes, offset + begin * _N_DIGITS, counts)
             for point in range(begin, end):
@@ -119,17 +119,17 @@ def build_tree(plane: Plane, n_points: int) -> None:
 
 
 @inlined
-def _count_left_of(nodes: Array, leaves: Array, n_levels: int, n_prefixes: int, x: int, begin: int, end: int) -> int:
+def _count_left_of(nodes: Array, leaves: Array, n_tiers: int, n_prefixes: int, x: int, begin: int, end: int) -> int:
     """Return how many of the points with begin <= y < end lie to the left of `x`.
 
     On the way down the tree, `begin` and `end` become places among the points of the node that holds `x`.
     """
     count = 0
-    for level in range(n_levels):
-        node_bits = _LEAF_BITS + _DIGIT_BITS * (n_levels - level)
+    for tier in range(n_tiers):
+        node_bits = _LEAF_BITS + _DIGIT_BITS * (n_tiers - tier)
         node = x >> node_bits
         digit = (x >> (node_bits - _DIGIT_BITS)) & _LAST_DIGIT
-        empty_prefix = level * n_prefixes + (node << node_bits) + node
+        empty_prefix = tier * n_prefixes + (node << node_bits) + node
         begin_counts = (empty_prefix + begin) * _N_DIGITS
         end_counts = (empty_prefix + end) * _N_DIGITS
 
@@ -153,8 +153,8 @@ def _count_left_of(nodes: Array, leaves: Array, n_levels: int, n_prefixes: int, 
 @helper
 def count_rectangles(plane: Plane, n_points: int, n_rectangles: int) -> None:
     """Fill `plane.inside` for the first `n_rectangles` boxes. The tree must have been built over `n_points` points."""
-    n_levels = _n_levels(n_points)
-    n_prefixes = n_points + n_points // _LEAF_SIZE + 2  # of a level; see `new_plane`
+    n_tiers = _n_tiers(n_points)
+    n_prefixes = n_points + n_points // _LEAF_SIZE + 2  # of a tier; see `new_plane`
     box = plane.box
     inside = plane.inside
     nodes = plane.nodes
@@ -164,6 +164,6 @@ def count_rectangles(plane: Plane, n_points: int, n_rectangles: int) -> None:
         x_to = signed(box[rectangle, X_TO])
         y_from = signed(box[rectangle, Y_FROM])
         y_to = signed(box[rectangle, Y_TO])
-        up_to_right_edge = _count_left_of(nodes, leaves, n_levels, n_prefixes, x_to, y_from, y_to)
-        up_to_left_edge = _count_left_of(nodes, leaves, n_levels, n_prefixes, x_from, y_from, y_to)
+        up_to_right_edge = _count_left_of(nodes, leaves, n_tiers, n_prefixes, x_to, y_from, y_to)
+        up_to_left_edge = _count_left_of(nodes, leaves, n_tiers, n_prefixes, x_from, y_from, y_to)
         inside[rectangle] = up_to_right_edge - up_to_left_edge

@@ -54,7 +54,7 @@ class Workspace(NamedTuple):
     margins: Array
     rooted: bool  # true for aLDG with one stratum: `margins` then holds square roots, whose product is sqrt(E)
     margins_per_gene: int  # the number of items that each gene has in `margins`
-    stratum_factors: Array  # strata x 3
+    stratum_factors: Array  # strata x 3: _CELLS, _MARGIN_SCALE, _VARIANCE_SCALE
 
 
 @allocator

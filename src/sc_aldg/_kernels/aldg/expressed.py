@@ -189,7 +189,7 @@ def expressed_pass(genes: Entries, request: Request, sinks: Sinks, out: Array, b
 
         # 4. Find either gene's windows and cumulative counts. No zeros are among these cells.
         lines_per_gene = n_shared + 1
-        width_product = 1.0
+        width_product = 1.0  # h_x * h_y
         for side in range(2):
             reach = half_width(sorted_value[side, :n_shared], signed(0), bandwidth)
             width_product *= reach

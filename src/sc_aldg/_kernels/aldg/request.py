@@ -2,6 +2,8 @@
 
 A kernel compares each cell's gap with the pair's bar. For a COUNT, the bar is the pair's threshold throughout. For a
 MAXIMUM, it is raised to each gap that exceeds it, so that it ends at the largest.
+
+A pass goes through the pairs once for each shuffle. A "turn" is a shuffle's position in `Request.shuffles`.
 """
 
 from typing import NamedTuple

@@ -3,7 +3,7 @@
 A cell has a window on gene x and one on gene y. With a and b cells in these, c in both, and n in all:
 
     E = a b / n                         the c that is expected of independent genes
-    score = (c - E) / sqrt(variance)    the cell has an edge if this exceeds the pair's level
+    score = (c - E) / sqrt(variance)    the cell's gap; the cell has an edge if this exceeds the pair's threshold
 
 The variance is E for aLDG. For avgCSN it is the hypergeometric a (n - a) b (n - b) / (n^2 (n - 1)). With strata, E and
 the variance are computed in each stratum and summed.
@@ -12,6 +12,8 @@ How it works: a kernel writes each cell's c and windows into one row of `Rows`. 
 that have no row of their own, such as those that are zero in both genes. A table of cumulative counts along each gene
 gives a and b in every stratum by one subtraction. `slack`, in cells, is the margin within which an excess c - E is
 taken to equal its bar, so that rounding never decides a tie.
+
+The rows of the table of cumulative counts are called its "lines", to tell them from those of `Rows`.
 """
 
 from typing import NamedTuple
@@ -159,20 +161,20 @@ def subtract_expected(rows: Rows, n_rows: int, table: Array, weights: Array, hyp
 
 
 @helper
-def is_edge(excess: float, variance: float, level: float, slack: float) -> bool:
-    """Return whether (excess - slack) / sqrt(variance) exceeds `level`, which must not be negative.
+def is_edge(excess: float, variance: float, threshold: float, slack: float) -> bool:
+    """Return whether (excess - slack) / sqrt(variance) exceeds `threshold`, which must not be negative.
 
     Both sides are squared to save the root, and `&` in place of `and` saves a branch.
     """
     clear_excess = excess - slack
-    return (excess > slack) & (clear_excess * clear_excess > level * level * variance)
+    return (excess > slack) & (clear_excess * clear_excess > threshold * threshold * variance)
 
 
 @helper
 def _knee(rows: Rows, n_rows: int, n_last_cells: int, top_score: float, slack: float) -> float:
-    """Return the knee of the curve that gives the number of edges for each level from 0 to `top_score`.
+    """Return the knee of the curve that gives the number of edges for each threshold from 0 to `top_score`.
 
-    The knee is the level, on a grid, at which the curve lies furthest below the straight line between its two ends.
+    The knee is the threshold, on a grid, at which the curve lies furthest below the straight line between its ends.
     The last row stands for `n_last_cells` cells.
     """
     histogram = rows.histogram  # by step of the grid: the cells that lose their edge there
@@ -212,7 +214,7 @@ def reduce_rows(rows: Rows, n_rows: int, n_last_cells: int, request: Request, pa
     """
     excess = rows.excess
     variance = rows.variance
-    level = request.thresholds[pair]
+    threshold = request.thresholds[pair]
     last_row = n_rows - 1
 
     if request.reduction == COUNT:
@@ -221,12 +223,12 @@ def reduce_rows(rows: Rows, n_rows: int, n_last_cells: int, request: Request, pa
             row = 0
             while row < last_row and rows.cell[row] != request.only_cell:
                 row += 1
-            return is_edge(excess[row], variance[row], level, slack)
+            return is_edge(excess[row], variance[row], threshold, slack)
 
         n_edges = 0
         for row in range(last_row):
-            n_edges += is_edge(excess[row], variance[row], level, slack)
-        if is_edge(excess[last_row], variance[last_row], level, slack):
+            n_edges += is_edge(excess[row], variance[row], threshold, slack)
+        if is_edge(excess[last_row], variance[last_row], threshold, slack):
             n_edges += n_last_cells
         return n_edges
 
@@ -250,9 +252,9 @@ def write_to_sinks(rows: Rows, n_rows: int, request: Request, pair: int, slack: 
     """
     excess = rows.excess
     variance = rows.variance
-    level = request.thresholds[pair]
+    threshold = request.thresholds[pair]
     last_row = n_rows - 1
-    default_edge = signed(is_edge(excess[last_row], variance[last_row], level, slack))
+    default_edge = signed(is_edge(excess[last_row], variance[last_row], threshold, slack))
 
     if len(sinks.degree):
         degree_x = sinks.degree[request.first[pair]]
@@ -261,7 +263,7 @@ def write_to_sinks(rows: Rows, n_rows: int, request: Request, pair: int, slack: 
         degree_x[-1] += default_edge
         degree_y[-1] += default_edge
         for row in range(last_row):
-            correction = is_edge(excess[row], variance[row], level, slack) - default_edge
+            correction = is_edge(excess[row], variance[row], threshold, slack) - default_edge
             if correction:
                 degree_x[rows.cell[row]] += correction
                 degree_y[rows.cell[row]] += correction
@@ -270,7 +272,7 @@ def write_to_sinks(rows: Rows, n_rows: int, request: Request, pair: int, slack: 
         for cell in range(sinks.edges.shape[1]):
             sinks.edges[pair, cell] = default_edge
         for row in range(last_row):
-            sinks.edges[pair, rows.cell[row]] = is_edge(excess[row], variance[row], level, slack)
+            sinks.edges[pair, rows.cell[row]] = is_edge(excess[row], variance[row], threshold, slack)
 
     if len(sinks.scores):
         for row in range(last_row, -1, -1):  # backwards, so that the last row is written first

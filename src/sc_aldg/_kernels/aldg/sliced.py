@@ -291,6 +291,7 @@ def _count_joint(sums: Sums, rows: Array, first_place: int, length: int, second_
     n_rows = n_cells - length if sums_outside else length
     _sum_rows(sums, rows, begin, n_rows)
 
+    # Unpack the planes into one int32 a slot. Byte m of vector k holds the eight slots whose bit is 8 m + k.
     low_bytes = _planes_to_bytes(sums.planes, signed(0))
     for vector in range(8):
         for byte in range(4):

@@ -46,7 +46,7 @@ class Basis(NamedTuple):
     def transposed(self, cells: slice) -> "Basis":
         """Return the basis for these cells as the dense kernels take it: `values` is columns x cells, in float32.
 
-        `n_columns`, `among` and `lines` do not apply to the result.
+        The result's `n_columns`, `subset_cells` and `transposed` must not be used: they expect cells x columns.
         """
         transposed = np.ascontiguousarray(self.values[cells].T, np.float32)
         return self._replace(values=transposed, level=self.level[cells])
@@ -140,22 +140,22 @@ def _subtract_columns(
 
 
 @helper
-def subtract_fit(feature: Array, coefficients: Array, lines: Basis, run_bounds: Array) -> None:
+def subtract_fit(feature: Array, coefficients: Array, transposed: Basis, run_bounds: Array) -> None:
     """Subtract the basis times `coefficients` from a dense feature, in place.
 
-    `lines` comes from `Basis.transposed`, and `run_bounds` from `fill_level_runs`. Long runs are fastest.
+    `transposed` comes from `Basis.transposed`, and `run_bounds` from `fill_level_runs`. Long runs are fastest.
     """
-    n_shared = lines.n_shared
-    columns_per_level = len(lines.values) - n_shared
-    _subtract_columns(feature, 0, len(feature), coefficients[:n_shared], lines.values, 0)
+    n_shared = transposed.n_shared
+    columns_per_level = len(transposed.values) - n_shared
+    _subtract_columns(feature, 0, len(feature), coefficients[:n_shared], transposed.values, 0)
     if columns_per_level == 0:
         return
     for run in range(len(run_bounds) - 1):
         begin = run_bounds[run]
         end = run_bounds[run + 1]
-        first_of_level = n_shared + lines.level[begin] * columns_per_level
+        first_of_level = n_shared + transposed.level[begin] * columns_per_level
         level_coefficients = coefficients[first_of_level : first_of_level + columns_per_level]
-        _subtract_columns(feature, begin, end, level_coefficients, lines.values, n_shared)
+        _subtract_columns(feature, begin, end, level_coefficients, transposed.values, n_shared)
 
 
 @helper
@@ -173,23 +173,23 @@ def _project_square(feature: Array, column: Array, begin: int, end: int) -> floa
 
 
 @kernel
-def add_projected_squares(features: Array, lines: Basis, out: Array) -> None:
+def add_projected_squares(features: Array, transposed: Basis, out: Array) -> None:
     """Add the coefficients of each feature's square to `out`, which is features x columns of the basis.
 
-    `features` is features x cells, in float32, and `lines` comes from `Basis.transposed` for the same cells.
+    `features` is features x cells, in float32, and `transposed` comes from `Basis.transposed` for the same cells.
     """
     n_features, n_cells = features.shape
-    n_shared = lines.n_shared
-    columns_per_level = len(lines.values) - n_shared
+    n_shared = transposed.n_shared
+    columns_per_level = len(transposed.values) - n_shared
     run_bounds = np.empty(n_cells + 1, np.int64)
-    n_runs = fill_level_runs(lines.level, run_bounds)
+    n_runs = fill_level_runs(transposed.level, run_bounds)
     for row in range(n_features):
         for column in range(n_shared):
-            out[row, column] += _project_square(features[row], lines.values[column], 0, n_cells)
+            out[row, column] += _project_square(features[row], transposed.values[column], 0, n_cells)
         for run in range(n_runs):
             begin = run_bounds[run]
             end = run_bounds[run + 1]
-            first_of_level = n_shared + lines.level[begin] * columns_per_level
+            first_of_level = n_shared + transposed.level[begin] * columns_per_level
             for column in range(columns_per_level):
-                projection = _project_square(features[row], lines.values[n_shared + column], begin, end)
+                projection = _project_square(features[row], transposed.values[n_shared + column], begin, end)
                 out[row, first_of_level + column] += projection

@@ -1,5 +1,7 @@
 """Passes over a CSR matrix of cells x genes: the value that stands for one count, the counts, and their sums by donor.
 
+A cell's "unit" is the value that one count became when the cell was normalised.
+
 `start` is always the matrix's `indptr`: cell i has the stored values from `start[i]` up to `start[i + 1]`.
 """
 
@@ -9,12 +11,12 @@ from numba.extending import register_jitable
 from ..._typing import Array
 from ..jit import helper, kernel, unsigned
 
-_MOST_IN_SMALLEST = 20  # counts that a cell's smallest value may stand for
-_LARGEST_EXACT = 30  # up to this many counts every value must be whole
-_LARGEST_ROUGH = 150  # and up to this many most, since rounded values drift
+_MOST_COUNTS_IN_SMALLEST = 20  # counts that a cell's smallest value may stand for
+_LARGEST_EXACT_COUNT = 30  # the exact range: up to this many counts, every value must be a whole number of units
+_LARGEST_ROUGH_COUNT = 150  # the rough range: from there up to this, most must, since rounding errors grow
 _TOLERANCE = 0.003  # relative; values are often stored to three decimals
-_FEWEST_EXACT = 3  # values that a cell must have in the exact range
-_MEMO_SLOTS = 256
+_FEWEST_EXACT_VALUES = 3  # values that a cell must have in the exact range
+_MEMO_SLOTS = 256  # results that `undo_log1p` remembers
 
 
 @helper
@@ -27,17 +29,18 @@ def _are_multiples(values: Array, smallest: float, smallest_count: int) -> bool:
     for value in values:
         count = value * smallest_count / smallest
         misfit = abs(count - np.rint(count))
-        if count <= _LARGEST_EXACT:
+        if count <= _LARGEST_EXACT_COUNT:
             if misfit > _TOLERANCE * count:
                 return False
             n_exact += 1
             if count > smallest_count + 0.5:
                 n_exact_above_smallest += 1
-        elif count <= _LARGEST_ROUGH:
+        elif count <= _LARGEST_ROUGH_COUNT:
             n_rough += 1
-            if misfit < 0.15:
+            if misfit < 0.15:  # in counts; 30% of arbitrary values would come this close by chance
                 n_rough_whole += 1
-    if n_exact < _FEWEST_EXACT or n_rough_whole < 0.7 * n_rough:
+    # 70% of the values in the rough range must be nearly whole
+    if n_exact < _FEWEST_EXACT_VALUES or n_rough_whole < 0.7 * n_rough:
         return False
     # Ties at the smallest value fit any unit. They suffice only where the cell has nothing else.
     return n_exact_above_smallest + n_rough_whole > 0 or n_exact == len(values)
@@ -47,7 +50,7 @@ def _are_multiples(values: Array, smallest: float, smallest_count: int) -> bool:
 def cell_units(start: Array, values: Array) -> tuple[Array, Array]:
     """Return each cell's unit, and how many counts its smallest value stands for. The values must be positive.
 
-    Where a cell's values are no whole multiples of anything, those two are its smallest value and 0.
+    If no unit fits a cell's values, it gets its smallest value and 0. An empty cell gets 0 and 0.
     """
     n_cells = len(start) - 1
     unit = np.zeros(n_cells)
@@ -58,7 +61,7 @@ def cell_units(start: Array, values: Array) -> tuple[Array, Array]:
             continue
         smallest = cell_values.min()
         unit[cell] = smallest
-        for smallest_count in range(1, _MOST_IN_SMALLEST + 1):
+        for smallest_count in range(1, _MOST_COUNTS_IN_SMALLEST + 1):
             if _are_multiples(cell_values, smallest, smallest_count):
                 unit[cell] = smallest / smallest_count
                 smallest_counts[cell] = smallest_count
@@ -68,7 +71,7 @@ def cell_units(start: Array, values: Array) -> tuple[Array, Array]:
 
 @kernel
 def log1p(values: Array) -> Array:
-    """Return log(1 + x) by the C library. numpy's own has other last bits on a CPU with AVX-512."""
+    """Return log(1 + x) by the C library. numpy's differs in the last bits on a CPU with AVX-512."""
     return np.log1p(values)
 
 
@@ -79,10 +82,11 @@ def undo_log1p(values: Array, log_base: float) -> None:
     last_result = np.zeros(_MEMO_SLOTS)
     for entry in range(len(values)):
         value = values[entry]
+        # A cheap hash: the value in steps of 1 / 4096, capped so that it fits an integer
         slot = unsigned(int(min(abs(value), 1e6) * 4096) % _MEMO_SLOTS)
         if last_value[slot] != value:
             last_value[slot] = value
-            last_result[slot] = np.expm1(min(value * log_base, 300))
+            last_result[slot] = np.expm1(min(value * log_base, 300))  # capped against overflow
         values[entry] = last_result[slot]
 
 
@@ -98,12 +102,15 @@ def to_counts(start: Array, values: Array, unit: Array) -> Array:
 
 
 @kernel
-def times_donor_sums(start: Array, gene: Array, counts: Array, cells: Array, ends: Array, n_genes: int) -> Array:
-    """Return each count times its gene's sum in the cell's donor. Donor d has `cells[ends[d] : ends[d + 1]]`."""
+def times_donor_sums(start: Array, gene: Array, counts: Array, cells: Array, bounds: Array, n_genes: int) -> Array:
+    """Return each stored count times its gene's sum over all the cells of the same donor.
+
+    `gene` and `counts` are the matrix's indices and data. Donor d has the cells `cells[bounds[d] : bounds[d + 1]]`.
+    """
     products = np.empty(len(counts))
     gene_sums = np.empty(n_genes)
-    for donor in range(len(ends) - 1):
-        donor_cells = cells[ends[donor] : ends[donor + 1]]
+    for donor in range(len(bounds) - 1):
+        donor_cells = cells[bounds[donor] : bounds[donor + 1]]
         gene_sums.fill(0)
         for cell in donor_cells:
             for entry in range(unsigned(start[cell]), unsigned(start[cell + 1])):
@@ -116,6 +123,6 @@ def times_donor_sums(start: Array, gene: Array, counts: Array, cells: Array, end
 
 @register_jitable  # so that Python can call it on arrays, and kernels on numbers
 def nearly_whole(counts: Array) -> Array:
-    """Return whether only rounding keeps these counts from being whole."""
+    """Return whether each count is whole but for rounding: within the relative tolerance, and 0.1 at most."""
     is_near: Array = np.abs(counts - np.rint(counts)) <= np.minimum(_TOLERANCE * counts, 0.1)
     return is_near

@@ -4,7 +4,7 @@ In n cells let u = (midrank - 1/2) / n, and let R be u standardised. A gene's fo
 of u, R^2, R^3 and R^4. Each is multiplied by the cells' weights, regressed on the covariates, made orthogonal to the
 gene's earlier features, and scaled to a mean square of 1.
 
-How it works: the covariates include a constant, so subtracting one from a raw feature changes nothing. We subtract its
+How it works: the covariates include a constant, so shifting a raw feature changes nothing. We subtract its
 value in one tie, the "base", which is the zeros if the gene has any. Only the cells outside the base then need to be
 listed. The regression would make a feature dense, so its fit is kept apart, as coefficients of the basis:
 
@@ -132,11 +132,11 @@ def _sort_by_cell(cells: Array, raw: Array, entry_of_cell: Array, sorted_cells: 
 
 
 @helper
-def _orthonormalise(gram: Array, least_squares: Array, n_wanted: int, mixing: Array, used: Array) -> None:
+def _orthonormalise(gram: Array, min_squares: Array, n_wanted: int, mixing: Array, used: Array) -> None:
     """Do Gram-Schmidt on a gene's features, given only their inner products in the upper triangle of `gram`.
 
     Row k of `mixing`, 4 x 4, gets the weights of the given features that make feature k, of length 1. That feature is
-    `used` if it is among the first `n_wanted` and keeps a sum of squares above `least_squares[k]`. A gene that loses
+    `used` if it is among the first `n_wanted` and keeps a sum of squares above `min_squares[k]`. A gene that loses
     its first feature gets none. The row of an unused feature is 0.
     """
     for feature in range(N_FEATURES):
@@ -152,7 +152,7 @@ def _orthonormalise(gram: Array, least_squares: Array, n_wanted: int, mixing: Ar
                 mixing[feature, source] -= overlap * mixing[earlier, source]
             squares_left -= overlap * overlap
 
-        used[feature] = feature < n_wanted and squares_left > least_squares[feature] and (feature == 0 or used[0])
+        used[feature] = feature < n_wanted and squares_left > min_squares[feature] and (feature == 0 or used[0])
         for source in range(N_FEATURES):
             mixing[feature, source] = mixing[feature, source] / np.sqrt(squares_left) if used[feature] else 0.0
 
@@ -193,7 +193,7 @@ def fit_features(genes: Entries, normal: Array, weights: Array, basis: Basis, n_
     fit = np.empty((N_FEATURES, n_columns))
     gram = np.empty((N_FEATURES, N_FEATURES))
     mixing = np.empty((N_FEATURES, N_FEATURES))
-    least_squares = np.empty(N_FEATURES)
+    min_squares = np.empty(N_FEATURES)
 
     out.start[0] = 0
     for gene in range(len(genes.zero)):
@@ -216,13 +216,13 @@ def fit_features(genes: Entries, normal: Array, weights: Array, basis: Basis, n_
 
         # The basis is orthonormal, so the residuals' inner products are these minus those of the coefficients
         for feature in range(N_FEATURES):
-            least_squares[feature] = _LEAST_SHARE_LEFT * gram[feature, feature]
+            min_squares[feature] = _LEAST_SHARE_LEFT * gram[feature, feature]
             for earlier in range(feature + 1):
                 for column in range(n_columns):
                     gram[earlier, feature] -= fit[earlier, column] * fit[feature, column]
 
         n_wanted = 1 + int((n_cells - largest_tie) / cells_per_feature)
-        _orthonormalise(gram, least_squares, n_wanted, mixing, out.used[gene])
+        _orthonormalise(gram, min_squares, n_wanted, mixing, out.used[gene])
         _apply_mixing(mixing, np.sqrt(n_cells), raw[:n_listed], fit, out.values[begin:], out.coefficients[gene])
 
 
@@ -239,14 +239,14 @@ def first_entry_from(cells: Array, begin: int, end: int, cell: int) -> int:
 
 
 @kernel
-def expand_features(features: Features, lines: Basis, begin: int, out: Array) -> None:
+def expand_features(features: Features, transposed: Basis, begin: int, out: Array) -> None:
     """Write the features densely into `out`, with a row for each one in use, gene by gene.
 
-    The columns of `out` are consecutive cells from `begin` on, and `lines` is `Basis.transposed` for those cells.
+    The columns of `out` are consecutive cells from `begin` on, and `transposed` is `Basis.transposed` for those cells.
     """
     n_cells = out.shape[1]
     run_bounds = np.empty(n_cells + 1, np.int64)
-    n_runs = fill_level_runs(lines.level, run_bounds)
+    n_runs = fill_level_runs(transposed.level, run_bounds)
     run_bounds = run_bounds[: n_runs + 1]
 
     row = 0
@@ -261,5 +261,5 @@ def expand_features(features: Features, lines: Basis, begin: int, out: Array) ->
             dense.fill(0)
             for entry in range(entries_begin, entries_end):
                 dense[unsigned(features.cell[entry] - begin)] = features.values[entry, feature]
-            subtract_fit(dense, features.coefficients[gene, feature], lines, run_bounds)
+            subtract_fit(dense, features.coefficients[gene, feature], transposed, run_bounds)
             row += 1

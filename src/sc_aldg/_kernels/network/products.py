@@ -1,7 +1,8 @@
 """Sums of products of dense features, for the network's terms and for modules.
 
-The network first takes a rough product of two whole blocks of features. `promising_terms` lists the few terms that it
-cannot rule out, and `add_products` computes these exactly. The other two kernels serve the modules.
+A "term" is the product, summed over the cells, of one feature of each gene of a pair; see `features.py`. The network
+first takes a rough product of two whole blocks of features. `promising_terms` lists the few terms that this cannot
+rule out, and `add_products` computes these exactly. The other two kernels serve the modules.
 
 How it works: a sum over the cells goes LANES cells at a time, adds the lanes together, and ends with the cells that do
 not fill a vector. Unlike in BLAS, that order is fixed, so a result does not depend on the tile or the threads.
@@ -28,14 +29,17 @@ def _list_reaching(products: Array, bars: Array, begin: int, columns: Array) -> 
 
 
 @kernel
-def promising_terms(products: Array, bars: Array, degree: Array, begin: Array, lead_row: Array, lead: Array) -> Array:
+def promising_terms(
+    products: Array, bars: Array, degree: Array, begin: Array, first_row_of: Array, first_column_of: Array
+) -> Array:
     """Return 2 x terms: the rows and the columns of the rough `products` that are large enough to be computed exactly.
 
     Rows and columns are features, gene by gene, and `degree[row]` says which of its gene's features a row is. A term
     is listed if its size reaches `bars[degree[row], column]`. In each row, only the columns from `begin[row]` on count.
 
-    If any term of a pair of genes is listed, so is the pair's first term, once. `lead_row[row]` is the row of the
-    first feature of that row's gene, and `lead[column]` is the same for a column.
+    A pair's p-value always needs its first term, that of the two genes' first features. So if any term of a pair is
+    listed, that one is too, once. `first_row_of[row]` is the row of the first feature of that row's gene, and
+    `first_column_of[column]` is the same for a column.
     """
     n_rows, n_columns = products.shape
     terms = np.empty((2, n_rows * n_columns), np.int32)  # memory that is never written costs nothing
@@ -46,11 +50,11 @@ def promising_terms(products: Array, bars: Array, degree: Array, begin: Array, l
     reaching = np.empty(n_columns + 1, np.int32)
     last_first_row = np.full(n_columns, -1, np.int32)  # by column: the row of the last first term listed there
     for row in range(n_rows):
-        first_row = lead_row[row]
+        first_row = first_row_of[row]
         n_reaching = _list_reaching(products[row], bars[degree[row]], begin[row], reaching)
         for index in range(n_reaching):
             column = reaching[index]
-            first_column = lead[column]
+            first_column = first_column_of[column]
             if last_first_row[first_column] != first_row:
                 last_first_row[first_column] = first_row
                 term_row[n_terms] = first_row
@@ -96,7 +100,7 @@ def add_products(left: Array, right: Array, rows: Array, columns: Array, sums: A
 def products_with_rest(
     features: Array, parts: Array, scores: Array, module: Array, weights: Array, cell_weights: Array
 ) -> Array:
-    """Return 4 x genes: the sums that tie each gene to the rest of its own module.
+    """Return 4 x genes: the sums over the cells from which each gene is correlated with the rest of its module.
 
     `module` gives each gene's module, counted from 1; a gene with 0 has none, and gets sums of 0. `scores`, modules x
     cells, holds the cell scores, to which each gene has added its row of `parts` times its item of `weights`. `rest` is
