@@ -11,7 +11,7 @@ from .select.selection import Selection, with_group_genes
 from .store.keys import INFORMATIVE, INFORMATIVE_KEY, MEMBERSHIP_GROUP, is_record
 from .store.reader import Record, read_record
 
-# StoredMatrix as the `reason` of a skipped group
+# Stored as the `reason` of a skipped group
 _TOO_FEW_GENES = "fewer than 2 of its genes vary by more than counting makes them"
 
 

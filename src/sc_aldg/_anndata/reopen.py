@@ -50,7 +50,7 @@ def stored_groups(record: Record, names: Iterable[str]) -> list[Group] | None:
 
 
 def reopen_scored(record: Record, names: list[str]) -> Selection:
-    """Return `reopen_run` for the named groups with the genes and anchors that the run scored.
+    """Return a selection of the named groups, checked by `reopen_run`, with the genes and anchors that were scored.
 
     If the run gave each group its informative genes, each group has them again.
     """
@@ -74,7 +74,7 @@ def reopen_run(
     """
     for name in names:
         if not len(record.cells[name]):
-            raise _cells_changed(record, name)
+            raise _cells_changed_error(record, name)
 
     params = record.params | {"gene_symbols": record.symbols_column(None)}
     groups = stored_groups(record, names) or names  # from names alone, `restore` draws the cells again
@@ -111,7 +111,7 @@ def values_changed_error(record: Record) -> ValueError:
     )
 
 
-def _cells_changed(record: Record, group: str) -> ValueError:
+def _cells_changed_error(record: Record, group: str) -> ValueError:
     """Return the error for a group that no longer has the cells that it had in the run."""
     return ValueError(
         f"The cells of group {group!r}, or their order, have changed since {record.key!r} was computed. Run "
@@ -133,7 +133,7 @@ def _check_cells(record: Record, selection: Selection) -> None:
     for group in selection.groups:
         digest = fingerprint(record.adata.obs_names[group.cells], ordered=True)
         if digest != record.groups.at[group.name, "cells"]:
-            raise _cells_changed(record, group.name)
+            raise _cells_changed_error(record, group.name)
 
 
 def _check_values(record: Record, selection: Selection) -> None:

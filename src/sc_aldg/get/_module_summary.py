@@ -44,7 +44,7 @@ def module_summary(
     ``group``, ``module``, ``n_genes``, ``hubs``
         The hubs are its five best connected genes.
     ``stability``
-        The overlap (Jaccard) to expect with a new experiment's module. Under about 0.5, do not rely on who is in it.
+        The overlap (Jaccard) to expect with a new experiment's module. Under about 0.5, do not rely on its gene list.
     ``foreign_to``
         The group in which its hubs are over ten times as high, if any. It is then likely ambient RNA or doublets.
     ``term``, ``term_pval_adj``

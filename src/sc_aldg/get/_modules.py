@@ -35,7 +35,7 @@ def modules(
     Columns ``group``, ``gene``, ``module`` (``"M1"``, ``"M2"``, ... by size, or ``"unassigned"``),
     ``connectivity`` (the summed strength, or score, to the rest of the module) and ``hub`` (whether the gene is in its
     module's best-connected tenth). Modules of a network also have ``stability``: the overlap (Jaccard) to expect
-    with the closest module of a new experiment. Under about 0.5, do not rely on who is in it.
+    with the closest module of a new experiment. Under about 0.5, do not rely on its gene list.
 
     Examples
     --------
@@ -62,7 +62,8 @@ def module_preservation(adata: AnnData, group: Labels | None = None, *, key: str
 
     Returns
     -------
-    One row for each ``group``, ``module`` and ``in_group``. The last three columns say whether it holds there:
+    One row for each ``group``, ``module`` and ``in_group``. The last three columns say whether the module, which is
+    from ``group``, holds in ``in_group``:
 
     ``cohesion``
         The mean adjusted correlation among the module's genes there. It does not grow with the number of cells.
@@ -72,7 +73,7 @@ def module_preservation(adata: AnnData, group: Labels | None = None, *, key: str
     ``obs_key`` names the column of ``obs`` with the module's cell scores, and ``n_genes`` counts its genes that were
     scored in that group. ``mean_score`` is the mean strength, or score, among those. It counts supported edges alone,
     so it needs many cells. ``ratio`` divides it by that in the module's own group, and ``z`` sets it against random
-    gene sets. These three are NaN for projected modules.
+    gene sets. ``mean_score``, ``ratio`` and ``z`` are NaN for projected modules.
 
     Examples
     --------

@@ -24,10 +24,11 @@ from ..select.selection import Selection
 from .budget import count_anchors_and_genes, scoring_cost, workload_of
 
 ADVISED_EDGES = 1000  # the value of `score` that is advised where scoring more would take long
-_LONG_SECONDS = 60
-_EDGE_SCORING_BYTES = 3e8
+_LONG_SECONDS = 60  # on the clock, not in core seconds
+_EDGE_SCORING_BYTES = 3e8  # the working memory that is allowed for scoring only the edges, however many they are
 
-# A pilot is run if scoring the edges could take more than these core seconds, plus this share of the tests' time
+# A pilot is a small trial of the tests, which estimates the share of pairs that are edges.
+# It is run if scoring the edges could take more than these core seconds, plus this share of the tests' time
 _PILOT_WORTHY_SECONDS = 5
 _PILOT_WORTHY_SHARE = 0.5
 
@@ -51,7 +52,7 @@ class CoexpressionEstimate:
 
     selection: Selection
     fdr: float | None  # None if no network is built
-    most_scored: float | None  # of each group's edges, and infinite for all of them; None if every pair is scored
+    most_scored: float | None  # the most edges to score in a group; infinite for all edges, and None for every pair
     workers: int
     pilot: Pilot | None = None
 
@@ -168,6 +169,7 @@ class CoexpressionEstimate:
             edge_density = self.pilot.edge_density
         else:
             probed = group_selection.probed_genes
-            edge_density = guess_edge_density(np.diff(probed.indptr) / probed.shape[0])
+            density_by_gene = np.diff(probed.indptr) / probed.shape[0]  # the share of cells in which it is not 0
+            edge_density = guess_edge_density(density_by_gene)
         workload = replace(workload_of(group_selection), density=edge_density)
         return workload.listed_seconds(n_edges, len(group.cells), group.strata)

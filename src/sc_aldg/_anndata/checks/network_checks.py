@@ -27,7 +27,7 @@ _SAMPLE_WORDS = re.compile(
 
 @dataclass
 class NetworkChecks:
-    """Collects what the checks find in a run. Call `look_at` for each group, and then `finish`."""
+    """Collects what the checks find in a run. Call `check_group` for each group, and then `finish`."""
 
     selection: Selection
     depth: str | None  # this and the next are the call's arguments

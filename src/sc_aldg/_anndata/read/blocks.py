@@ -14,8 +14,8 @@ from scipy import sparse
 from ..._counts.values import stack_cells, to_columns
 from ..._typing import Array
 
-BLOCK_VALUES = 2**23  # of a dense block; a sparse one stores half as many
-_SCATTERED = 25  # with one wanted row in this many, a sparse HDF5 matrix is read faster row by row
+BLOCK_VALUES = 2**23  # the number of values in a dense block; a sparse one stores half as many
+_SCATTERED = 25  # if under one row in this many is wanted, a sparse HDF5 matrix is read faster row by row
 
 
 class _Piece(NamedTuple):
@@ -76,7 +76,7 @@ def stored_values(matrix: Any) -> int:
 
 
 def _to_rows(block: Any) -> sparse.csr_matrix:
-    """Return a private CSR copy of a block, as clean as `to_columns` makes it."""
+    """Return a private CSR copy of a block: what `to_columns` returns, but stored by row."""
     return to_columns(block.T).T
 
 
@@ -86,12 +86,14 @@ def _read(matrix: Any, cells: Array, columns: Array, convert: Callable[[Any], An
     columns_by_block = _split(columns, column_bounds)
     pieces = []  # a list for each row of the grid that holds wanted cells
     for block_row, rows in _split(cells, row_bounds).items():
-        pieces.append([_Piece(rows, wanted, block_row, place) for place, wanted in columns_by_block.items()])
+        row = [_Piece(rows, wanted, block_row, block_column) for block_column, wanted in columns_by_block.items()]
+        pieces.append(row)
 
     if is_dask(matrix):
         blocks = _read_dask_pieces(matrix, pieces, convert)
     else:
         blocks = [[_cut(matrix, piece.rows, piece.columns, convert) for piece in row] for row in pieces]
+    # Join the blocks of each row of the grid side by side, and then stack those rows
     return stack_cells([row[0] if len(row) == 1 else sparse.hstack(row, row[0].format) for row in blocks])
 
 
@@ -122,9 +124,12 @@ def _grid(matrix: Any) -> tuple[Array, Array]:
     layout = getattr(matrix, "format", None)  # None if dense
     block_area = BLOCK_VALUES
     if layout is not None:
-        block_area *= max(n_rows * n_columns // max(2 * stored_values(matrix), 1), 1)
+        # Grow the block by 1 / (2 x density), so that it stores about `BLOCK_VALUES / 2` values
+        growth = n_rows * n_columns // max(2 * stored_values(matrix), 1)
+        block_area *= max(growth, 1)
 
     def strips(length: int, width: int) -> Array:
+        """Return the bounds that cut an axis of this `length` into blocks, if the other axis has this `width`."""
         return np.append(np.arange(0, length, max(block_area // width, 1)), length)
 
     if layout == "csc":

@@ -23,7 +23,11 @@ from .values import covariates_of, groups_per_read
 
 @dataclass(frozen=True)
 class CountsReader:
-    """Reads the matrices of a source. `cells` are always increasing positions in `obs`."""
+    """Reads the two matrices of a `Source`. `cells` are always increasing positions in `obs`.
+
+    The *given* matrix is the one that the user pointed at. The *used* matrix is the one that the counts are read from:
+    the given one, or another that holds its counts.
+    """
 
     source: Source
     depth: str | None  # the call's argument
@@ -48,9 +52,12 @@ class CountsReader:
     def measure(
         self, cells: Array, columns: Array, covariates: pd.DataFrame | None = None, is_case: Array | None = None
     ) -> Measured:
-        """Return the counts of these cells in these columns, and the cells' sizes. The last two are by cell."""
+        """Return the counts of these cells in these columns, and the cells' sizes.
+
+        `covariates` has a row, and `is_case` an item, for each of `cells`.
+        """
         divisor = self.divisor(cells) if self.source.needs_divisor else None
-        step = self.source.step(len(cells))
+        step = self.source.step(len(cells))  # every `step`-th cell fits in memory with all its genes
         sample = self._counts(cells[::step])
         blocks = [sample] if step == 1 else self._count_blocks(cells)
         return measure_group(self.source, GroupCells(cells, covariates, is_case, divisor), columns, sample, blocks)
@@ -69,7 +76,7 @@ class CountsReader:
         return self.source.estimate_totals(sums, self.divisor(cells))
 
     def rates(self, cells: Array) -> Array:
-        """Return each of the selection's genes' share of the RNA in these cells."""
+        """Return each chosen gene's share of the RNA in these cells, or in as many of them as memory holds."""
         return self.source.rates(self._counts(cells[:: self.source.step(len(cells))]))
 
     def _counts(self, cells: Array) -> sparse.csr_matrix:
@@ -77,7 +84,7 @@ class CountsReader:
         return self.source.counts(self._used_rows(cells))
 
     def _count_blocks(self, cells: Array) -> Iterator[sparse.csr_matrix]:
-        """Yield the same in blocks of cells. Each is read only when its turn comes."""
+        """Yield `_counts` of these cells, in blocks that fit in memory. Each is read only when its turn comes."""
         for block in self.source.split(cells):
             yield self._counts(block)
 

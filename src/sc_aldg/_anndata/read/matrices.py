@@ -20,7 +20,7 @@ _RNA_FEATURE_TYPES = ("Gene Expression", "GEX")
 
 
 class ProbedMatrix(NamedTuple):
-    """One matrix of an AnnData, with the first look at it."""
+    """One matrix of an AnnData, with its probe: what a few hundred of its cells tell about it."""
 
     probe: Probe
     stored: Any  # in memory, on disk or in Dask
@@ -46,7 +46,7 @@ def probe_others(selection: Selection, totals: Mapping[str, Array]) -> list[Prob
     """Return the other matrices that hold the selection's genes: `.raw`, then `X`, then the layers."""
     adata = selection.adata
     layers = [name for name in adata.layers if name and any(word in name.lower() for word in _LAYER_WORDS)]
-    places: list[tuple[str | None, bool]] = [(None, True), (None, False)]
+    places: list[tuple[str | None, bool]] = [(None, True), (None, False)]  # (layer, use_raw) of `.raw` and of `X`
     places += [(name, False) for name in layers]
 
     others = []

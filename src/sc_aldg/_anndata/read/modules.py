@@ -42,7 +42,7 @@ def read_edge_strengths(record: Record, group: str, genes: Array) -> sparse.csr_
 
 
 def read_score_strengths(record: Record, group: str, genes: Array) -> Array:
-    """Return a group's scores as dense genes x genes, in the form that stands in for strengths: none is under 0."""
+    """Return a group's scores as stand-ins for strengths, dense genes x genes: absolute if signed, never under 0."""
     scores = record.matrix(group)[genes][:, genes].toarray()
     return np.asarray(np.maximum(record.method.magnitude(scores), 0))
 
@@ -80,7 +80,7 @@ def members_in_matrix(selection: Selection, reader: CountsReader, modules: list[
 
 
 def read_group_rates(selection: Selection, reader: CountsReader) -> GroupRates:
-    """Return the rates of the selection's genes under every label of `groupby`, whether it was analysed or not."""
+    """Return each chosen gene's share of the RNA under every label of `groupby`, whether it was analysed or not."""
     codes, labels = read_labels(selection.adata, selection.params["groupby"])
     labelled_cells = members(codes + 1)[1:]  # cells without a label have the code -1
     cells_by_label = dict(zip(labels, labelled_cells, strict=True))
@@ -105,7 +105,7 @@ def read_values_to_standardise(selection: Selection) -> sparse.csc_matrix:
 
 
 def read_genes(selection: Selection, genes: Array, cells: Array) -> sparse.csc_matrix:
-    """Return the values of any increasing `cells` x some of the selection's `genes`, as positions in `var`."""
+    """Return the values of any increasing `cells` x `genes`, which are positions in `var` of some chosen genes."""
     any_group = replace(selection.kept_groups[0], genes=genes)  # only its genes count
     return read_values(selection.for_group(any_group), cells)
 
@@ -150,5 +150,5 @@ def read_group_in_conditions(selection: Selection, reader: CountsReader, group: 
 
 
 def _spread_cells(cells: Array, most: int) -> Array:
-    """Return at most so many of the cells, evenly spread."""
+    """Return up to `most` of the cells, evenly spread."""
     return cells[:: math.ceil(len(cells) / most)]

@@ -1,4 +1,8 @@
-"""Choose what a network is built from: the counts if they can be had, and else values that can be trusted."""
+"""Choose what a network is built from: the counts if they can be had, and else values that can be trusted.
+
+The *given* matrix is the one that the user pointed at. Values are *derived* if they were regressed, batch-corrected or
+imputed, and *sound* if they were not.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -40,7 +44,8 @@ def open_counts(selection: Selection, depth: str | None, trust_values: bool) -> 
             return _open(source, matrices, depth), None
         return _in_place_of_derived(selection, source, matrices, depth)
 
-    if not source.has_counts and depth is not None:  # scaling reorders a cell's genes, but keeps each gene's cells
+    if not source.has_counts and depth is not None:
+        # The values may be scaled. That changes the order of the genes in a cell, but not that of the cells in a gene.
         similar = [probe for probe in _possible_origins(given, matrices) if rise_together(given.chosen, probe.chosen)]
         source = choose_source(given, similar, source.is_total_named)
 
@@ -107,9 +112,9 @@ def _in_place_of_derived(
 
 
 def _looks_derived(selection: Selection, matrix: ProbedMatrix, matrices: list[ProbedMatrix]) -> bool:
-    """Return whether one of the `matrices` was regressed, corrected or imputed."""
+    """Return whether `matrix` looks regressed, corrected or imputed. `matrices` are all those of `_probe_all`."""
     probe = matrix.probe
-    if probe.coding or probe.is_counts:
+    if probe.coding or probe.is_counts:  # the counts can be recovered from the values, or are the values
         return False
     typical = typical_values(probe.values)
     if is_derived(typical):

@@ -30,18 +30,21 @@ def read_groups(selection: Selection) -> Iterator[tuple[Group, Expression]]:
     for groups in groups_per_read(selection.kept_groups, entries_a_cell):
         selections = [selection.for_group(group) for group in groups]
         cells = [group.cells for group in groups]
-        columns = [single.columns for single in selections]
+        columns = [narrowed.columns for narrowed in selections]
         matrices = read_parts(selection.stored.matrix, cells, columns)
-        for index, single in enumerate(selections):  # refuse before the long work on any of them
-            _check(single, matrices[index])
-        for group, single in zip(groups, selections, strict=True):
+        for index, narrowed in enumerate(selections):  # refuse before the long work on any of them
+            _check(narrowed, matrices[index])
+        for group, narrowed in zip(groups, selections, strict=True):
             covariates = covariates_of(selection, group)
             # Popping frees each group's values once the caller is done with them
-            yield group, Expression(matrices.pop(0), single.gene_names, group.strata, covariates, single.seeds)
+            yield group, Expression(matrices.pop(0), narrowed.gene_names, group.strata, covariates, narrowed.seeds)
 
 
 def groups_per_read(groups: list[Group], entries_a_cell: float) -> list[list[Group]]:
-    """Cut `groups` into runs that fit in memory together, since a read from disk may go through all cells."""
+    """Return `groups` cut into lists that fit in memory together, since a read from disk may go through all cells.
+
+    `entries_a_cell` is the mean number of non-zero values that are read of a cell.
+    """
     reads: list[list[Group]] = []
     n_entries = 0.0
     for group in groups:

@@ -136,7 +136,10 @@ def limit_cells_by_condition(
 def design_groups(
     selection: Selection, conditions: Conditions, *, skips_mirrors: bool
 ) -> tuple[Selection, dict[str, Design]]:
-    """Return the selection without the groups whose labels cannot be permuted, and the others' designs by name."""
+    """Return the selection with the groups whose labels cannot be permuted skipped, and the others' designs by name.
+
+    With `skips_mirrors`, a design lists only one of two labellings that are each other's opposite.
+    """
     designs = {}
     reasons = {}
     for group in selection.kept_groups:

@@ -58,9 +58,12 @@ def match_modules(
 
     fix = "For another species pass `gene_map=`, and for other names `gene_symbols=`."
     if not matched.modules:
-        theirs = listing((name for gene_names in gene_sets.values() for name in gene_names), 3)
-        ours = listing(adata.var_names, 3)
-        raise ValueError(f"No module has {min_size} genes here. Theirs are {theirs}, ours {ours}. {fix}")
+        module_examples = listing((name for gene_names in gene_sets.values() for name in gene_names), 3)
+        data_examples = listing(adata.var_names, 3)
+        raise ValueError(
+            f"No module has {min_size} genes here. The modules' genes are called {module_examples}, and the data's "
+            f"{data_examples}. {fix}"
+        )
     if too_small:
         warn(
             f"{len(too_small)} modules have under {min_size} genes here, and are left out: {listing(too_small)}. {fix}"

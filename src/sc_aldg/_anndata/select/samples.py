@@ -32,7 +32,7 @@ class Samples(NamedTuple):
 
     cells: Array  # increasing positions in `obs`
     design: Design  # its units are the samples
-    table: pd.DataFrame  # by sample: "sample", "pair", "level" and "n_cells"
+    table: pd.DataFrame  # by sample: "sample", "pair" (-1 if unpaired), "level" (`model.effect`) and "n_cells"
     model: SampleModel
 
 
@@ -45,7 +45,7 @@ class SampleContrast:
     case: str  # for a trait, the name of its column
     reference: str | None  # None for a trait
     is_usable: Array  # by cell of the AnnData: whether it takes part, and has all the values that are needed
-    is_case: Array  # by cell of the AnnData; never for a trait
+    is_case: Array  # by cell of the AnnData; all False for a trait
 
     @property
     def is_trait(self) -> bool:

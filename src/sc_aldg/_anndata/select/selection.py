@@ -47,7 +47,7 @@ class Selection:
     adata: AnnData
     params: Mapping[str, Any]  # as they will be stored in `uns`
     genes: Array  # increasing positions in `var` of the genes that any group uses
-    anchors: Array | None  # positions in `genes`
+    anchors: Array | None  # positions in `genes`; only the pairs that include one are analysed, or with None all
     groups: tuple[Group, ...]  # skipped ones included
     stored: StoredMatrix
     columns: Array  # the column of `stored.matrix` for each of `genes`

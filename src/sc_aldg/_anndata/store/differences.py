@@ -18,7 +18,7 @@ class StoredComparison(NamedTuple):
 
     matrices: dict[str | None, sparse.csr_matrix]  # over all of `var`, by field; None is the difference itself
     is_tested: Array  # by chosen gene, as are the next two
-    leverage: Array
+    leverage: Array  # the gene's share of the difference between the conditions
     log_fold_change: Array
     test: dict[str, float]  # the group's row in the table of groups
 
@@ -51,7 +51,7 @@ def to_stored(comparison: Comparison, genes: Array, n_vars: int) -> StoredCompar
 
 
 def _compact(field: str, matrix: Array) -> Array:
-    """Return a dense matrix of a result with the values that are stored for that field."""
+    """Return a field's dense matrix as it is stored: each condition's in float32, and p-values of 1 as 0."""
     if field in ("case", "reference"):
         return matrix.astype(np.float32)
     if field in ("pval", "pval_adj"):

@@ -17,7 +17,7 @@ def put_informative_genes(
     draft.put_scored(selection.genes_by_group, chosen)
     draft.record["signal_key"] = draft.put_by_gene("signal", selection.genes_by_group, signal, np.float32(0))
     draft.add_group_column("n_genes", {name: int(is_chosen.sum()) for name, is_chosen in chosen.items()}, 0)
-    # By this a later tool knows whether a label still has the same cells
+    # From this count a later tool can tell whether a label still has the same cells
     draft.add_group_column("n_labelled", _cells_per_label(selection), 0)
 
 

@@ -57,7 +57,7 @@ def put_found_modules(
     }
     row_labels = _preservation_labels(measured.modules, obs_keys, in_groups).astype(object)
 
-    draft.record.pop("differential_modules", None)  # those tests were of the modules that these replace
+    draft.record.pop("differential_modules", None)  # those tests were of the earlier modules
     draft.record["modules"] = {
         "params": dict(params),
         "groups": searched,

@@ -43,7 +43,7 @@ class Record:
     groups: pd.DataFrame  # the groups table, indexed by name
     cells: dict[str, Array]  # the positions in `obs` of the cells that each group still has
     current_name_of: dict[str, str]  # each group's stored name -> its current name
-    membership: Array | None  # cells x 2: each cell's group and stratum; None in format 1
+    membership: Array | None  # cells x 2: each cell's group and stratum; None in format 1, or if it was deleted
 
     # What kind of run it was
 
@@ -200,7 +200,7 @@ class Record:
         return run_symbols if run_symbols in self.adata.var.columns else None
 
     def gene_labels(self, gene_symbols: str | None) -> Array:
-        """Return what to call every gene of `var`, by the column that `symbols` picks."""
+        """Return what to call every gene of `var`, by the column that `symbols_column` picks."""
         return gene_labels(self.adata, self.symbols_column(gene_symbols))
 
     # Its pairs of genes

@@ -259,8 +259,8 @@ def warn_of_rare_genes(record: Record, tables: dict[str, pd.DataFrame]) -> None:
 def name_edges(tables: dict[str, pd.DataFrame], labels: Array, value: str, strength: Any) -> pd.DataFrame:
     """Return the groups' tables as one, with a `group` column and with gene names in place of positions.
 
-    `labels` names every gene of `var`. The rows are sorted by the function `strength` of the column `value`,
-    largest first.
+    `labels` names every gene of `var`. `strength` is a function such as `abs`, and not an edge's strength: it turns
+    the column `value` into the numbers by which the rows are sorted, largest first.
     """
     table = pd.concat(tables.values(), ignore_index=True)
     group_names = np.array(list(tables), object)
