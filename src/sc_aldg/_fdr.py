@@ -15,7 +15,7 @@ def benjamini_hochberg(pvalues: Array) -> Array:
 
 
 def benjamini_hochberg_among(smallest: Array, n_tests: int) -> Array:
-    """Return the same for the `smallest` p-values of `n_tests` tests, without knowing the others.
+    """Return the `smallest` p-values of `n_tests` tests adjusted by Benjamini-Hochberg, without knowing the others.
 
     The results up to any rate are exact, provided that every p-value which passes that rate is given.
     """

@@ -53,7 +53,8 @@ def make_strata(*covariates: Any) -> Array:
 def finer_runs(strata: Array, covariates: pd.DataFrame) -> Array | None:
     """Return finer strata of a few cells of like depth, where small donors have left the bins of depth too wide.
 
-    Depth is the first numeric covariate. Returns None if the labels cost it little of its resolution.
+    Depth is the first numeric covariate. Returns None unless there are both labels and numeric covariates, and
+    `strata` leave far more of depth's variance unexplained than bins made without the labels would.
     """
     from scipy.stats import rankdata
 
@@ -63,6 +64,7 @@ def finer_runs(strata: Array, covariates: pd.DataFrame) -> Array | None:
     depth = ndtri((rankdata(numeric[0].to_numpy(float)) - 0.5) / len(strata))  # as normal quantiles of its ranks
 
     def unexplained(codes: Array) -> float:
+        """Return the variance of depth inside these sets of cells."""
         means = np.bincount(codes, depth) / np.bincount(codes)
         return float(np.mean((depth - means[codes]) ** 2))
 
@@ -106,7 +108,7 @@ def is_missing(column: pd.Series) -> Array:
 
 
 def members(codes: Array) -> list[Array]:
-    """Return for each code from 0 up the increasing positions that have it."""
+    """Return a list whose item k holds the positions at which `codes` is k, in increasing order."""
     by_code = np.argsort(codes, kind="stable")
     ends = np.cumsum(np.bincount(codes))
     return np.split(by_code, ends[:-1])
@@ -145,15 +147,15 @@ def _nested_bins(covariates: list[Array]) -> Array:
 
 def _quantile_bins(amounts: Array, n_bins: int) -> Array:
     """Return each cell's bin, of up to `n_bins` that narrow towards the extremes. Equal amounts stay together."""
-    _, level_of_cell, level_sizes = np.unique(amounts, return_inverse=True, return_counts=True)
-    if len(level_sizes) <= n_bins:
-        bin_of_level = np.arange(len(level_sizes))
+    _, value_of_cell, cells_per_value = np.unique(amounts, return_inverse=True, return_counts=True)
+    if len(cells_per_value) <= n_bins:
+        bin_of_value = np.arange(len(cells_per_value))
     else:
-        quantile = (np.cumsum(level_sizes) - level_sizes / 2) / len(amounts)
+        quantile = (np.cumsum(cells_per_value) - cells_per_value / 2) / len(amounts)
         stretched = ndtr(ndtri(quantile) / _TAIL_STRETCH)
-        _, bin_of_level = np.unique(np.floor(stretched * n_bins), return_inverse=True)
-    merged = _merge_thin_bins(np.bincount(bin_of_level, level_sizes))
-    return np.asarray(merged[bin_of_level[level_of_cell]])
+        _, bin_of_value = np.unique(np.floor(stretched * n_bins), return_inverse=True)
+    merged = _merge_thin_bins(np.bincount(bin_of_value, cells_per_value))
+    return np.asarray(merged[bin_of_value[value_of_cell]])
 
 
 def _merge_thin_bins(bin_sizes: Array) -> Array:

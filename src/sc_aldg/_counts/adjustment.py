@@ -19,7 +19,7 @@ FEWEST_FREE_CELLS = 5  # degrees of freedom that the covariates must leave for a
 SLOPE_CELLS = 20  # a level of a label gets its own slope in log size from this many cells
 CURVE_CELLS = 200  # and its own curvature from this many
 _MOST_SPLINE_COLUMNS = 12
-_COLUMNS_A_LEVEL = 3  # mean, slope and curvature
+_COLUMNS_PER_LEVEL = 3  # mean, slope and curvature
 _NEGLIGIBLE = 1e-7  # of a column's length; a direction that is shorter is rounding error
 
 
@@ -31,7 +31,7 @@ class Adjustment(NamedTuple):
 
     @classmethod
     def for_cells(cls, n_cells: int, size: Array | None = None, covariates: pd.DataFrame | None = None) -> "Adjustment":
-        """Return the adjustment for the cells' size and covariates. These add rather than cross."""
+        """Return the adjustment for the cells' size and covariates. It has no interactions between covariates."""
         weights = np.ones(n_cells)
         shared_columns = [np.ones((n_cells, 1))]
         if size is not None:
@@ -80,7 +80,7 @@ def most_columns(covariates: pd.DataFrame | None) -> int:
         crosses_finest = make_strata(label.astype(str), finest.astype(str)).max() > finest.max()
         if crosses_finest:
             n_levels += int(label.max()) + 1
-    return _MOST_SPLINE_COLUMNS * n_splines + _COLUMNS_A_LEVEL * n_levels
+    return _MOST_SPLINE_COLUMNS * n_splines + _COLUMNS_PER_LEVEL * n_levels
 
 
 def size_weights(size: Array) -> Array:
@@ -107,7 +107,7 @@ def _columns(covariates: pd.DataFrame | None) -> list[pd.Series]:
 
 def _label_basis(level: Array, size: Array | None, weights: Array) -> Basis:
     """Return the basis of one label: each level's mean and, as far as its cells allow, its trend in log size."""
-    values = np.zeros((len(level), _COLUMNS_A_LEVEL))
+    values = np.zeros((len(level), _COLUMNS_PER_LEVEL))
     rank = 0
     for cells in members(level):
         log_size = np.zeros(len(cells)) if size is None else np.log(size[cells])
@@ -145,9 +145,9 @@ def _joined_basis(design: Array, label_bases: list[Basis]) -> Basis:
 
 
 def _remainder(columns: sparse.csr_matrix, taken_out: sparse.csr_matrix) -> Array:
-    """Return what is left of orthonormal `columns` beside others, scaled as if they had been columns of ones.
+    """Return the residuals of `columns` on `taken_out`, times sqrt(cells). Both have orthonormal columns.
 
-    Those with nothing left are dropped, as a donor's are beside the columns of its samples.
+    Columns with no residual are dropped, as a donor's are once those of its samples are taken out.
     """
     left = (columns - taken_out @ (taken_out.T @ columns)).tocsc()
     is_left = np.ravel(left.power(2).sum(axis=0)) > _NEGLIGIBLE**2

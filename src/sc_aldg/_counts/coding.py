@@ -14,10 +14,10 @@ from .._kernels.counts.units import cell_units, log1p, nearly_whole, to_counts, 
 from .._typing import Array
 from .values import divide_cells, row_sums, with_data
 
-LARGEST_LOGARITHM = 25  # larger values are taken for no logarithms
+LARGEST_LOGARITHM = 25  # a matrix with a larger value is assumed not to be logged
 _BASES = (np.e, None, 2.0, 10.0)  # the commonest first; None is no logarithm
 _READABLE_SHARE = 0.95  # of the cells, in which a coding must give whole counts
-_MOST_CELLS = 0.8  # as a share; those that must agree on a target sum
+_AGREEING_SHARE = 0.8  # of the cells, that must agree on a target sum
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Coding:
 
 
 class Units(NamedTuple):
-    """Both are by cell."""
+    """The value of one count in each cell, and how it was found. Both arrays are by cell."""
 
     unit: Array  # the value of one count; where none fits, the cell's smallest value
     smallest_count: Array  # how many counts the cell's smallest value stands for; 0 where no unit fits
@@ -112,7 +112,7 @@ def find_units(linear: sparse.csr_matrix, total: Array | None) -> Units:
     implied_target = unit * total
     target = np.median(implied_target[is_read])
     agrees = np.abs(implied_target - target) < 0.01 * target
-    if agrees[is_read].mean() < _MOST_CELLS:
+    if agrees[is_read].mean() < _AGREEING_SHARE:
         return Units(unit, smallest_count)
 
     # Try the unit that the target gives on the other cells. Take it where it fits, or where nothing else did.
@@ -136,7 +136,7 @@ def sums_hit_targets(sums: Array) -> bool:
     """Return whether cells' sums take just a few values, as normalising leaves them while no gene has been dropped."""
     sums = np.sort(sums[sums > 0])
     repeats_the_last = np.diff(sums) < 1e-5 * sums[1:]
-    return bool(len(sums) > 1 and repeats_the_last.mean() >= _MOST_CELLS)
+    return bool(len(sums) > 1 and repeats_the_last.mean() >= _AGREEING_SHARE)
 
 
 def is_whole(values: Array) -> bool:
@@ -184,6 +184,7 @@ def _second_normalisation(values: sparse.csr_matrix) -> Array:
     is_above_one = values.data > np.repeat(one_count, n_values) * 1.001
     two_counts = np.minimum.reduceat(np.where(is_above_one, values.data, np.inf), starts)
 
+    # The ratio log(1 + 2b) / log(1 + b) is inverted on a grid of b, which falls so that the ratio rises
     b = np.geomspace(1e5, 1e-3, 20_000)
     log_of_one_count = np.interp(two_counts / one_count, np.log1p(2 * b) / np.log1p(b), np.log1p(b))
     factor = np.ones(values.shape[0])

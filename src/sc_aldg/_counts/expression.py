@@ -11,7 +11,7 @@ from .._strata import make_strata, members
 from .._typing import Array
 from .values import gene_of_entry, tamed
 
-_OUTLIERS_SHARE = 0.9  # of a gene's variance, from which a hundredth of the cells swamp it
+_OUTLIERS_SHARE = 0.9  # a gene is swamped if a hundredth of the cells hold more than this share of its variance
 _GOLDEN_RATIO = 0.6180339887498949  # its multiples have fractions that never repeat
 
 
@@ -90,7 +90,7 @@ class Expression:
         mean = np.add.reduceat(data, starts, dtype=float) / n_cells
         squares = (data - np.repeat(mean, n_stored)) ** 2
         variance = (np.add.reduceat(squares, starts) + n_zeros * mean**2) / n_cells
-        squared_bandwidth = variance * n_cells ** (-1 / 3)
+        squared_bandwidth = variance * n_cells ** (-1 / 3)  # aLDG's bandwidth is sd x n^(-1/6)
         n_far = np.add.reduceat(squares > np.repeat(squared_bandwidth, n_stored), starts, dtype=int)
         n_far += np.where(mean**2 > squared_bandwidth, n_zeros, 0)
         is_scaled = np.minimum.reduceat(data, starts) < 0
@@ -131,7 +131,7 @@ class Expression:
         return is_swamped
 
     def scorable(self, min_detected: int | str) -> Array:
-        """Return which genes vary, and are detected in at least this many cells, or for "auto" in enough."""
+        """Return which genes vary and are detected in at least `min_detected` cells; "auto" is `enough_detected`."""
         least = enough_detected(self.n_cells) if min_detected == "auto" else int(min_detected)
         if not least:
             return self.varying()

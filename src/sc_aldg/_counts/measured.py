@@ -19,7 +19,7 @@ from .sizes import fit_weights, shared_variance, side_weights
 from .source import FEW_GENES, Source, tells_of_dropped_genes
 from .values import divide_cells, fill_empty_cells, row_sums, stack_cells, varies
 
-MANY_GENES = 1000  # these tell the size well enough, and a total may hold features that are no genes
+MANY_GENES = 1000  # with this many, a total is used only if the user names it: it may count features that are no genes
 _TYPICAL_GENES = 400
 
 
@@ -46,7 +46,7 @@ class GroupCells(NamedTuple):
 
     positions: Array  # increasing, in the matrix
     covariates: pd.DataFrame | None = None
-    is_case: Array | None = None  # in a comparison: the size is then made of the same mix of genes on both sides
+    is_case: Array | None = None  # in a comparison: both conditions' sizes are then made of the same mix of genes
     divisor: Array | None = None  # see `Source.divisor`; wanted only where `Source.needs_divisor`
 
 
@@ -102,7 +102,7 @@ def measure_group(
 
 
 def measure_matrix(source: Source, values: sparse.csr_matrix, covariates: pd.DataFrame | None) -> Measured:
-    """Return the same for all cells and genes of a matrix in memory."""
+    """Return the counts of all genes of a matrix in memory (cells x genes), and each cell's size."""
     n_cells, n_genes = values.shape
     cells = np.arange(n_cells)
 
@@ -135,7 +135,8 @@ def _fit_size_rule(source: Source, cells: GroupCells, is_case: Array, sample: sp
     if dropped_counts is None and source.n_genes < FEW_GENES:
         stand_in, origin = _stand_in_size(source, cells, sums, step)
         if stand_in is not None and not shared_variance(counts, donor, stand_in[::step], fitted):
-            # Its scale is not known. These are the most that the shares can be, and a comparison assumes the least.
+            # The stand-in's scale is not known. The least scale at which no cell's sum exceeds it gives the largest
+            # shares that the genes can have. A comparison of conditions takes the smallest instead, which are 0.
             least_total = stand_in[::step].sum() * max(sums / stand_in[::step])
             shares = no_shares if is_case.any() else np.ravel(counts.sum(axis=0)) / least_total
             return _SizeRule(origin, shares, ready_size=stand_in)
@@ -164,7 +165,7 @@ def _crossed_labels(covariates: pd.DataFrame | None, is_case: Array, step: int) 
 
 
 def _counts_of_dropped_genes(source: Source, total: Array | None, sums: Array, step: int) -> Array | None:
-    """Return what every `step`-th cell's total holds beyond its `sums`; None if the total is not needed or not true."""
+    """Return every `step`-th cell's total less its `sums`; None if the total is absent, not needed or too small."""
     if total is None or (source.n_genes >= MANY_GENES and not source.is_total_named):
         return None
     excess = total[::step] - sums

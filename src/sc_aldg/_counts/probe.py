@@ -164,6 +164,7 @@ class Probe:
         order = np.argsort(origin.chosen, axis=1)
         rise = np.diff(np.take_along_axis(self.chosen, order, axis=1), axis=1)
         rise_in_origin = np.diff(np.take_along_axis(origin.chosen, order, axis=1), axis=1)
+        # With each cell's genes in the origin's order, these values must never fall, nor stay flat as a count is added
         falls = rise < -1e-4 * np.abs(self.chosen).max()
         misses_a_count = (rise == 0) & (rise_in_origin >= 1)
         return bool((falls | misses_a_count).sum() <= _MISPLACED_SHARE * np.count_nonzero(origin.chosen))

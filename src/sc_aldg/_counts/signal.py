@@ -1,4 +1,4 @@
-"""Which genes can have edges. One whose counts vary no more than counting makes them can show no dependence."""
+"""Which genes can have edges: those whose counts vary by more than counting (Poisson) noise."""
 
 import numpy as np
 from scipy import sparse
@@ -35,7 +35,7 @@ def excess_variance(counts: sparse.csc_matrix, size: Array | None, adjustment: A
 
 def signal_of(excess: Array, n_detected: Array) -> Array:
     """Return each gene's signal from 0 to 1: its excess variance, lowered if few cells detect it."""
-    rounded = excess.astype(np.float32).astype(float)  # the last bits follow the genes' order
+    rounded = excess.astype(np.float32).astype(float)  # drops the last bits, which depend on the genes' order
     detection = np.minimum(n_detected / ENOUGH_DETECTED, 1)
     return np.asarray(np.clip(rounded, LEAST_SIGNAL, 1) * detection**2)
 

@@ -12,13 +12,16 @@ from .._kernels.ranks import rank_rows
 from .._typing import Array
 
 PROBED_GENES = 200  # the most that are made dense
-FEWEST_GENES = 50  # from which the typical gene or pair says something of the cells
+FEWEST_GENES = 50  # with fewer, a median over genes or pairs says little about the cells
 _FEWEST_CELLS = 50
 _FEW_ZEROS = 0.02  # as a share of the values; real genes have more cells that share their least value
 
 
 def typical_genes(values: sparse.csr_matrix, most: int) -> Array:
-    """Return about `most` genes from the whole range of detection, without the rarest if there are enough others."""
+    """Return the columns of up to about `most` genes, evenly spaced from the most often detected to the least.
+
+    Genes that under a tenth of the cells detect are left out if there are enough others.
+    """
     n_cells, n_genes = values.shape
     n_detected = np.bincount(values.indices, minlength=n_genes)
     n_common = (n_detected >= 0.1 * n_cells).sum()
@@ -39,7 +42,7 @@ def typical_values(values: sparse.csr_matrix) -> Array:
 
 
 def is_derived(values: Array) -> bool:
-    """Return whether the values of typical genes look regressed or smoothed, with nothing else to go by."""
+    """Return whether the values of typical genes look regressed or smoothed, judged without their counts."""
     return len(values) >= _FEWEST_CELLS and (_looks_regressed(values) or _looks_smoothed(values))
 
 
@@ -64,7 +67,7 @@ def keeps_zeros_of(values: Array, counts: Array) -> bool:
 
 
 def rise_together(values: Array, others: Array) -> bool:
-    """Return whether the typical gene is high in the same cells in two matrices."""
+    """Return whether two matrices of the same cells and genes agree: the median gene's correlation is over 0.3."""
     is_varying = (np.ptp(values, axis=0) > 0) & (np.ptp(others, axis=0) > 0)
     if not is_varying.any():
         return False

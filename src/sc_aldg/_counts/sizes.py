@@ -40,14 +40,14 @@ def fit_weights(counts: sparse.csr_matrix, donor: Array, dropped_counts: Array |
     genes_alone = _fit_gene_weights(counts, donor, np.zeros(counts.shape[0]), dropped_weight=0)
     if dropped_counts is None or not dropped_counts.any():
         return genes_alone
-    # The mean count of a Poisson gene that would tell as much of the size as the dropped genes do
     relative_variance = max(shared_variance(counts, donor, dropped_counts, genes_alone), 1 / dropped_counts.mean())
-    worth = 1 / relative_variance
-    adds_little = worth < _NEGLIGIBLE * (counts @ genes_alone.genes).mean()
-    is_doubted = worth < 0.9 * dropped_counts.mean()
-    if adds_little and is_doubted:
+    # The mean count of a Poisson gene that would tell as much of the size as the dropped genes do
+    effective_count = 1 / relative_variance
+    adds_little = effective_count < _NEGLIGIBLE * (counts @ genes_alone.genes).mean()
+    is_noisier_than_poisson = effective_count < 0.9 * dropped_counts.mean()
+    if adds_little and is_noisier_than_poisson:
         return genes_alone
-    return _fit_gene_weights(counts, donor, dropped_counts, dropped_weight=worth / dropped_counts.mean())
+    return _fit_gene_weights(counts, donor, dropped_counts, dropped_weight=effective_count / dropped_counts.mean())
 
 
 def side_weights(
@@ -71,26 +71,26 @@ def side_weights(
     log_ratio = np.log((case_sums + 0.5) / (reference_sums + 0.5) * reference_size / case_size)
     log_ratio = log_ratio * believed_share(case_sums - expected_in_case, variance)
 
-    # Count a gene on its higher side as if it were thinned to the lower
-    kept = np.exp(np.minimum([log_ratio, -log_ratio], 0))
+    # In the condition where a gene is higher, keep only the share of its counts that brings it down to the other
+    kept = np.exp(np.minimum([log_ratio, -log_ratio], 0))  # (reference, case) x genes
     kept_overall = (kept * side_sums).sum(axis=0) / np.maximum(side_sums.sum(axis=0), 1e-300)
-    # 1 / weight - 1 = m phi, which falls with the thinned mean
+    # 1 / weight - 1 = m phi, and the mean m falls with the share that is kept
     matched = kept * common_weights / np.maximum(common_weights + (1 - common_weights) * kept_overall, 1e-300)
     contributions = (matched * side_sums).sum(axis=0)
     return matched, contributions[:-1] / contributions.sum()
 
 
-def believed_share(gap: Array, variance: Array) -> Array:
-    """Return the share of a gap to believe: none within a standard error, and nearly all of a clear one."""
-    share = np.maximum(1 - variance / np.maximum(gap**2, 1e-300), 0)
+def believed_share(difference: Array, variance: Array) -> Array:
+    """Return the factor that shrinks a noisy difference: 0 within a standard error, and near 1 for a clear one."""
+    share = np.maximum(1 - variance / np.maximum(difference**2, 1e-300), 0)
     return np.where(variance > 0, share, 0)
 
 
 def shared_variance(counts: sparse.csr_matrix, donor: Array, size: Array, weights: Weights) -> float:
     """Return the relative variance of the error in a proposed `size`, or 0 unless that error is clear.
 
-    Programmes tie some pairs of genes and part others, but the error of a size ties all alike. So it shows as the
-    median covariance of the genes. Few genes cannot tell the two apart.
+    Gene programmes raise some pairs' covariance and lower others', but an error in the size raises all alike. So it
+    shows as the median covariance of the genes. With few genes the two cannot be told apart, and the result is 0.
     """
     n_genes = min(_JUDGING_GENES, int(np.count_nonzero(weights.shares)))
     if n_genes < FEWEST_GENES:

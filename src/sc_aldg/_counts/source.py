@@ -14,7 +14,7 @@ from .signatures import FEWEST_GENES
 from .values import divide_cells, fill_empty_cells, row_sums, varies
 
 ENTRIES_A_READ = 15_000_000  # the most non-zero values of a group that are held with all their genes
-FEW_GENES = 200  # fewer may follow their own biology more than depth, so that even a divisor is worth a look
+FEW_GENES = 200  # the sum of fewer may follow their biology more than depth, so `Source.divisor` is tried as the size
 
 
 class Total(NamedTuple):
@@ -108,7 +108,7 @@ class Source:
 def choose_source(given: Probe, candidates: Iterable[Probe], is_total_named: bool) -> Source:
     """Return the source that reads the best of the `candidates` that have counts, or else the given values.
 
-    The best has the most genes, then the truest counts, and then stands first.
+    The best has the most genes. Ties go to the highest `Probe.fidelity`, and then to the earliest.
     """
     with_counts = [probe for probe in candidates if probe.has_counts]
     if not with_counts:
@@ -118,5 +118,8 @@ def choose_source(given: Probe, candidates: Iterable[Probe], is_total_named: boo
 
 
 def tells_of_dropped_genes(divisor: Array, sums: Array, step: int = 1) -> bool:
-    """Return whether the cells' divisor says more than their `sums`, which are of every `step`-th cell."""
+    """Return whether the cells were normalised by more genes than are left: the divisor varies, and not as `sums` do.
+
+    `divisor` is by cell, and `sums` holds the counts in the remaining genes of every `step`-th cell.
+    """
     return varies(divisor) and not sums_hit_targets(sums / divisor[::step])

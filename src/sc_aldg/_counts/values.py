@@ -30,9 +30,10 @@ def to_columns(block: Any) -> sparse.csc_matrix:
 
 
 def check_values(values: sparse.csc_matrix, names: Array, zeros_needed_by: str | None, fix: str) -> None:
-    """Refuse values that are not finite, and negative ones if the argument `zeros_needed_by` reads 0 as silent.
+    """Refuse values that are not finite, and negative ones if `zeros_needed_by` is given.
 
-    `names` are the genes', and `fix` tells how to get unscaled values.
+    `zeros_needed_by` names the user's setting that takes 0 to mean "not detected". `names` are the genes' names, and
+    `fix` is a sentence that tells how to get unscaled values.
     """
 
     def genes_with(is_bad: Array) -> str:

@@ -78,7 +78,7 @@ def edge_density(n_detected: Array, first: Array, second: Array, n_cells: int) -
 
 
 def guess_edge_density(gene_densities: Array) -> float:
-    """Return the same before any edge is known, taking a gene's number of edges to follow its own density."""
+    """Return a guess at `edge_density` before any edge is known, assuming that denser genes have more edges."""
     return float(gene_densities @ gene_densities / max(gene_densities.sum(), 1e-9))
 
 

@@ -92,7 +92,7 @@ def find_edges(
 def _make_tiles(
     group: NetworkGroup, is_anchor: Array, is_tested: Array, factors: Array, runner: Runner
 ) -> tuple[list[PairTile], int]:
-    """Return tiles that hold each pair of an anchor with a tested gene once, and the genes' number of features."""
+    """Return tiles that hold each pair of an anchor with a tested gene once, and the number of all their features."""
     # Features are made fastest when the cells of each donor stand side by side
     adjustment, new_place = group.adjustment.by_level()
     values = sparse.csc_matrix(
@@ -116,8 +116,9 @@ def _weighted_candidates(
 ) -> tuple[PairTests, PairWeights]:
     """Return the candidates under the weighted rule, and the weights, whose even share depends on the p-values.
 
-    The tiles are computed for the lowest even share. A higher one raises the weights of light pairs, though never past
-    1, so pairs that were dropped may pass after all. `one_pass` allows for that from the start.
+    The tiles are computed for the lowest even share. A higher one raises the weights that are under 1, though never
+    past 1, so dropped pairs may pass after all and the tiles are computed again. `one_pass` avoids that by taking every
+    weight to be at least 1 from the start. The share is chosen on the **notable** pairs: those with a small p-value.
     """
     lowest_share = _EVEN_SHARES[0]
     assumed_weights = PairWeights(factors, lowest_share, floor=1.0 if one_pass else 0.0)

@@ -35,7 +35,7 @@ class Block:
     genes: Array  # columns of the group's values
     features: Features
     spread: Array  # rows x columns of the basis: the coefficients of each feature's square on the covariates
-    variances: Array  # genes x 4: 1, or less for a feature that is the mean of several thinnings
+    variances: Array  # genes x 4: 1, or less for a feature that is averaged over several downsamplings of the counts
 
     @cached_property
     def row_gene(self) -> Array:

@@ -70,7 +70,7 @@ def margin(n_cells: int) -> float:
 
 
 def fastest_way(left: Block, right: Block, basis: Basis) -> Literal["sparse", "integers", "blas"]:
-    """Return the fastest way to the rough product of two blocks that stays inside the margin."""
+    """Return the fastest algorithm for the rough product of two blocks whose error stays inside the margin."""
     n_cells = basis.n_cells
     n_entries = left.features.start[-1]
     is_sparse = N_FEATURES * n_entries < _SPARSE_SHARE * left.n_rows * n_cells
@@ -122,11 +122,11 @@ def _rough_products(
     `dense` gives a block's features in the chunk of cells with a given number.
     """
     products = np.zeros((left.n_rows, right.n_rows), np.float32)
-    way = fastest_way(left, right, basis)
+    algorithm = fastest_way(left, right, basis)
     for chunk, cells in enumerate(cell_chunks(basis.n_cells)):
-        if way == "sparse":
+        if algorithm == "sparse":
             add_sparse_products(left.features, cells.start, dense(right, chunk), is_one_block, products)
-        elif way == "integers":
+        elif algorithm == "integers":
             add_integer_products(dense(left, chunk), dense(right, chunk), is_one_block, products)
         else:  # summing a chunk's 4,096 cells in float32 uses a quarter of the margin at most
             products += dense(left, chunk) @ dense(right, chunk).T

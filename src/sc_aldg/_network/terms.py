@@ -48,7 +48,7 @@ class PairTests(NamedTuple):
     trend: Array  # the mean product of their first features
     z: Array  # of the first term
     log_pval_trend: Array  # of the first term
-    log_pval_higher: Array  # of the best higher term; 0 if none reached the level that was asked for
+    log_pval_higher: Array  # of the best higher term; 0 if none was as small as was asked for
 
     @classmethod
     def concatenate(cls, tests: list["PairTests"]) -> "PairTests":
@@ -61,7 +61,7 @@ class PairTests(NamedTuple):
 
     @property
     def log_pval_beyond_trend(self) -> Array:
-        """The log p-value of the higher terms, divided by the share of the level that the first term leaves them."""
+        """The log p-value of the higher terms, with the p-value divided by their share, 1 - `FIRST_TERM_SHARE`."""
         return np.asarray(self.log_pval_higher - np.log(1 - FIRST_TERM_SHARE))
 
     @property
@@ -94,10 +94,10 @@ class PairTile:
     basis: Basis  # of the covariates
     shares: Array  # the group's genes x features, from `NetworkGroup.shares`
 
-    def test_all(self, level: float) -> PairTests:
-        """Return the pairs that have a term whose p-value, over its weight, is at most `level`. At 1 that is all."""
-        least_z = -ndtri(level * _TERM_WEIGHTS / 2)
-        if level >= 1:
+    def test_all(self, max_pval: float) -> PairTests:
+        """Return the pairs that have a term whose p-value, over its weight, is at most `max_pval`. At 1 that is all."""
+        least_z = -ndtri(max_pval * _TERM_WEIGHTS / 2)
+        if max_pval >= 1:
             least_z[0, 0] = 0
         terms = self._standardise(screen(self.left, self.right, self.is_one_block, self.basis, least_z))
         return self._summarise_pairs(terms, least_z)

@@ -22,7 +22,7 @@ _MOST_GENES = 256
 _FEWEST_GENES_WITHOUT_SIZE = 20
 _FEWEST_GENES_FOR_MEDIAN = 10
 
-# A shared factor shows as a median correlation that is above both of these
+# A shared factor shows as a median correlation that is above both of these, the second in standard errors
 _HARMLESS_CORRELATION = 0.02
 _HARMLESS_STANDARD_ERRORS = 0.7
 

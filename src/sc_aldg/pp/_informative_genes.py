@@ -42,7 +42,7 @@ def informative_genes(
     n_jobs: int | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Choose the genes that vary inside each group by more than counting makes them.
+    """Choose the genes that vary inside each group by more than counting (Poisson) noise.
 
     Only such genes can have edges. scanpy's highly variable genes differ between cell types, and most are silent or
     pure noise inside one. :func:`sc_aldg.tl.coexpression` and :func:`sc_aldg.tl.differential_coexpression` use this
@@ -57,7 +57,7 @@ def informative_genes(
     n_top_genes
         The most genes for a group. It gets fewer where fewer have any signal.
     adjust_for
-        Columns of ``obs``, such as the donor, whose effect is no signal.
+        Columns of ``obs``, such as the donor, whose effect on a gene is not counted as signal.
     exclude
         Genes never to choose, such as the ribosomal and mitochondrial ones: names, a boolean mask, or a ``var`` column.
         They still count towards a cell's size.
@@ -137,6 +137,7 @@ def _choose_in_each_group(
     columns = reader.source.used.columns
 
     def choose(group_reader: CountsReader, read_cells: Group, n_cells: int) -> _Choice:
+        """Return the choice for a group of `n_cells` cells, judged on `read_cells`, those that fit in memory."""
         network = read_network(group_reader, selection, read_cells, all_genes=True)
         excess = network.excess_variance[columns]
         n_detected = np.diff(network.measured.values.indptr)[columns]

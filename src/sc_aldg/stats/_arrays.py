@@ -42,7 +42,7 @@ def checked_matrix(X: Any, method: Method, strata: Any, names: Sequence[str] | N
 
 
 def checked_pair(x: Any, y: Any, method: Method, strata: Any, names: Sequence[str] | None) -> Expression:
-    """Return two vectors as a matrix of two genes, or refuse them. Series with two different names lend those."""
+    """Return two vectors as a matrix of two genes, or refuse them. Two Series can name the genes."""
     if names is None and isinstance(x, pd.Series) and isinstance(y, pd.Series):
         are_named = x.name is not None and y.name is not None
         if are_named and x.name != y.name:

@@ -108,7 +108,7 @@ def _scored_edges(
 def _network_group(
     values: sparse.csc_matrix, depth: Any, covariates: pd.DataFrame | None, trust_values: bool
 ) -> NetworkGroup:
-    """Return the matrix as the network sees it, and warn if something ties all its genes."""
+    """Return the matrix as the network sees it, and warn if unrelated genes look dependent."""
     by_cell = values.tocsr()
     measured = measure_matrix(_source(by_cell, depth, trust_values), by_cell, covariates)
     group = NetworkGroup.from_measured(measured, covariates, may_adjust=depth is not None)
@@ -145,8 +145,8 @@ def _source(values: sparse.csr_matrix, depth: Any, trust_values: bool) -> Source
 def _checked_depth(depth: Any, n_cells: int) -> Array:
     """Return each cell's total count as a float, or refuse what cannot be one."""
     total = np.asarray(depth).ravel()
-    is_number_a_cell = total.shape == (n_cells,) and total.dtype.kind in "iuf"
-    if not is_number_a_cell or not np.isfinite(total).all() or total.min() < 0:
+    is_one_number_per_cell = total.shape == (n_cells,) and total.dtype.kind in "iuf"
+    if not is_one_number_per_cell or not np.isfinite(total).all() or total.min() < 0:
         raise ValueError(f'`depth` must be "auto", None, or a total count for each of the {n_cells} cells.')
     return total.astype(float)
 

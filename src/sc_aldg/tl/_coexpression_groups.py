@@ -32,7 +32,7 @@ class Options(NamedTuple):
     weighted: bool
     depth: str | None
     trust_values: bool
-    most_scored: float | None  # of each group's edges, and infinite for all of them; None to score every pair
+    most_scored: float | None  # how many of each group's edges to score (inf for all); None to score every pair
     allow_large: bool
     copy: bool
 
@@ -90,7 +90,7 @@ def _estimate_run(
 ) -> tuple[CoexpressionEstimate, Iterator[NetworkGroup | None]]:
     """Return the run's estimate, and an iterator that reads each kept group for the network, or else yields None.
 
-    They come together because the estimate may take a pilot, whose group is then not read again.
+    They come together because the estimate may first test a few genes of one group, which is then not read again.
     """
     if reader is None:
         return CoexpressionEstimate(selection, fdr=None, most_scored=None, workers=workers), repeat(None)
