@@ -77,6 +77,7 @@ def _count_degrees(
     """Return each gene's number of edges in each cell, as cells x genes in the cell order of `genes`."""
     degree = np.zeros((genes.n_genes, genes.n_cells), np.min_scalar_type(genes.n_genes))
     pairs = _candidate_pairs(genes, scored, edge_filter)
+    # Nothing is kept for each pair, but a `bytes_per_pair` above 0 tells the tiling that results by cell are wanted
     jobs = tile_jobs(method, genes, pairs, runner.workers, bytes_per_pair=1)
     count_in_tile = partial(_degrees_in_tile, method=method, expressed=edge_filter.expressed)
     for placement, tile_degree in runner.run(count_in_tile, jobs):
@@ -174,7 +175,7 @@ def network_of_cell(
 def _one_cells_edges_in_tile(tile: Tile, method: LocalMethod, cell: int, expressed: bool) -> Array:
     """Return for each pair of a tile whether one cell has its edge. `cell` is in the tile's cell order."""
     thresholds = method.pair_thresholds(tile)
-    n_cells_with_edge = method.run_kernel(tile, thresholds, only_cell=cell, expressed=expressed)[0]
+    n_cells_with_edge = method.run_kernel(tile, thresholds, only_cell=cell, expressed=expressed)[0]  # by pair: 0 or 1
     return np.asarray(n_cells_with_edge > 0)
 
 

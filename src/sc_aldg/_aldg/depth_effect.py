@@ -1,7 +1,8 @@
 """Measure how much of a group's scores sequencing depth alone produces.
 
 Shuffling each gene among cells of like depth destroys all dependence but that on depth. Shuffling it freely destroys
-that too. So the gap between the scores after the two shuffles is the effect of depth. A small sample of genes shows it.
+that too. So the effect of depth is the difference between the scores after the two shuffles. It is measured on a small
+sample of genes.
 """
 
 from dataclasses import replace
@@ -18,15 +19,18 @@ from .._strata import make_strata
 from .._typing import Array
 from .scores import score_matrix
 
+# The sizes of the two parts of a `GeneSample`
 _SCORED_GENES = 64
 _MOST_COUNTED_GENES = 1000
 _FEWEST_COUNTED_GENES = 20
-_RISING_SHARE = 0.8  # of the genes, whose detection must rise with something for it to pass for depth
 
-# An effect is large if it is above all three
-_CLEAR_Z = 4
-_SHARE_OF_SHUFFLED = 0.5
-_SHARE_OF_OBSERVED = 0.15
+# A cell's number of detected genes stands in for depth only if detection rises with it in this share of scored genes
+_RISING_SHARE = 0.8
+
+# An effect is large if it exceeds all three of these limits
+_CLEAR_Z = 4  # on the z of the sign test
+_SHARE_OF_SHUFFLED = 0.5  # on what depth adds to the mean score, as a share of the mean after a free shuffle
+_SHARE_OF_OBSERVED = 0.15  # on the same, as a share of the observed mean
 
 
 class GeneSample(NamedTuple):
@@ -67,14 +71,14 @@ class DepthEffect(NamedTuple):
 def sample_genes(chosen: Array, n_columns: int, seed: int, *, is_depth_known: bool) -> GeneSample | None:
     """Return a random sample of the `chosen` columns of a matrix, and other columns to tell depth by if it is unknown.
 
-    Returns None if the matrix has too few columns for that.
+    Returns None if depth is unknown and the matrix has too few other columns to tell it by.
     """
     rng = generator(seed, "depth check")
-    shuffled = rng.permutation(chosen)
+    in_random_order = rng.permutation(chosen)
     if is_depth_known:
-        return GeneSample(scored=shuffled[:_SCORED_GENES], counted=np.zeros(0, int))
+        return GeneSample(scored=in_random_order[:_SCORED_GENES], counted=np.zeros(0, int))
 
-    scored = shuffled[: min(_SCORED_GENES, n_columns // 2)]
+    scored = in_random_order[: min(_SCORED_GENES, n_columns // 2)]
     # Counting the scored genes themselves would tie them to each other
     unscored = np.setdiff1d(np.arange(n_columns), scored)
     counted = rng.permutation(unscored)[:_MOST_COUNTED_GENES]
@@ -96,7 +100,8 @@ def measure_depth_effect(
     n_scored = len(genes.scored)
     scored_values = values[:, :n_scored].toarray()
     if depth is None:
-        depth = np.asarray((values[:, n_scored:] > 0).sum(axis=1), float).ravel()
+        is_detected = values[:, n_scored:] > 0  # cells x `genes.counted`
+        depth = np.asarray(is_detected.sum(axis=1), float).ravel()
         if not _acts_like_depth(scored_values, depth):
             return None
     return _compare_shuffles(scored_values, depth, method, strata)

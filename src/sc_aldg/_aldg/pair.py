@@ -47,7 +47,7 @@ def cell_result(expr: Expression, method: LocalMethod) -> CellResult:
 def pair_tile(expr: Expression, method: LocalMethod) -> Tile:
     """Return a tile of the first two genes of `expr`, with an algorithm that can report each cell's value."""
     genes = sort_genes(expr, method)
-    algorithm = method.counters()[-1]
+    algorithm = method.counters()[-1]  # the last is always one that reports each cell's value
     tile, _ = Pairs.first_two().tile(genes, algorithm)
     return tile
 

@@ -90,7 +90,8 @@ def _listed_pair_jobs(method: Method, genes: SortedGenes, first: Array, second: 
     # Each pair's row and column in the upper triangle of a genes x genes matrix in that order
     rows = np.minimum(place_of_gene[first], place_of_gene[second])
     columns = np.maximum(place_of_gene[first], place_of_gene[second])
-    _, block_of_pair = np.unique(rows // _LISTED_SIDE * genes.n_genes + columns // _LISTED_SIDE, return_inverse=True)
+    block_codes = rows // _LISTED_SIDE * genes.n_genes + columns // _LISTED_SIDE  # one integer for each square block
+    _, block_of_pair = np.unique(block_codes, return_inverse=True)
 
     for in_block in members(block_of_pair):
         pairs = Pairs.listed(rows[in_block], columns[in_block])

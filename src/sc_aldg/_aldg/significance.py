@@ -31,12 +31,12 @@ _RELATIVE_TIE = 1e-10
 _ABSOLUTE_TIE = 1e-14
 
 _CHEAP_CELL_PASSES = 2e8  # a stage of so few pairs x shuffles x cells is worth running for finer p-values alone
-_CORE_DEGREE = 8  # a gene in this many of the pairs that are still shuffled is taken to be in a module
+_MODULE_DEGREE = 8  # a gene in this many of the pairs that are still shuffled is taken to be in a module
 _PLANNED_PASSES = 2  # tiles are cut as if for this many shuffles; a job then takes as many as it has time for
 _SHUFFLES_PER_CALL = 64  # bounds the memory of the shuffled scores
 
 # Shares of the progress bar
-_OBSERVING_SHARE = 0.05
+_OBSERVING_SHARE = 0.05  # for scoring the data as it stands
 _STAGE_SHARE = 0.25  # of what is left of the bar, since the number of stages is not known beforehand
 
 
@@ -56,6 +56,7 @@ class EdgeTests(NamedTuple):
         """Whether clearly more pairs are undecided than chance explains, so that more shuffles would find edges."""
         # A pair of independent genes beats all its shuffles with probability 1 / (n_perms + 1)
         expected_by_chance = len(self.pval) / (self.n_perms + 1)
+        # "Clearly" is twice as many, and 3 more in case very few are expected
         return self.n_undecided > 3 + 2 * expected_by_chance
 
 
@@ -111,10 +112,10 @@ def observe(method: Method, tile: Tile) -> Observed:
     return Observed(thresholds, scores)
 
 
-def count_reaching(method: Method, tile: Tile, level: Array, scores: Array, begin: int, end: int) -> Array:
+def count_reaching(method: Method, tile: Tile, thresholds: Array, scores: Array, begin: int, end: int) -> Array:
     """Return for each pair in a tile how many of the shuffles from `begin` to `end` - 1 reach its score.
 
-    `level` and `scores` are the thresholds and scores from `observe`. A signed measure is tested on both sides.
+    `thresholds` and `scores` are those from `observe`. A signed measure is tested on both sides.
     """
     observed = method.magnitude(scores)
     lowest_tie = observed - _RELATIVE_TIE * np.abs(observed) - _ABSOLUTE_TIE
@@ -122,7 +123,7 @@ def count_reaching(method: Method, tile: Tile, level: Array, scores: Array, begi
     for start in range(begin, end, _SHUFFLES_PER_CALL):
         stop = min(start + _SHUFFLES_PER_CALL, end)
         shuffles = FIRST_NULL_SHUFFLE + np.arange(start, stop)
-        shuffled = method.magnitude(method.scores(tile, level, shuffles))  # shuffles x pairs
+        shuffled = method.magnitude(method.scores(tile, thresholds, shuffles))  # shuffles x pairs
         n_reaching += (shuffled >= lowest_tie).sum(axis=0)
     return n_reaching
 
@@ -214,6 +215,7 @@ class _Shuffler:
         """
         n_shuffles = end - begin
         seconds_per_shuffle = placement.seconds / _PLANNED_PASSES
+        # A job takes at most half the time allowed for a tile, and at most one worker's part of the shuffles
         shuffles_in_time = int(LONGEST_TILE_SECONDS / 2 / seconds_per_shuffle)
         shuffles_per_worker = math.ceil(n_shuffles / self._runner.workers)
         shuffles_per_job = max(min(shuffles_in_time, shuffles_per_worker), 1)
@@ -237,7 +239,7 @@ class _Shuffler:
         first = self._pair_list.first[active]
         second = self._pair_list.second[active]
         degree = np.bincount(np.concatenate([first, second]), minlength=self._genes.n_genes)
-        is_module_gene = degree >= _CORE_DEGREE
+        is_module_gene = degree >= _MODULE_DEGREE
         is_inside = is_module_gene[first] & is_module_gene[second]
         subsets = [active[is_inside], active[~is_inside]]
         return [subset for subset in subsets if len(subset) > 0]

@@ -1,5 +1,8 @@
 """Decide when to stop shuffling a pair, and which p-value it then gets.
 
+A pair is *active* while it is still being shuffled. A shuffle *reaches* its score if it scores at least as high. A
+*stage* is the shuffles between two checks.
+
 Pairs are checked after 19, 39, 79, ... shuffles. A pair stays active past the check at t shuffles only if fewer than h
 of them reached its score, and this limit h never rises from one check to the next. Under the null a pair stays active
 with probability at most h / (t + 1). That is therefore a valid p-value for an active pair, whenever the run ends.

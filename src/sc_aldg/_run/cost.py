@@ -14,12 +14,13 @@ from .tile import Load
 _NANOSECONDS_PER_PAIR = 100
 _NANOSECONDS_PER_ENTRY = 100  # an entry is a non-zero value
 
+# Memory that is held while a group is scored ("working"), and afterwards ("stored")
 _WORKING_BYTES_PER_ENTRY = 40
 _WORKING_BYTES_PER_SCORE = 13
 _STORED_BYTES_PER_SCORE = 8  # a float32 and its int32 index in a sparse matrix
 
 # The shape of a typical tile of a network's edges
-_EDGE_TILE_SIDE = 48
+_EDGE_TILE_SIDE = 48  # genes
 _EDGE_TILE_PAIRS = 6 * _EDGE_TILE_SIDE
 
 

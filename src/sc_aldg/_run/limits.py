@@ -1,4 +1,4 @@
-"""Refuse a run that is larger than its author probably meant. `allow_large=True` skips these checks."""
+"""Refuse a run that is larger than the user probably meant. Callers skip these checks with `allow_large=True`."""
 
 from .._counts.expression import Expression
 from .._counts.values import density

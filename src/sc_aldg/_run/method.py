@@ -33,12 +33,12 @@ class Method(ABC):
     signed: ClassVar[bool] = False  # scores may be negative, as correlations are
     adjustable: ClassVar[bool] = False  # it takes `adjust_for`
     uses_covariates: ClassVar[bool] = False  # its tiles carry the columns of `adjust_for`, besides the strata
-    counts_cells: ClassVar[bool] = False  # the score is the share of cells that have an edge
+    counts_cells: ClassVar[bool] = False  # the score is the share of cells whose statistic exceeds a threshold
     has_network: ClassVar[bool] = False  # a run also tests every pair, and stores the supported edges
     fewest_cells: ClassVar[int] = 2
 
     rng: int = 0  # the seed of the shuffles
-    min_detected: int | str = 0  # genes detected in fewer cells are not scored
+    min_detected: int | str = 0  # genes detected in fewer cells are not scored; "auto" is 1.5 * sqrt(n_cells)
 
     # Scoring a tile
 
@@ -88,7 +88,7 @@ class Method(ABC):
         """Whether scoring reads the values themselves. If it reads only the windows, tiles leave the values out."""
         return True
 
-    # What the checks of the input ask
+    # What the checks of the user's input need to know
 
     @property
     def follows_sd(self) -> bool:
@@ -133,24 +133,25 @@ def sort_genes(expr: Expression, method: Method) -> SortedGenes:
     if method.uses_covariates and expr.covariates is not None:
         covariates = expr.covariates.iloc[cell_order.cells].reset_index(drop=True)
 
-    run_bounds = cell_order.bounds
+    # Shuffles stay inside the strata, or inside `expr.runs`, which are finer strata, if there are any
+    shuffle_bounds = cell_order.bounds
     if expr.runs is not None:
         run_of_cell = expr.runs[cell_order.cells]
         # No run is numbered -1, so padding with it marks both ends as bounds
-        run_bounds = np.flatnonzero(np.diff(run_of_cell, prepend=-1, append=-1))
+        shuffle_bounds = np.flatnonzero(np.diff(run_of_cell, prepend=-1, append=-1))
 
     return SortedGenes(
         entries=entries,
         half_widths=half_widths,
         exponents=scale_exponents(values),
         bounds=cell_order.bounds,
-        shuffle_bounds=run_bounds,
+        shuffle_bounds=shuffle_bounds,
         covariates=covariates,
     )
 
 
 def _shuffle_seeds(expr: Expression, entries: Entries, seed: int) -> Array:
-    """Return the seed of each gene's shuffles: that of a stored run, or else one from its name or its windows."""
+    """Return the seed of each gene's shuffles: that stored with a result, or else one from its name or its windows."""
     if expr.seeds is not None:
         return expr.seeds
     if expr.names is not None:

@@ -60,15 +60,15 @@ class Runner:
         scoring = group_runner.part(0.8)              # the next 40% of the bar
         results = scoring.in_order(score, four_jobs)  # each has the fraction 1/4 and adds 10%, which ends at 50%
 
-    An x above 1 is allowed, as for a runner that stands for one second of estimated work. All these numbers move the
-    bar and nothing else.
+    An x above 1 is allowed: if a runner stands for one second of estimated work, `part(30)` stands for 30 seconds.
+    All these numbers move the bar and nothing else.
     """
 
     executor: Executor | None = None  # without one, jobs run in the calling thread and move no bar
     count_workers: Callable[[], int] = lambda: 1
     progress: Any = None  # the tqdm bar, which all parts of a runner have in common
     is_remote: bool = False  # the executor is a Dask cluster's
-    share: float = 1.0
+    share: float = 1.0  # the length of this runner's stretch of the bar
 
     @property
     def workers(self) -> int:

@@ -17,7 +17,7 @@ from .._counts.expression import Expression
 from .._kernels.entries import Entries
 from .._typing import Array
 
-_CHUNK_ENTRIES = 100_000  # sorted in one call, padding included
+_CHUNK_ENTRIES = 100_000  # about this many entries are sorted in one call of `_sort_chunk`, padding included
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class CellOrder(NamedTuple):
 
 
 def order_by_stratum(expr: Expression) -> CellOrder:
-    """Return the order that puts a group's cells stratum by stratum, and run by run inside a stratum."""
+    """Return the order that puts a group's cells stratum by stratum, and inside one by its finer strata `expr.runs`."""
     n_cells = expr.n_cells
     if expr.strata is None:
         return CellOrder(position=np.arange(n_cells, dtype=np.int32), bounds=np.array([0, n_cells], np.int64))
@@ -146,6 +146,7 @@ def _sort_chunk(values: sparse.csc_matrix, position: Array, entries: Entries, be
     cell_table[:, 1:][is_non_zero] = position[values.indices[non_zeros]]
 
     row_starts = np.arange(end - begin)[:, None] * row_length
+    # Positions in the flattened tables: gene by gene, in increasing order of value, without the padding
     flat_order = (np.argsort(value_table, axis=1) + row_starts)[is_entry]
     span = slice(entries.start[begin], entries.start[end])
     entries.value[span] = value_table.ravel()[flat_order]
@@ -160,7 +161,7 @@ def fingerprints(entries: Entries, n_cells: int) -> list[str]:
     rescaled, or when the genes are put in another order.
     """
     cell_keys = np.random.PCG64(0).random_raw(n_cells + 1)
-    cell_keys[n_cells] = 0  # the number that the zeros' entry has for a cell
+    cell_keys[n_cells] = 0  # the entry for a gene's zeros has the cell number `n_cells`, which is no real cell
 
     times_seen: Counter[int] = Counter()
     names = []

@@ -36,9 +36,8 @@ class Algorithm:
 
     name: ClassVar[str]
     holds_every_cell: ClassVar[bool] = False  # its memory grows with genes x cells, and not only with the entries
-    rows_per_band: ClassVar[int] = (
-        1  # it wants its pairs listed in bands of this many rows, and inside a band by column
-    )
+    # It wants its pairs listed in bands of this many rows (first genes), and inside a band by column (second gene)
+    rows_per_band: ClassVar[int] = 1
 
     def most_genes_per_side(self, n_cells: int, n_strata: int) -> float:
         """Return the most genes that a tile should have on either side."""

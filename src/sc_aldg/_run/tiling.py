@@ -22,11 +22,11 @@ from .tile import Algorithm, Load, Tile
 
 LONGEST_TILE_SECONDS = 1.0  # bounds the wait after Ctrl-C
 SHORTEST_TILE_SECONDS = 0.01  # a quicker tile is not split just to share it among workers
-TILE_BYTES = 100e6
-TILE_PAIRS = 2**17
+TILE_BYTES = 100e6  # the most memory that a tile may take while it is computed
+TILE_PAIRS = 2**17  # the most pairs in a tile
 
 _TILES_PER_WORKER = 1.5  # the work that is left is cut into at least this many tiles for each worker
-_DENSE_BYTES = 32  # for each gene and cell, where a tile holds every cell
+_DENSE_BYTES = 32  # for each gene and cell, if a tile's memory grows with all its cells, zeros included
 _SIDE_MULTIPLE = 256  # algorithms that take many genes at once are fastest on sides that are multiples of this
 _NEARLY_FULL = 0.9  # a block is nearly full if more than this share of its pairs are wanted
 
@@ -253,7 +253,7 @@ def _needs_cutting(block: _Block, most_seconds: float, bytes_per_pair: int) -> b
 
 
 def _place_to_cut(n_genes: int) -> int:
-    """Return where to cut a side of this many genes: at the middle, or if it is long at the nearest round place."""
+    """Return where to cut a side of this many genes: at the middle, rounded to `_SIDE_MULTIPLE` if the side is long."""
     if n_genes <= _SIDE_MULTIPLE:
         return n_genes // 2
     n_multiples = max(round(n_genes / 2 / _SIDE_MULTIPLE), 1)

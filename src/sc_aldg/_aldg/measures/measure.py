@@ -45,8 +45,8 @@ class Measure(Method):
     def nanoseconds(self, n_cells: int) -> float:
         """Return roughly how long one pair takes on one core."""
 
-    def scores(self, tile: Tile, level: Array, shuffles: Array) -> Array:
-        """Return the scores as shuffles x pairs. A measure has no threshold, so `level` is not read."""
+    def scores(self, tile: Tile, thresholds: Array, shuffles: Array) -> Array:
+        """Return the scores as shuffles x pairs. A measure has no threshold, so `thresholds` is not read."""
         genes = tile.genes
         scores_by_shuffle = []
         for shuffle in shuffles:
@@ -56,7 +56,7 @@ class Measure(Method):
         return np.array(scores_by_shuffle)
 
     def pass_seconds(self, load: Load) -> dict[Algorithm, float]:
-        """Return the core seconds that scoring the pairs of `load` once is expected to take."""
+        """Return the only algorithm, `DENSE`, with the seconds that it takes for one pass on one core."""
         n_genes = load.n_rows + load.n_columns
         measuring_nanoseconds = (load.n_pairs + self.gene_cost * n_genes) * self.nanoseconds(load.n_cells)
         filling_nanoseconds = _NANOSECONDS_PER_VALUE * n_genes * load.n_cells

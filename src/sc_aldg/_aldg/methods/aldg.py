@@ -6,6 +6,14 @@ With c, E and n as in `local.py`, and h_x and h_y the half-widths of the two gen
     T = r / (2 * sqrt(n * h_x * h_y))        the local density gap, which users see
 
 The factor between them is the same for all the cells of a pair, so thresholds are kept on the scale of r.
+
+The rules for a pair's threshold on r, with z the normal quantile at 1 - 1/n:
+
+- "uniform_error": the largest r of any cell when the pair is shuffled, as the median over some shuffles.
+- "inflection_point": likewise, but with the knee of the curve of cells above a threshold against that threshold.
+- "local_test": z.
+- "asymptotic_norm": 2z.
+- "paper": "uniform_error" for few cells, and "asymptotic_norm" for many.
 """
 
 from dataclasses import dataclass, replace
@@ -115,8 +123,8 @@ class Aldg(LocalMethod):
         thresholds = self._asymptotic_thresholds(tile)
         has_few_cells = self.pair_extent(tile).n_cells <= PAPER_RULE_CELLS
         if has_few_cells.any():
-            small_pairs = replace(tile, first=tile.first[has_few_cells], second=tile.second[has_few_cells])
-            thresholds[has_few_cells] = self._shuffled_thresholds(small_pairs, MAXIMUM)
+            few_cells_tile = replace(tile, first=tile.first[has_few_cells], second=tile.second[has_few_cells])
+            thresholds[has_few_cells] = self._shuffled_thresholds(few_cells_tile, MAXIMUM)
         return thresholds
 
     def _gap_as_r(self, tile: Tile, gap: float) -> Array:

@@ -96,7 +96,11 @@ class AvgCsn(LocalMethod):
         return np.full(tile.n_pairs, -ndtri(self.alpha))
 
     def entries_to_count(self, tile: Tile, sinks: Sinks, expressed: bool) -> Entries:
-        """Return the tile's entries for the kernel. Only with aLDG's windows does the caller decide on `expressed`."""
+        """Return the tile's entries for the kernel, as `LocalMethod` does.
+
+        `expressed` (no edge to a gene that the cell does not express) is heeded only with window="bandwidth". The
+        other kinds of window have their own rule.
+        """
         if self.window == "quantile":
             # Dai et al. give an edge only where both genes are expressed, but they report S for every cell
             reports_statistics = len(sinks.scores) > 0

@@ -2,6 +2,13 @@
 
 The numbers in the estimates are nanoseconds on one core, fitted by `benchmarks/crossover.py`. They steer speed only:
 algorithms that can do the same tile give the same counts.
+
+- A cell's *joint count* is the number of cells in both its windows: c in `local.py`.
+- A *shared cell* of a pair is one in which neither gene is 0.
+- The *reduction* is the one number that sums up a pair's cells, such as the COUNT of those above the threshold.
+- The *sinks* are arrays that a kernel fills with results by cell. An empty one is not wanted.
+
+Each algorithm's kernel is described in the file of its name in `_kernels/aldg/`.
 """
 
 import math
@@ -23,7 +30,8 @@ from ..._typing import Array
 
 _NANOSECOND = 1e-9
 _CACHE_BYTES = 2_400_000  # what the bitset kernel may keep in the second-level cache
-_FEWEST_BITSET_GENES = 64  # on one side of a tile
+# The range of the bitset algorithm's limit on the genes of one side of a tile
+_FEWEST_BITSET_GENES = 64
 _MOST_BITSET_GENES = 360
 _GRID_SHUFFLES = 5  # the grid kernel holds all its shuffles in memory, so it is given this many at a time
 
@@ -84,7 +92,7 @@ class Sliced(Counter):
     """Counts one gene with 256 others at once. It suits full tiles of plain aLDG with one stratum."""
 
     name = "sliced"
-    # Where the CPU counts a vector's bits in one instruction, this kernel wins on some models and loses on others
+    # Where the CPU counts a vector's bits in one instruction, this kernel wins on some CPU models and loses on others
     beats_bitsets = not cpu_has("avx512vpopcntdq")
     holds_every_cell = True
 
@@ -94,13 +102,14 @@ class Sliced(Counter):
             bitset_pass(genes, request, sinks, out)
             return
 
+        # The kernel takes up to `N_SLOTS` second genes at a time, each in a slot of its own
         second_genes, column_of_pair = np.unique(request.second, return_inverse=True)
         for begin in range(0, len(second_genes), N_SLOTS):
             end = begin + N_SLOTS
             pairs = np.flatnonzero((column_of_pair >= begin) & (column_of_pair < end))
             first_genes, rows = np.unique(request.first[pairs], return_inverse=True)
             slots = column_of_pair[pairs] - begin
-            pair_of = np.full((len(first_genes), N_SLOTS), -1)
+            pair_of = np.full((len(first_genes), N_SLOTS), -1)  # first genes x slots: the pair's column in `out`, or -1
             pair_of[rows, slots] = pairs
             sliced_pass(genes, request, first_genes, second_genes[begin:end], pair_of, out)
 
@@ -116,8 +125,8 @@ class Sliced(Counter):
         """Return the estimated time to fill a table for every cell, and add up its rows for every first gene."""
         n_cells = load.n_cells
         nonzero_share = load.pair_entries / max(2 * load.n_pairs * n_cells, 1)
-        # The window of a cell that is not zero holds this share of such cells. That of a zero holds the zeros, and is
-        # summed by way of the cells outside it. Either way, the rows to add are cells that are not zero.
+        # A window costs a row of the table for each non-zero cell that is added up. A non-zero cell's window holds
+        # `window_share` of those cells. A zero's window is summed by way of the cells outside it, which is all of them.
         window_share = 0.7 * n_cells ** (-1 / 6)
         rows_per_window = n_cells * nonzero_share * (1 - nonzero_share + window_share * nonzero_share)
 
@@ -158,10 +167,10 @@ class Grid(Counter):
         n_cells = int(request.bounds[-1])
         spacing = self._line_spacing(n_cells)
         # A MAXIMUM builds on its earlier shuffles, so it takes all at once. Only tiny groups have more than five.
-        shuffles_per_pass = _GRID_SHUFFLES if request.reduction == COUNT else len(out)
-        for begin in range(0, len(out), shuffles_per_pass):
-            turns = slice(begin, begin + shuffles_per_pass)
-            grid_pass(genes, request._replace(shuffles=request.shuffles[turns]), spacing, out[turns])
+        shuffles_per_call = _GRID_SHUFFLES if request.reduction == COUNT else len(out)
+        for begin in range(0, len(out), shuffles_per_call):
+            in_call = slice(begin, begin + shuffles_per_call)
+            grid_pass(genes, request._replace(shuffles=request.shuffles[in_call]), spacing, out[in_call])
 
     def suits(self, load: Load) -> bool:
         """Return whether this algorithm can do a block of pairs, and has enough cells to be worth considering."""
@@ -183,7 +192,10 @@ class Grid(Counter):
         return _NANOSECOND * (pairs_ns + _shuffling_ns(load) + lines_ns)
 
     def _line_spacing(self, n_cells: int) -> int:
-        """Return the number of entries between lines that puts the bounds on a gap about one standard error apart."""
+        """Return the number of a gene's sorted entries from one line of the grid to the next.
+
+        It is chosen so that the lower and the upper bound on a cell's gap are about one standard error apart.
+        """
         return max(round(0.45 * n_cells**0.5), 2)
 
 
@@ -214,7 +226,7 @@ class Expressed(Counter):
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
         """Fill `out`, shuffles x pairs, and the sinks."""
-        unused_extent = np.zeros((len(request.thresholds), 2))
+        unused_extent = np.zeros((len(request.thresholds), 2))  # pairs x 2: room for what `extent` returns
         expressed_pass(genes, request, sinks, out, self.bandwidth, unused_extent)
 
     def extent(self, genes: Entries, request: Request) -> tuple[Array, Array]:
@@ -224,8 +236,8 @@ class Expressed(Counter):
         # With no shuffles, the kernel only gathers each pair's cells and measures them
         no_shuffles = request._replace(shuffles=request.shuffles[:0], reduction=COUNT)
         expressed_pass(genes, no_shuffles, NO_SINKS, np.zeros((0, n_pairs)), self.bandwidth, extent)
-        n_cells, width_products = extent.T
-        return n_cells, width_products
+        n_cells, window_area = extent.T
+        return n_cells, window_area
 
     def seconds(self, load: Load) -> float:
         """Return the estimated time to count among the shared cells, plus this pass's share of gathering them."""

@@ -1,4 +1,4 @@
-"""The list of all methods, and the way from a method's name and a call's settings to a checked `Method`.
+"""List all methods, and make a checked `Method` from a method's name and a call's settings.
 
 A method's settings are the fields of its class. The public functions pass on the settings of all methods, whichever
 was chosen. So a setting of another method is accepted while it is at its default, and refused otherwise.
@@ -35,7 +35,7 @@ NETWORK = "network"
 
 
 def make_method(name: str, *, rng: Seed = 0, **settings: Any) -> Method:
-    """Check the settings, and return the method of this name with those that are its own."""
+    """Check the settings, and return the method of this name, made with those of them that it has."""
     if name == NETWORK:
         raise ValueError(
             'method="network" belongs to `tl.differential_coexpression`. To build a network, use `tl.coexpression` '
