@@ -23,7 +23,8 @@ LOST = CHANGES.index("lost")
 REVERSED = CHANGES.index("reversed")
 
 _PRESENT_Z = 2  # an edge is reversed only if it reaches this |z| in each condition
-_STRENGTH_BOUNDS = (0, CLEAR_TREND, 5, 8, np.inf)  # in |z| over both conditions; each class has its own prior
+# Pairs fall into classes by their |z| over both conditions, and each class has its own prior for the variance
+_STRENGTH_BOUNDS = (0, CLEAR_TREND, 5, 8, np.inf)
 _FEWEST_PEERS = 50  # a class with fewer pairs takes its prior from a wider class
 _FEWEST_FOR_PRIOR = 3  # with fewer pairs than this in all, nothing is borrowed
 _LEAST_PRIOR_FREEDOM = 2
@@ -32,7 +33,7 @@ _N_PRIOR_CANDIDATES = 50  # degrees of freedom that are tried between those two
 
 
 class Changes(NamedTuple):
-    """Each field is by pair, and tells of the channel in which the pair changed more clearly."""
+    """Each pair's test of a change. All fields are by pair, for the channel in which it changed more clearly."""
 
     case: Array  # the mean product in the case
     reference: Array
@@ -93,7 +94,7 @@ def find_changes(terms: UnitTerms, design: Design) -> Changes:
 
 
 def _clearer_channel(values: Array, is_non_monotone: Array) -> Array:
-    """Return one of channels x pairs values for each pair: the higher channel's where marked, and else the trend's."""
+    """Return a value for each pair, from channels x pairs: the higher channel's where marked, else the trend's."""
     return np.where(is_non_monotone, values[HIGHER], values[TREND])
 
 
@@ -107,9 +108,10 @@ def _test_pairs(trend: _Channel, higher: _Channel, weighing: Weighing, design: D
     """Return each pair's p-value over both channels, and whether it is the higher channel that gives it."""
     trend_pval = _channel_pvalues(trend, weighing, design)
     higher_pval = _channel_pvalues(higher, weighing, design)
-    higher_pval[higher.strength < CLEAR_TREND] = 1  # unless it is clear, the best of fifteen terms is mostly noise
+    # The higher channel is the best of a pair's 4 x 4 - 1 other terms, so unless it is clear it is mostly noise
+    higher_pval[higher.strength < CLEAR_TREND] = 1
 
-    # Weighted Bonferroni: p = min(p of the trend / its share of the level, p of the higher channel / the rest)
+    # Weighted Bonferroni: p = min(p of the trend / its share of alpha, p of the higher channel / the rest)
     trend_pval /= FIRST_TERM_SHARE
     higher_pval /= 1 - FIRST_TERM_SHARE
     pval = np.clip(np.minimum(trend_pval, higher_pval), np.finfo(float).tiny, 1)
@@ -165,7 +167,11 @@ def _variance_between_samples(
 
 
 def _peers_of_class(is_in_class: Array, strength: Array, lower_bound: float) -> Array:
-    """Return which pairs give a class its prior: the class itself, or if too few all clear edges, or all pairs."""
+    """Return a mask of the pairs that a class takes its prior from.
+
+    It is the first of these with enough pairs: the class itself; all pairs with a |z| of `CLEAR_TREND` or more, if the
+    class is among them; all pairs.
+    """
     if is_in_class.sum() >= _FEWEST_PEERS:
         return is_in_class
     is_in_wider_class = strength >= min(lower_bound, CLEAR_TREND)

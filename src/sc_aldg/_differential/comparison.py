@@ -62,7 +62,7 @@ class Comparison(NamedTuple):
     # Tested x tested genes: "case", "reference", "pval" and "pval_adj". The test on the network adds "change" and
     # "shape", as positions in `CHANGES` and `SHAPES` counted from 1.
     matrices: dict[str, Array]
-    leader: Leader  # over the tested genes
+    leader: Leader  # sLED's sparse leading vector, over the tested genes
     pval: float
     n_perms: int  # those that were made, which may be fewer than were asked for
     smallest_pval: float  # that the design allows

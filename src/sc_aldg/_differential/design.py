@@ -1,7 +1,8 @@
 """The design of a differential test: which cells change condition together, and with which others they may swap.
 
 A **unit** is what swaps conditions: a cell, a sample, or a pseudo-sample. A **block** is a set of units that may swap
-with each other, such as a donor's two samples. A **labelling** is a mask over the units that marks the cases.
+with each other, such as a donor's two samples. A **labelling** is a mask over the units that marks the cases, and its
+**mirror** is the opposite mask. A **side** is the case or the reference under some labelling.
 """
 
 import math

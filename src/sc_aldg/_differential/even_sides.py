@@ -1,4 +1,4 @@
-"""Choose the cells that the test on scores uses, so that a side has as many under every labelling.
+"""Choose the cells that the test on scores uses, so that their number on each side is steady across labellings.
 
 Scores and their noise depend on the number of cells. If one condition had the larger samples, the real labelling would
 be the most lopsided, and would stand out for that alone.

@@ -11,11 +11,11 @@ from .comparison import Untestable
 from .design import sample_weights
 
 _RANK_TOLERANCE = 1e-9  # of the largest singular value; smaller ones come from redundant columns
-_NOTHING_LEFT = 1e-12  # of the effect's sum of squares
+_LEAST_UNEXPLAINED = 1e-12  # the share of the effect's sum of squares that the nuisance must leave
 
 
 class Effects(NamedTuple):
-    """Both are by outcome, and NaN for an outcome that is constant or has a missing value."""
+    """The fitted effect on each outcome. Both fields are NaN for an outcome that is constant or has a missing value."""
 
     coefficient: Array
     pval: Array
@@ -32,7 +32,7 @@ def fit_effect(outcomes: Array, effect: Array, nuisance: pd.DataFrame, n_cells: 
     n_samples = len(effect)
     basis = _nuisance_basis(nuisance, n_samples)
     unexplained = effect - basis @ (basis.T @ effect)
-    if unexplained @ unexplained <= _NOTHING_LEFT * (effect @ effect):
+    if unexplained @ unexplained <= _LEAST_UNEXPLAINED * (effect @ effect):
         raise Untestable("the condition does not vary, or only as the pairs or `covariates` do; leave those out")
     residual_freedom = n_samples - basis.shape[1] - 1
     if residual_freedom < 1:

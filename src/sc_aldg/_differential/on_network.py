@@ -97,7 +97,7 @@ def compare_networks(
 def _make_comparable(
     group: NetworkGroup, design: Design, settings: GroupSettings
 ) -> tuple[NetworkGroup, Design, Array]:
-    """Return the group in just the cells to use, the design to permute, and the strata to match means inside."""
+    """Return the group cut to the cells that are used, the design to permute, and each cell's stratum for matching."""
     if design.by_sample:
         design, strata = restrict_to_batches(design, group.covariates)
     else:
@@ -127,6 +127,7 @@ def _is_detected_on_both_sides(values: sparse.csc_matrix, is_case: Array, min_de
 def split_conditions(match: Matched, genes: Array, covariates: pd.DataFrame, design: Design) -> list[Side]:
     """Return the case and then the reference, in these genes, each with its own adjustment for size and covariates."""
     if design.by_sample:  # a shift of two genes between samples is no edge
+        # The slash keeps this name apart from the user's columns
         covariates = covariates.assign(**{"/unit": pd.Categorical(design.unit_of_cell)})
     cells_by_unit = np.argsort(design.unit_of_cell, kind="stable")
     is_case = design.cell_is_case[cells_by_unit]
@@ -250,9 +251,8 @@ def network_comparison_cost(design: Design, *, n_anchors: int, n_genes: int, n_l
     summing_seconds = _SECONDS_PER_PAIR_AND_CELL * n_anchors * (n_genes - n_anchors / 2) * n_cells
     searching_seconds = n_labellings * _SECONDS_PER_ENTRY_AND_LABELLING * n_genes**2
 
-    pair_bytes = (
-        (4 * n_units + 160) * n_anchors * n_genes
-    )  # the units' float32 sums, and the arrays of the edges' tests
+    bytes_per_entry = 4 * n_units + 160  # the units' float32 sums, and the arrays of the edges' tests
+    pair_bytes = bytes_per_entry * n_anchors * n_genes
     dense_bytes = 80 * n_genes**2  # about ten genes x genes matrices in float64
     stored_bytes = 48 * n_anchors * n_genes  # the sparse matrices of the result
     return Cost(summing_seconds + searching_seconds, pair_bytes + dense_bytes, stored_bytes)

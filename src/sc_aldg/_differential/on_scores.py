@@ -41,7 +41,7 @@ class _Scorer:
     method: Method
     anchors: Array | None
     sparsity: float
-    drop_hollow: bool
+    drop_hollow: bool  # score as 0 the pairs of rare genes that owe their score to the cells expressing neither
 
     def scores(self, cells: Array, runner: Runner = INLINE) -> Array:
         """Return the genes x genes scores in these cells. With anchors, a pair that holds no anchor is 0."""

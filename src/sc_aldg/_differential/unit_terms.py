@@ -3,6 +3,9 @@
 A pair of genes has two **channels**. The trend is the term of both genes' first features. The higher channel is the one
 other term that is clearest in both conditions together, and carries changes that are not monotone. That choice ignores
 the labels, so a permutation of the units only has to weigh these sums again.
+
+In this file a **block** is a set of genes whose features are fitted together, not a `Design`'s block of units. A
+**tile** holds the pairs between two such blocks.
 """
 
 from collections.abc import Iterator
@@ -70,8 +73,9 @@ class Side(NamedTuple):
         numbers are scaled to add up to this side's number of cells.
         """
         hat = (self.adjustment.basis.values**2).sum(axis=1)
-        worth = self.adjustment.weights**2 * np.maximum(1 - hat, 0)
-        return np.bincount(self.unit_of_cell, worth, n_units) * len(worth) / max(worth.sum(), 1e-9)
+        by_cell = self.adjustment.weights**2 * np.maximum(1 - hat, 0)
+        by_unit = np.bincount(self.unit_of_cell, weights=by_cell, minlength=n_units)
+        return by_unit * len(by_cell) / max(by_cell.sum(), 1e-9)
 
 
 class UnitTerms(NamedTuple):

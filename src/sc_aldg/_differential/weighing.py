@@ -3,7 +3,7 @@
 For one term, unit u has the sum S_u over n_u effective cells, and so the mean product y_u = S_u / n_u. The difference
 between the conditions is the coefficient of x in the weighted least-squares fit
 
-    y_u = a level for the unit's block + difference x x_u,
+    y_u = an intercept for the unit's block + difference * x_u,
 
 where x_u is 1 for a case and 0 for a reference, and the weights w_u are those of `sample_weights`. Every such fit is
 linear in the sums, so one vector of coefficients over the units serves all pairs of genes at once.
@@ -57,7 +57,7 @@ class Weighing:
         return self._centred(np.diag(1 / self.effective_cells))
 
     def fit_residuals(self, is_case: Array) -> Array:
-        """Return the same matrix for the residuals of the whole fit, from which difference x x_u is gone as well."""
+        """Return the units x units matrix that turns the sums into the residuals of the whole fit."""
         to_fitted = np.outer(self.centred_labels(is_case), self.difference_coefficients(is_case))
         return np.asarray(self.block_residuals() - to_fitted)
 

@@ -59,7 +59,7 @@ def score_cells(values: sparse.csc_matrix, genes: Array, modules: list[Module], 
 
 
 def _fit_standardised_mean(values: sparse.csc_matrix) -> CellScorer:
-    """Return the mean of the standardised genes. A constant gene counts as 0."""
+    """Return the scorer that averages the standardised genes. A constant gene counts as 0."""
     values = values.astype(float)
     mean = np.ravel(values.mean(axis=0))
     mean_square = np.ravel(values.power(2).mean(axis=0))

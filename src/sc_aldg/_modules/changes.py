@@ -78,7 +78,7 @@ def sample_cohesions(
 ) -> Array:
     """Return samples x modules: the cohesion, once the two conditions' depths and means are matched.
 
-    `seeds` are by gene, for thinning its counts. A module with fewer than two testable genes gets NaN.
+    `seeds` has each gene's seed for thinning. A module with fewer than two testable genes gets NaN.
     """
     match = match_conditions(group, design.cell_is_case, design.cell_block, seeds, depths=True, means=True)
     testable = {}  # by the module's position
@@ -153,7 +153,7 @@ def _add_cell_cohesions(sums: Array, side: Side, genes: Array, modules: Mapping[
 
     if not isinstance(side.values, Thinned):
         return
-    # The size does not share the noise of thinning, which shifts the trends of thinned genes. Correct for that.
+    # The cells' sizes lack the noise of thinning, which biases the trends of thinned genes: see `Thinned.missing_trend`
     first_feature_variances = np.concatenate([block.variances[:, 0] for block in blocks])
     n_cells = side.effective_cells(n_samples)
     for index, module in modules.items():

@@ -3,6 +3,8 @@
 In many cells nearly any genes are a little related. So a module is tested against random sets, in which each member is
 replaced by a gene of like signal and detection. Those are drawn from a **pool** of the group's genes. See "Where they
 hold" in docs/reference/modules.md.
+
+A **feature** is one of a gene's two `leading_features`: a number for each cell, with mean 0 and variance 1.
 """
 
 from typing import NamedTuple
@@ -33,10 +35,10 @@ _TESTS_SHARE = 0.5
 
 
 class Cohesion(NamedTuple):
-    """Of one module in one group. The fields are columns of `get.module_preservation`, and NaN where unknown."""
+    """One module's cohesion in one group, and its test. The fields are columns of `get.module_preservation`."""
 
     cohesion: float = np.nan
-    cohesion_z: float = np.nan
+    cohesion_z: float = np.nan  # among the random sets
     pval: float = np.nan
 
 
@@ -45,8 +47,8 @@ class _Genes(NamedTuple):
 
     features: Array  # genes x cells
     has_feature: Array  # by gene
-    log_rank: Array  # by gene, in falling signal
-    log_detected: Array  # by gene: in how many cells
+    log_rank: Array  # by gene: the log of its rank by falling signal
+    log_detected: Array  # by gene: the log of the number of cells that detect it
     pool: Array  # positions among these genes
     pool_correlations: Array  # pool x pool
 
@@ -63,7 +65,11 @@ def cell_cohesion(features: Array) -> Array:
 def measure_cohesions(
     group: NetworkGroup, modules: list[Members], is_rna: Array, seed: int, runner: Runner
 ) -> list[Cohesion]:
-    """Return each module's cohesion in a group that holds all columns of its matrix. `is_rna` marks the genes."""
+    """Return each module's cohesion in one group, or NaN for a module with fewer than two usable genes.
+
+    `group` holds every column of the user's matrix, not only the chosen genes, since the pool is drawn from them.
+    `is_rna` marks the columns that are genes.
+    """
     n_detected = np.diff(group.values.indptr)
     by_signal = np.argsort(-group.signal, kind="stable")
     by_signal = by_signal[(is_rna & (n_detected > 0))[by_signal]]
@@ -125,7 +131,7 @@ def _products_of_pairs(values: Array) -> Array:
 
 
 def _test_module(genes: _Genes, members: Array, freedom: int, seed: int) -> Cohesion:
-    """Return the cohesion of all the `members`, and the test of the first of them against random sets.
+    """Return the cohesion of all the `members`, and the test of the first `_MOST_TESTED` against random sets.
 
     `members` are positions in `genes`, hubs first. `freedom` is the cells' degrees of freedom after adjusting.
     """
@@ -171,10 +177,11 @@ def _compare_with_random(features: Array, random_cohesions: Array, freedom: int)
     """Return the z of the genes' cohesion among the random sets', and its p-value. `features` is genes x cells."""
     from scipy.stats import pearson3
 
-    # The variance of the cohesion if the genes were independent. It keeps a few cells in which they all happen to be
-    # high from making a module.
+    # `sampling_variance` is that of the cohesion if the genes were independent. As a floor under the random sets'
+    # variance, it keeps a few cells in which all the genes happen to be high from making a module.
     n_genes, n_cells = features.shape
     n_ordered_pairs = n_genes * (n_genes - 1)
+    # A pair's squared products, summed over the cells and averaged over the pairs
     squared_products = _products_of_pairs(np.square(features, dtype=float)).sum() / n_ordered_pairs
     variance_of_sum = 2 * max(squared_products, n_cells) / n_ordered_pairs
     sampling_variance = variance_of_sum / (n_cells * max(freedom, 1))

@@ -23,10 +23,10 @@ from .._typing import Array
 
 FOLDS = 8
 _CLEAR_Z = 3.5  # a higher term must exceed this to stand in for the trend
-_TIMES_THE_TREND = 2  # and it must exceed the trend so many times
+_TIMES_THE_TREND = 2  # and it must be more than this many times the trend's |z|
 _NEARLY_CLEAR_Z = 2.75  # a pair's higher term is kept from here on, since a replicate may make it clear
-_PENALTY_FOR_THREE = 0.5  # is taken off the largest of three z, which had three chances
-_GRID_END = 12  # of the true z that `_likely_noise` considers
+_PENALTY_FOR_THREE = 0.5  # taken off the largest z of the three higher terms, which had three chances to be large
+_GRID_END = 12  # the largest true |z| that `_likely_noise` considers
 _GRID_STEP = 0.25
 _PRIOR_ROUNDS = 30
 
@@ -75,7 +75,7 @@ class FoldTerms:
     folds: list[slice]  # of the cells
     trends: Array  # folds x linked genes x linked genes: each fold's part of the z
     trendless_pairs: _TrendlessPairs
-    # The whole sample's modules by their genes, since replicates often find the same ones again
+    # A cache of the whole sample's modules, keyed by `genes.tobytes()`, since replicates often find the same ones again
     known_modules: dict[bytes, _ModuleTerms] = field(default_factory=dict)
 
     def z_of_pairs(self, fold_weights: Array) -> Array:
@@ -105,7 +105,7 @@ class FoldTerms:
             whole_z[members, number[members] - 1] = whole_member_z
 
             if _is_replicate(fold_weights):
-                # Its noise comes on top of the whole sample's, and with both many unrelated genes would join
+                # A replicate's noise adds to the whole sample's. With both left in, many unrelated genes would join.
                 z -= _likely_noise(whole_z)
             return np.asarray(z)
 
@@ -117,7 +117,10 @@ class FoldTerms:
         return trend_or_higher(trend, higher - _PENALTY_FOR_THREE)
 
     def is_trendless(self, number: Array) -> Array:
-        """Return by module, from number 0, whether its genes' second features tie them far more than their first."""
+        """Return whether each module's second features tie its genes far more than their first.
+
+        The result is indexed by the module's number, so entry 0 stands for the unassigned genes.
+        """
         is_member = (number[:, None] == np.arange(number.max() + 1)).T.astype(np.float32)  # modules x genes
         by_first = _products_inside_modules(self.first, is_member)
         by_second = _products_inside_modules(self.second, is_member)
@@ -140,7 +143,7 @@ class FoldTerms:
         return weighted_products / error, products / error
 
     def _module_terms(self, number: Array, remember: bool) -> list[_ModuleTerms]:
-        """Return each module's terms. Those that are not known are computed, and with `remember` become known."""
+        """Return each module's terms. Those not in `known_modules` are computed, and added if `remember`."""
         modules = [np.flatnonzero(number == module) for module in range(1, number.max() + 1)]
         new_modules = [genes for genes in modules if genes.tobytes() not in self.known_modules]
         terms = self.known_modules if remember else dict(self.known_modules)
@@ -179,7 +182,7 @@ class FoldTerms:
 def deal_into_folds(features: Array, rng: np.random.Generator) -> list[slice]:
     """Deal the cells into random folds, and return each fold's slice of them.
 
-    `features` is from `leading_features`. Its cells are reordered in place, so that those of a fold stand together.
+    `features` is 2 x genes x cells. Its cells are reordered in place, so that those of a fold stand together.
     """
     n_cells = features.shape[2]
     fold = rng.permutation(n_cells) % FOLDS

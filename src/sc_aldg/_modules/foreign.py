@@ -11,7 +11,7 @@ from .._typing import Array
 from .module import Module
 
 _FOREIGN_RATIO = 10  # how many times as high a module's hubs must be in another group
-_JUDGING_HUBS = 10
+_JUDGING_HUBS = 10  # the module's best connected genes, whose median ratio decides
 
 
 class GroupRates(NamedTuple):

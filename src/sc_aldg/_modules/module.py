@@ -8,7 +8,7 @@ import pandas as pd
 from .._typing import Array
 
 UNASSIGNED = "unassigned"
-_HUB_SHARE = 0.1  # of a module's genes
+_HUB_SHARE = 0.1  # of a module's genes: the best connected, which are its hubs
 
 
 class Partition(NamedTuple):
@@ -17,7 +17,7 @@ class Partition(NamedTuple):
     number: Array  # of the gene's module, from 1 by falling size; 0 for none
     connectivity: Array  # the gene's summed strength to the rest of its module
     stability: Array | None = None  # of the gene's module
-    is_trendless: Array | None = None  # whether the gene's module is
+    is_trendless: Array | None = None  # whether the gene's module is trendless; see `Module`
 
 
 class Module(NamedTuple):

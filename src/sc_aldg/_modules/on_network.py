@@ -22,11 +22,11 @@ _MOST_CLUSTERED = 3000  # genes; the best connected are taken
 _MOST_CANDIDATES = 5000  # genes that may join a module, including the clustered ones
 _MOST_VALUES = 40_000_000  # candidates x cells; beyond this, only some of the cells are used
 _JOINING_Z = 2.0  # the least mean z between two clusters that are joined
-_KINSHIP = 0.4  # and the least ratio of it to the mean z inside them
-_HIGHEST_KINSHIP = 0.9  # that a high `resolution` may ask for
+_BETWEEN_OVER_INSIDE = 0.4  # the least ratio of that z to the mean z inside the two clusters
+_HIGHEST_BETWEEN_OVER_INSIDE = 0.9  # caps that ratio once `resolution` has multiplied it
 _MEMBER_Z = 4.0  # the least z with a module's cell score at which a gene joins it
-_JOINING_ROUNDS = 2
-_REPLICATES = 10
+_ASSIGNING_ROUNDS = 2  # the most times that every gene is tested against the modules and moved to its best
+_REPLICATES = 10  # random halves of the cells
 
 # Shares of the progress
 _FEATURES_SHARE = 0.25
@@ -128,8 +128,9 @@ def _are_distinct(left: _Cluster, right: _Cluster, z_between: float, settings: S
     """Return whether two clusters are each large enough for a module, and far less tied to each other than inside."""
     if min(len(left.genes), len(right.genes)) < settings.min_size:
         return False
-    kinship = min(_KINSHIP * settings.resolution, _HIGHEST_KINSHIP)
-    return bool(z_between < kinship * np.sqrt(left.mean_z * right.mean_z))
+    least_ratio = min(_BETWEEN_OVER_INSIDE * settings.resolution, _HIGHEST_BETWEEN_OVER_INSIDE)
+    z_inside = np.sqrt(left.mean_z * right.mean_z)
+    return bool(z_between < least_ratio * z_inside)
 
 
 def _candidate_genes(group: NetworkGroup, linked: Array) -> Array:
@@ -162,7 +163,7 @@ def _assign_genes(terms: FoldTerms, settings: SearchSettings, fold_weights: Arra
     cores = find_cores(terms.z_of_pairs(fold_weights), settings)
     number = np.zeros(len(terms.weights), np.int32)
     number[: len(cores)] = cores
-    for _ in range(_JOINING_ROUNDS):
+    for _ in range(_ASSIGNING_ROUNDS):
         if not number.any():
             break
         z = terms.z_with_modules(number, fold_weights)
@@ -180,7 +181,8 @@ def _assign_in_replicates(
     """Return the candidates' module numbers in each of some random halves of the cells."""
     jobs = []
     for _ in range(_REPLICATES):
-        # Twice a half's sum is as far from the whole's as a new experiment's would be from the truth
+        # Half of the folds count twice. Such a sum strays from the whole sample's as far as a new experiment's would
+        # from the truth.
         is_in_half = rng.permutation(FOLDS) % 2 == 1
         fold_weights = np.where(is_in_half, 2, 0).astype(np.float32)
         jobs.append(Job((terms, settings, fold_weights), label=None, fraction=1 / _REPLICATES))
@@ -209,8 +211,9 @@ def _connectivity(strength: sparse.csr_matrix, number: Array) -> Array:
 def _stability(number: Array, replicates: list[Array]) -> Array:
     """Return by module the overlap to expect with a new experiment's. Entry 0, for the unassigned genes, is NaN.
 
-    It is how well the module's matches in two replicates agree, and no more than they agree with the module. The latter
-    alone would flatter it, since the module shares its noise with each replicate.
+    It is the smaller of two mean Jaccard overlaps: of the module with its best match in a replicate, and of that match
+    with its own best match in another replicate. The first alone would flatter the module, which shares its noise with
+    each replicate.
     """
     overlaps = [_jaccard(number, replicate) for replicate in replicates]
     with_module = np.mean([overlap.max(axis=1) for overlap in overlaps], axis=0)

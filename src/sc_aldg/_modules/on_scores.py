@@ -17,7 +17,7 @@ from .._typing import Array
 from .module import Partition
 from .on_network import SearchSettings
 
-_NULL_RATE = 0.01  # of shuffled pairs that pass the noise floor
+_NULL_RATE = 0.01  # the share of shuffled pairs that pass the noise floor
 _NULL_PARTNERS = 300  # genes that each gene is scored against once shuffled
 _PRUNING_ROUNDS = 2
 _BEST_LINKS = 30  # of each gene, which are all that Louvain sees

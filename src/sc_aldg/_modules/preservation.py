@@ -27,7 +27,7 @@ class GroupStrengths(NamedTuple):
 
 
 class Preservation(NamedTuple):
-    """Of one module in one group. Both are NaN for fewer than two genes."""
+    """How strongly one group ties one module's genes. Both fields are NaN for fewer than two genes."""
 
     mean_strength: float = np.nan  # over the pairs of its genes
     z: float = np.nan  # of that mean, among random sets of as many genes
@@ -87,7 +87,8 @@ def network_preservation(strength: sparse.csr_matrix, members: Array) -> Preserv
     strength = strength.astype(float)
     observed = strength[members][:, members].sum()
 
-    # The square of a set's sum is a sum of products of two entries, which take in two, three or four different genes
+    # The square of a set's summed strength is a sum of products strength[a, b] x strength[c, d]. These are totalled
+    # over the whole network by whether a, b, c and d are two, three or four different genes.
     summed = strength.sum()
     summed_squares = strength.power(2).sum()
     squared_row_sums = np.square(strength.sum(axis=1)).sum()

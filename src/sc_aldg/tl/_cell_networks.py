@@ -23,7 +23,7 @@ from .._anndata.select.neighbours import LocalForm, check_neighbourhoods, select
 from .._anndata.select.selection import Selection, select
 from .._anndata.store.cell_networks import GroupResult, WantedPairs, put_cell_networks, supported_pairs
 from .._anndata.store.keys import CELL_NETWORKS
-from .._anndata.store.read_recorder import read_record
+from .._anndata.store.reader import read_record
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
 from .._counts.expression import Expression
@@ -78,8 +78,8 @@ def cell_networks(
     than would if the genes were independent. Only what you ask for is stored: each gene's number of edges, and the
     edges of ``anchors`` and ``pairs``. :func:`sc_aldg.get.cell_network` gives the whole network of one cell.
 
-    The genes that :func:`sc_aldg.pp.informative_genes` marked are not chosen by default. To use them, pass as
-    ``network`` the key of a result that was computed on them.
+    Unlike in :func:`coexpression`, the genes that :func:`sc_aldg.pp.informative_genes` marked are not the default for
+    ``genes``. To use them, pass as ``network`` the key of a result that was computed on them.
 
     Parameters
     ----------
@@ -201,7 +201,7 @@ def cell_networks(
     log = Log(f"cell networks of {len(selection.genes):,} genes")
     with open_runner(resolve_n_jobs(n_jobs, client), client, "cell networks") as runner:
         results = _compute_all_groups(selection, task, runner, log, allow_large=allow_large, copy=copy)
-    _report_gaps(selection, task, results)
+    _report_unscored(selection, task, results)
 
     # Store
     put_cell_networks(draft, selection, results, wanted, allowed)
@@ -281,7 +281,7 @@ def _compute_group(selection: Selection, task: _Task, group: Group, expr: Expres
         allowed = task.allowed[group.name][selection.genes][:, selection.genes]
     edge_filter = EdgeFilter(expressed=task.expressed, allowed=allowed)
     scored = expr.scorable(method.min_detected)
-    checks = expr.checksums()
+    checksums = expr.checksums()
 
     local_form = task.local_form
     if local_form is None:
@@ -303,10 +303,10 @@ def _compute_group(selection: Selection, task: _Task, group: Group, expr: Expres
             pairs=task.pairs,
             with_degree=task.with_degree,
         )
-    return GroupResult(group, networks, scored=scored, checks=checks, neighbourhoods=neighbourhoods)
+    return GroupResult(group, networks, scored=scored, checks=checksums, neighbourhoods=neighbourhoods)
 
 
-def _report_gaps(selection: Selection, task: _Task, results: list[GroupResult]) -> None:
+def _report_unscored(selection: Selection, task: _Task, results: list[GroupResult]) -> None:
     """Warn of cells and groups that got no network. Raise a ValueError if no cell has a neighbourhood."""
     if task.local_form is not None:
         neighbourhoods = [neighbours for result in results for neighbours in result.neighbourhoods]

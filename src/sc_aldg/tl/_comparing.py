@@ -60,7 +60,7 @@ class GroupTester(ABC, Generic[GroupData]):
 
     @abstractmethod
     def describe_source(self) -> dict[str, str]:
-        """Return, for the record, which values were tested and what told the cells' depths. Call it after `run`."""
+        """Return the record's entry on which values were tested and where the depths came from. Call it after `run`."""
 
     @abstractmethod
     def _read_groups(self) -> Iterator[tuple[Group, GroupData]]:
@@ -135,7 +135,7 @@ class ScoreTester(GroupTester[Expression]):
         return score_comparison_cost(one_side, len(group_selection.genes), self._n_labellings(group))
 
     def describe_source(self) -> dict[str, str]:
-        """Return the names of the matrix that was scored and of what told the cells' depths."""
+        """Return the names of the matrix that was scored and of the source of the cells' depths."""
         return describe_source(self._reader, self._matchings)
 
     def _read_groups(self) -> Iterator[tuple[Group, Expression]]:

@@ -168,7 +168,7 @@ def _measure_samples(
     seed: int,
     runner: Runner,
 ) -> dict[str, Array]:
-    """Return one group's samples x modules under "activity", and unless the contrast is a trait under "cohesion"."""
+    """Return one group's measures by name, each samples x modules: "activity", and except for a trait "cohesion"."""
     genes = all_genes(modules)
     group = replace(group, cells=samples.cells, genes=genes)
     members = [Members(np.searchsorted(genes, module.genes), module.is_trendless) for module in modules]

@@ -25,7 +25,7 @@ from ._docs import shared_parameters
 if TYPE_CHECKING:
     from distributed import Client
 
-_PASSES_PER_PAIR = 120  # for the estimate of time: about how many shuffles an average pair gets
+_SHUFFLES_PER_PAIR = 120  # for the estimate of time: about how many shuffles an average pair gets
 
 
 @shared_parameters
@@ -109,7 +109,7 @@ def _test_all_groups(
     copy: bool,
 ) -> dict[str, GroupSignificance]:
     """Refuse a run that is too large, and otherwise test each group's pairs and return the results by group."""
-    cost_of_group = partial(scoring_cost, selection, passes=_PASSES_PER_PAIR)
+    cost_of_group = partial(scoring_cost, selection, passes=_SHUFFLES_PER_PAIR)
     progress_shares = budget_groups(selection, cost_of_group, runner.workers, allow_large, copy)
 
     results = {}

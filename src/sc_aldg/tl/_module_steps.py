@@ -30,7 +30,8 @@ def measure_modules(
 ) -> MeasuredModules:
     """Return the modules' cohesion in each kept group, and their cell scores in all cells.
 
-    The selection holds all the modules' genes. With no `reader` no values can be trusted, and the cohesion is NaN.
+    The selection holds all the modules' genes. `reader` is None if the values cannot be trusted and no counts can stand
+    in for them; the cohesion is then NaN.
     """
     cohesion = _cohesion_in_groups(selection, reader, modules, seed, runner.part(_COHESION_SHARE))
     cell_scores = _score_all_cells(selection, modules, scorers, runner.part(_CELL_SCORES_SHARE))

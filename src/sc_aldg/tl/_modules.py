@@ -176,7 +176,9 @@ def _uses_network(record: Record, network: bool | None, filters: Filters) -> boo
         return False
     require_network(record)
     if _is_filtered(filters):
-        raise ValueError("`min_score` and `max_pval_adj` choose among the scores. Leave them out, or `network`.")
+        raise ValueError(
+            "`min_score` and `max_pval_adj` choose among the scores. Leave them out, or pass `network=False`."
+        )
     return True
 
 
@@ -193,12 +195,12 @@ def _search_groups(
     """Return the modules of each selected group, with their eigengenes."""
     group_runner = runner.part(_SEARCH_SHARE / len(selection.kept_groups))
     if network:
-        parted_groups = _part_networks(record, selection, settings, group_runner)
+        partitioned_groups = _partition_networks(record, selection, settings, group_runner)
     else:
-        parted_groups = _part_scores(record, selection, settings, filters, group_runner)
+        partitioned_groups = _partition_scores(record, selection, settings, filters, group_runner)
 
     search = _Search(partitions={}, modules=[], eigengenes=[])
-    for group, expression, partition in parted_groups:
+    for group, expression, partition in partitioned_groups:
         genes = selection.genes_by_group[group]
         group_modules = list_modules(group, genes, partition)
         log.note(f"{group}: {len(group_modules)} modules of {np.count_nonzero(partition.number):,} genes")
@@ -208,7 +210,7 @@ def _search_groups(
     return search
 
 
-def _part_networks(
+def _partition_networks(
     record: Record, selection: Selection, settings: SearchSettings, group_runner: Runner
 ) -> Iterator[tuple[str, Expression, Partition]]:
     """Yield each group's name, its values, and the partition of its network."""
@@ -218,7 +220,7 @@ def _part_networks(
         yield group.name, expression, network_modules(network, strength, settings, group_runner)
 
 
-def _part_scores(
+def _partition_scores(
     record: Record, selection: Selection, settings: SearchSettings, filters: Filters, group_runner: Runner
 ) -> Iterator[tuple[str, Expression, Partition]]:
     """Yield each group's name, its values, and the partition of its scores."""

@@ -96,7 +96,7 @@ def project_modules(
     matched = match_modules(adata, modules, gene_map, gene_symbols, min_size)
     selection = select(
         adata,
-        as_params("aldg", rng=base_seed(rng)),
+        as_params("aldg", rng=base_seed(rng)),  # no pairs are scored, but this gives the selection its seed
         groupby=groupby,
         groups=groups,
         mask_var=np.isin(np.arange(adata.n_vars), all_genes(matched.modules)),

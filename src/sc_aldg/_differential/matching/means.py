@@ -36,7 +36,7 @@ class _StratumCounts(NamedTuple):
         """Return each gene's log ratio over all strata (Mantel-Haenszel): sum(case (1 - s)) / sum(reference s)."""
         weighted_case = (self.case * (1 - self.case_share)).sum(axis=0)
         weighted_reference = (self.reference * self.case_share).sum(axis=0)
-        # Half a count at s = 1/2 keeps a gene with none finite
+        # 0.25 is half a count, weighted at s = 1/2. It keeps the ratio finite for a gene with no counts.
         return np.asarray(np.log(weighted_case + 0.25) - np.log(weighted_reference + 0.25))
 
     def log_ratio_by_stratum(self) -> Array:

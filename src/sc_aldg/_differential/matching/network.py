@@ -32,7 +32,7 @@ class Thinned:
     chances: sparse.csc_matrix  # with the same stored entries: the chance that each molecule is kept
     size: Array  # by cell, after thinning
     seeds: Array  # by gene
-    shares: Array  # by gene: its share in the size
+    shares: Array  # by gene: how much of the cells' size is made of its counts
 
     def __getitem__(self, index: tuple[Array | slice, Array | slice]) -> "Thinned":
         """Return some cells and genes, indexed as `[cells, genes]` like the matrix that this stands in for."""
@@ -46,7 +46,9 @@ class Thinned:
         )
 
     def fit_block(self, genes: Array, adjustment: Adjustment) -> Block:
-        """Return the block of all these genes' features, averaged over several thinnings. `genes` only names them.
+        """Return the features of every column of `counts`, averaged over several thinnings.
+
+        `genes` selects nothing: it has a position for each column, and only labels the block.
 
         Genes are thinned independently, so the product of two mean features estimates their mean product.
         """
@@ -156,7 +158,7 @@ def match_conditions(
 
 
 def _left_unmatched(group: NetworkGroup, is_case: Array) -> Matched:
-    """Return a group that has no counts to thin as it is. A gene can be tested if it varies in both conditions."""
+    """Return the values unchanged, for a group with no counts. A gene can be tested if it varies in both conditions."""
     values = group.measured.values
     size = group.measured.size
     varies_in_case = Expression(values[is_case]).varying()

@@ -57,7 +57,7 @@ class ScoreMatching:
 def choose_matching(
     gap: DepthGap, totals: Array | None, divisor: Array | None, is_case: Array, *, match_means: bool
 ) -> ScoreMatching:
-    """Return what can be matched of all that is wanted in one group. See `ScoreMatching` for the arguments."""
+    """Return which of the wanted matchings one group allows. See `ScoreMatching` for the arguments."""
     can_thin = divisor is not None
     kept = None
     if can_thin and gap.needs_matching and totals is not None:
@@ -70,7 +70,8 @@ def match_values(
 ) -> tuple[Expression, Array]:
     """Return a group as it would be with matched counts, and each gene's log fold change before the matching.
 
-    `measured` has the counts behind the values of `expr`, and is used up. `given` tells how those values were made.
+    `measured` has the counts behind the values of `expr`, which may be rounded in place. `given` tells how those values
+    were made.
     """
     counts = measured.values
     size = np.ones(expr.n_cells) if measured.size is None else measured.size

@@ -7,7 +7,7 @@ from ..._typing import Array
 
 
 def thin_cells(counts: sparse.csc_matrix, totals: Array, kept: Array, rng: np.random.Generator) -> sparse.csc_matrix:
-    """Return whole counts that are left when the share `kept` of each cell's molecules is drawn without replacement.
+    """Return the integer counts of a draw, without replacement, of the share `kept` of each cell's molecules.
 
     `totals` includes the genes that are not in `counts`. The draw is multivariate hypergeometric, made one gene at a
     time, so it depends on the order of the genes.

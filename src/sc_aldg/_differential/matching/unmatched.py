@@ -9,7 +9,7 @@ from scipy import sparse
 from ..._typing import Array
 from .means import detections_by_side
 
-# A shift in a gene's mean must pass all three
+# A shift in a gene's mean counts only if it exceeds all three of these
 _SHIFT_IN_ERRORS = 4  # standard errors, to be clear
 _SHIFT_IN_SDS = 0.25  # standard deviations of the gene, to matter
 _SHIFT_OF_ROUNDING = 1e-6  # of the mean, or a constant gene would differ
