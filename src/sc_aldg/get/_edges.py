@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import pandas as pd
 from anndata import AnnData
 
-from .._anndata.store.read_recorder import read_record
+from .._anndata.store.reader import read_record
 from .._anndata.store.tables import Filters, name_edges, scored_pairs_table, warn_of_rare_genes
 from .._typing import Labels
 
@@ -74,4 +74,4 @@ def edges(
 
     tables = {name: scored_pairs_table(record, name, filters) for name in group_names}
     warn_of_rare_genes(record, tables)
-    return name_edges(tables, record.labels(gene_symbols), value="score", strength=record.method.strength)
+    return name_edges(tables, record.gene_labels(gene_symbols), value="score", strength=record.method.magnitude)

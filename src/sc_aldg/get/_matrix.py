@@ -6,7 +6,7 @@ from anndata import AnnData
 
 from .._anndata.store.edges import STRENGTH
 from .._anndata.store.keys import COEXPRESSION, DIFFERENTIAL
-from .._anndata.store.read_recorder import read_record
+from .._anndata.store.reader import read_record
 from .._typing import Labels
 
 
@@ -42,9 +42,9 @@ def matrix(
     """
     record = read_record(adata, key, COEXPRESSION, DIFFERENTIAL)
     group_name = record.one_group(group)
-    labels = record.labels(gene_symbols)
+    labels = record.gene_labels(gene_symbols)
     row_genes = record.row_genes(group_name)
-    column_genes = record.scored(group_name)
+    column_genes = record.scored_genes(group_name)
 
     scores = record.matrix(group_name)[row_genes][:, column_genes].toarray()
     if record.scores_edges_only:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import pandas as pd
 from anndata import AnnData
 
-from .._anndata.store.read_recorder import read_record
+from .._anndata.store.reader import read_record
 from .._anndata.store.tables import Filters, name_edges, network_tables
 from .._typing import Labels
 
@@ -82,5 +82,5 @@ def network(
         gene_symbols=gene_symbols,
     )
     tables = network_tables(record, record.group_names(group), filters)
-    gene_names = record.labels(gene_symbols)
+    gene_names = record.gene_labels(gene_symbols)
     return name_edges(tables, gene_names, "strength", abs)

@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 
 from .._anndata.store.differences import leverage_table
 from .._anndata.store.keys import DIFFERENTIAL
-from .._anndata.store.read_recorder import read_record
+from .._anndata.store.reader import read_record
 from .._messages import check_count
 from .._typing import Labels
 from ._colours import BLUE, RED

@@ -6,7 +6,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .._anndata.store.edges import read_edges, require_network
-from .._anndata.store.read_recorder import read_record
+from .._anndata.store.reader import read_record
 from .._messages import check_count
 from .._typing import Array, Labels
 from ._colours import SHAPE_COLOURS
@@ -59,7 +59,7 @@ def shapes(
     require_network(record)
     tables = {group: read_edges(record, group) for group in groups_with_edges(record, groups)}
     non_monotone = {group: table[table["shape"] == "non-monotone"] for group, table in tables.items()}
-    gene_names = record.labels(gene_symbols)
+    gene_names = record.gene_labels(gene_symbols)
 
     # All panels have the same limits, with 8% to spare, and 5% more at the top for each name
     largest_trend = max(table["trend"].abs().max() for table in tables.values())
