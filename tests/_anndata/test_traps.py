@@ -38,7 +38,7 @@ def test_shuffles_stay_inside_finer_runs(kernel, settings):
     X = np.abs(awkward_genes(30)[runs, :4])
     method = make_method(settings.get("method", "aldg"), **{k: v for k, v in settings.items() if k != "method"})
     for finer, alike in ((runs, True), (None, False)):
-        genes = sort_genes(Expression(to_columns(X), strata=runs // 10, runs=finer), method)
+        genes = sort_genes(Expression(to_columns(X), strata=runs // 10, finer_strata=finer), method)
         pairs = Pairs.among(genes, np.ones(4, bool))
         tile = pairs.tile(genes, tiling.choose_algorithm(pairs.load(genes), method)[0])[0]
         scores = method.scores(tile, np.full(6, 0.5), np.arange(4))

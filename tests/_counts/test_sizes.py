@@ -144,7 +144,7 @@ def test_stats_and_modules_read_what_tl_reads():
 def test_a_group_too_large_to_hold_is_read_in_blocks(monkeypatch):
     adata = log_normalised(tied_counts(1800))
     whole = edges_of(adata)
-    monkeypatch.setattr(source, "ENTRIES_A_READ", adata.X.nnz // 3)
+    monkeypatch.setattr(source, "ENTRIES_PER_READ", adata.X.nnz // 3)
     assert len(edges_of(adata) ^ whole) <= 0.05 * len(whole) and len(whole) > 40
 
 

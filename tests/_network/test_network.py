@@ -62,7 +62,7 @@ def test_each_way_to_the_first_product_stays_inside_the_margin(monkeypatch, way,
     adjustment = Adjustment.for_cells(n, rng.lognormal(7, 0.5, n))
     left, right = (features.fit_block(sparse.csc_matrix(X[:, at]), at, adjustment) for at in np.split(np.r_[:79], [30]))
     seen, real = [], screen.promising_terms
-    monkeypatch.setattr(screen, "fastest_way", lambda *_: way)
+    monkeypatch.setattr(screen, "fastest_product", lambda *_: way)
     monkeypatch.setattr(screen, "promising_terms", lambda *args: seen.append(args[0]) or real(*args))
     screen.screen(left, right, False, adjustment.basis, np.full((4, 4), 2))
     a, b = (block.dense(adjustment.basis, slice(0, n)).astype(float) for block in (left, right))
@@ -73,7 +73,7 @@ def test_each_way_to_the_first_product_stays_inside_the_margin(monkeypatch, way,
 def test_the_way_to_the_first_product_changes_no_bit(monkeypatch, way):
     adata = datasets.planted_modules(700, mean_count=0.5)
     settings = {"depth": adata.obs["total_counts"], "fdr": 0.5}
-    monkeypatch.setattr(screen, "fastest_way", lambda *_: way)
+    monkeypatch.setattr(screen, "fastest_product", lambda *_: way)
     found = stats.network(adata.X, **settings)
     monkeypatch.setattr(screen, "margin", lambda n: 10 * n)  # so that the first product rules nothing out
     assert len(found) > 100
@@ -93,7 +93,7 @@ def test_genes_that_the_covariates_nearly_explain_get_no_sparse_product():
         columns = np.linalg.qr(np.column_stack([np.ones(20_000), trend]))[0].copy()
         adjustment = Adjustment(np.ones(20_000), Basis(columns, np.zeros(20_000, np.int32), 2, 1, 2))
         block = features.fit_block(sparse.csc_matrix(X), np.arange(2), adjustment)
-        return screen.fastest_way(block, block, adjustment.basis)
+        return screen.fastest_product(block, block, adjustment.basis)
 
     rng = np.random.default_rng(0)
     marker = (np.arange(20_000) < 1000).astype(float)

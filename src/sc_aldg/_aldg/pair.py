@@ -17,7 +17,7 @@ from .methods.local import LocalMethod
 class CellResult(NamedTuple):
     """One pair's score, with the result in each cell of the group."""
 
-    statistic: float  # the score: the share of cells that have the edge
+    score: float  # the score: the share of cells that have the edge
     threshold: float  # on the scale of `values`
     values: Array  # each cell's local density gap T for aLDG, or its statistic S for avgCSN
     edges: Array  # whether each cell's value exceeds the threshold
@@ -37,7 +37,7 @@ def cell_result(expr: Expression, method: LocalMethod) -> CellResult:
         values = values / scale
 
     return CellResult(
-        statistic=float(edges.mean()),
+        score=float(edges.mean()),
         threshold=method.reported_threshold(float(thresholds[0]), scale),
         values=values,
         edges=edges[0, position].astype(bool),

@@ -81,7 +81,7 @@ def assess_edges(
         # Where small donors leave the depth bins too wide, shuffles stay inside short runs of cells of like depth
         runs = finer_runs(expr.strata, expr.covariates)
         if runs is not None:
-            genes = sort_genes(replace(expr, runs=runs), method)
+            genes = sort_genes(replace(expr, finer_strata=runs), method)
 
     if method.counts_cells:
         # The score is a share of cells, so every shuffle reaches a score of 0, and its p-value is 1 without any

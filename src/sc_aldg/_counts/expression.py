@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._strata import make_strata, members
 from .._typing import Array
-from .values import gene_of_entry, tamed
+from .values import gene_of_entry, rescale_extremes
 
 _OUTLIERS_SHARE = 0.9  # a gene is swamped if a hundredth of the cells hold more than this share of its variance
 _GOLDEN_RATIO = 0.6180339887498949  # its multiples have fractions that never repeat
@@ -32,7 +32,7 @@ class Expression:
     strata: Array | None = None  # by cell
     covariates: pd.DataFrame | None = None  # what the strata were made from
     seeds: Array | None = None  # by gene: those of a stored run, which hold even if the genes were renamed
-    runs: Array | None = None  # by cell: finer strata, if shuffles must keep cells closer than `strata` do
+    finer_strata: Array | None = None  # by cell: finer strata, if shuffles must keep cells closer than `strata` do
 
     @property
     def n_cells(self) -> int:
@@ -72,12 +72,12 @@ class Expression:
         return replace(self, values=values)
 
     @property
-    def detected(self) -> Array:
+    def n_detected(self) -> Array:
         """Each gene's number of non-zero cells.
 
         A scaled gene has no zeros, so for it this counts the cells that lie over a bandwidth from its mean.
         """
-        data = tamed(self.values).data
+        data = rescale_extremes(self.values).data
         n_cells = self.n_cells
         n_detected = np.diff(self.values.indptr)
         if data.min(initial=0) >= 0:
@@ -102,7 +102,7 @@ class Expression:
 
         It is the gene's correlation with a fixed, irregular sequence over the cells, times the root of their number.
         """
-        values = tamed(self.values).astype(float)
+        values = rescale_extremes(self.values).astype(float)
         sequence = np.arange(1, self.n_cells + 1) ** 2 * _GOLDEN_RATIO % 1
         sequence = (sequence - sequence.mean()) / sequence.std()
         _, squares = _means_and_squares(values)
@@ -111,7 +111,7 @@ class Expression:
 
     def swamped(self) -> Array:
         """Return which genes owe nearly all their variance to a hundredth of the cells, and are not merely rare."""
-        values = tamed(self.values).astype(float)
+        values = rescale_extremes(self.values).astype(float)
         mean, squares = _means_and_squares(values)
         n_outliers = max(self.n_cells // 100, 1)
         fewest_detected = 20 * n_outliers
@@ -135,7 +135,7 @@ class Expression:
         least = enough_detected(self.n_cells) if min_detected == "auto" else int(min_detected)
         if not least:
             return self.varying()
-        return np.asarray(self.varying() & (self.detected >= least))
+        return np.asarray(self.varying() & (self.n_detected >= least))
 
     def varying(self) -> Array:
         """Return which genes are not constant."""

@@ -65,7 +65,7 @@ def measure_group(
 ) -> Measured:
     """Return the counts of the genes in `columns`, and each cell's size.
 
-    `sample` holds all genes of every `source.step`-th cell, and `blocks` all genes of all cells, in order.
+    `sample` holds all genes of every `source.sampling_step`-th cell, and `blocks` all genes of all cells, in order.
     """
     n_cells = len(cells.positions)
     is_case = np.zeros(n_cells, bool) if cells.is_case is None else cells.is_case
@@ -111,7 +111,7 @@ def measure_matrix(source: Source, values: sparse.csr_matrix, covariates: pd.Dat
             yield Rows(block, values[block])
 
     divisor = source.divisor(rows(), map(source.counts, rows())) if source.needs_divisor else None
-    step = source.step(n_cells)
+    step = source.sampling_step(n_cells)
     sample = source.counts(Rows(cells[::step], values[cells[::step]]))
     blocks = [sample] if step == 1 else map(source.counts, rows())
     return measure_group(source, GroupCells(cells, covariates, divisor=divisor), np.arange(n_genes), sample, blocks)
@@ -124,7 +124,7 @@ def _fit_size_rule(source: Source, cells: GroupCells, is_case: Array, sample: sp
     if not source.has_counts:
         return _SizeRule(total.name, no_shares, ready_size=total.values)
 
-    step = source.step(len(cells.positions))
+    step = source.sampling_step(len(cells.positions))
     counts = source.used.rna(sample)
     sums = row_sums(sample)
     is_case = is_case[::step]

@@ -15,7 +15,7 @@ from scipy import sparse
 from .._typing import Array
 from .coding import LARGEST_LOGARITHM, Coding, find_units, in_units, is_whole, read_coding, sums_hit_targets
 from .signatures import FEWEST_GENES, PROBED_GENES, rise_together
-from .values import density, divide_cells, row_sums, tamed, varies
+from .values import density, divide_cells, rescale_extremes, row_sums, varies
 
 _PROBED_CELLS = 240
 _PROBED_RUNS = 8
@@ -56,7 +56,7 @@ class Probe:
     @cached_property
     def values(self) -> sparse.csr_matrix:
         """The probed cells x all genes, with extreme magnitudes brought near 1."""
-        return tamed(self.rows.values.tocsc()).tocsr()
+        return rescale_extremes(self.rows.values.tocsc()).tocsr()
 
     @cached_property
     def chosen(self) -> Array:

@@ -13,7 +13,7 @@ from .probe import Probe, Rows
 from .signatures import FEWEST_GENES
 from .values import divide_cells, fill_empty_cells, row_sums, varies
 
-ENTRIES_A_READ = 15_000_000  # the most non-zero values of a group that are held with all their genes
+ENTRIES_PER_READ = 15_000_000  # the most non-zero values of a group that are held with all their genes
 FEW_GENES = 200  # the sum of fewer may follow their biology more than depth, so `Source.divisor` is tried as the size
 
 
@@ -39,7 +39,7 @@ class Source:
         return int(self.used.is_rna.sum())
 
     @property
-    def entries_a_cell(self) -> float:
+    def entries_per_cell(self) -> float:
         """The mean number of non-zero values in a cell of the used matrix."""
         return float(self.used.values.nnz / len(self.used.rows.cells))
 
@@ -48,13 +48,13 @@ class Source:
         """Whether there are so few genes that a cell's size may have to come from what its counts were divided by."""
         return self.has_counts and self.n_genes < FEW_GENES
 
-    def step(self, n_cells: int) -> int:
+    def sampling_step(self, n_cells: int) -> int:
         """Return k, such that every k-th of this many cells can be held in memory with all their genes."""
-        return int(n_cells * self.entries_a_cell / ENTRIES_A_READ) + 1
+        return int(n_cells * self.entries_per_cell / ENTRIES_PER_READ) + 1
 
     def split(self, cells: Array) -> list[Array]:
         """Cut `cells` into runs that can each be held in memory with all their genes."""
-        return np.array_split(cells, self.step(len(cells)))
+        return np.array_split(cells, self.sampling_step(len(cells)))
 
     def counts(self, rows: Rows) -> sparse.csr_matrix:
         """Return the counts in rows of the used matrix, or their values if it has no counts."""

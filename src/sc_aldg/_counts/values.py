@@ -60,7 +60,7 @@ def scale_exponents(values: sparse.csc_matrix) -> Array:
     return np.where(np.abs(exponents) > _LARGEST_SAFE_EXPONENT, exponents, 0)
 
 
-def tamed(values: sparse.csc_matrix) -> sparse.csc_matrix:
+def rescale_extremes(values: sparse.csc_matrix) -> sparse.csc_matrix:
     """Return the values with genes of extreme magnitude brought near 1. Dividing by a power of 2 changes no digit."""
     exponents = scale_exponents(values)
     if not exponents.any():

@@ -55,7 +55,7 @@ class _Scorer:
         scores[rows] = score_matrix(side, self.method, runner, self.anchors)
         scores[:, rows] = scores[rows].T
         if self.drop_hollow:
-            detected = side.detected
+            detected = side.n_detected
             is_hollow = self.method.is_hollow(scores, detected[:, None], detected, len(cells))
             scores[is_hollow] = 0
         return scores

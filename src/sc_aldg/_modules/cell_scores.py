@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._counts.values import scale_exponents, tamed
+from .._counts.values import rescale_extremes, scale_exponents
 from .._run.runner import Job, Runner
 from .._typing import Array
 from .module import Module
@@ -33,7 +33,7 @@ def fit_eigengene(values: sparse.csc_matrix) -> CellScorer:
     """Return the first principal component of the standardised genes. It has variance 1, and rises with most genes."""
     # Genes of extreme magnitude are fitted on a scale at which their squares do not overflow
     exponents = scale_exponents(values)
-    values = tamed(values).astype(float)
+    values = rescale_extremes(values).astype(float)
 
     mean = np.ravel(values.mean(axis=0))
     covariance = (values.T @ values).toarray() / values.shape[0] - np.outer(mean, mean)

@@ -41,7 +41,7 @@ class NetworkGroup:
         if may_adjust and not measured.are_counts and has_enough_genes and group.typical_pair.shares_a_factor:
             mean_rank, mean_squared_rank = mean_ranks(measured.typical)
             # The slash keeps these names apart from the user's columns
-            adjusted = group.adjusted_for({"/level": mean_rank, "/spread": mean_squared_rank})
+            adjusted = group.adjusted_for({"/mean rank": mean_rank, "/mean squared rank": mean_squared_rank})
             return replace(adjusted, has_mean_ranks=True)
         return group
 

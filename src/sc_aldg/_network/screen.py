@@ -69,7 +69,7 @@ def margin(n_cells: int) -> float:
     return (ROUNDING_ERROR + _FLOAT32_ERROR * n_cells / PANEL_CELLS) * n_cells
 
 
-def fastest_way(left: Block, right: Block, basis: Basis) -> Literal["sparse", "integers", "blas"]:
+def fastest_product(left: Block, right: Block, basis: Basis) -> Literal["sparse", "integers", "blas"]:
     """Return the fastest algorithm for the rough product of two blocks whose error stays inside the margin."""
     n_cells = basis.n_cells
     n_entries = left.features.start[-1]
@@ -122,7 +122,7 @@ def _rough_products(
     `dense` gives a block's features in the chunk of cells with a given number.
     """
     products = np.zeros((left.n_rows, right.n_rows), np.float32)
-    algorithm = fastest_way(left, right, basis)
+    algorithm = fastest_product(left, right, basis)
     for chunk, cells in enumerate(cell_chunks(basis.n_cells)):
         if algorithm == "sparse":
             add_sparse_products(left.features, cells.start, dense(right, chunk), is_one_block, products)

@@ -46,5 +46,5 @@ def _format_duration(seconds: float) -> str:
     hours = seconds / 3600
     if hours > 2:
         return f"{hours:,.1f} hours"
-    minutes = max(seconds / 60, 1)
-    return f"{minutes:.0f} minutes"
+    minutes = round(seconds / 60)
+    return f"{minutes} minutes" if minutes > 1 else "1 minute"

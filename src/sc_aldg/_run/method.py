@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._counts.expression import Expression
-from .._counts.values import scale_exponents, tamed
+from .._counts.values import rescale_extremes, scale_exponents
 from .._kernels.aldg.windows import bandwidth_windows
 from .._kernels.entries import Entries
 from .._typing import Array
@@ -122,7 +122,7 @@ def sort_genes(expr: Expression, method: Method) -> SortedGenes:
 
     cell_order = order_by_stratum(expr)
     values = method.drop_ignored_values(expr.values)
-    entries = sort_entries(tamed(values), cell_order.position)
+    entries = sort_entries(rescale_extremes(values), cell_order.position)
     half_widths = np.zeros(values.shape[1])
     method.fill_windows(entries, n_cells, half_widths)
     entries.seed[:] = _shuffle_seeds(expr, entries, method.rng)
@@ -135,8 +135,8 @@ def sort_genes(expr: Expression, method: Method) -> SortedGenes:
 
     # Shuffles stay inside the strata, or inside `expr.runs`, which are finer strata, if there are any
     shuffle_bounds = cell_order.bounds
-    if expr.runs is not None:
-        run_of_cell = expr.runs[cell_order.cells]
+    if expr.finer_strata is not None:
+        run_of_cell = expr.finer_strata[cell_order.cells]
         # No run is numbered -1, so padding with it marks both ends as bounds
         shuffle_bounds = np.flatnonzero(np.diff(run_of_cell, prepend=-1, append=-1))
 

@@ -90,8 +90,8 @@ def order_by_stratum(expr: Expression) -> CellOrder:
     # Strata are ordered by their first cell, so that it does not matter how they are labelled
     _, first_cell, stratum_of_cell = np.unique(expr.strata, return_index=True, return_inverse=True)
     sort_keys = [first_cell[stratum_of_cell]]
-    if expr.runs is not None:
-        sort_keys.insert(0, expr.runs)  # lexsort sorts by its last key first
+    if expr.finer_strata is not None:
+        sort_keys.insert(0, expr.finer_strata)  # lexsort sorts by its last key first
     position = np.empty(n_cells, np.int32)
     position[np.lexsort(sort_keys)] = np.arange(n_cells)
 

@@ -74,4 +74,4 @@ def edges(
 
     tables = {name: scored_pairs_table(record, name, filters) for name in group_names}
     warn_of_rare_genes(record, tables)
-    return name_edges(tables, record.gene_labels(gene_symbols), value="score", strength=record.method.magnitude)
+    return name_edges(tables, record.gene_labels(gene_symbols), sort_by="score", sort_key=record.method.magnitude)

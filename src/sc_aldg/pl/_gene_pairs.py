@@ -347,8 +347,8 @@ def _score_panel(
         expr = expr.shuffled(generator(method.rng, "control"), first_gene=1)
 
     result = cell_result(expr, method)
-    scores = {method.name: result.statistic}
-    lines = [_describe_score(method, expr, result.statistic)]
+    scores = {method.name: result.score}
+    lines = [_describe_score(method, expr, result.score)]
     for name in other_measures:
         measure = make_method(name, rng=method.rng)
         is_adjusted = name == run_measure and measure.adjustable

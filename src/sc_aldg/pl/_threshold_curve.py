@@ -96,7 +96,7 @@ def threshold_curve(
     shuffled_lines = ax.plot(thresholds, shuffled_curves, color=GREY, lw=0.7, label="shuffled")
     handles = [observed_lines[0], shuffled_lines[0]]
     for (rule, result), colour in zip(results.items(), PALETTE, strict=False):
-        label = f"{rule}: {result.statistic:.3f}"
+        label = f"{rule}: {result.score:.3f}"
         handles.append(ax.axvline(result.threshold, color=colour, ls=_RULE_LINE_STYLES[rule], lw=1.5, label=label))
     ax.set(xlabel="threshold t", ylabel="aLDG", xlim=(0, thresholds[-1]), ylim=(0, 1.02))
     ax.tick_params(labelsize="small")

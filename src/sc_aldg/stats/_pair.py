@@ -98,7 +98,7 @@ def aldg(
     """
     method = Aldg(threshold=threshold, bandwidth=bandwidth, min_expression=min_expression, rng=base_seed(rng))
     result = cell_result(checked_pair(x, y, method, strata, names), method)
-    return AldgResult(result.statistic, result.threshold, result.values, result.edges)
+    return AldgResult(result.score, result.threshold, result.values, result.edges)
 
 
 def csn(
@@ -140,4 +140,4 @@ def csn(
     """
     method = AvgCsn(bandwidth=bandwidth, min_expression=min_expression, window=window, alpha=alpha)
     result = cell_result(checked_pair(x, y, method, strata, None), method)
-    return CsnResult(result.statistic, result.values, result.edges)
+    return CsnResult(result.score, result.values, result.edges)

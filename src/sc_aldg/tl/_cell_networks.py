@@ -21,7 +21,7 @@ from .._anndata.select.cells import Group
 from .._anndata.select.genes import as_pairs, find_genes, gene_labels
 from .._anndata.select.neighbours import LocalForm, check_neighbourhoods, select_local_form
 from .._anndata.select.selection import Selection, select
-from .._anndata.store.cell_networks import GroupResult, WantedPairs, put_cell_networks, supported_pairs
+from .._anndata.store.cell_networks import GroupCellNetworks, WantedPairs, put_cell_networks, supported_pairs
 from .._anndata.store.keys import CELL_NETWORKS
 from .._anndata.store.reader import read_record
 from .._anndata.store.writer import Draft
@@ -247,7 +247,7 @@ def _list_wanted_pairs(selection: Selection, named_pairs: list[tuple[str, str]])
 
 def _compute_all_groups(
     selection: Selection, task: _Task, runner: Runner, log: Log, *, allow_large: bool, copy: bool
-) -> list[GroupResult]:
+) -> list[GroupCellNetworks]:
     """Refuse a run that is too large, and otherwise read each group's values and return its cell networks."""
     # Degrees take all pairs. Without them, the cost is at most that of the pairs' first genes against all genes.
     row_genes = None if task.with_degree else np.unique(task.pairs[:, 0])
@@ -273,7 +273,9 @@ def _estimate_cost(workload: Workload, local_form: LocalForm | None, group: Grou
     return cost._replace(seconds=n_cells * workload.seconds(local_form.n_neighbors))
 
 
-def _compute_group(selection: Selection, task: _Task, group: Group, expr: Expression, runner: Runner) -> GroupResult:
+def _compute_group(
+    selection: Selection, task: _Task, group: Group, expr: Expression, runner: Runner
+) -> GroupCellNetworks:
     """Return the networks of one group's cells, whose values are `expr`."""
     method = cast(LocalMethod, selection.method)
     allowed = None
@@ -303,10 +305,10 @@ def _compute_group(selection: Selection, task: _Task, group: Group, expr: Expres
             pairs=task.pairs,
             with_degree=task.with_degree,
         )
-    return GroupResult(group, networks, scored=scored, checks=checksums, neighbourhoods=neighbourhoods)
+    return GroupCellNetworks(group, networks, scored=scored, checks=checksums, neighbourhoods=neighbourhoods)
 
 
-def _report_unscored(selection: Selection, task: _Task, results: list[GroupResult]) -> None:
+def _report_unscored(selection: Selection, task: _Task, results: list[GroupCellNetworks]) -> None:
     """Warn of cells and groups that got no network. Raise a ValueError if no cell has a neighbourhood."""
     if task.local_form is not None:
         neighbourhoods = [neighbours for result in results for neighbours in result.neighbourhoods]

@@ -125,7 +125,7 @@ def _analyse_group(
         scores=scores_over_var(selection, scores, scored_edges),
         edges=edges,
         is_scored=is_scored,
-        n_detected=expression.detected,
+        n_detected=expression.n_detected,
         checksums=expression.checksums(),
     )
 

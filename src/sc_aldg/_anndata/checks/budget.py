@@ -26,7 +26,7 @@ def count_anchors_and_genes(selection: Selection) -> tuple[int, int]:
 def workload_of(selection: Selection) -> Workload:
     """Return the work of scoring the selection's pairs of genes, from which the cost for any cells follows."""
     n_anchors, n_genes = count_anchors_and_genes(selection)
-    scored_values = selection.method.drop_ignored_values(selection.probed_genes)
+    scored_values = selection.method.drop_ignored_values(selection.probed_sample)
     return Workload(selection.method, n_anchors, n_genes, density(scored_values))
 
 

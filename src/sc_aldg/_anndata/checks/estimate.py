@@ -127,7 +127,7 @@ class CoexpressionEstimate:
         group_selection = self.selection.for_group(group)
         probed = self.selection.stored.probed_values
         entries_per_cell = probed.nnz / probed.shape[0]
-        chosen_entries_per_cell = density(group_selection.probed_genes) * len(group_selection.genes)
+        chosen_entries_per_cell = density(group_selection.probed_sample) * len(group_selection.genes)
         # One core reads while the others wait, so the time counts for them all
         return self.workers * reading_seconds(len(group.cells), entries_per_cell, chosen_entries_per_cell)
 
@@ -141,7 +141,7 @@ class CoexpressionEstimate:
             n_anchors=n_anchors,
             n_genes=n_genes,
             n_cells=len(group.cells),
-            density=density(group_selection.probed_genes),
+            density=density(group_selection.probed_sample),
             n_covariates=most_columns(covariates_of(self.selection, group)),
             fdr=self.fdr,
         )
@@ -168,7 +168,7 @@ class CoexpressionEstimate:
         if self.pilot is not None and self.pilot.edge_density is not None:
             edge_density = self.pilot.edge_density
         else:
-            probed = group_selection.probed_genes
+            probed = group_selection.probed_sample
             density_by_gene = np.diff(probed.indptr) / probed.shape[0]  # the share of cells in which it is not 0
             edge_density = guess_edge_density(density_by_gene)
         workload = replace(workload_of(group_selection), density=edge_density)

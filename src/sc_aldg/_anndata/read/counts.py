@@ -37,7 +37,7 @@ class CountsReader:
 
     def for_groups(self, groups: list[Group]) -> Iterator["CountsReader"]:
         """Yield a reader for each group. Small groups share one read, since each may go through a whole file."""
-        for together in groups_per_read(groups, self.source.entries_a_cell):
+        for together in groups_per_read(groups, self.source.entries_per_cell):
             reader = self
             if len(together) > 1:
                 cells = np.unique(np.concatenate([group.cells for group in together]))
@@ -57,7 +57,7 @@ class CountsReader:
         `covariates` has a row, and `is_case` an item, for each of `cells`.
         """
         divisor = self.divisor(cells) if self.source.needs_divisor else None
-        step = self.source.step(len(cells))  # every `step`-th cell fits in memory with all its genes
+        step = self.source.sampling_step(len(cells))  # every `step`-th cell fits in memory with all its genes
         sample = self._counts(cells[::step])
         blocks = [sample] if step == 1 else self._count_blocks(cells)
         return measure_group(self.source, GroupCells(cells, covariates, is_case, divisor), columns, sample, blocks)
@@ -77,7 +77,7 @@ class CountsReader:
 
     def rates(self, cells: Array) -> Array:
         """Return each chosen gene's share of the RNA in these cells, or in as many of them as memory holds."""
-        return self.source.rates(self._counts(cells[:: self.source.step(len(cells))]))
+        return self.source.rates(self._counts(cells[:: self.source.sampling_step(len(cells))]))
 
     def _counts(self, cells: Array) -> sparse.csr_matrix:
         """Return these cells x all genes: counts, or values where there are no counts."""
@@ -134,7 +134,7 @@ def read_network(
 
 def cells_that_fit(reader: CountsReader, group: Group) -> Group:
     """Return the group with as many of its cells, evenly spread, as memory holds with all their genes."""
-    return replace(group, cells=group.cells[:: reader.source.step(len(group.cells))])
+    return replace(group, cells=group.cells[:: reader.source.sampling_step(len(group.cells))])
 
 
 def is_total(column: pd.Series, depth: str | None) -> bool:

@@ -12,7 +12,7 @@ from ..._strata import is_missing, is_numeric
 from ..._typing import Array
 from ..select.cells import DEPTH_COLUMNS, obs_column
 from ..select.genes import read_column
-from ..select.matrix import source_columns, source_matrix
+from ..select.matrix import find_columns, find_matrix
 from ..select.selection import Selection, StoredMatrix
 
 _LAYER_WORDS = ("count", "raw", "norm", "log")  # of layers that the values may have been made from
@@ -54,8 +54,8 @@ def probe_others(selection: Selection, totals: Mapping[str, Array]) -> list[Prob
         if (layer, use_raw) == (selection.params["layer"], selection.params["use_raw"]):
             continue
         try:
-            stored = StoredMatrix(source_matrix(adata, layer, use_raw))
-            columns = source_columns(adata, selection.genes, use_raw)
+            stored = StoredMatrix(find_matrix(adata, layer, use_raw))
+            columns = find_columns(adata, selection.genes, use_raw)
         except (KeyError, ValueError):  # it is not there, or lacks these genes
             continue
         params = {**selection.params, "layer": layer, "use_raw": use_raw}

@@ -26,8 +26,8 @@ def read_values(selection: Selection, cells: Array) -> sparse.csc_matrix:
 
 def read_groups(selection: Selection) -> Iterator[tuple[Group, Expression]]:
     """Yield each kept group, with the values of its own genes."""
-    entries_a_cell = len(selection.genes) * max(density(selection.probed_genes), _LEAST_DENSITY)
-    for groups in groups_per_read(selection.kept_groups, entries_a_cell):
+    entries_per_cell = len(selection.genes) * max(density(selection.probed_sample), _LEAST_DENSITY)
+    for groups in groups_per_read(selection.kept_groups, entries_per_cell):
         selections = [selection.for_group(group) for group in groups]
         cells = [group.cells for group in groups]
         columns = [narrowed.columns for narrowed in selections]
@@ -40,15 +40,15 @@ def read_groups(selection: Selection) -> Iterator[tuple[Group, Expression]]:
             yield group, Expression(matrices.pop(0), narrowed.gene_names, group.strata, covariates, narrowed.seeds)
 
 
-def groups_per_read(groups: list[Group], entries_a_cell: float) -> list[list[Group]]:
+def groups_per_read(groups: list[Group], entries_per_cell: float) -> list[list[Group]]:
     """Return `groups` cut into lists that fit in memory together, since a read from disk may go through all cells.
 
-    `entries_a_cell` is the mean number of non-zero values that are read of a cell.
+    `entries_per_cell` is the mean number of non-zero values that are read of a cell.
     """
     reads: list[list[Group]] = []
     n_entries = 0.0
     for group in groups:
-        group_entries = len(group.cells) * entries_a_cell
+        group_entries = len(group.cells) * entries_per_cell
         if not reads or n_entries + group_entries > READ_ENTRIES:
             reads.append([])
             n_entries = 0

@@ -13,7 +13,7 @@ from .genes import (
 )
 
 
-def source_matrix(adata: AnnData, layer: str | None, use_raw: bool) -> Any:
+def find_matrix(adata: AnnData, layer: str | None, use_raw: bool) -> Any:
     """Return the cells x genes matrix that `layer` and `use_raw` point to, without loading or copying it."""
     if use_raw:
         if layer is not None:
@@ -34,8 +34,8 @@ def source_matrix(adata: AnnData, layer: str | None, use_raw: bool) -> Any:
     return adata.layers[layer]
 
 
-def source_columns(adata: AnnData, genes: Array, use_raw: bool) -> Array:
-    """Return the column of `source_matrix` for each of `genes`, which are positions in `var`.
+def find_columns(adata: AnnData, genes: Array, use_raw: bool) -> Array:
+    """Return the column of `find_matrix` for each of `genes`, which are positions in `var`.
 
     The two differ only for `.raw`, which has genes of its own and is matched by name.
     """

@@ -20,7 +20,7 @@ from ..._typing import Array, Labels
 from ..read.blocks import read_rows
 from .cells import Group, form_groups
 from .genes import as_names, check_tables, check_unique_genes, choose_genes, find_genes
-from .matrix import source_columns, source_matrix
+from .matrix import find_columns, find_matrix
 
 _MOST_PROBED_GENES = 256  # enough to estimate the share of values that are not zero
 
@@ -95,7 +95,7 @@ class Selection:
         return {group.name: self._genes_of(group) for group in self.groups}
 
     @cached_property
-    def probed_genes(self) -> sparse.csc_matrix:
+    def probed_sample(self) -> sparse.csc_matrix:
         """Return the values of an evenly spaced sample of the chosen genes, probed cells x sampled genes."""
         step = len(self.columns) // _MOST_PROBED_GENES + 1
         return self.stored.probed_values[:, self.columns[::step]].tocsc()
@@ -231,6 +231,6 @@ def _build_selection(
         genes=genes,
         anchors=None if anchor_genes is None else np.searchsorted(genes, anchor_genes),
         groups=tuple(groups),
-        stored=StoredMatrix(source_matrix(adata, params["layer"], params["use_raw"])),
-        columns=source_columns(adata, genes, params["use_raw"]),
+        stored=StoredMatrix(find_matrix(adata, params["layer"], params["use_raw"])),
+        columns=find_columns(adata, genes, params["use_raw"]),
     )

@@ -25,7 +25,7 @@ class WantedPairs(NamedTuple):
     named_pairs: list[tuple[str, str]]  # as the user passed them in `pairs`
 
 
-class GroupResult(NamedTuple):
+class GroupCellNetworks(NamedTuple):
     """All that is stored of one group's cell networks."""
 
     group: Group
@@ -38,7 +38,7 @@ class GroupResult(NamedTuple):
 def put_cell_networks(
     draft: Draft,
     selection: Selection,
-    results: list[GroupResult],
+    results: list[GroupCellNetworks],
     wanted: WantedPairs,
     allowed: Mapping[str, sparse.csr_matrix],
 ) -> None:
@@ -129,7 +129,7 @@ def _as_layer(
     return sparse.csr_matrix((values, (cells[stacked.row], genes[stacked.col])), shape=shape)
 
 
-def _scored_cells(results: list[GroupResult], n_obs: int) -> Array:
+def _scored_cells(results: list[GroupCellNetworks], n_obs: int) -> Array:
     """Return a mask over `obs` of the cells that got a network. In the local form, one with no neighbours got none."""
     is_scored = np.zeros(n_obs, bool)
     for result in results:
@@ -140,7 +140,7 @@ def _scored_cells(results: list[GroupResult], n_obs: int) -> Array:
     return is_scored
 
 
-def _neighbourhood_graph(results: list[GroupResult], n_obs: int) -> sparse.csr_matrix:
+def _neighbourhood_graph(results: list[GroupCellNetworks], n_obs: int) -> sparse.csr_matrix:
     """Return a boolean matrix of `obs` x `obs`, in which each cell's row marks its neighbourhood."""
     rows_by_group = []
     columns_by_group = []

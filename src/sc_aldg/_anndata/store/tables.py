@@ -256,11 +256,11 @@ def warn_of_rare_genes(record: Record, tables: dict[str, pd.DataFrame]) -> None:
             return
 
 
-def name_edges(tables: dict[str, pd.DataFrame], labels: Array, value: str, strength: Any) -> pd.DataFrame:
+def name_edges(tables: dict[str, pd.DataFrame], labels: Array, sort_by: str, sort_key: Any) -> pd.DataFrame:
     """Return the groups' tables as one, with a `group` column and with gene names in place of positions.
 
-    `labels` names every gene of `var`. `strength` is a function such as `abs`, and not an edge's strength: it turns
-    the column `value` into the numbers by which the rows are sorted, largest first.
+    `labels` names every gene of `var`. `sort_key` is a function such as `abs`: it turns the column `sort_by` into the
+    numbers by which the rows are sorted, largest first.
     """
     table = pd.concat(tables.values(), ignore_index=True)
     group_names = np.array(list(tables), object)
@@ -268,4 +268,4 @@ def name_edges(tables: dict[str, pd.DataFrame], labels: Array, value: str, stren
     table.insert(0, "group", np.repeat(group_names, rows_per_group))
     for column in ("gene_a", "gene_b"):
         table[column] = labels[table[column].to_numpy(int)]
-    return table.sort_values(value, key=strength, ascending=False, kind="stable", ignore_index=True)
+    return table.sort_values(sort_by, key=sort_key, ascending=False, kind="stable", ignore_index=True)
