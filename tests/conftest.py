@@ -1,4 +1,6 @@
+import gc
 import math
+import os
 import time
 from pathlib import Path
 
@@ -68,6 +70,19 @@ def adata():
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the long calibrations and fresh compilations")
     parser.addoption("--begin-by", type=float, default=math.inf, help="skip what has not begun by this Unix time")
+
+
+def pytest_configure(config):
+    """Where a process runs on every core, the libraries' own threads only get in each other's way."""
+    if getattr(config.option, "numprocesses", None):
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the libraries' many objects. Compiling and drawing would set it off all the time."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -21,16 +21,16 @@ def planted_once(seed, n_genes):
     return planted(seed, n_genes=n_genes)
 
 
-@pytest.mark.parametrize("network", [True, False])
 @pytest.mark.parametrize(("seed", "n_genes"), [(10, 100), (11, 100), (12, 400)])
-def test_planted_modules_are_recovered_and_noise_is_not(seed, n_genes, network):
+def test_planted_modules_are_recovered_and_noise_is_not(seed, n_genes):
     adata = planted_once(seed, n_genes).copy()
-    tl.modules(adata, network=network)
-    table = get.modules(adata)
-    truth = adata.var["module"][table["gene"]].to_numpy()
-    assert adjusted_rand_score(truth[truth != "none"], table["module"][truth != "none"]) >= 0.9
-    assert set(table["module"][truth == "none"]) == {"unassigned"}
-    assert table["module"][truth == "non_monotone"].nunique() == 1
+    for network in (True, False):  # in one test, so that two processes do not both score the genes
+        tl.modules(adata, network=network)
+        table = get.modules(adata)
+        truth = adata.var["module"][table["gene"]].to_numpy()
+        assert adjusted_rand_score(truth[truth != "none"], table["module"][truth != "none"]) >= 0.9, network
+        assert set(table["module"][truth == "none"]) == {"unassigned"}, network
+        assert table["module"][truth == "non_monotone"].nunique() == 1, network
 
 
 @pytest.mark.slow

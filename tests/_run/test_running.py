@@ -217,7 +217,7 @@ def test_a_tile_carries_only_its_own_genes(adata, small_tiles, monkeypatch):
 
 
 def test_a_lowered_number_of_jobs_is_followed(monkeypatch):
-    monkeypatch.setattr(threads, "_default_jobs", lambda settings: 4)
+    monkeypatch.setattr(threads, "_default_n_jobs", lambda settings: 4)
     for n_jobs, expected in ((1, 1), (4, None), (-1, -1)):
         monkeypatch.setitem(sys.modules, "scanpy", SimpleNamespace(settings=SimpleNamespace(n_jobs=n_jobs)))
         assert threads.threads(None) == expected
