@@ -220,4 +220,4 @@ def test_a_lowered_number_of_jobs_is_followed(monkeypatch):
     monkeypatch.setattr(threads, "_default_n_jobs", lambda settings: 4)
     for n_jobs, expected in ((1, 1), (4, None), (-1, -1)):
         monkeypatch.setitem(sys.modules, "scanpy", SimpleNamespace(settings=SimpleNamespace(n_jobs=n_jobs)))
-        assert threads.threads(None) == expected
+        assert threads.resolve_n_jobs(None) == expected
