@@ -1,11 +1,14 @@
 """The edges that a method calls in half of a cell type, and how many the other half confirms.
 
 An edge is confirmed if the same method gives it the same sign and z > 1.645 there. After the folder, name the parts to
-run: halves, other_types, weaker_half, plain_rule. By default all. Hotspot takes `pip install hotspotsc`.
+run: halves, other_types, weaker_half, plain_rule, sway. By default all.
+Hotspot takes `pip install hotspotsc`.
 """
 
 import sys
+from contextlib import nullcontext
 from importlib.util import find_spec
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -47,7 +50,8 @@ def by_network(one, other, genes, weighted=True):
         edges = find_edges(group, runner, fdr=0.05, tested=np.diff(group.values.indptr) > 0, weighted=weighted)
     again = network_group(other, genes)
     block = fit_block(again.values, np.arange(len(genes)), again.adjustment)
-    found = PairTile(block, block, True, again.adjustment.basis, again.shares).test_listed(edges.first, edges.second)
+    tile = PairTile(block, block, True, again.adjustment.basis, again.shares, again.measured.factors)
+    found = tile.test_listed(edges.first, edges.second)
     z = np.zeros((len(genes),) * 2)
     z[found.first, found.second] = found.z
     return np.sign(edges.trend) * z[edges.first, edges.second]
@@ -181,11 +185,50 @@ def plain_rule():
     show("The plain rule's edges that the weighted one keeps", rows)
 
 
+def sway():
+    """With the size as it is, and as the plain weighted sum."""
+    rows = []
+    for name, source in SINGLE_TYPES.items():
+        adata = prepared(source)[0]
+        plain = patch("sc_aldg._counts.measured.unswaying_factors", lambda counts, *_: np.ones(counts.shape[1]))
+        for size, context in (("plain", plain), ("sway cancelled", nullcontext())):
+            with context:
+                splits = [halves(adata, seed) for seed in range(2)]
+                z = np.concatenate([by_network(one, other, informative(one)) for one, other in splits])
+                genes = informative(adata)
+                tl.coexpression(adata, score=0, adjust_for=donors(adata))
+            best = get.network(adata, n_top=2000)
+            is_known = known_pairs(genes)[genes.get_indexer(best["gene_a"]), genes.get_indexer(best["gene_b"])]
+            known = best["shape"][is_known]
+            rows.append(
+                {
+                    "cells": name,
+                    "size": size,
+                    "confirmed": (z > 1.645).sum() / len(splits),
+                    "wrong sign, %": 100 * (z < 0).mean(),
+                    "known rising": (known == "rising").sum(),
+                    "known falling": (known == "falling").sum(),
+                }
+            )
+    table = pd.DataFrame(rows)
+    show("Confirmed edges in halves, and STRING's pairs among the best 2,000 of all cells", rows)
+    summary = table.groupby("size", sort=False).agg(
+        {
+            "confirmed": lambda edges: np.exp(np.log(edges + 5).mean()) - 5,
+            "wrong sign, %": "mean",
+            "known rising": "sum",
+            "known falling": "sum",
+        }
+    )
+    show("Geometric mean, mean, and sums", summary)
+
+
 PARTS = {
     "halves": lambda: compare(SINGLE_TYPES, "Seven cell types"),
     "other_types": lambda: compare(OTHER_TYPES, "Five other cell types", peers=False),
     "weaker_half": weaker_half,
     "plain_rule": plain_rule,
+    "sway": sway,
 }
 if __name__ == "__main__":
     for part in sys.argv[2:] or PARTS:

@@ -76,3 +76,15 @@ def overdispersed_counts(n_cells, n_genes=400, seed=0, dominant=False):
         part = rng.uniform(0.1, 0.6, n_cells)
         rate[:, 0] = part / (1 - part)
     return rng.poisson(1500 * rng.lognormal(0, 0.4, (n_cells, 1)) * rate)
+
+
+def programme_counts(n_cells, sizes=(45, 25), n_genes=300, seed=0, sd=0.5):
+    """Counts with programmes of these sizes among the commonest genes, and each gene's programme, or -1."""
+    rng = np.random.default_rng(seed)
+    means = np.sort(rng.lognormal(0.5, 1, n_genes))[::-1]
+    programme = np.full(n_genes, -1)
+    programme[rng.choice(n_genes * 2 // 3, sum(sizes), replace=False)] = np.repeat(np.arange(len(sizes)), sizes)
+    log_activity = np.column_stack([rng.normal(0, sd, (n_cells, len(sizes))), np.zeros(n_cells)])
+    rates = means * np.exp(log_activity[:, programme] * rng.uniform(0.6, 1.4, n_genes))
+    depth = rng.lognormal(0, 0.4, (n_cells, 1))
+    return rng.poisson(depth * rates * rng.gamma(8, 1 / 8, rates.shape)), programme

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from scipy.interpolate import BSpline
+from scipy.optimize import minimize
 from scipy.stats import false_discovery_control, norm, rankdata
 
 
@@ -26,6 +27,45 @@ def sizes(counts, level):
         size = counts @ weights
         shares = weights * counts.sum(axis=0) / size.sum()
     return size, shares
+
+
+def sway_factors(contributions, size, **adjusted):
+    """What each gene's weight is multiplied by. `contributions` is cells x genes, each count times its weight."""
+    n_genes = contributions.shape[1]
+    covariates, u = design(len(size), depth=size, **adjusted)
+    freedom = len(size) - np.linalg.matrix_rank(covariates)
+    shares = contributions.sum(axis=0) / size.sum()
+    x = u[:, None] * contributions / np.outer(size, shares)
+    x -= covariates @ np.linalg.lstsq(covariates, x, rcond=1e-9)[0]
+    sd = np.sqrt((x**2).sum(axis=0) / freedom)
+    components, lengths, _ = np.linalg.svd(np.clip(x / sd, -4, 4), full_matrices=False)
+    n_programmes = (lengths**2 / freedom > 1.05 * (1 + np.sqrt(n_genes / freedom)) ** 2).sum()
+    if not n_programmes:
+        return np.ones(n_genes)
+    loadings = x.T @ components[:, :n_programmes] / np.sqrt(freedom)
+
+    def distances(centre):
+        return np.linalg.norm(loadings - centre, axis=1) / sd
+
+    search = {"xatol": 1e-8, "fatol": 1e-10, "maxiter": 20_000}
+    centre = minimize(lambda c: distances(c) @ sd, loadings.mean(axis=0), method="Nelder-Mead", options=search).x
+    for _ in range(20):
+        biweight = np.clip(1 - (distances(centre) / (2 * np.median(distances(centre)))) ** 2, 0, None) ** 2
+        centre = np.average(loadings, axis=0, weights=biweight / sd**2)
+    # The shortest solution of sum(s (f - 1) D) = centre, in the unknowns sqrt(s) (f - 1)
+    change = np.linalg.pinv((loadings - centre).T * np.sqrt(shares)) @ centre
+    return 1 + change / np.sqrt(shares) * min(np.sqrt(0.8 / (change @ change)), 1)
+
+
+def unswayed_sizes(counts, level):
+    """Each cell's size, each gene's share in it before its factor, and that factor."""
+    size, shares = sizes(counts, level)
+    if counts.shape[1] < 50:
+        return size, shares, np.ones(counts.shape[1])
+    weights = shares * size.sum() / counts.sum(axis=0)
+    factors = sway_factors(counts * weights, size, labels=level)
+    shrinkage = shares @ factors
+    return np.maximum(counts @ (weights * factors), 0.1 * size) / shrinkage, shares / shrinkage, factors
 
 
 def design(n, depth=None, labels=None, amount=None):
@@ -62,9 +102,11 @@ def features(x, covariates, weights):
 def signal(counts, size, **adjusted):
     covariates, u = design(len(counts), depth=size, **adjusted)
     weighted = u[:, None] * counts / size[:, None]
+    weighted = np.minimum(weighted, np.sort(weighted, axis=0)[-5])
     left = weighted - covariates @ np.linalg.lstsq(covariates, weighted, rcond=1e-9)[0]
     variance = (left**2).sum(axis=0) * len(counts) / (len(counts) - np.linalg.matrix_rank(covariates))
-    return np.clip(1 - (u / size) ** 2 @ counts / variance, 0.02, 1) * np.minimum((counts > 0).sum(axis=0) / 30, 1) ** 2
+    counting = np.divide((u / size) @ weighted, variance, out=np.ones(len(variance)), where=variance > 0)
+    return np.clip(1 - counting, 0.02, 1) * np.minimum((counts > 0).sum(axis=0) / 30, 1) ** 2
 
 
 def adjusted_pvalues(table, weight, largest=1):
@@ -89,7 +131,7 @@ def pair_weights(table, signals):
             return weight
 
 
-def network(X, fdr, shares=None, anchors=None, signals=None, **adjusted):
+def network(X, fdr, shares=None, anchors=None, signals=None, factors=None, **adjusted):
     n, p = X.shape
     covariates, weights = design(n, **adjusted)
     inflation = n / (n - np.linalg.matrix_rank(covariates))
@@ -97,16 +139,18 @@ def network(X, fdr, shares=None, anchors=None, signals=None, **adjusted):
     made = {gene: features(X[:, gene], covariates, weights) for gene in varying}
     fitted = {gene: (covariates @ np.linalg.lstsq(covariates, made[gene].T ** 2, rcond=1e-9)[0]).T for gene in varying}
     odds = np.zeros(p) if shares is None else shares / (1 - shares)
+    factors = np.ones(p) if factors is None else factors
     share_of_level = 1 / np.outer([1, 2, 3, 4], [1, 2, 3, 4]).ravel()[1:]
     rows = []
     for a in varying:
         for b in (b for b in varying if b > a and (anchors is None or a in anchors or b in anchors)):
             sums = made[a] @ made[b].T
             trend = sums[0, 0] / n
-            if trend < 0:
-                sums[0, 0] = n * min(trend + np.sqrt(odds[a] * odds[b]), 0)
+            by_size = (1 - factors[a] - factors[b]) * np.sqrt(odds[a] * odds[b])
+            if trend * by_size > 0:
+                sums[0, 0] = n * np.sign(trend) * max(abs(trend) - abs(by_size), 0)
             for degree in range(1, len(sums)):
-                sums[degree, degree] -= np.clip(sums[degree, degree], -n * odds[a] * odds[b], n * odds[a] * odds[b])
+                sums[degree, degree] -= np.clip(sums[degree, degree], -n * by_size**2, n * by_size**2)
             variance = np.maximum(made[a] ** 2 @ (made[b] ** 2).T, fitted[a] @ fitted[b].T).clip(n)
             z = (sums / np.sqrt(variance * inflation)).ravel()
             first, *others = 2 * norm.sf(np.abs(z))

@@ -38,7 +38,7 @@ def test_the_signal_equals_the_formula():
     adata.obs["donor"] = donor
     pp.informative_genes(adata, adjust_for="donor", n_top_genes=20)
     counts = counts[:, counts.any(axis=0)]
-    expected = plain_network.signal(counts, plain_network.sizes(counts, donor)[0], labels=donor)
+    expected = plain_network.signal(counts, plain_network.unswayed_sizes(counts, donor)[0], labels=donor)
     np.testing.assert_allclose(adata.varm["informative_signal"]["all"], expected, rtol=1e-5)
     assert set(np.flatnonzero(adata.varm["informative"]["all"])) == set(np.argsort(-expected)[:20])
 
@@ -180,3 +180,31 @@ def test_choosing_among_independent_genes_makes_no_edge(runs):
         pp.informative_genes(adata, n_top_genes=200)
         with_edges += len(get.network(tl.coexpression(adata, score=0, copy=True))) > 0
     assert with_edges <= runs // 10
+
+
+@pytest.mark.parametrize("n_wild", [1, 4])
+def test_a_few_wild_counts_give_a_gene_no_signal(n_wild):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(rng.lognormal(0, 0.3, (600, 1)) * np.full(300, 0.5))
+    counts[:, :10] = rng.poisson(rng.lognormal(1, 0.6, (600, 1)), (600, 10))
+    for gene in range(100, 200):
+        counts[rng.choice(600, n_wild, replace=False), gene] = 30
+    adata = log_normalised(counts)
+    pp.informative_genes(adata, n_top_genes=10)
+    assert chosen(adata, "all") == gene_names(10)
+    assert adata.varm["informative_signal"]["all"].iloc[100:200].median() < 0.15
+
+
+def test_a_gene_that_is_high_in_a_rare_subtype_keeps_its_signal():
+    counts = np.random.default_rng(0).poisson(0.5, (600, 100))
+    counts[:12, 7] = 15
+    adata = log_normalised(counts)
+    pp.informative_genes(adata)
+    assert adata.varm["informative_signal"]["all"]["g7"] > 0.7
+
+
+def test_the_interferon_response_is_among_the_best_myeloid_genes(public):
+    adata = public("pbmc3k")
+    adata = adata[adata.obs["cell_type"].isin(["CD14+ Mono", "FCGR3A+ Mono", "DC"])].copy()
+    pp.informative_genes(adata, n_top_genes=500)
+    assert {"ISG15", "IFI6", "LY6E", "MX1", "IFIT1", "IFIT3"} <= set(chosen(adata, "all"))

@@ -111,7 +111,7 @@ def test_the_mean_features_equal_those_of_the_thinnings():
     counts, size = sparse.csc_matrix(rng.poisson([1, 3, 40], (400, 3)), dtype=float), rng.lognormal(0, 0.3, 400)
     chances, adjustment = counts.copy(), Adjustment.for_cells(400, size)
     chances.data[:] = rng.uniform(0.4, 1, counts.nnz)
-    block = Thinned(counts, chances, size, np.arange(3), np.zeros(3)).fit_block(np.arange(3), adjustment)
+    block = Thinned(counts, chances, size, np.arange(3), np.zeros(3), np.ones(3)).fit_block(np.arange(3), adjustment)
     design = plain_network.design(400, size)
     thinnings = [each.toarray() / size[:, None] for each in thin_genes(counts, chances.data, np.arange(3), THINNINGS)]
     expected = np.mean([[plain_network.features(x, *design) for x in each.T] for each in thinnings], axis=0)

@@ -34,9 +34,9 @@ def test_tiles_keep_every_pair_that_its_weight_lets_pass(monkeypatch, seed, expe
     monkeypatch.setattr(discovery, "EXPECTED_EDGES", expected_edges)
     counts = with_programmes(seed, n_genes=70)[0]
     counts = counts[:, counts.any(axis=0)]
-    size, shares = plain_network.sizes(counts, np.zeros(len(counts)))
+    size, shares, factors = plain_network.unswayed_sizes(counts, np.zeros(len(counts)))
     signals = plain_network.signal(counts, size)
-    expected = plain_network.network(counts / size[:, None], 0.05, shares, signals=signals, depth=size)
+    expected = plain_network.network(counts / size[:, None], 0.05, shares, signals=signals, factors=factors, depth=size)
     assert pairs_of(stats.network(counts)) == pairs_of(expected)
 
 

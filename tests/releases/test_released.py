@@ -15,10 +15,20 @@ PROGRAMS = released.programs()
 ROUNDED = ("/obs/aldg_", "stats.hsic", "stats.mic")
 # The network's features are in float32, and the order in which they are summed depends on the CPU
 ON_FEATURES = ("network", "counts_network.", "projected_modules.", "differential_network.")
+ON_SIGNAL = ("counts_network.", "network_modules.", "projected_modules.")
+
+
+def excess_variance_of_0_3(counts, size, adjustment):
+    """Wild counts still gave a gene its signal. With this one correction undone, all else must be as it was."""
+    scale = adjustment.weights / size
+    squares = (adjustment.residuals(counts.toarray() * scale[:, None]) ** 2).sum(axis=0)
+    return 1 - (scale**2 @ counts) * adjustment.freedom / len(size) / squares
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_results_are_those_of_the_release(name):
+def test_results_are_those_of_the_release(name, monkeypatch):
+    if name.startswith(ON_SIGNAL):
+        monkeypatch.setattr("sc_aldg._network.group.excess_variance", excess_variance_of_0_3)
     found = released.compute(name, PROGRAMS[name])
     paths = [path for path in PINNED if path == name or path.startswith(f"{name}/")]
     assert paths

@@ -55,6 +55,15 @@ class Adjustment(NamedTuple):
         """The degrees of freedom that the covariates leave."""
         return self.basis.n_cells - self.basis.rank
 
+    def residuals(self, weighted: Array) -> Array:
+        """Return dense, weighted cells x genes less their fit on the basis, in the same type of float."""
+        shared = self.basis.values[:, : self.basis.n_shared].astype(weighted.dtype)
+        residuals = weighted - shared @ (shared.T @ weighted)
+        if self.basis.n_columns > self.basis.n_shared:
+            level_columns = _level_columns(self.basis).astype(weighted.dtype)
+            residuals -= level_columns @ (level_columns.T @ weighted)
+        return np.asarray(residuals)
+
     def by_level(self) -> tuple["Adjustment", Array]:
         """Return the adjustment with each level's cells side by side, and each cell's place in that order.
 

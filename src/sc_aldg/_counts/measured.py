@@ -4,6 +4,7 @@ A rule for the sizes is fitted on as many cells as memory holds, and then applie
 `tl` and `stats` both come here.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -17,10 +18,12 @@ from .probe import Rows
 from .signatures import FEWEST_GENES, typical_genes
 from .sizes import fit_weights, shared_variance, side_weights
 from .source import FEW_GENES, Source, tells_of_dropped_genes
-from .values import divide_cells, fill_empty_cells, row_sums, stack_cells, varies
+from .sway import MOST_CELLS, unswaying_factors, weightiest_genes
+from .values import divide_cells, fill_empty_cells, row_sums, stack_cells, varies, with_data
 
 MANY_GENES = 1000  # with this many, a total is used only if the user names it: it may count features that are no genes
 _TYPICAL_GENES = 400
+_LEAST_SIZE = 0.1  # as a share of the size without the factors, some of which are negative
 
 
 class Measured(NamedTuple):
@@ -31,7 +34,8 @@ class Measured(NamedTuple):
     is_typical: Array  # by chosen gene: whether it is one of those
     are_counts: bool
     size: Array | None  # by cell
-    shares: Array  # by chosen gene: its share in the size
+    shares: Array  # by chosen gene: its share in the size, before that is multiplied by its factor
+    factors: Array  # by chosen gene: what its weight was multiplied by so that programmes do not sway the size
     origin: str  # of the size, in words
 
     def relative(self, values: sparse.csc_matrix) -> sparse.csc_matrix:
@@ -58,10 +62,16 @@ class _SizeRule(NamedTuple):
     weights: Array | None = None  # (reference, case) x (each gene, and last the dropped genes together)
     total: Array | None = None  # by cell, beside `weights`: it gives the counts of the dropped genes
     ready_size: Array | None = None  # by cell, in place of `weights`
+    factors: Array | None = None  # by gene of the matrix, to multiply `weights` by; see `sway.py`
 
 
 def measure_group(
-    source: Source, cells: GroupCells, columns: Array, sample: sparse.csr_matrix, blocks: Iterable[sparse.csr_matrix]
+    source: Source,
+    cells: GroupCells,
+    columns: Array,
+    sample: sparse.csr_matrix,
+    blocks: Iterable[sparse.csr_matrix],
+    cancel_sway: bool = True,
 ) -> Measured:
     """Return the counts of the genes in `columns`, and each cell's size.
 
@@ -70,25 +80,18 @@ def measure_group(
     n_cells = len(cells.positions)
     is_case = np.zeros(n_cells, bool) if cells.is_case is None else cells.is_case
     rule = _fit_size_rule(source, cells, is_case, sample)
+    if cancel_sway:
+        rule = _with_sway_cancelled(rule, source, cells, is_case, sample)
     typical = typical_genes(source.used.rna(sample), _TYPICAL_GENES)
     wants_all_genes = np.array_equal(columns, np.arange(sample.shape[1]))
 
-    chosen_blocks, typical_blocks, weighted_sums, plain_sums = [], [], [], []
-    for block in blocks:
+    chosen_blocks, typical_blocks, block_sizes = [], [], []
+    for block, block_cells in zip(blocks, source.split(np.arange(n_cells)), strict=True):
         chosen_blocks.append(block if wants_all_genes else block[:, columns])
         typical_blocks.append(block[:, typical])
         if rule.weights is not None:
-            weighted_sums.append(block @ rule.weights[:, :-1].T)
-            plain_sums.append(row_sums(block))
-
-    size = rule.ready_size
-    if rule.weights is not None:
-        sizes = np.concatenate(weighted_sums)  # cells x (reference, case)
-        if rule.total is not None:
-            dropped_counts = np.maximum(rule.total - np.concatenate(plain_sums), 0)
-            sizes += np.outer(dropped_counts, rule.weights[:, -1])
-        reference_size, case_size = sizes.T
-        size = np.asarray(np.where(is_case, case_size, reference_size))
+            block_sizes.append(_weighted_size(rule, block, block_cells, is_case))
+    size = rule.ready_size if rule.weights is None else np.concatenate(block_sizes)
 
     return Measured(
         values=stack_cells(chosen_blocks).tocsc(),
@@ -97,6 +100,7 @@ def measure_group(
         are_counts=source.has_counts,
         size=None if size is None else fill_empty_cells(size),
         shares=rule.shares[columns],
+        factors=np.ones(len(columns)) if rule.factors is None else rule.factors[columns],
         origin=rule.origin,
     )
 
@@ -155,6 +159,59 @@ def _fit_size_rule(source: Source, cells: GroupCells, is_case: Array, sample: sp
     if fitted.dropped:
         origin += f", and {total.name}"
     return _SizeRule(origin, shares, weights=weights * np.append(source.used.is_rna, True), total=total.values)
+
+
+def _weighted_size(rule: _SizeRule, counts: sparse.csr_matrix, cells: Array, is_case: Array) -> Array:
+    """Return the sizes of some `cells` of the group, from their `counts` in all genes. `is_case` is over the group."""
+    weights = np.asarray(rule.weights)
+    from_dropped_genes = np.zeros((len(cells), 2))
+    if rule.total is not None:
+        dropped_counts = np.maximum(rule.total[cells] - row_sums(counts), 0)
+        from_dropped_genes = np.outer(dropped_counts, weights[:, -1])
+
+    def weighted_sum(gene_weights: Array) -> Array:
+        reference_size, case_size = (counts @ gene_weights.T + from_dropped_genes).T
+        return np.where(is_case[cells], case_size, reference_size)
+
+    size = weighted_sum(weights[:, :-1])
+    if rule.factors is None:
+        return size
+    return np.asarray(np.maximum(weighted_sum(weights[:, :-1] * rule.factors), _LEAST_SIZE * size))
+
+
+def _with_sway_cancelled(
+    rule: _SizeRule, source: Source, cells: GroupCells, is_case: Array, sample: sparse.csr_matrix
+) -> _SizeRule:
+    """Return the rule with the factors that keep programmes from swaying its size, where those can be found."""
+    if rule.weights is None or source.n_genes < FEWEST_GENES:
+        return rule
+    # A short list of genes may well be mostly one programme, and then the total knows better than they do
+    if source.n_genes < FEW_GENES and rule.weights[:, -1].any():
+        return rule
+
+    step = math.ceil(sample.shape[0] / MOST_CELLS)
+    counts = sample if step == 1 else sample[::step]
+    fitted_cells = np.arange(0, len(is_case), source.sampling_step(len(is_case)))[::step]
+    size = fill_empty_cells(_weighted_size(rule, counts, fitted_cells, is_case))
+    genes = weightiest_genes(counts, rule.shares)
+    weighted_counts = with_data(counts, counts.data.astype(np.float32))[:, genes].toarray()
+    for side, is_on_side in enumerate([~is_case[fitted_cells], is_case[fitted_cells]]):
+        weighted_counts[is_on_side] *= rule.weights[side, genes].astype(np.float32)
+
+    factors = np.ones(len(rule.shares))
+    factors[genes] = unswaying_factors(weighted_counts, size, _sway_covariates(cells.covariates, is_case, fitted_cells))
+    if (factors == 1).all():
+        return rule
+    # The size shrinks as the programmes leave it, so the genes that stay have larger shares. Keep its scale.
+    shrinkage = 1 + rule.shares @ (factors - 1)
+    return rule._replace(shares=rule.shares / shrinkage, weights=rule.weights / shrinkage, factors=factors)
+
+
+def _sway_covariates(covariates: pd.DataFrame | None, is_case: Array, cells: Array) -> pd.DataFrame:
+    """Return some cells x what makes no programme: numeric covariates, and the labels crossed with the condition."""
+    table = pd.DataFrame(index=range(len(is_case))) if covariates is None else covariates.reset_index(drop=True)
+    numeric = table[[name for name in table if is_numeric(table[name])]]
+    return numeric.assign(**{"/labels": pd.Categorical(_crossed_labels(covariates, is_case, 1))}).iloc[cells]
 
 
 def _crossed_labels(covariates: pd.DataFrame | None, is_case: Array, step: int) -> Array:

@@ -14,7 +14,8 @@ ENOUGH_DETECTED = 30  # cells; the signal of a rarer gene is lowered
 def excess_variance(counts: sparse.csc_matrix, size: Array | None, adjustment: Adjustment) -> Array:
     """Return the share of each gene's adjusted variance that counting does not explain.
 
-    The variance is that of weight x count / size. By chance the share can be negative.
+    The variance is that of weight x count / size. A gene's four highest such values are first lowered to its fifth,
+    so that a few wild counts do not pass for signal. By chance the share can be negative.
     """
     n_cells = counts.shape[0]
     scale = adjustment.weights if size is None else adjustment.weights / size

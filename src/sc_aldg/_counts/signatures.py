@@ -28,11 +28,14 @@ def typical_genes(values: sparse.csr_matrix, most: int) -> Array:
     n_candidates = int(max(n_common, min(2 * FEWEST_GENES, (n_detected > 0).sum())))
     least_detected = np.sort(n_detected)[-max(n_candidates, 1)]
     candidates = np.flatnonzero(n_detected >= least_detected)
-    # Ties go by a digest of the values, so that the order of the genes does not matter
-    digest = np.sqrt(np.arange(n_cells) + 2) @ values
-    order = np.lexsort((digest[candidates], -n_detected[candidates]))
+    order = np.lexsort((gene_digests(values)[candidates], -n_detected[candidates]))
     genes = candidates[order[:n_candidates]]
     return genes[:: len(genes) // (most + 1) + 1]
+
+
+def gene_digests(values: sparse.csr_matrix) -> Array:
+    """Return a number for each gene that depends on its values alone, to break ties whatever the genes' order."""
+    return np.asarray(np.sqrt(np.arange(values.shape[0]) + 2) @ values)
 
 
 def typical_values(values: sparse.csr_matrix) -> Array:

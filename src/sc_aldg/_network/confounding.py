@@ -93,7 +93,14 @@ def _test_pairs(group: NetworkGroup, first: Array, second: Array) -> Array:
     """Return the log p-value of each pair of genes (`first[i]`, `second[i]`); 0 if the covariates explain a gene."""
     genes = np.union1d(first, second)
     block = fit_block(group.values[:, genes], genes, group.adjustment)
-    tile = PairTile(block, block, is_one_block=True, basis=group.adjustment.basis, shares=group.shares)
+    tile = PairTile(
+        block,
+        block,
+        is_one_block=True,
+        basis=group.adjustment.basis,
+        shares=group.shares,
+        factors=group.measured.factors,
+    )
     tests = tile.test_listed(np.searchsorted(genes, first), np.searchsorted(genes, second))
 
     tested_pairs = zip(tests.first, tests.second, strict=True)

@@ -106,7 +106,10 @@ def _make_tiles(
     other_blocks = fit_blocks(values, genes[is_other[genes]], adjustment, runner.part(is_other.mean()))
 
     block_pairs = [*combinations_with_replacement(anchor_blocks, 2), *product(anchor_blocks, other_blocks)]
-    tiles = [PairTile(left, right, left is right, adjustment.basis, group.shares) for left, right in block_pairs]
+    tiles = [
+        PairTile(left, right, left is right, adjustment.basis, group.shares, group.measured.factors)
+        for left, right in block_pairs
+    ]
     n_features = sum(block.n_rows for block in anchor_blocks + other_blocks)
     return tiles, n_features
 

@@ -93,6 +93,7 @@ class PairTile:
     is_one_block: bool  # `left` and `right` are the same, so each pair is taken once
     basis: Basis  # of the covariates
     shares: Array  # the group's genes x features, from `NetworkGroup.shares`
+    factors: Array  # by gene of the group, from `Measured.factors`
 
     def test_all(self, max_pval: float) -> PairTests:
         """Return the pairs that have a term whose p-value, over its weight, is at most `max_pval`. At 1 that is all."""
@@ -146,8 +147,10 @@ class PairTile:
     def _explained_by_size(self, sums: TermSums) -> Array:
         """Return how much of each term's sum may come from the two genes' being part of the cells' size.
 
-        Genes with the shares s and t in the size have a correlation of -sqrt(s t / ((1 - s) (1 - t))), with no biology
-        behind it. Their higher terms of two equal degrees echo that, by up to its square in either direction.
+        Genes with the shares s and t in the size, and the factors f and g, have with no biology behind it a correlation
+        of (1 - f - g) sqrt(s t / ((1 - s) (1 - t))). It is negative for genes that are in the size (f = 1), and
+        positive for genes that were taken out (f = 0), as those only share its noise. Their higher terms of two equal
+        degrees echo that, by up to its square in either direction.
         """
         n_cells = self.basis.n_cells
         root_odds = np.sqrt(self.shares / (1 - self.shares))
@@ -156,10 +159,12 @@ class PairTile:
         left_degree = self.left.row_degree[sums.rows]
         right_degree = self.right.row_degree[sums.columns]
 
-        direct = n_cells * root_odds[left_gene, left_degree] * root_odds[right_gene, right_degree]
-        echo = n_cells * (root_odds[left_gene, 0] * root_odds[right_gene, 0]) ** 2
+        multiplier = 1 - self.factors[left_gene] - self.factors[right_gene]
+        direct = n_cells * root_odds[left_gene, left_degree] * root_odds[right_gene, right_degree] * multiplier
+        echo = n_cells * (root_odds[left_gene, 0] * root_odds[right_gene, 0] * multiplier) ** 2
         echo[left_degree == 0] = 0
-        return np.where(left_degree == right_degree, np.clip(sums.products, -direct - echo, echo), 0)
+        explained = np.clip(sums.products, np.minimum(direct, 0) - echo, np.maximum(direct, 0) + echo)
+        return np.where(left_degree == right_degree, explained, 0)
 
     def _summarise_pairs(self, terms: _Terms, least_z: Array) -> PairTests:
         """Return the first term and the best higher term of each pair in which some term reaches `least_z` (4 x 4)."""

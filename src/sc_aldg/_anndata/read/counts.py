@@ -50,7 +50,12 @@ class CountsReader:
         return np.asarray(self.source.used.columns[np.searchsorted(selection.genes, genes)])
 
     def measure(
-        self, cells: Array, columns: Array, covariates: pd.DataFrame | None = None, is_case: Array | None = None
+        self,
+        cells: Array,
+        columns: Array,
+        covariates: pd.DataFrame | None = None,
+        is_case: Array | None = None,
+        cancel_sway: bool = True,
     ) -> Measured:
         """Return the counts of these cells in these columns, and the cells' sizes.
 
@@ -60,7 +65,8 @@ class CountsReader:
         step = self.source.sampling_step(len(cells))  # every `step`-th cell fits in memory with all its genes
         sample = self._counts(cells[::step])
         blocks = [sample] if step == 1 else self._count_blocks(cells)
-        return measure_group(self.source, GroupCells(cells, covariates, is_case, divisor), columns, sample, blocks)
+        group_cells = GroupCells(cells, covariates, is_case, divisor)
+        return measure_group(self.source, group_cells, columns, sample, blocks, cancel_sway)
 
     def divisor(self, cells: Array) -> Array | None:
         """Return what each cell's counts were divided by to make the given values, or None if that cannot be told."""

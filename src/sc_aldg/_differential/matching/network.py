@@ -32,7 +32,8 @@ class Thinned:
     chances: sparse.csc_matrix  # with the same stored entries: the chance that each molecule is kept
     size: Array  # by cell, after thinning
     seeds: Array  # by gene
-    shares: Array  # by gene: how much of the cells' size is made of its counts
+    shares: Array  # by gene: how much of the cells' size is made of its counts, before its factor
+    factors: Array  # by gene; see `Measured.factors`
 
     def __getitem__(self, index: tuple[Array | slice, Array | slice]) -> "Thinned":
         """Return some cells and genes, indexed as `[cells, genes]` like the matrix that this stands in for."""
@@ -43,6 +44,7 @@ class Thinned:
             size=self.size[cells],
             seeds=self.seeds[genes],
             shares=self.shares[genes],
+            factors=self.factors[genes],
         )
 
     def fit_block(self, genes: Array, adjustment: Adjustment) -> Block:
@@ -100,16 +102,18 @@ class Thinned:
 
         A size is made of the genes' own counts, so adjusting for it shifts their trends a little. On a thinned side the
         size is not made again from the thinned counts, and the part of that shift which their noise would bring is
-        missing. For two genes with the shares s in the size and the thinning noise t, that part is
+        missing. For two genes with the shares s in the size, the factors f and the thinning noise t, that part is
 
-            sqrt(s_a s_b) (the mean t of the size's genes - t_a - t_b).
+            sqrt(s_a s_b) (the mean t of the size's genes - f_a t_a - f_b t_b).
 
         `variances` has the variance of each gene's mean first feature. What it lacks of 1 is the noise t.
         """
         noise = np.maximum(1 - variances, 0)
-        noise_of_size = self.shares @ noise / max(self.shares.sum(), 1e-300)
+        parts_of_noise = self.shares * self.factors**2
+        noise_of_size = parts_of_noise @ noise / max(parts_of_noise.sum(), 1e-300)
+        noise_in_size = self.factors * noise
         pair_shares = np.sqrt(self.shares[first] * self.shares[second])
-        return np.asarray(pair_shares * (noise_of_size - noise[first] - noise[second]))
+        return np.asarray(pair_shares * (noise_of_size - noise_in_size[first] - noise_in_size[second]))
 
 
 class Matched(NamedTuple):
@@ -148,7 +152,9 @@ def match_conditions(
         chances = chances * mean_match.chances
 
     return Matched(
-        values=Thinned(counts, with_data(counts, chances), thinned_size, seeds, group.measured.shares),
+        values=Thinned(
+            counts, with_data(counts, chances), thinned_size, seeds, group.measured.shares, group.measured.factors
+        ),
         size=None if size is None else thinned_size,
         is_testable=has_enough_counts(counts, chances, is_case) & Expression(group.values).varying(),
         log_fold_change=mean_match.log_fold_change,

@@ -18,6 +18,8 @@ from ..._typing import Array
 from ..jit import helper, inlined, kernel, unsigned
 from ..simd import LANES, load, splat, store, sum_lanes, widen
 
+N_WILD_COUNTS = 4  # the cells of a gene that may be doublets or bursts, and so give it no signal
+
 
 class Basis(NamedTuple):
     """Orthonormal columns over the cells: first those that all cells share, then some for each level of a label."""
@@ -65,12 +67,25 @@ def add_projection(basis: Basis, cell: int, value: float, coefficients: Array) -
         coefficients[unsigned(earlier_level_columns + level_column)] += value * basis_value
 
 
+@inlined
+def _insert_if_high(highest: Array, value: float) -> None:
+    """Put `value` in its place among the falling `highest`, if it beats the last of them, which then drops out."""
+    place = len(highest) - 1
+    if value <= highest[place]:
+        return
+    while place > 0 and highest[place - 1] < value:
+        highest[place] = highest[place - 1]
+        place -= 1
+    highest[place] = value
+
+
 @kernel
 def sums_of_squares(start: Array, cell: Array, values: Array, scale: Array, basis: Basis, n_columns: int) -> Array:
     """Return 3 x genes: the sums from which a gene's variance is compared with that of counting alone.
 
     `start`, `cell` and `values` are the indptr, indices and data of a CSC matrix of counts, cells x genes. `n_columns`
-    is `basis.n_columns`, which compiled code cannot read. With y = count * scale[cell], the three rows are:
+    is `basis.n_columns`, which compiled code cannot read. With y = count * scale[cell], and each gene's four highest y
+    lowered to its fifth, the three rows are:
 
     1. the sum of y^2;
     2. the part of that sum which the basis explains;
@@ -83,13 +98,19 @@ def sums_of_squares(start: Array, cell: Array, values: Array, scale: Array, basi
     poisson_variance = sums[2]
 
     coefficients = np.empty(n_columns)
+    highest = np.empty(N_WILD_COUNTS + 1)  # of one gene's y, in falling order
     for gene in range(n_genes):
+        highest.fill(0)
+        for entry in range(unsigned(start[gene]), unsigned(start[gene + 1])):
+            _insert_if_high(highest, values[entry] * scale[unsigned(cell[entry])])
+        ceiling = highest[N_WILD_COUNTS]
+
         coefficients.fill(0)
         squares = 0.0
         variance = 0.0
         for entry in range(unsigned(start[gene]), unsigned(start[gene + 1])):
             entry_cell = unsigned(cell[entry])
-            scaled = values[entry] * scale[entry_cell]
+            scaled = min(values[entry] * scale[entry_cell], ceiling)
             squares += scaled * scaled
             variance += scaled * scale[entry_cell]
             add_projection(basis, entry_cell, scaled, coefficients)
