@@ -1,34 +1,37 @@
 """Read counts back out of normalised values.
 
-Normalising divides a cell's counts by one number. So once any logarithm and scaling are undone, the cell's values are
+Normalising divides a cell's counts by one number. So once any transform and scaling are undone, the cell's values are
 whole multiples of one **unit**, the value of a single count. Matrices here are cells x genes, in CSR.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._kernels.counts.units import cell_units, log1p, nearly_whole, to_counts, undo_log1p
+from .._kernels.counts.units import FEWEST_EXACT_VALUES, cell_units, log1p, nearly_whole, to_counts, undo_log1p
 from .._typing import Array
+from .curve import Curve, came_from_counts, fit_curve
 from .values import divide_cells, row_sums, with_data
 
 LARGEST_LOGARITHM = 25  # a matrix with a larger value is assumed not to be logged
 _BASES = (np.e, None, 2.0, 10.0)  # the commonest first; None is no logarithm
 _READABLE_SHARE = 0.95  # of the cells, in which a coding must give whole counts
-_AGREEING_SHARE = 0.8  # of the cells, that must agree on a target sum
+_AGREEING_SHARE = 0.8  # of the cells, that must agree on a target sum or a learnt transform
 
 
 @dataclass(frozen=True)
 class Coding:
-    """What was done to normalised counts: perhaps log(1 + x), perhaps twice, and perhaps scaling."""
+    """What was done to normalised counts: perhaps log(1 + x) or another transform, and perhaps scaling."""
 
     base: float | None = np.e  # of the logarithm; None if none was taken
     twice: bool = False  # the logarithm was taken again, perhaps after normalising again
     mean: Array | None = None  # by gene: what `sc.pp.scale` subtracted
     sd: Array | None = None  # by gene: what it divided by
     ceiling: float = np.inf  # where it clipped
+    curve: Curve | None = None  # in place of a logarithm: a transform that was learnt from the values
+    zero: float = 0  # what that transform made of no counts, as Anscombe's makes 1.22
 
     def linear(self, values: sparse.csr_matrix, keep_clipped: bool = True) -> sparse.csr_matrix:
         """Return the normalised counts, with this coding undone.
@@ -47,6 +50,12 @@ class Coding:
                 is_dropped |= linear.data >= self.ceiling
             linear.data = np.where(is_dropped, 0, unscaled)
             linear.eliminate_zeros()
+        if self.zero:
+            above_zero = linear.data - self.zero
+            linear.data = np.where(above_zero < 1e-4, 0, above_zero)
+            linear.eliminate_zeros()
+        if self.curve is not None:
+            linear.data = self.curve.undo(np.maximum(linear.data, 1e-300))
         if self.base is not None:
             undo_log1p(linear.data, np.log(self.base))
         if self.twice:
@@ -94,7 +103,12 @@ def read_coding(values: sparse.csr_matrix, total: Array | None, scaling: tuple[A
             best_share = share_with_singles
     if best is None and candidates and _is_logged_twice(values):
         return Coding(twice=True)
-    return best
+    return _learn_coding(values, scaling) or best
+
+
+def plainly_from_counts(values: sparse.csr_matrix, scaling: tuple[Array, ...]) -> bool:
+    """Return whether the values show by their ties that they came from counts, whether or not those can be read."""
+    return _unscaled_counts_coding(values, scaling) is not None
 
 
 def find_units(linear: sparse.csr_matrix, total: Array | None) -> Units:
@@ -158,6 +172,43 @@ def _possible_codings(values: sparse.csr_matrix, scaling: tuple[Array, ...]) -> 
         for subtracted in (mean, 0 * mean):  # with and without `zero_center`
             codings += [Coding(base, mean=subtracted, sd=sd, ceiling=largest) for base in _BASES]
     return codings
+
+
+def _learn_coding(values: sparse.csr_matrix, scaling: tuple[Array, ...]) -> Coding | None:
+    """Return a coding with a transform that was learnt from the values, if that makes whole counts of them."""
+    unscaling = _unscaled_counts_coding(values, scaling)
+    if unscaling is None:
+        return None
+    curve = fit_curve(unscaling.linear(values, keep_clipped=False))
+    if curve is None:
+        return None
+    coding = replace(unscaling, curve=curve)
+    linear = coding.linear(values, keep_clipped=False)
+    can_be_judged = np.diff(linear.indptr) >= FEWEST_EXACT_VALUES
+    has_singles = find_units(linear, None).smallest_count[can_be_judged] == 1
+    return coding if has_singles.mean() >= _AGREEING_SHARE else None
+
+
+def _unscaled_counts_coding(values: sparse.csr_matrix, scaling: tuple[Array, ...]) -> Coding | None:
+    """Return a coding that only undoes scaling and brings zeros back, if the values then show the ties of counts."""
+    unscalings = [
+        coding for coding in _possible_codings(values, scaling) if coding.base is None and coding.sd is not None
+    ]
+    for unscaling in [Coding(base=None), *unscalings]:
+        coding = replace(unscaling, zero=_value_of_no_counts(unscaling.linear(values)))
+        if came_from_counts(coding.linear(values, keep_clipped=False)):
+            return coding
+    return None
+
+
+def _value_of_no_counts(values: sparse.csr_matrix) -> float:
+    """Return the least value if it stands in for the zeros that the matrix does not have, and otherwise 0."""
+    n_places = values.shape[0] * len(np.unique(values.indices))
+    if not values.nnz or values.nnz < 0.99 * n_places:
+        return 0.0
+    least = values.data.min()
+    is_least = values.data < least + 1e-4
+    return float(np.median(values.data[is_least])) if is_least.mean() > 0.05 else 0.0
 
 
 def _is_logged_twice(values: sparse.csr_matrix) -> bool:

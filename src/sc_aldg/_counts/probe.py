@@ -13,12 +13,22 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array
-from .coding import LARGEST_LOGARITHM, Coding, find_units, in_units, is_whole, read_coding, sums_hit_targets
+from .coding import (
+    LARGEST_LOGARITHM,
+    Coding,
+    find_units,
+    in_units,
+    is_whole,
+    plainly_from_counts,
+    read_coding,
+    sums_hit_targets,
+)
 from .signatures import FEWEST_GENES, PROBED_GENES, rise_together
 from .values import density, divide_cells, rescale_extremes, row_sums, varies
 
 _PROBED_CELLS = 240
 _PROBED_RUNS = 8
+_MOST_IN_SMALLEST = 3  # counts that a cell's smallest value may stand for under a learnt transform
 _MISPLACED_SHARE = 0.002  # of a matrix's non-zero values, that rounding may put out of order in one made from it
 
 
@@ -111,11 +121,16 @@ class Probe:
         """Whether the values are counts, or counts can be recovered from them."""
         return bool(self.is_counts or self.coding or self.coding_by_totals)
 
+    @cached_property
+    def came_from_counts(self) -> bool:
+        """Whether the values were plainly made from counts, even if those cannot be recovered."""
+        return plainly_from_counts(self.rna(self.values), self.scaling)
+
     @property
     def fidelity(self) -> int:
         """How surely its counts are the true ones: 2 for exactly, 1 for nearly, 0 for fractions of unknown origin."""
         if self.coding is not None:
-            is_lossy = self.coding.sd is not None or self.coding.twice
+            is_lossy = self.coding.sd is not None or self.coding.twice or self.coding.curve is not None
             return 1 if is_lossy else 2
         if is_whole(self.values.data):
             return 2
@@ -139,7 +154,10 @@ class Probe:
                 unit = unit / np.where(total > 0, total, np.inf)
             return Decoded(divide_cells(linear, np.where(unit > 0, unit, 1)), unit)
         unclipped = linear if coding.sd is None else coding.linear(rows.values, keep_clipped=False)
-        unit = find_units(self.rna(unclipped), total).unit
+        unit, smallest_count = find_units(self.rna(unclipped), total)
+        if coding.curve is not None:
+            # Where a learnt curve is a little off, a unit that is far too small can fit by chance
+            unit = np.where(smallest_count > _MOST_IN_SMALLEST, unit * smallest_count, unit)
         return Decoded(in_units(linear, unit), unit)
 
     def total(self, cells: Array) -> Array | None:

@@ -44,6 +44,11 @@ class Source:
         return float(self.used.values.nnz / len(self.used.rows.cells))
 
     @property
+    def has_lost_counts(self) -> bool:
+        """Whether the values plainly came from counts, and the network must do without those."""
+        return not self.has_counts and self.used.came_from_counts
+
+    @property
     def needs_divisor(self) -> bool:
         """Whether there are so few genes that a cell's size may have to come from what its counts were divided by."""
         return self.has_counts and self.n_genes < FEW_GENES
@@ -115,6 +120,15 @@ def choose_source(given: Probe, candidates: Iterable[Probe], is_total_named: boo
         return Source(given, given, has_counts=False, is_total_named=is_total_named)
     best = max(with_counts, key=lambda probe: (probe.is_rna.sum(), probe.fidelity))
     return Source(given, best, has_counts=True, is_total_named=is_total_named)
+
+
+def lost_counts_warning(name: str, fix: str) -> str:
+    """Return the warning for a matrix with `has_lost_counts`. `fix` is one way to supply the counts."""
+    return (
+        f"The values of `{name}` were made from counts, but the counts cannot be recovered from them. The network "
+        f"then cannot estimate the cells' sizes, and may have false edges. {fix}, or values straight after "
+        "`sc.pp.normalize_total` and `sc.pp.log1p`. To take them as they are, pass `trust_values=True`."
+    )
 
 
 def tells_of_dropped_genes(divisor: Array, sums: Array, step: int = 1) -> bool:

@@ -13,7 +13,7 @@ from .._counts.expression import Expression
 from .._counts.measured import measure_matrix
 from .._counts.probe import Probe, Rows, probed_cells
 from .._counts.signatures import is_derived, typical_values
-from .._counts.source import Source
+from .._counts.source import Source, lost_counts_warning
 from .._messages import check_number, warn
 from .._network.discovery import SHAPES, Edges, find_edges
 from .._network.group import NetworkGroup
@@ -78,8 +78,8 @@ def network(
     method = make_method("aldg", rng=rng)
     expr = checked_matrix(X, method, None, names)
     covariate_table = _checked_covariates(covariates, expr.n_cells)
-    group = _network_group(expr.values, depth, covariate_table, trust_values)
     with open_runner(n_jobs, client, "network") as runner:
+        group = _network_group(expr.values, depth, covariate_table, trust_values)
         edges, scores = _scored_edges(group, expr, method, fdr, weighted, runner)
     labels = np.arange(expr.values.shape[1]) if expr.names is None else expr.names
     return pd.DataFrame(
@@ -110,11 +110,14 @@ def _network_group(
 ) -> NetworkGroup:
     """Return the matrix as the network sees it, and warn if unrelated genes look dependent."""
     by_cell = values.tocsr()
-    measured = measure_matrix(_source(by_cell, depth, trust_values), by_cell, covariates)
+    source = _source(by_cell, depth, trust_values)
+    measured = measure_matrix(source, by_cell, covariates)
     group = NetworkGroup.from_measured(measured, covariates, may_adjust=depth is not None)
     if trust_values:
         return group
-    if group.typical_pair.shares_a_factor:
+    if depth is not None and source.has_lost_counts:
+        warn(lost_counts_warning(source.given.name, fix="Pass the counts"))
+    elif group.typical_pair.shares_a_factor:
         remedy = "Pass the counts of all genes, their totals as `depth=`, or `covariates=`"
         warn(shared_factor_warning(group.typical_pair, "", remedy))
     elif group.typical_pair.cells_share_noise:

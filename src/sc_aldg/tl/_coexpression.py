@@ -168,7 +168,7 @@ def coexpression(
 
     # Compute each group's edges and scores
     log = Log(f"co-expression of {len(selection.genes):,} genes by {selection.method.label}")
-    checks = NetworkChecks(selection, depth, trust_values)
+    checks = NetworkChecks(selection, depth, checks_typical_pair=not (trust_values or network_input.has_lost_counts))
     with open_runner(resolve_n_jobs(n_jobs, client), client, method) as runner:
         results = analyse_groups(selection, network_input, options, checks, runner, log)
     if genes is None:

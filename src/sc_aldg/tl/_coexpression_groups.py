@@ -43,6 +43,11 @@ class NetworkInput(NamedTuple):
     reader: CountsReader | None  # None if none is asked for, or the values cannot be trusted
     note: str | None  # what the user must be told about the values
 
+    @property
+    def has_lost_counts(self) -> bool:
+        """Whether the note says that no counts could be recovered, which explains a factor that all genes share."""
+        return self.note is not None and self.reader is not None and self.reader.source.has_lost_counts
+
 
 def analyse_groups(
     selection: Selection,

@@ -197,7 +197,7 @@ class NetworkTester(GroupTester[_NetworkData]):
         super().__init__(_without_strata_of_depth(selection), conditions, skips_mirrors=True)
         self._reader = reader
         self._note = note
-        self._checks = NetworkChecks(self.selection, depth, trust_values=True)  # only collects the sizes' origins
+        self._checks = NetworkChecks(self.selection, depth, checks_typical_pair=False)  # only collects origins
         if note:
             warn(note)
 

@@ -30,8 +30,8 @@ class NetworkChecks:
     """Collects what the checks find in a run. Call `check_group` for each group, and then `finish`."""
 
     selection: Selection
-    depth: str | None  # this and the next are the call's arguments
-    trust_values: bool
+    depth: str | None  # the call's argument
+    checks_typical_pair: bool
     size_origins: list[str] = field(default_factory=list)  # by group: where its cells' sizes came from
     score_remarks: list[str] = field(default_factory=list)  # on faults of the scores that the network does not have
     confounder_warning: str | None = None  # each warning is about the first group that called for it
@@ -42,7 +42,7 @@ class NetworkChecks:
         self.size_origins.append(network.origin)
         if self.confounder_warning is None and edges is not None:
             self.confounder_warning = self._check_labels(group, network, edges)
-        if self.typical_pair_warning is None and not self.trust_values:
+        if self.typical_pair_warning is None and self.checks_typical_pair:
             self.typical_pair_warning = self._check_typical_pair(group, network)
 
     def finish(self, source_name: str, note: str | None) -> dict[str, str]:

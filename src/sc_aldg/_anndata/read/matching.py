@@ -22,21 +22,28 @@ def read_matchings(reader: CountsReader, selection: Selection, is_case: Array) -
     """Return what is to be matched in each kept group, by name. `is_case` is over all cells of the AnnData."""
     match_depth = selection.params["match_depth"]
     match_means = selection.params["match_means"]
+    # The scores depend on the exact transform, and a learnt one is only nearly exact
+    coding = reader.source.given.coding
+    can_be_remade = coding is None or coding.curve is None
     matchings = {}
     for group, group_reader in zip(selection.kept_groups, reader.for_groups(selection.kept_groups), strict=True):
         group_is_case = is_case[group.cells]
         totals = group_reader.totals(group.cells)
         gap = depth_gap(totals, group_is_case, match_depth=match_depth)
         # The divisor takes a pass over all genes, and only thinning needs it
-        divisor = group_reader.divisor(group.cells) if gap.needs_matching or match_means else None
+        needs_divisor = can_be_remade and (gap.needs_matching or match_means)
+        divisor = group_reader.divisor(group.cells) if needs_divisor else None
         matchings[group.name] = choose_matching(gap, totals, divisor, group_is_case, match_means=match_means)
     return matchings
 
 
 def read_chosen_counts(reader: CountsReader, selection: Selection, group: Group) -> Measured:
-    """Return a group's counts in its chosen genes, and its cells' sizes."""
+    """Return a group's counts in its chosen genes, and its cells' sizes.
+
+    The sizes only compare the genes' means here, so they are the plain weighted sums.
+    """
     columns = reader.columns(selection, selection.genes_by_group[group.name])
-    return reader.measure(group.cells, columns)
+    return reader.measure(group.cells, columns, cancel_sway=False)
 
 
 def read_thinned_covariates(selection: Selection, group: Group, matching: ScoreMatching) -> pd.DataFrame | None:

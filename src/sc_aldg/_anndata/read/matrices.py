@@ -14,8 +14,8 @@ from ..select.cells import DEPTH_COLUMNS, obs_column
 from ..select.genes import read_column
 from ..select.matrix import find_columns, find_matrix
 from ..select.selection import Selection, StoredMatrix
+from ..store.writer import paths_of_all_records
 
-_LAYER_WORDS = ("count", "raw", "norm", "log")  # of layers that the values may have been made from
 _RNA_FEATURE_TYPES = ("Gene Expression", "GEX")
 
 
@@ -42,13 +42,23 @@ def probe_given(selection: Selection, totals: Mapping[str, Array]) -> ProbedMatr
     return ProbedMatrix(probe, stored.matrix, layer)
 
 
-def probe_others(selection: Selection, totals: Mapping[str, Array]) -> list[ProbedMatrix]:
-    """Return the other matrices that hold the selection's genes: `.raw`, then `X`, then the layers."""
-    adata = selection.adata
-    layers = [name for name in adata.layers if name and any(word in name.lower() for word in _LAYER_WORDS)]
-    places: list[tuple[str | None, bool]] = [(None, True), (None, False)]  # (layer, use_raw) of `.raw` and of `X`
-    places += [(name, False) for name in layers]
+def probe_raw_and_x(selection: Selection, totals: Mapping[str, Array]) -> list[ProbedMatrix]:
+    """Return `.raw` and `X`, as far as they hold the selection's genes and are not the given matrix."""
+    return _probe_places(selection, totals, [(None, True), (None, False)])
 
+
+def probe_layers(selection: Selection, totals: Mapping[str, Array]) -> list[ProbedMatrix]:
+    """Return the layers, but for the given one and for our own results, whose degrees would look like counts."""
+    results = paths_of_all_records(selection.adata)
+    names = [name for name in selection.adata.layers if name and f"layers/{name}" not in results]
+    return _probe_places(selection, totals, [(name, False) for name in names])
+
+
+def _probe_places(
+    selection: Selection, totals: Mapping[str, Array], places: list[tuple[str | None, bool]]
+) -> list[ProbedMatrix]:
+    """Return the matrices at `places`, each a `layer` and a `use_raw`, that can stand in for the given one."""
+    adata = selection.adata
     others = []
     for layer, use_raw in places:
         if (layer, use_raw) == (selection.params["layer"], selection.params["use_raw"]):
@@ -57,6 +67,8 @@ def probe_others(selection: Selection, totals: Mapping[str, Array]) -> list[Prob
             stored = StoredMatrix(find_matrix(adata, layer, use_raw))
             columns = find_columns(adata, selection.genes, use_raw)
         except (KeyError, ValueError):  # it is not there, or lacks these genes
+            continue
+        if stored.matrix.dtype.kind not in "biuf":  # a layer may hold strings
             continue
         params = {**selection.params, "layer": layer, "use_raw": use_raw}
         others.append(probe_given(replace(selection, params=params, stored=stored, columns=columns), totals))

@@ -9,16 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._counts.origins import possible_origins
 from ..._counts.probe import Probe
 from ..._counts.signatures import is_derived, is_residual, keeps_zeros_of, lost_zeros, rise_together, typical_values
-from ..._counts.source import Source, choose_source
+from ..._counts.source import Source, choose_source, lost_counts_warning
 from ..._strata import is_missing, is_numeric
 from ..._typing import Array
 from ..select.cells import obs_column
 from ..select.selection import Selection
 from .blocks import read_columns
 from .counts import CountsReader
-from .matrices import ProbedMatrix, probe_given, probe_others, read_totals, stale_totals
+from .matrices import ProbedMatrix, probe_given, probe_layers, probe_raw_and_x, read_totals, stale_totals
 
 _DERIVED = "look regressed, batch-corrected or imputed, which makes unrelated genes depend on each other"
 _RESIDUAL_GENES = 32  # that are read in all cells, to see whether they were regressed
@@ -46,21 +47,33 @@ def open_counts(selection: Selection, depth: str | None, trust_values: bool) -> 
 
     if not source.has_counts and depth is not None:
         # The values may be scaled. That changes the order of the genes in a cell, but not that of the cells in a gene.
-        similar = [probe for probe in _possible_origins(given, matrices) if rise_together(given.chosen, probe.chosen)]
+        similar = [
+            probe for probe in _others_with_true_zeros(given, matrices) if rise_together(given.chosen, probe.chosen)
+        ]
         source = choose_source(given, similar, source.is_total_named)
 
+    reader = _open(source, matrices, depth)
     problem = stale_totals(selection, str(depth)) if source.is_total_named else None
-    note = problem and f'{problem} Leave `depth` at "auto", or compute the totals on the counts.'
-    return _open(source, matrices, depth), note
+    if problem is not None:
+        return reader, f'{problem} Leave `depth` at "auto", or compute the totals on the counts.'
+    if depth is not None and not trust_values and source.has_lost_counts:
+        return reader, lost_counts_warning(given.name, fix="Keep the counts in a layer")
+    return reader, None
 
 
 def _probe_all(selection: Selection, depth: str | None) -> list[ProbedMatrix]:
-    """Return all matrices that hold the selection's genes, with the given one first."""
+    """Return the given matrix, and after it the others that it may have been made from."""
     totals = read_totals(selection, depth)
-    return [probe_given(selection, totals), *probe_others(selection, totals)]
+    given = probe_given(selection, totals)
+    matrices = [given, *probe_raw_and_x(selection, totals)]
+    if given.probe.has_counts and given.probe.fidelity == 2:  # no layer has more genes or truer counts, so read none
+        return matrices
+    layers = probe_layers(selection, totals)
+    layer_of = {layer.probe: layer for layer in layers}
+    return matrices + [layer_of[probe] for probe in possible_origins(given.probe, list(layer_of))]
 
 
-def _possible_origins(probe: Probe, matrices: list[ProbedMatrix]) -> list[Probe]:
+def _others_with_true_zeros(probe: Probe, matrices: list[ProbedMatrix]) -> list[Probe]:
     """Return the other matrices that this one could have been made from: those with true zeros."""
     return [matrix.probe for matrix in matrices if matrix.probe is not probe and matrix.probe.has_true_zeros]
 
@@ -70,7 +83,9 @@ def _source_of_given(matrices: list[ProbedMatrix], depth: str | None) -> Source:
     given = matrices[0].probe
     if depth is None:
         return Source(given, given, has_counts=False)
-    origins = [probe for probe in _possible_origins(given, matrices) if probe.has_counts and given.is_made_from(probe)]
+    origins = [
+        probe for probe in _others_with_true_zeros(given, matrices) if probe.has_counts and given.is_made_from(probe)
+    ]
     return choose_source(given, [given, *origins], is_total_named=depth != "auto")
 
 
@@ -123,7 +138,7 @@ def _looks_derived(selection: Selection, matrix: ProbedMatrix, matrices: list[Pr
     is_shifted = probe.values.data.min(initial=0) < 0 and lost_zeros(typical)
     if is_shifted and ("log1p" in selection.adata.uns or _was_regressed_on_obs(selection, matrix)):
         return True
-    with_counts = [origin for origin in _possible_origins(probe, matrices) if origin.has_counts]
+    with_counts = [origin for origin in _others_with_true_zeros(probe, matrices) if origin.has_counts]
     # Corrected counts have fewer zeros than raw ones, so one matrix that agrees is enough
     return bool(with_counts) and not any(keeps_zeros_of(probe.chosen, origin.chosen) for origin in with_counts)
 

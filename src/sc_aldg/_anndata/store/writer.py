@@ -103,7 +103,7 @@ class Draft:
 
         old_record = adata.uns.get(key)
         self._replaced_paths = [] if old_record is None else _owned_paths(old_record, part)
-        self._taken_paths = _paths_of_all_records(adata) - set(self._replaced_paths)
+        self._taken_paths = paths_of_all_records(adata) - set(self._replaced_paths)
 
     def start_record(self, kind: str, selection: Selection, **params: Any) -> None:
         """Start the record of a new run with its parameters, groups, cells and genes.
@@ -281,7 +281,7 @@ def _owned_paths(record: Mapping[str, Any], part: str | None = None) -> list[str
     return owned
 
 
-def _paths_of_all_records(adata: AnnData) -> set[str]:
+def paths_of_all_records(adata: AnnData) -> set[str]:
     """Return the paths of the entries that any record in `uns` owns."""
     paths: set[str] = set()
     for entry in adata.uns.values():

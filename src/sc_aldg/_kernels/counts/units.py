@@ -15,7 +15,7 @@ _MOST_COUNTS_IN_SMALLEST = 20  # counts that a cell's smallest value may stand f
 _LARGEST_EXACT_COUNT = 30  # the exact range: up to this many counts, every value must be a whole number of units
 _LARGEST_ROUGH_COUNT = 150  # the rough range: from there up to this, most must, since rounding errors grow
 _TOLERANCE = 0.003  # relative; values are often stored to three decimals
-_FEWEST_EXACT_VALUES = 3  # values that a cell must have in the exact range
+FEWEST_EXACT_VALUES = 3  # values that a cell must have in the exact range
 _MEMO_SLOTS = 256  # results that `undo_log1p` remembers
 
 
@@ -40,7 +40,7 @@ def _are_multiples(values: Array, smallest: float, smallest_count: int) -> bool:
             if misfit < 0.15:  # in counts; 30% of arbitrary values would come this close by chance
                 n_rough_whole += 1
     # 70% of the values in the rough range must be nearly whole
-    if n_exact < _FEWEST_EXACT_VALUES or n_rough_whole < 0.7 * n_rough:
+    if n_exact < FEWEST_EXACT_VALUES or n_rough_whole < 0.7 * n_rough:
         return False
     # Ties at the smallest value fit any unit. They suffice only where the cell has nothing else.
     return n_exact_above_smallest + n_rough_whole > 0 or n_exact == len(values)
