@@ -39,8 +39,9 @@ def sway_factors(contributions, size, **adjusted):
     x -= covariates @ np.linalg.lstsq(covariates, x, rcond=1e-9)[0]
     sd = np.sqrt((x**2).sum(axis=0) / freedom)
     components, lengths, _ = np.linalg.svd(np.clip(x / sd, -4, 4), full_matrices=False)
-    n_programmes = (lengths**2 / freedom > 1.05 * (1 + np.sqrt(n_genes / freedom)) ** 2).sum()
-    if not n_programmes:
+    margins = lengths**2 / freedom / (1 + np.sqrt(n_genes / freedom)) ** 2
+    n_programmes = (margins > 1.05).sum()
+    if margins[0] <= 1.5:
         return np.ones(n_genes)
     loadings = x.T @ components[:, :n_programmes] / np.sqrt(freedom)
 

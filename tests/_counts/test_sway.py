@@ -32,7 +32,8 @@ def test_the_factors_equal_the_formulas(n_cells, n_genes, n_donors):
     donor = np.arange(n_cells) % n_donors
     size, shares = plain_network.sizes(counts, donor)
     contributions = counts * shares * size.sum() / counts.sum(axis=0)
-    found = unswaying_factors(contributions.astype(np.float32), size, pd.DataFrame({"donor": pd.Categorical(donor)}))
+    covariates = pd.DataFrame({"donor": pd.Categorical(donor)})
+    found = unswaying_factors(contributions.astype(np.float32), size, covariates, has_all_cells=True)
     np.testing.assert_allclose(found, plain_network.sway_factors(contributions, size, labels=donor), atol=2e-3)
     assert abs(np.median(found[programme < 0]) - 1) < 0.1
     assert abs(np.median(found[programme >= 0])) < 0.3
@@ -128,8 +129,17 @@ def test_weights_that_were_fitted_on_some_cells_hold_for_all(monkeypatch):
     counts, programme = programme_counts(6000, DESIGNS["one in 45%"])
     adata = log_normalised(counts)
     monkeypatch.setattr(source, "ENTRIES_PER_READ", adata.X.nnz // 2)
-    monkeypatch.setattr(measured, "MOST_CELLS", 1000)
+    monkeypatch.setattr(measured, "cells_to_fit", lambda n_cells: 1000)
     assert false_share(network_of(adata, genes=gene_names(150)), programme) <= 0.06
+
+
+def test_a_faint_programme_changes_the_size_only_if_more_cells_could_feel_it():
+    counts, _ = programme_counts(800, (30,), 150, sd=0.16)
+    size, shares = plain_network.sizes(counts, np.zeros(800))
+    contributions = (counts * shares * size.sum() / counts.sum(axis=0)).astype(np.float32)
+    no_covariates = pd.DataFrame(index=range(800))
+    assert (unswaying_factors(contributions, size, no_covariates, has_all_cells=True) == 1).all()
+    assert unswaying_factors(contributions, size, no_covariates, has_all_cells=False).min() < 0.5
 
 
 def test_a_short_list_that_is_one_programme_keeps_its_edges():

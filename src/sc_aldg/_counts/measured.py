@@ -18,7 +18,7 @@ from .probe import Rows
 from .signatures import FEWEST_GENES, typical_genes
 from .sizes import fit_weights, shared_variance, side_weights
 from .source import FEW_GENES, Source, tells_of_dropped_genes
-from .sway import MOST_CELLS, unswaying_factors, weightiest_genes
+from .sway import cells_to_fit, unswaying_factors, weightiest_genes
 from .values import divide_cells, fill_empty_cells, row_sums, stack_cells, varies, with_data
 
 MANY_GENES = 1000  # with this many, a total is used only if the user names it: it may count features that are no genes
@@ -189,7 +189,7 @@ def _with_sway_cancelled(
     if source.n_genes < FEW_GENES and rule.weights[:, -1].any():
         return rule
 
-    step = math.ceil(sample.shape[0] / MOST_CELLS)
+    step = math.ceil(sample.shape[0] / cells_to_fit(len(is_case)))
     counts = sample if step == 1 else sample[::step]
     fitted_cells = np.arange(0, len(is_case), source.sampling_step(len(is_case)))[::step]
     size = fill_empty_cells(_weighted_size(rule, counts, fitted_cells, is_case))
@@ -199,7 +199,8 @@ def _with_sway_cancelled(
         weighted_counts[is_on_side] *= rule.weights[side, genes].astype(np.float32)
 
     factors = np.ones(len(rule.shares))
-    factors[genes] = unswaying_factors(weighted_counts, size, _sway_covariates(cells.covariates, is_case, fitted_cells))
+    covariates = _sway_covariates(cells.covariates, is_case, fitted_cells)
+    factors[genes] = unswaying_factors(weighted_counts, size, covariates, len(fitted_cells) == len(is_case))
     if (factors == 1).all():
         return rule
     # The size shrinks as the programmes leave it, so the genes that stay have larger shares. Keep its scale.

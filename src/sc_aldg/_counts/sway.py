@@ -17,12 +17,20 @@ from .._typing import Array
 from .adjustment import Adjustment
 from .signatures import FEWEST_GENES, gene_digests
 
-MOST_CELLS = 5000  # a programme too weak to show in this many cells is too weak to sway the size
+_FITTED_CELLS = 5000, 20_000  # a larger group than the first is fitted on a quarter of its cells, within these limits
 _MOST_GENES = 1000
 _FEWEST_FREE_CELLS = 50
 _LARGEST_Z = 4  # standardised values are clipped here, so that one cell makes no component
 _NOISE_MARGIN = 1.05  # by which an eigenvalue must exceed the largest of pure noise
+# A group whose strongest component is under this margin keeps its size. Such a component is about half noise, and its
+# sway moves no pair by more than about a standard error. That does not hold for cells beyond those that were fitted.
+_CLEAR_MARGIN = 1.5
 _LARGEST_CHANGE = 0.8  # of the weights, as their mean squared relative change; 1 would leave no gene in the size
+
+
+def cells_to_fit(n_cells: int) -> int:
+    """Return the most cells of a group to look for programmes in. The more it has, the weaker the ones that matter."""
+    return int(np.clip(n_cells // 4, *_FITTED_CELLS))
 
 
 def weightiest_genes(counts: sparse.csr_matrix, shares: Array) -> Array:
@@ -31,10 +39,11 @@ def weightiest_genes(counts: sparse.csr_matrix, shares: Array) -> Array:
     return order[: min(_MOST_GENES, np.count_nonzero(shares))]
 
 
-def unswaying_factors(weighted_counts: Array, size: Array, covariates: pd.DataFrame) -> Array:
+def unswaying_factors(weighted_counts: Array, size: Array, covariates: pd.DataFrame, has_all_cells: bool) -> Array:
     """Return what to multiply each gene's weight by. It is about 1 for a bystander, and about 0 in a programme.
 
-    `weighted_counts` is cells x genes: what each of the weightiest genes adds to each cell's `size`.
+    `weighted_counts` is cells x genes: what each of the weightiest genes adds to each cell's `size`. It holds all
+    the group's cells, or else a sample of them.
     """
     factors = np.ones(weighted_counts.shape[1])
     adjustment = Adjustment.for_cells(len(size), size, covariates)
@@ -51,8 +60,8 @@ def unswaying_factors(weighted_counts: Array, size: Array, covariates: pd.DataFr
         excess = excess[:, is_varying]
         sd = sd[is_varying]
 
-    programmes = _programme_scores(excess, sd, adjustment.freedom)
-    if programmes.shape[1]:
+    programmes, margin = _programme_scores(excess, sd, adjustment.freedom)
+    if margin > (_CLEAR_MARGIN if has_all_cells else _NOISE_MARGIN):
         loadings = (excess.T @ programmes).astype(float) / adjustment.freedom  # genes x programmes
         sway = _bystanders_loading(loadings, sd)
         factors[is_varying] = _least_change(loadings - sway, shares[is_varying], sway)
@@ -66,8 +75,11 @@ def _relative_excess(weighted_counts: Array, size: Array, shares: Array, adjustm
     return adjustment.residuals(relative)
 
 
-def _programme_scores(excess: Array, sd: Array, freedom: int) -> Array:
-    """Return cells x the principal components of the genes that stand out from noise, each with the variance 1."""
+def _programme_scores(excess: Array, sd: Array, freedom: int) -> tuple[Array, float]:
+    """Return cells x the principal components of the genes that stand out from noise, each with the variance 1.
+
+    The second result is the largest of their eigenvalues over the largest of pure noise, or 0 if there are none.
+    """
     from scipy.linalg import eigh
 
     n_cells, n_genes = excess.shape
@@ -77,9 +89,10 @@ def _programme_scores(excess: Array, sd: Array, freedom: int) -> Array:
     products = standard @ standard.T if is_by_cell else standard.T @ standard
     noise_edge = (1 + np.sqrt(n_genes / freedom)) ** 2  # the largest eigenvalue of pure noise (Marchenko and Pastur)
     eigenvalues, vectors = eigh(products / freedom, subset_by_value=(_NOISE_MARGIN * noise_edge, np.inf))
+    margin = float(eigenvalues.max(initial=0) / noise_edge)
     if is_by_cell:
-        return np.asarray(vectors * np.float32(np.sqrt(freedom)))
-    return np.asarray(standard @ vectors / np.sqrt(eigenvalues))
+        return vectors * np.float32(np.sqrt(freedom)), margin
+    return standard @ vectors / np.sqrt(eigenvalues), margin
 
 
 def _bystanders_loading(loadings: Array, sd: Array) -> Array:
