@@ -126,7 +126,10 @@ def test_the_heatmap_and_the_network_mark_a_foreign_module(analysed):
     assert [text for text in texts(ax) if DAGGER in text] == [module + DAGGER]
     assert legend_labels(ax) == [f"{DAGGER} like another group's RNA"]
     ax = pl.network(analysed, "A", n_labels=0, show=False)
-    assert [label for label in legend_labels(ax) if DAGGER in label] == [f"{module} {DAGGER} like B"]
+    assert [label for label in legend_labels(ax) if DAGGER in label] == [
+        f"{module} {DAGGER} like B",
+        f"{DAGGER} like another group's RNA",
+    ]
 
 
 def test_many_projected_modules_go_on_in_a_second_panel(analysed):

@@ -6,8 +6,9 @@ import numpy as np
 
 from .._messages import listing, warn
 from .._typing import Array
-from .select.cells import Group, read_labels
-from .select.selection import Selection, with_group_genes
+from .select.cells import read_labels
+from .select.group_genes import with_group_genes
+from .select.selection import Selection
 from .store.keys import INFORMATIVE, INFORMATIVE_KEY, MEMBERSHIP_GROUP, is_record
 from .store.reader import Record, read_record
 
@@ -15,7 +16,7 @@ from .store.reader import Record, read_record
 _TOO_FEW_GENES = "fewer than 2 of its genes vary by more than counting makes them"
 
 
-def with_informative_genes(selection: Selection, sides: tuple[Array, ...] = ()) -> Selection:
+def with_informative_genes(selection: Selection, remove_foreign: bool, sides: tuple[Array, ...] = ()) -> Selection:
     """Return the selection with each group's informative genes, if some are stored and the user chose no genes.
 
     A group takes the genes that were chosen for exactly its cells. In a comparison, `sides` holds a mask over `obs`
@@ -28,6 +29,12 @@ def with_informative_genes(selection: Selection, sides: tuple[Array, ...] = ()) 
     if not is_record(entry) or entry["kind"] != INFORMATIVE:
         return selection
 
+    if entry["params"].get("remove_foreign") and not remove_foreign:
+        warn(
+            "The informative genes were chosen without the foreign ones, so those stay out. To have them back, run "
+            "`sc_aldg.pp.informative_genes` with `remove_foreign=False` too, or name the genes."
+        )
+
     genes_by_group = _informative_genes_by_group(selection, sides)
     unmatched = [group.name for group in selection.kept_groups if group.name not in genes_by_group]
     if unmatched:
@@ -37,7 +44,8 @@ def with_informative_genes(selection: Selection, sides: tuple[Array, ...] = ()) 
         )
     if not genes_by_group:
         return selection
-    return with_group_genes(selection, _assign_genes(selection, genes_by_group))
+    selection = replace(selection, params={**selection.params, "informative": True})
+    return with_group_genes(selection, genes_by_group, _TOO_FEW_GENES)
 
 
 def _informative_genes_by_group(selection: Selection, sides: tuple[Array, ...]) -> dict[str, Array]:
@@ -98,25 +106,3 @@ def _genes_chosen_for(record: Record, cell_mask: Array) -> Array | None:
     if has_lost_none and has_same_count:
         return record.scored_genes(name)
     return None
-
-
-def _assign_genes(selection: Selection, genes_by_group: dict[str, Array]) -> list[Group]:
-    """Return the selection's groups with their genes set, and skip those that are left with no pair of genes."""
-    groups = []
-    newly_skipped = []
-    for group in selection.groups:
-        if group.skipped:
-            groups.append(group)
-            continue
-        genes = genes_by_group.get(group.name, selection.genes)
-        if len(genes) < 2:
-            groups.append(replace(group, genes=genes, skipped=True, reason=_TOO_FEW_GENES))
-            newly_skipped.append(group.name)
-        else:
-            groups.append(replace(group, genes=genes))
-
-    if all(group.skipped for group in groups):
-        raise ValueError(f"No group has a network to find: in each, {_TOO_FEW_GENES}. Merge groups, or name the genes.")
-    if newly_skipped:
-        warn(f"Skipped {listing(newly_skipped)}: {_TOO_FEW_GENES}.")
-    return groups

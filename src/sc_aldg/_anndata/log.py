@@ -4,6 +4,8 @@ import sys
 
 from anndata import AnnData
 
+from .._messages import listing
+from .select.selection import Selection
 from .store.writer import Draft
 
 
@@ -23,6 +25,12 @@ class Log:
         """Log a message, indented under the first line."""
         if self._logging is not None:
             self._logging.info(f"    {message}")
+
+    def note_foreign(self, selection: Selection) -> None:
+        """Log the groups from which other cells' RNA is removed, if there are any."""
+        groups = [group.name for group in selection.kept_groups if selection.removes_foreign_from(group.name)]
+        if groups:
+            self.note(f"without other cells' RNA in {listing(groups)}, as `sc_aldg.pp.foreign_genes` found it")
 
     def finish(self, draft: Draft, copy: bool) -> AnnData | None:
         """Write the draft's results, log where they are, and return the copy of the AnnData if `copy` asks for one."""

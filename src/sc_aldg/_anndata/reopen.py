@@ -18,6 +18,7 @@ from .read.source import open_counts
 from .read.values import read_groups
 from .select.cells import Group
 from .select.selection import Selection, restore
+from .store.foreign import read_foreign_rna
 from .store.keys import COEXPRESSION, MEMBERSHIP_STRATUM, fingerprint
 from .store.reader import Record
 
@@ -52,11 +53,10 @@ def stored_groups(record: Record, names: Iterable[str]) -> list[Group] | None:
 def reopen_scored(record: Record, names: list[str]) -> Selection:
     """Return a selection of the named groups, checked by `reopen_run`, with the genes and anchors that were scored.
 
-    If the run gave each group its informative genes, each group has them again.
+    If the run gave each group genes of its own, each group has them again.
     """
     genes = scored_genes(record, names)
-    used_informative_genes = bool(record.params.get("informative"))
-    return reopen_run(record, genes, names, anchors=record.anchors(genes), own_genes=used_informative_genes)
+    return reopen_run(record, genes, names, anchors=record.anchors(genes), own_genes=record.has_group_genes)
 
 
 def reopen_run(
@@ -79,6 +79,7 @@ def reopen_run(
     params = record.params | {"gene_symbols": record.symbols_column(None)}
     groups = stored_groups(record, names) or names  # from names alone, `restore` draws the cells again
     selection = restore(record.adata, params, genes, groups, anchors=anchors, seeds=record.seeds)
+    selection = replace(selection, foreign=read_foreign_rna(record))
     if own_genes:
         selection = _with_scored_genes(record, selection)
 

@@ -37,6 +37,8 @@ class Measured(NamedTuple):
     shares: Array  # by chosen gene: its share in the size, before that is multiplied by its factor
     factors: Array  # by chosen gene: what its weight was multiplied by so that programmes do not sway the size
     origin: str  # of the size, in words
+    pooled: Array  # by column of the matrix: the sum over every `Source.pooling_step`-th cell
+    weights: Array | None  # by column of the matrix: what one count adds to the size, if that is their sum
 
     def relative(self, values: sparse.csc_matrix) -> sparse.csc_matrix:
         """Return counts over their cells' size, which is what the network ranks. Other values stay as they are."""
@@ -82,7 +84,7 @@ def measure_group(
     rule = _fit_size_rule(source, cells, is_case, sample)
     if cancel_sway:
         rule = _with_sway_cancelled(rule, source, cells, is_case, sample)
-    typical = typical_genes(source.used.rna(sample), _TYPICAL_GENES)
+    typical = typical_genes(source.own_rna(sample), _TYPICAL_GENES)
     wants_all_genes = np.array_equal(columns, np.arange(sample.shape[1]))
 
     chosen_blocks, typical_blocks, block_sizes = [], [], []
@@ -92,6 +94,7 @@ def measure_group(
         if rule.weights is not None:
             block_sizes.append(_weighted_size(rule, block, block_cells, is_case))
     size = rule.ready_size if rule.weights is None else np.concatenate(block_sizes)
+    factors = np.ones(sample.shape[1]) if rule.factors is None else rule.factors
 
     return Measured(
         values=stack_cells(chosen_blocks).tocsc(),
@@ -100,8 +103,10 @@ def measure_group(
         are_counts=source.has_counts,
         size=None if size is None else fill_empty_cells(size),
         shares=rule.shares[columns],
-        factors=np.ones(len(columns)) if rule.factors is None else rule.factors[columns],
+        factors=factors[columns],
         origin=rule.origin,
+        pooled=source.pool(sample[:: source.pooling_step(n_cells) // source.sampling_step(n_cells)]),
+        weights=None if rule.weights is None else rule.weights[0, :-1] * factors,
     )
 
 
@@ -129,7 +134,7 @@ def _fit_size_rule(source: Source, cells: GroupCells, is_case: Array, sample: sp
         return _SizeRule(total.name, no_shares, ready_size=total.values)
 
     step = source.sampling_step(len(cells.positions))
-    counts = source.used.rna(sample)
+    counts = source.own_rna(sample)
     sums = row_sums(sample)
     is_case = is_case[::step]
     donor = _crossed_labels(cells.covariates, is_case, step)
@@ -158,7 +163,7 @@ def _fit_size_rule(source: Source, cells: GroupCells, is_case: Array, sample: sp
     origin = f"the counts of {source.used.name}"
     if fitted.dropped:
         origin += f", and {total.name}"
-    return _SizeRule(origin, shares, weights=weights * np.append(source.used.is_rna, True), total=total.values)
+    return _SizeRule(origin, shares, weights=weights * np.append(source.is_in_size, True), total=total.values)
 
 
 def _weighted_size(rule: _SizeRule, counts: sparse.csr_matrix, cells: Array, is_case: Array) -> Array:

@@ -24,7 +24,7 @@ from .coding import (
     sums_hit_targets,
 )
 from .signatures import FEWEST_GENES, PROBED_GENES, rise_together
-from .values import density, divide_cells, rescale_extremes, row_sums, varies
+from .values import density, divide_cells, keep_columns, rescale_extremes, row_sums, varies
 
 _PROBED_CELLS = 240
 _PROBED_RUNS = 8
@@ -169,9 +169,7 @@ class Probe:
 
     def rna(self, values: sparse.csr_matrix) -> sparse.csr_matrix:
         """Return rows of this matrix with the features of other assays set to 0."""
-        if self.is_rna.all():
-            return values
-        return sparse.csr_matrix(values @ sparse.diags(self.is_rna.astype(float)))
+        return keep_columns(values, self.is_rna)
 
     def is_made_from(self, origin: "Probe") -> bool:
         """Return whether these values were made from another matrix's: in each cell, the genes stand in one order."""

@@ -11,9 +11,10 @@ from .._typing import Array
 from .coding import Coding, is_whole, sums_hit_targets
 from .probe import Probe, Rows
 from .signatures import FEWEST_GENES
-from .values import divide_cells, fill_empty_cells, row_sums, varies
+from .values import divide_cells, fill_empty_cells, keep_columns, row_sums, varies
 
 ENTRIES_PER_READ = 15_000_000  # the most non-zero values of a group that are held with all their genes
+_POOLED_ENTRIES = 400_000  # enough for a group's profile: about 300 cells of droplet data, or 8,000 of a tissue section
 FEW_GENES = 200  # the sum of fewer may follow their biology more than depth, so `Source.divisor` is tried as the size
 
 
@@ -32,6 +33,19 @@ class Source:
     used: Probe  # the matrix that is read: that one, or another that holds its counts
     has_counts: bool  # if not, the values are taken as they are
     is_total_named: bool = False  # the user named the column of totals, so it is trusted
+    foreign_columns: Array | None = None  # of the used matrix: genes that are other cells' RNA, in the group at hand
+
+    @property
+    def is_in_size(self) -> Array:
+        """By column of the used matrix, whether it counts towards a cell's size, as only the cell's own RNA does."""
+        is_in_size = self.used.is_rna.copy()
+        if self.foreign_columns is not None:
+            is_in_size[self.foreign_columns] = False
+        return is_in_size
+
+    def own_rna(self, values: sparse.csr_matrix) -> sparse.csr_matrix:
+        """Return rows of the used matrix, with the columns that do not count towards the size set to 0."""
+        return keep_columns(values, self.is_in_size)
 
     @property
     def n_genes(self) -> int:
@@ -56,6 +70,15 @@ class Source:
     def sampling_step(self, n_cells: int) -> int:
         """Return k, such that every k-th of this many cells can be held in memory with all their genes."""
         return int(n_cells * self.entries_per_cell / ENTRIES_PER_READ) + 1
+
+    def pooling_step(self, n_cells: int) -> int:
+        """Return a multiple k of `sampling_step`, such that every k-th cell is enough for a rough profile."""
+        step = self.sampling_step(n_cells)
+        return step * (int(n_cells / step * self.entries_per_cell / _POOLED_ENTRIES) + 1)
+
+    def pool(self, counts: sparse.csr_matrix) -> Array:
+        """Return the sum over some cells of every column of the used matrix, with 0 for what is not RNA."""
+        return np.asarray(np.ravel(counts.sum(axis=0, dtype=float)) * self.used.is_rna)
 
     def split(self, cells: Array) -> list[Array]:
         """Cut `cells` into runs that can each be held in memory with all their genes."""

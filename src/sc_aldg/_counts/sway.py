@@ -17,7 +17,8 @@ from .._typing import Array
 from .adjustment import Adjustment
 from .signatures import FEWEST_GENES, gene_digests
 
-_FITTED_CELLS = 5000, 20_000  # a larger group than the first is fitted on a quarter of its cells, within these limits
+_FEWEST_FITTED_CELLS = 5000  # a larger group is fitted on a quarter of its cells, within these two limits
+_MOST_FITTED_CELLS = 20_000
 _MOST_GENES = 1000
 _FEWEST_FREE_CELLS = 50
 _LARGEST_Z = 4  # standardised values are clipped here, so that one cell makes no component
@@ -30,7 +31,7 @@ _LARGEST_CHANGE = 0.8  # of the weights, as their mean squared relative change; 
 
 def cells_to_fit(n_cells: int) -> int:
     """Return the most cells of a group to look for programmes in. The more it has, the weaker the ones that matter."""
-    return int(np.clip(n_cells // 4, *_FITTED_CELLS))
+    return int(np.clip(n_cells // 4, _FEWEST_FITTED_CELLS, _MOST_FITTED_CELLS))
 
 
 def weightiest_genes(counts: sparse.csr_matrix, shares: Array) -> Array:
@@ -69,7 +70,7 @@ def unswaying_factors(weighted_counts: Array, size: Array, covariates: pd.DataFr
 
 
 def _relative_excess(weighted_counts: Array, size: Array, shares: Array, adjustment: Adjustment) -> Array:
-    """Return cells x genes, in float32: each count over its expected value, weighted and adjusted."""
+    """Return cells x genes, in float32: what the covariates leave of each weighted count / expected count."""
     relative = weighted_counts * (adjustment.weights / size).astype(np.float32)[:, None]
     relative /= np.where(shares > 0, shares, 1).astype(np.float32)
     return adjustment.residuals(relative)

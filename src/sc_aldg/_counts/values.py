@@ -113,3 +113,10 @@ def fill_empty_cells(size: Array) -> Array:
     is_known = np.isfinite(size) & (size > 0)
     least = size[is_known].min() if is_known.any() else 1.0
     return np.where(is_known, size, least)
+
+
+def keep_columns(values: sparse.csr_matrix, is_kept: Array) -> sparse.csr_matrix:
+    """Return cells x genes with every gene that is not kept set to 0."""
+    if is_kept.all():
+        return values
+    return sparse.csr_matrix(values @ sparse.diags(is_kept.astype(float)))

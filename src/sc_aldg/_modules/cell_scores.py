@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._counts.adjustment import spline
 from .._counts.values import rescale_extremes, scale_exponents
 from .._run.runner import Job, Runner
 from .._typing import Array
@@ -56,6 +57,16 @@ def score_cells(values: sparse.csc_matrix, genes: Array, modules: list[Module], 
     for row, (module, scorer) in enumerate(zip(modules, scorers, strict=True)):
         cell_scores[row] = _module_values(values, genes, module) @ scorer.weights - scorer.offset
     return cell_scores
+
+
+def adjust_scores(cell_scores: Array, covariates: list[Array]) -> Array:
+    """Return modules x cells less their fit on a spline of each covariate. Each module keeps its mean."""
+    if not covariates:
+        return cell_scores
+    design = np.hstack([spline(covariate) for covariate in covariates])
+    design = design - design.mean(axis=0)
+    coefficients = np.linalg.lstsq(design, cell_scores.T, rcond=1e-8)[0]
+    return np.asarray(cell_scores - (design @ coefficients).T)
 
 
 def _fit_standardised_mean(values: sparse.csc_matrix) -> CellScorer:

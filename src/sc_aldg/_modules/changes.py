@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._counts.foreign import Leaked, with_equal_leaks
 from .._differential.design import Design
 from .._differential.linear import fit_effect
 from .._differential.matching.network import Thinned, match_conditions
@@ -46,11 +47,14 @@ def check_testable(model: SampleModel) -> None:
     fit_effect(no_outcomes, model.effect, model.nuisance, model.n_cells)
 
 
-def sample_activities(group: NetworkGroup, modules: list[Members], sample: Array) -> Array:
+def sample_activities(
+    group: NetworkGroup, modules: list[Members], sample: Array, leaked: Leaked | None = None
+) -> Array:
     """Return samples x modules: the log2 of the module's counts over the cells' size, relative to that in all samples.
 
     `sample` numbers each cell's sample from 0. Sums of counts do not depend on depth, as means of logarithms would.
-    Where there are no counts, the activity is the mean of the standardised genes.
+    Where there are no counts, the activity is the mean of the standardised genes. With `leaked`, the samples are first
+    given equal shares of other cells' RNA.
     """
     measured = group.measured
     n_cells = len(sample)
@@ -62,6 +66,8 @@ def sample_activities(group: NetworkGroup, modules: list[Members], sample: Array
     counts = (is_in_sample @ measured.values).toarray()  # samples x genes
     cell_sizes = np.ones(n_cells) if measured.size is None else measured.size
     sample_sizes = is_in_sample @ cell_sizes
+    if leaked is not None:
+        counts, sample_sizes = with_equal_leaks(counts, sample_sizes, leaked, is_in_sample)
     # Genes count alike, except that those with under one count a cell, which are mostly noise, count less
     gene_weights = 1 / (counts.sum(axis=0) + n_cells)
     activities = []

@@ -1,17 +1,19 @@
 """Mark the modules that look like another group's RNA.
 
-Ambient RNA and doublets make a tight module of genes that are many times higher in the group that they came from.
+Neighbouring cells, doublets and ambient RNA make a tight module of genes that are far higher in the group that they
+came from.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._typing import Array
 from .module import Module
 
 _FOREIGN_RATIO = 10  # how many times as high a module's hubs must be in another group
-_JUDGING_HUBS = 10  # the module's best connected genes, whose median ratio decides
+_JUDGING_HUBS = 10  # the module's best connected genes, which decide
 
 
 class GroupRates(NamedTuple):
@@ -22,8 +24,16 @@ class GroupRates(NamedTuple):
     rates: Array  # groups x genes: the gene's share of the group's RNA
 
 
-def mark_foreign(module: Module, group_rates: GroupRates) -> Module:
-    """Return the module with `foreign_to` set to the group in which its hubs are highest, if they are far higher."""
+def mark_foreign(module: Module, source_of_gene: Array, group_rates: GroupRates) -> Module:
+    """Return the module with `foreign_to` set, if half its hubs are foreign genes, or most are far higher elsewhere.
+
+    `source_of_gene` has, for every gene of `var`, the name of its source in the module's group, or None.
+    """
+    hub_sources = pd.Series(source_of_gene[module.genes[:_JUDGING_HUBS]])
+    if hub_sources.notna().mean() >= 0.5:
+        return module._replace(foreign_to=hub_sources.value_counts().idxmax())
+
+    # This rule needs no counts, and also sees a source that is only in a few of the group's cells
     hubs = np.searchsorted(group_rates.genes, module.genes[:_JUDGING_HUBS])
     hub_rates = group_rates.rates[:, hubs]
     in_own_group = hub_rates[group_rates.groups.index(module.group)]

@@ -2,5 +2,6 @@
 
 from ._bivariate import RELATIONSHIPS, bivariate
 from ._planted import planted_modules
+from ._tissue import tissue_section
 
-__all__ = ["RELATIONSHIPS", "bivariate", "planted_modules"]
+__all__ = ["RELATIONSHIPS", "bivariate", "planted_modules", "tissue_section"]

@@ -4,6 +4,7 @@ from ._cell_network import cell_network
 from ._differential import differential_edges, differential_genes, differential_test, untested_genes
 from ._differential_modules import differential_modules
 from ._edges import edges
+from ._foreign_genes import foreign_genes
 from ._graph import graph, targets
 from ._matrix import matrix
 from ._module_summary import module_summary
@@ -17,6 +18,7 @@ __all__ = [
     "differential_modules",
     "differential_test",
     "edges",
+    "foreign_genes",
     "graph",
     "matrix",
     "module_preservation",

@@ -46,7 +46,8 @@ def module_summary(
     ``stability``
         The overlap (Jaccard) to expect with a new experiment's module. Under about 0.5, do not rely on its gene list.
     ``foreign_to``
-        The group in which its hubs are over ten times as high, if any. It is then likely ambient RNA or doublets.
+        The group whose RNA half its hubs are, or in which they are over ten times as high, if any. It is then likely
+        made by neighbouring cells, doublets or ambient RNA; see :func:`sc_aldg.pp.foreign_genes`.
     ``term``, ``term_pval_adj``
         With ``terms``: the gene set that is most enriched in the module, and its false discovery rate. The background
         is the genes that were tested.

@@ -6,6 +6,7 @@ Each returns None once it has shown its figure; with ``show=False``, the Axes of
 from ._difference import difference
 from ._differential_genes import differential_genes
 from ._edges import edges
+from ._foreign_genes import foreign_genes
 from ._gene_pairs import gene_pairs
 from ._heatmap import heatmap
 from ._modules import differential_modules, module_samples, modules
@@ -18,6 +19,7 @@ __all__ = [
     "differential_genes",
     "differential_modules",
     "edges",
+    "foreign_genes",
     "gene_pairs",
     "heatmap",
     "module_samples",

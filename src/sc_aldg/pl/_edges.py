@@ -16,9 +16,9 @@ from .._anndata.store.reader import Record, read_record, values_at
 from .._messages import check_count
 from .._typing import Array, Labels
 from ._colours import GREY, SHAPE_COLOURS
-from ._figure import Drawn, Save, legend_marker, make_panels
-from ._stored import SHAPE_CODES, recompute_network, resolve_network_use
-from ._text import POINTS_PER_INCH, as_label, font_points, pair_label, widest_text
+from ._figure import Drawn, Save, foreign_legend_entry, legend_marker, make_panels
+from ._stored import SHAPE_CODES, is_foreign_gene, recompute_network, resolve_network_use
+from ._text import FOREIGN_MARK, POINTS_PER_INCH, as_label, font_points, pair_label, widest_text
 
 _DEFAULT_ROWS = 30
 _MOST_ROWS_PER_GENE = 2
@@ -113,6 +113,9 @@ def edges(
     )
     ax = panels.axes[0]
     _draw_dots(ax, dots)
+    is_foreign = np.array([is_foreign_gene(record, group)[gene_pairs].any(axis=1) for group in group_names])
+    for column, row in zip(*np.nonzero(is_foreign & dots.is_edge), strict=True):
+        ax.text(column + 0.3, row, FOREIGN_MARK, va="center", fontsize="x-small")
     ax.set_xticks(range(len(column_labels)), column_labels, rotation=90, fontsize="small")
     ax.set_yticks(range(len(row_labels)), row_labels, fontsize="small")
     ax.set(xlim=(-0.6, len(column_labels) - 0.4), ylim=(len(row_labels) - 0.3, -0.7))
@@ -211,6 +214,8 @@ def _add_legend(ax: Axes, dots: EdgeDots, value_label: str) -> None:
     if not has_dot.all():
         label = "not scored" if dots.is_edge[~has_dot].any() else "no estimate"
         handles.append(legend_marker(label, marker="x", color=GREY, markersize=3, markeredgewidth=0.6))
+    if ax.texts:
+        handles.append(foreign_legend_entry())
     ax.legend(
         handles=handles, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False, fontsize="small", labelspacing=0.9
     )

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .._messages import check_count
-from ._text import POINTS_PER_INCH, font_points, widest_text
+from ._text import FOREIGN_MARK, POINTS_PER_INCH, font_points, widest_text
 
 Drawn: TypeAlias = Axes | Figure | None  # what a plot returns
 Save: TypeAlias = bool | str | Path | None  # a plot's argument `save`
@@ -133,6 +133,11 @@ def panel_side() -> float:
 def legend_marker(label: str, marker: str = "o", **style: Any) -> Line2D:
     """Return a legend entry that shows one marker, by default a dot. `style` goes to `Line2D`."""
     return Line2D([], [], marker=marker, linestyle="", label=label, **style)
+
+
+def foreign_legend_entry() -> Line2D:
+    """Return the legend entry that explains the mark of a foreign gene or module."""
+    return legend_marker(f"{FOREIGN_MARK} like another group's RNA", marker="none")
 
 
 def _figure_path(save: bool | str | Path, plot_name: str) -> Any:

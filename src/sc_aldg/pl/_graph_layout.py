@@ -10,7 +10,6 @@ from matplotlib.text import Annotation
 from matplotlib.transforms import Bbox
 
 from .._typing import Array
-from ._text import as_label
 
 _MOST_GENES_IN_RING = 16
 _MOST_GENES_IN_EMPTY_RING = 6  # a larger ring has its first gene in the middle
@@ -101,10 +100,10 @@ def _spring_layout(graph: nx.Graph, genes: list[str]) -> dict[str, Array]:
     return dict(nx.spring_layout(cluster, seed=0))
 
 
-def name_genes(ax: Axes, genes: list[str], positions: Array, areas: Array, order: Array, is_bold: Array) -> None:
+def name_genes(ax: Axes, labels: list[str], positions: Array, areas: Array, order: Array, is_bold: Array) -> None:
     """Write each gene's name on the side of its dot where it hides the fewest dots.
 
-    `positions` (genes x 2), `areas` and `is_bold` follow `genes`. `order` holds the indices of the genes to name, the
+    `positions` (genes x 2), `areas` and `is_bold` follow `labels`. `order` holds the indices of the genes to name, the
     most important first. A name is left out if on every side it would cover another name or leave the panel.
     """
     # Settle the layout first, so that texts are measured where they will be drawn
@@ -114,7 +113,7 @@ def name_genes(ax: Axes, genes: list[str], positions: Array, areas: Array, order
 
     taken_boxes: list[Bbox] = []
     for index in order:
-        label = as_label(genes[index], among=genes)
+        label = labels[index]
         box_of_text = {}
         for side in _LABEL_SIDES:
             text = _annotate_dot(ax, label, positions[index], areas[index], side, is_bold=is_bold[index])

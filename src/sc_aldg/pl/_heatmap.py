@@ -14,7 +14,7 @@ from .._messages import check_count
 from .._modules.module import module_name
 from .._typing import Array, Labels
 from ._colours import GREY, LIGHT_GREY, module_colours
-from ._figure import Drawn, Panels, Save, legend_marker, make_panels
+from ._figure import Drawn, Panels, Save, foreign_legend_entry, make_panels
 from ._gene_choice import (
     cluster_order,
     genes_scored_in_any,
@@ -24,7 +24,14 @@ from ._gene_choice import (
     strongest_rows,
 )
 from ._matrices import MatrixLayout, fit_colour_scale, has_blanks
-from ._stored import foreign_modules, groups_with_edges, module_numbers, resolve_network_use, signed_strengths
+from ._stored import (
+    foreign_modules,
+    groups_with_edges,
+    is_foreign_gene,
+    module_numbers,
+    resolve_network_use,
+    signed_strengths,
+)
 from ._text import FOREIGN_MARK
 
 _DEFAULT_GENES = 50
@@ -125,7 +132,7 @@ def heatmap(
     if use.chooses_edges:
         modules_by_group = _modules_of_genes(record, group_names, drawn_genes)
     # Where each group has genes of its own, much of every panel is blank
-    blank_colour = LIGHT_GREY if record.params.get("informative") else GREY
+    blank_colour = LIGHT_GREY if record.has_group_genes else GREY
     signed = use.draws_strength or record.method.signed
     scale = fit_colour_scale(matrices, signed=signed, blank_colour=blank_colour, cmap=cmap, vmax=vmax)
 
@@ -140,6 +147,7 @@ def heatmap(
     for panel, group, matrix in zip(panels.axes, group_names, matrices, strict=True):
         title = f"{group}\n{record.groups.at[group, 'n_used']:,} cells"
         image = layout.draw(panel, matrix, scale, title, among=group_names, in_user_axes=panels.in_user_axes)
+        _mark_foreign_rows(panel, is_foreign_gene(record, group)[drawn_genes])
         if group in modules_by_group:
             _draw_module_bars(panel, modules_by_group[group], foreign_modules(record, group))
     bar_label = "strength (negative if falling)" if use.draws_strength else record.method.label
@@ -178,6 +186,16 @@ def _modules_of_genes(record: Record, groups: list[str], genes: Array) -> dict[s
     return modules_by_group
 
 
+def _mark_foreign_rows(ax: Axes, is_foreign: Array) -> None:
+    """Put the mark of a foreign gene beside the names of those rows, if the rows are named."""
+    labels = ax.get_yticklabels()
+    if labels and is_foreign.any():
+        names = [
+            label.get_text() + FOREIGN_MARK * int(marked) for label, marked in zip(labels, is_foreign, strict=True)
+        ]
+        ax.set_yticklabels(names, fontsize=labels[0].get_fontsize())
+
+
 def _draw_module_bars(ax: Axes, module_of_row: Array, foreign: Collection[str]) -> None:
     """Draw a coloured bar to the right of each stretch of rows of one module, and name the longer stretches.
 
@@ -204,11 +222,11 @@ def _draw_module_bars(ax: Axes, module_of_row: Array, foreign: Collection[str]) 
 
 
 def _add_legend(panels: Panels, matrices: list[Array], blank_colour: str) -> None:
-    """Explain the mark of a foreign module and the colour of blank entries, where the panels have them."""
+    """Explain the mark of a foreign gene or module and the colour of blank entries, where the panels have them."""
     handles: list[Any] = []
-    module_labels = [text.get_text() for panel in panels.axes for text in panel.texts]
-    if any(label.endswith(FOREIGN_MARK) for label in module_labels):
-        handles.append(legend_marker(f"{FOREIGN_MARK} like another group's RNA", marker="none"))
+    labels = [text.get_text() for panel in panels.axes for text in (*panel.texts, *panel.get_yticklabels())]
+    if any(label.endswith(FOREIGN_MARK) for label in labels):
+        handles.append(foreign_legend_entry())
     if has_blanks(matrices):
         handles.append(Patch(color=blank_colour, label="not scored"))
     panels.add_legend(handles)

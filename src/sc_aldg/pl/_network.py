@@ -24,10 +24,10 @@ from .._messages import check_count
 from .._modules.module import module_name
 from .._typing import Array, Labels
 from ._colours import BLUE, ORANGE, SHAPE_COLOURS, module_colours
-from ._figure import Drawn, Save, legend_marker, make_panels, panel_side
+from ._figure import Drawn, Save, foreign_legend_entry, legend_marker, make_panels, panel_side
 from ._gene_choice import RankedGenes, rank_genes, share_among_modules
 from ._graph_layout import connected_components, name_genes, place_genes
-from ._stored import foreign_modules, module_numbers, resolve_network_use
+from ._stored import foreign_modules, is_foreign_gene, module_numbers, resolve_network_use
 from ._text import FOREIGN_MARK, as_label, wrap_label
 
 _DEFAULT_SCORED_EDGES = 100
@@ -135,10 +135,16 @@ def network(
     ax.set_title(wrap_label(f"{group_name}\n{len(graph):,} genes, {n_edges} edges", side), fontsize="medium")
     panels.add_colour_bar(solid_lines, "strength" if use.draws_strength else record.method.label)
     module_handles = _module_handles(graph, foreign_modules(record, group_name))
+    foreign_genes = record.gene_labels(gene_symbols)[is_foreign_gene(record, group_name)]
+    is_foreign = np.isin(list(graph), foreign_genes)
+    if is_foreign.any():
+        edge_handles.append(foreign_legend_entry())
     panels.add_legend(module_handles + edge_handles, title=None if edge_handles else "module")
     ranks = np.array([graph.nodes[gene].get("rank", 1) for gene in graph])  # outside the overview, all rank alike
     naming_order = np.lexsort((-weights, ranks))[:n_labels]
-    name_genes(ax, list(graph), gene_positions, areas, naming_order, is_bold=ranks == 0)
+    labels = [as_label(gene, among=list(graph)) for gene in graph]
+    labels = [label + FOREIGN_MARK if marked else label for label, marked in zip(labels, is_foreign, strict=True)]
+    name_genes(ax, labels, gene_positions, areas, naming_order, is_bold=ranks == 0)
     return panels.finish(show, save, "network")
 
 

@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from .._aldg.scores import score_matrix
 from .._anndata.read.values import read_groups
 from .._anndata.reopen import reopen_networks, reopen_run
 from .._anndata.store.edges import STRENGTH, has_network, require_network
+from .._anndata.store.foreign import read_sources_of_genes
 from .._anndata.store.modules import stored_modules
 from .._anndata.store.reader import Record
 from .._messages import check_choice, listing
@@ -64,6 +67,11 @@ def module_numbers(record: Record, group: str) -> Array | None:
     if modules is None or group not in modules["groups"]:
         return None
     return record.by_gene(modules["module_key"], group)
+
+
+def is_foreign_gene(record: Record, group: str) -> Array:
+    """Return a mask over `var` of the genes that are largely another group's RNA in this group."""
+    return np.asarray(pd.notna(read_sources_of_genes(record, group)))
 
 
 def foreign_modules(record: Record, group: str) -> dict[str, str]:

@@ -8,7 +8,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
 POINTS_PER_INCH = 72
-FOREIGN_MARK = "\N{DAGGER}"  # follows the name of a module that looks like another group's RNA
+FOREIGN_MARK = "\N{DAGGER}"  # follows the name of a gene or module that looks like another group's RNA
 
 # All in characters
 _LONGEST_NAME = 22

@@ -8,6 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._aldg.methods.registry import as_params
+from .._anndata.foreign import with_foreign_rna
 from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader, cells_that_fit, read_network
 from .._anndata.read.source import open_counts
@@ -37,6 +38,7 @@ def informative_genes(
     gene_symbols: str | None = None,
     layer: str | None = None,
     use_raw: bool = False,
+    remove_foreign: bool = True,
     depth: str = "auto",
     min_cells: int = 20,
     n_jobs: int | None = None,
@@ -61,7 +63,7 @@ def informative_genes(
     exclude
         Genes never to choose, such as the ribosomal and mitochondrial ones: names, a boolean mask, or a ``var`` column.
         They still count towards a cell's size.
-    groups, gene_symbols, layer, use_raw, depth, min_cells, n_jobs, copy
+    groups, gene_symbols, layer, use_raw, remove_foreign, depth, min_cells, n_jobs, copy
         As in :func:`sc_aldg.tl.coexpression`.
 
     Returns
@@ -95,6 +97,7 @@ def informative_genes(
         adjust_for=adjust_for,
         min_cells=min_cells,
     )
+    selection = with_foreign_rna(selection, remove_foreign)
     draft = Draft(adata, INFORMATIVE_KEY, copy)
     draft.start_record(INFORMATIVE, selection, n_top_genes=n_top_genes, depth=depth)
     reader, note = open_counts(selection, depth, trust_values=False)
@@ -110,6 +113,7 @@ def informative_genes(
 
     # Compute
     log = Log("informative genes")
+    log.note_foreign(selection)
     n_threads = min(count_workers(resolve_n_jobs(n_jobs)), _GROUPS_AT_ONCE)
     with open_runner(n_threads, None, "informative genes") as runner:
         choices = _choose_in_each_group(reader, selection, is_allowed, n_top_genes, runner)
@@ -142,7 +146,8 @@ def _choose_in_each_group(
         excess = network.excess_variance[columns]
         n_detected = np.diff(network.measured.values.indptr)[columns]
         signal = signal_of(excess, n_detected * n_cells / len(read_cells.cells))  # a large group is read in part
-        return _Choice(most_informative(excess, signal, network.adjustment.freedom, is_allowed, n_top_genes), signal)
+        is_candidate = is_allowed & selection.is_usable(read_cells.name)
+        return _Choice(most_informative(excess, signal, network.adjustment.freedom, is_candidate, n_top_genes), signal)
 
     read_groups = [cells_that_fit(reader, group) for group in selection.kept_groups]
     n_read = sum(len(group.cells) for group in read_groups)

@@ -7,12 +7,15 @@ from typing import TYPE_CHECKING
 from anndata import AnnData
 
 from .._aldg.methods.registry import as_params, from_params
+from .._anndata.checks.foreign_check import check_foreign_rna
 from .._anndata.checks.network_checks import NetworkChecks
+from .._anndata.foreign import with_foreign_rna, without_foreign_genes
 from .._anndata.informative import with_informative_genes
 from .._anndata.log import Log
 from .._anndata.read.source import open_counts
 from .._anndata.select.selection import Selection, select
 from .._anndata.store.coexpression import put_coexpression
+from .._anndata.store.foreign import put_foreign_marks, put_foreign_rna
 from .._anndata.store.keys import COEXPRESSION
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
@@ -41,6 +44,7 @@ def coexpression(
     gene_symbols: str | None = None,
     layer: str | None = None,
     use_raw: bool = False,
+    remove_foreign: bool = True,
     method: str = "aldg",
     fdr: float | None = _DEFAULT_FDR,
     weighted: bool = True,
@@ -115,7 +119,7 @@ def coexpression(
     >>> adata = sc_aldg.datasets.planted_modules(200)
     >>> sc_aldg.tl.coexpression(adata, "cell_type", adjust_for="total_counts")
     >>> sc_aldg.get.network(adata, "A").columns.tolist()
-    ['group', 'gene_a', 'gene_b', 'strength', 'shape', 'trend', 'score', 'pval', 'pval_adj']
+    ['group', 'gene_a', 'gene_b', 'strength', 'shape', 'trend', 'score', 'pval', 'pval_adj', 'foreign_to']
     """
     # Check the arguments, and choose the cells and genes
     settings = as_params(
@@ -153,7 +157,9 @@ def coexpression(
         min_cells=min_cells,
         max_cells=max_cells,
     )
-    selection = with_informative_genes(selection)
+    selection = with_informative_genes(selection, remove_foreign)
+    selection = with_foreign_rna(selection, remove_foreign, keeps_genes=genes is not None)
+    selection = without_foreign_genes(selection)
     draft = Draft(adata, method if key_added is None else key_added, copy)
     draft.start_record(
         COEXPRESSION,
@@ -168,9 +174,13 @@ def coexpression(
 
     # Compute each group's edges and scores
     log = Log(f"co-expression of {len(selection.genes):,} genes by {selection.method.label}")
+    log.note_foreign(selection)
     checks = NetworkChecks(selection, depth, checks_typical_pair=not (trust_values or network_input.has_lost_counts))
     with open_runner(resolve_n_jobs(n_jobs, client), client, method) as runner:
         results = analyse_groups(selection, network_input, options, checks, runner, log)
+    edges = {group: result.edges for group, result in results.items()}
+    foreign_check = check_foreign_rna(selection, network_input.reader, edges, checks.pooled)
+    checks.foreign_warning = foreign_check.warning
     if genes is None:
         _suggest_informative_genes(selection, network_input, log)
     for remark in checks.score_remarks:
@@ -178,6 +188,8 @@ def coexpression(
 
     # Store them
     put_coexpression(draft, selection.genes_by_group, results)
+    put_foreign_rna(draft, selection.foreign)
+    put_foreign_marks(draft, foreign_check.marks)
     if network_input.reader is not None:
         draft.record["network"] = checks.finish(network_input.reader.source.used.name, network_input.note)
     elif fdr is not None:  # the note says why no network could be built

@@ -8,11 +8,13 @@ from anndata import AnnData
 from .._aldg.methods.aldg import Aldg
 from .._aldg.methods.registry import NETWORK, as_params
 from .._anndata.checks.budget import budget_groups
+from .._anndata.foreign import with_foreign_rna, without_foreign_genes
 from .._anndata.informative import with_informative_genes
 from .._anndata.log import Log
 from .._anndata.select.conditions import Conditions, limit_cells_by_condition, without_untestable
 from .._anndata.select.selection import select
 from .._anndata.store.differences import put_differences
+from .._anndata.store.foreign import put_foreign_rna
 from .._anndata.store.keys import DIFFERENTIAL
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
@@ -51,6 +53,7 @@ def differential_coexpression(
     gene_symbols: str | None = None,
     layer: str | None = None,
     use_raw: bool = False,
+    remove_foreign: bool = True,
     method: str = "aldg",
     threshold: str | float = "uniform_error",
     bandwidth: float = 1.0,
@@ -192,7 +195,9 @@ def differential_coexpression(
         min_cells=None,  # it applies to each condition, below
         usable=conditions.usable,
     )
-    selection = with_informative_genes(selection, conditions.sides)
+    selection = with_informative_genes(selection, remove_foreign, conditions.sides)
+    selection = with_foreign_rna(selection, remove_foreign, keeps_genes=genes is not None)
+    selection = without_foreign_genes(selection)
     selection = limit_cells_by_condition(selection, conditions, min_cells=min_cells, max_cells=max_cells)
     draft = Draft(adata, key_added, copy)
     _warn_of_ignored_arguments(selection.params)
@@ -200,6 +205,7 @@ def differential_coexpression(
 
     # Compute
     log = Log(f"differential co-expression of {len(selection.genes):,} genes, method={method!r}")
+    log.note_foreign(selection)
     with open_runner(resolve_n_jobs(n_jobs, client), client, "differential test") as runner:
         work_shares = budget_groups(tester.selection, tester.cost_of, runner.workers, allow_large, copy)
         results, reasons_untested = tester.run(runner, work_shares, log)
@@ -210,6 +216,7 @@ def differential_coexpression(
     # Store
     draft.start_record(DIFFERENTIAL, selection)
     put_differences(draft, selection.genes_by_group, results, pval_adj)
+    put_foreign_rna(draft, selection.foreign)
     draft.record["source"] = tester.describe_source()
     return log.finish(draft, copy)
 

@@ -9,7 +9,13 @@ from anndata import AnnData
 
 from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader
-from .._anndata.read.modules import read_group_for_activity, read_group_in_conditions, read_modules_to_test
+from .._anndata.read.foreign import read_leaked
+from .._anndata.read.modules import (
+    read_group_for_activity,
+    read_group_in_conditions,
+    read_modules_to_test,
+    with_own_genes,
+)
 from .._anndata.reopen import reopen_counts, reopen_run, values_changed_error
 from .._anndata.select.cells import Group
 from .._anndata.select.conditions import report_untestable
@@ -114,6 +120,7 @@ def differential_modules(
 
     # Compute
     log = Log(f"the changes of {len(to_test.modules):,} modules with {condition!r}")
+    log.note_foreign(selection)
     with open_runner(resolve_n_jobs(n_jobs), None, "differential modules") as runner:
         changes = _test_groups(
             selection, reader, to_test.by_group, contrasts, min_cells=min_cells, seed=seed, runner=runner
@@ -139,7 +146,11 @@ def _test_groups(
     all_changes = []
     reasons_to_skip = {}
     for group in selection.kept_groups:
-        modules = modules_by_group[group.name]
+        modules = with_own_genes(selection, group, modules_by_group[group.name])
+        modules = [module for module in modules if len(module.genes) > 1]
+        if not modules:
+            reasons_to_skip[group.name] = "its modules' genes are other cells' RNA"
+            continue
         module_names = [module.name for module in modules]
         for contrast in contrasts:
             try:
@@ -174,7 +185,8 @@ def _measure_samples(
     members = [Members(np.searchsorted(genes, module.genes), module.is_trendless) for module in modules]
 
     counts = read_group_for_activity(selection, reader, group)
-    measures = {"activity": sample_activities(counts, members, samples.design.unit_of_cell)}
+    leaked = read_leaked(reader, selection, group, counts.measured)
+    measures = {"activity": sample_activities(counts, members, samples.design.unit_of_cell, leaked)}
     if not contrast.is_trait:  # matching depths and means takes two conditions
         counts = read_group_in_conditions(selection, reader, group, contrast.is_case)
         seeds = gene_seeds(seed, selection.for_group(group).gene_names)

@@ -23,7 +23,9 @@ groups
 gene_symbols
     A column of ``var`` by which genes are named, here and in the tables and plots.
 layer, use_raw
-    Where the log-normalised values are, if not in ``X``. ``.raw`` is matched by gene name.""",
+    Where the log-normalised values are, if not in ``X``. ``.raw`` is matched by gene name.
+remove_foreign
+    Remove other cells' RNA, if :func:`sc_aldg.pp.foreign_genes` has run. False ignores that step.""",
     "estimator": """\
 threshold
     For aLDG: ``"uniform_error"``, ``"asymptotic_norm"``, ``"paper"``, ``"inflection_point"``,
@@ -51,7 +53,8 @@ depth
     them. Name a column of ``obs`` with the cells' total counts if most genes were dropped and it has an unusual name.
     None takes the values as they are.
 trust_values
-    Build the network even from values that look regressed or imputed, and do not warn if all genes share a factor.""",
+    Build the network even from values that look regressed or imputed, and do not warn if all genes share a factor or
+    the counts cannot be recovered.""",
     "running": """\
 n_jobs
     Threads; by default ``sc.settings.n_jobs`` if you have changed it, and otherwise every core that the process is

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._anndata.read.counts import CountsReader
-from .._anndata.read.modules import members_in_matrix, read_genes, read_groups_for_cohesion
+from .._anndata.read.modules import members_in_matrix, read_genes, read_groups_for_cohesion, with_own_genes
 from .._anndata.select.selection import Selection
 from .._anndata.store.modules import MeasuredModules
-from .._modules.cell_scores import CellScorer, score_cells
+from .._counts.values import gene_of_entry
+from .._modules.cell_scores import CellScorer, adjust_scores, score_cells
 from .._modules.cohesion import Cohesion, cohesion_table, measure_cohesions
 from .._modules.module import Module, all_genes
 from .._run.runner import Job, Runner
@@ -45,16 +47,21 @@ def _cohesion_in_groups(
     n_groups = len(selection.kept_groups)
     if reader is None or not modules:
         return cohesion_table([Cohesion()] * (n_groups * len(modules)))
-    members = members_in_matrix(selection, reader, modules)
     group_runner = runner.part(1 / n_groups)
     cohesions = []
-    for group in runner.prefetch(read_groups_for_cohesion(selection, reader)):
-        cohesions += measure_cohesions(group, members, reader.source.used.is_rna, seed, group_runner)
+    networks = runner.prefetch(read_groups_for_cohesion(selection, reader))
+    for group, network in zip(selection.kept_groups, networks, strict=True):
+        members = members_in_matrix(selection, reader, with_own_genes(selection, group, modules))
+        is_own_rna = reader.for_own_rna(selection, group).source.is_in_size
+        cohesions += measure_cohesions(network, members, is_own_rna, seed, group_runner)
     return cohesion_table(cohesions)
 
 
 def _score_all_cells(selection: Selection, modules: list[Module], scorers: list[CellScorer], runner: Runner) -> Array:
-    """Return the cell scores, as modules x all cells of the AnnData."""
+    """Return the cell scores, as modules x all cells of the AnnData.
+
+    In a group that other cells' RNA is removed from, foreign genes count as 0, and the shares are regressed out.
+    """
     n_cells = selection.adata.n_obs
     cell_scores = np.zeros((len(modules), n_cells), np.float32)
     if not modules:
@@ -63,10 +70,29 @@ def _score_all_cells(selection: Selection, modules: list[Module], scorers: list[
 
     def score_block(cells: Array) -> None:
         """Read these cells, and fill in their columns."""
-        values = read_genes(selection, genes, cells)
+        values = _without_foreign_values(selection, read_genes(selection, genes, cells), genes, cells)
         cell_scores[:, cells] = score_cells(values, genes, modules, scorers)
 
     blocks = np.array_split(np.arange(n_cells), n_cells // _CELLS_PER_READ + 1)
     jobs = [Job((cells,), label=None, fraction=len(cells) / n_cells) for cells in blocks]
     runner.in_order(score_block, jobs)
+
+    for group in selection.kept_groups:
+        if selection.foreign is not None and selection.foreign.covers(group.name):
+            shares = selection.foreign.covariates(group)
+            cell_scores[:, group.cells] = adjust_scores(cell_scores[:, group.cells], list(shares.values()))
     return cell_scores
+
+
+def _without_foreign_values(
+    selection: Selection, values: sparse.csc_matrix, genes: Array, cells: Array
+) -> sparse.csc_matrix:
+    """Return `values`, of these `cells` x `genes`, with 0 for each gene that is left out of its cell's group."""
+    if selection.foreign is None:
+        return values
+    values = values.copy()
+    gene = genes[gene_of_entry(values)]  # by stored entry, like `is_in_group`
+    for group in selection.kept_groups:
+        is_in_group = np.isin(cells, group.cells)[values.indices]
+        values.data[is_in_group & ~selection.is_usable(group.name)[gene]] = 0
+    return values

@@ -18,6 +18,7 @@ from .._anndata.read.values import read_groups
 from .._anndata.reopen import reopen_counts, reopen_networks, reopen_run, reopen_scored
 from .._anndata.select.selection import Selection
 from .._anndata.store.edges import has_network, require_network
+from .._anndata.store.foreign import read_sources_of_genes
 from .._anndata.store.modules import MeasuredModules, put_found_modules
 from .._anndata.store.reader import Record, read_record
 from .._anndata.store.tables import Filters
@@ -135,6 +136,7 @@ def modules(
 
     # Compute
     log = Log(f"the modules of {key!r}")
+    log.note_foreign(selection)
     with open_runner(resolve_n_jobs(n_jobs), None, "modules") as runner:
         search = _search_groups(record, selection, settings, filters, network=network, runner=runner, log=log)
         measured = _measure_in_all_groups(record, selection, search, settings.rng, runner)
@@ -242,7 +244,8 @@ def _measure_in_all_groups(
     found_modules = search.modules
     if found_modules and reader is not None and selection.params["groupby"] is not None:
         group_rates = read_group_rates(selection, reader)
-        found_modules = [mark_foreign(module, group_rates) for module in found_modules]
+        sources = {group: read_sources_of_genes(record, group) for group in search.partitions}
+        found_modules = [mark_foreign(module, sources[module.group], group_rates) for module in found_modules]
     return measure_modules(selection, reader, found_modules, search.eigengenes, seed, runner.part(_MEASURING_SHARE))
 
 

@@ -8,12 +8,14 @@ import pandas as pd
 from anndata import AnnData
 
 from .._aldg.methods.registry import as_params
+from .._anndata.foreign import with_foreign_rna
 from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader
 from .._anndata.read.modules import read_values_to_standardise
 from .._anndata.read.source import open_counts
 from .._anndata.select.gene_sets import match_modules
 from .._anndata.select.selection import Selection, select
+from .._anndata.store.foreign import put_foreign_rna
 from .._anndata.store.keys import PROJECTED
 from .._anndata.store.modules import put_projected_modules
 from .._anndata.store.writer import Draft
@@ -40,6 +42,7 @@ def project_modules(
     gene_symbols: str | None = None,
     layer: str | None = None,
     use_raw: bool = False,
+    remove_foreign: bool = True,
     depth: str | None = "auto",
     trust_values: bool = False,
     min_cells: int = 20,
@@ -68,7 +71,7 @@ def project_modules(
         The key of the results. A rerun replaces them whole.
     min_size
         A module with fewer matched genes is left out.
-    groups, gene_symbols, layer, use_raw, depth, trust_values, min_cells, rng, n_jobs, copy
+    groups, gene_symbols, layer, use_raw, remove_foreign, depth, trust_values, min_cells, rng, n_jobs, copy
         As in :func:`coexpression`.
 
     Returns
@@ -106,6 +109,7 @@ def project_modules(
         adjust_for=adjust_for,
         min_cells=min_cells,
     )
+    selection = with_foreign_rna(selection, remove_foreign)
     draft = Draft(adata, key_added, copy)
     draft.require_writable_obs()
     draft.start_record(PROJECTED, selection, depth=depth, trust_values=bool(trust_values), min_size=min_size)
@@ -113,6 +117,7 @@ def project_modules(
 
     # Compute
     log = Log(f"{len(matched.modules):,} projected modules")
+    log.note_foreign(selection)
     log.note(f"{matched.n_missing:,} genes were not matched; see `get.module_summary`")
     scorers = fit_standardised_means(read_values_to_standardise(selection), selection.genes, matched.modules)
     with open_runner(resolve_n_jobs(n_jobs), None, "projected modules") as runner:
@@ -120,6 +125,7 @@ def project_modules(
 
     # Store
     put_projected_modules(draft, selection, measured, missing=matched.missing, values_name=reader.source.used.name)
+    put_foreign_rna(draft, selection.foreign)
     return log.finish(draft, copy)
 
 

@@ -1,4 +1,4 @@
-"""Check each group's network for signs of false edges, and give one warning for the whole run.
+"""Check each group's network for signs of false edges, and warn once for the whole run.
 
 The checks are listed in docs/reference/network.md, under "What the network checks".
 """
@@ -34,30 +34,35 @@ class NetworkChecks:
     checks_typical_pair: bool
     size_origins: list[str] = field(default_factory=list)  # by group: where its cells' sizes came from
     score_remarks: list[str] = field(default_factory=list)  # on faults of the scores that the network does not have
+    pooled: dict[str, Array] = field(default_factory=dict)  # by group, for the check of other cells' RNA
     confounder_warning: str | None = None  # each warning is about the first group that called for it
     typical_pair_warning: str | None = None
+    foreign_warning: str | None = None  # about all groups
 
     def check_group(self, group: Group, network: NetworkGroup, edges: Edges | None = None) -> None:
         """Check one group, and remember what is wrong. Without `edges`, no confounding label is looked for."""
         self.size_origins.append(network.origin)
+        self.pooled[group.name] = network.measured.pooled
         if self.confounder_warning is None and edges is not None:
             self.confounder_warning = self._check_labels(group, network, edges)
         if self.typical_pair_warning is None and self.checks_typical_pair:
             self.typical_pair_warning = self._check_typical_pair(group, network)
 
     def finish(self, source_name: str, note: str | None) -> dict[str, str]:
-        """Give the warning, if there is one, and return what the run stores under `uns[key]["network"]`.
+        """Give the warnings, if there are any, and return what the run stores under `uns[key]["network"]`.
 
         `source_name` is the matrix that the network was built from, and `note` what the user was told about it.
         """
-        # A label that explains many edges is probably also the factor that the genes share
-        warning = self.confounder_warning or self.typical_pair_warning
-        if warning:
+        warnings = [text for text in (self.confounder_warning, self.foreign_warning) if text]
+        # Either of those is probably also the factor that the genes share
+        if not warnings and self.typical_pair_warning:
+            warnings = [self.typical_pair_warning]
+        for warning in warnings:
             warn(warning)
 
         distinct_origins = dict.fromkeys(self.size_origins)
         record = {"values": source_name, "depth": "; ".join(distinct_origins)}
-        notes = [text for text in (note, warning) if text]
+        notes = [text for text in (note, *warnings) if text]
         if notes:
             record["note"] = " ".join(notes)
         if self.score_remarks:

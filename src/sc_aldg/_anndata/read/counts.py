@@ -11,11 +11,12 @@ from scipy import sparse
 from ..._counts.measured import GroupCells, Measured, measure_group
 from ..._counts.probe import Rows
 from ..._counts.source import Source
-from ..._counts.values import row_sums
+from ..._counts.values import row_sums, stack_cells
 from ..._network.group import NetworkGroup
 from ..._strata import is_numeric
 from ..._typing import Array
 from ..select.cells import DEPTH_COLUMNS, Group
+from ..select.matrix import find_columns
 from ..select.selection import Selection
 from .blocks import read_rows
 from .values import covariates_of, groups_per_read
@@ -49,6 +50,20 @@ class CountsReader:
         """Return where some of the selection's genes, given as positions in `var`, stand in the used matrix."""
         return np.asarray(self.source.used.columns[np.searchsorted(selection.genes, genes)])
 
+    def columns_of_var(self, selection: Selection, genes: Array) -> Array:
+        """Return where any genes of `var`, whether the selection has them or not, stand in the used matrix."""
+        return find_columns(selection.adata, genes, use_raw=self.source.used.name == "raw")
+
+    def without_columns(self, foreign_columns: Array) -> "CountsReader":
+        """Return a reader that leaves these columns of the used matrix out of the cells' sizes."""
+        return replace(self, source=replace(self.source, foreign_columns=foreign_columns))
+
+    def for_own_rna(self, selection: Selection, group: Group) -> "CountsReader":
+        """Return a reader that leaves the group's foreign genes out of the cells' sizes, if the selection has any."""
+        if selection.foreign is None or not selection.foreign.covers(group.name):
+            return self
+        return self.without_columns(self.columns_of_var(selection, selection.foreign.foreign_genes(group.name)))
+
     def measure(
         self,
         cells: Array,
@@ -80,6 +95,14 @@ class CountsReader:
             return total
         sums = np.concatenate([row_sums(block) for block in self._count_blocks(cells)])
         return self.source.estimate_totals(sums, self.divisor(cells))
+
+    def pooled_counts(self, cells: Array) -> Array:
+        """Return `Source.pool` of cells that fit in memory together."""
+        return self.source.pool(self._counts(cells))
+
+    def counts_in(self, cells: Array, columns: Array) -> sparse.csc_matrix:
+        """Return the counts of these cells in these columns."""
+        return stack_cells([block[:, columns] for block in self._count_blocks(cells)]).tocsc()
 
     def rates(self, cells: Array) -> Array:
         """Return each chosen gene's share of the RNA in these cells, or in as many of them as memory holds."""
@@ -131,6 +154,10 @@ def read_network(
     else:
         columns = reader.columns(selection, selection.genes_by_group[group.name])
     covariates = covariates_of(selection, group)
+    if selection.foreign is not None and selection.foreign.covers(group.name):
+        reader = reader.for_own_rna(selection, group)
+        shares = pd.DataFrame(selection.foreign.covariates(group), index=range(len(group.cells)))
+        covariates = shares if covariates is None else covariates.join(shares)
     measured = reader.measure(group.cells, columns, covariates, None if is_case is None else is_case[group.cells])
     if covariates is not None and measured.size is not None:
         # The size stands for depth. Adjusting for a total as well would bring back whatever moves that total.

@@ -74,6 +74,12 @@ def read_groups_for_cohesion(selection: Selection, reader: CountsReader) -> Iter
     return read_networks(reader, replace(selection, groups=groups), all_genes=True)
 
 
+def with_own_genes(selection: Selection, group: Group, modules: list[Module]) -> list[Module]:
+    """Return the modules without the genes that are left out of this group as foreign."""
+    is_usable = selection.is_usable(group.name)
+    return [module._replace(genes=module.genes[is_usable[module.genes]]) for module in modules]
+
+
 def members_in_matrix(selection: Selection, reader: CountsReader, modules: list[Module]) -> list[Members]:
     """Return each module's genes as columns of the groups that `read_groups_for_cohesion` yields."""
     return [Members(reader.columns(selection, module.genes), module.is_trendless) for module in modules]

@@ -19,6 +19,7 @@ from ..._run.method import Method
 from ..._typing import Array, Labels
 from ..read.blocks import read_rows
 from .cells import Group, form_groups
+from .foreign import ForeignRna
 from .genes import as_names, check_tables, check_unique_genes, choose_genes, find_genes
 from .matrix import find_columns, find_matrix
 
@@ -54,6 +55,7 @@ class Selection:
     zeros_needed_by: str | None  # the argument, if any, that takes a value of 0 to mean "not expressed"
     seeds: Array | None = None  # the seed that each of `genes` had in a stored run
     has_default_genes: bool = False  # the user passed neither `genes` nor `mask_var`
+    foreign: ForeignRna | None = None  # other cells' RNA, if that is removed from any group
 
     def __post_init__(self) -> None:
         """Keep a read-only copy of `params`, since the cached properties depend on them."""
@@ -99,6 +101,16 @@ class Selection:
         """Return the values of an evenly spaced sample of the chosen genes, probed cells x sampled genes."""
         step = len(self.columns) // _MOST_PROBED_GENES + 1
         return self.stored.probed_values[:, self.columns[::step]].tocsc()
+
+    def removes_foreign_from(self, group: str) -> bool:
+        """Return whether other cells' RNA is removed from a group."""
+        return self.foreign is not None and self.foreign.covers(group)
+
+    def is_usable(self, group: str) -> Array:
+        """Return a mask over `var` of the genes that a group may use: all but those that are left out as foreign."""
+        if self.foreign is None or not self.foreign.covers(group):
+            return np.ones(self.adata.n_vars, bool)
+        return ~self.foreign.is_left_out[group]
 
     def for_group(self, group: Group) -> "Selection":
         """Return this selection narrowed to one group and that group's genes."""
@@ -172,20 +184,8 @@ def select(
         "max_cells": max_cells,
     }
     cell_groups = form_groups(adata, params, usable)
-    selection = _build_selection(adata, params, chosen_genes, anchor_genes, cell_groups)
+    selection = build_selection(adata, params, chosen_genes, anchor_genes, cell_groups)
     return replace(selection, has_default_genes=genes is None and mask_var is None)
-
-
-def with_group_genes(selection: Selection, groups: list[Group]) -> Selection:
-    """Return the selection with these groups, which bring their informative genes, in place of its groups and genes.
-
-    Only a skipped group may come without genes.
-    """
-    gene_lists = [group.genes for group in groups if group.genes is not None]
-    genes = np.unique(np.concatenate(gene_lists))
-    anchor_genes = None if selection.anchors is None else selection.genes[selection.anchors]
-    params = {**selection.params, "informative": True}
-    return _build_selection(selection.adata, params, genes, anchor_genes, groups)
 
 
 def restore(
@@ -213,13 +213,13 @@ def restore(
             by_name = {group.name: group for group in cell_groups}
             cell_groups = [by_name[str(name)] for name in names]
 
-    selection = _build_selection(adata, params, np.unique(genes), anchors, cell_groups)
+    selection = build_selection(adata, params, np.unique(genes), anchors, cell_groups)
     if seeds is None:
         return selection
     return replace(selection, seeds=seeds[selection.genes])
 
 
-def _build_selection(
+def build_selection(
     adata: AnnData, params: Mapping[str, Any], genes: Array, anchor_genes: Array | None, groups: list[Group]
 ) -> Selection:
     """Return the selection of these groups. `genes`, increasing, and `anchor_genes` are positions in `var`."""

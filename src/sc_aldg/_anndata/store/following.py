@@ -33,7 +33,7 @@ def current_cells(adata: AnnData, uns: Mapping[str, Any], membership: Array | No
     groups = uns["groups"]
     if membership is not None:
         return cells_by_code(membership[:, MEMBERSHIP_GROUP], len(groups))
-    labels = _current_labels(adata, uns)
+    labels = _current_labels(adata, uns["params"].get("groupby"))
     if labels is None:
         all_cells = np.arange(adata.n_obs)
         return [all_cells for _ in range(len(groups))]
@@ -60,14 +60,13 @@ def _cells_from_labels(adata: AnnData, groups: pd.DataFrame, labels: CellLabels)
     return group_cells
 
 
-def current_names(adata: AnnData, uns: Mapping[str, Any], group_cells: list[Array]) -> list[str]:
-    """Return the current name of each row of the groups table, given the cells that each group still has.
+def current_names(adata: AnnData, groupby: str | None, stored_names: list[str], group_cells: list[Array]) -> list[str]:
+    """Return the current name of each of a run's groups, given the cells that each group still has.
 
     A renamed group takes its new label. A group that was split, merged or dropped keeps its stored name, with
     " (former)" added if another group has taken that name.
     """
-    stored_names = [str(name) for name in uns["groups"]["name"]]
-    labels = _current_labels(adata, uns)
+    labels = _current_labels(adata, groupby)
     if labels is None:
         return stored_names
 
@@ -100,9 +99,8 @@ def _exclusive_labels(labels: CellLabels, group_cells: list[Array]) -> list[str 
     return exclusive_labels
 
 
-def _current_labels(adata: AnnData, uns: Mapping[str, Any]) -> CellLabels | None:
+def _current_labels(adata: AnnData, groupby: str | None) -> CellLabels | None:
     """Return the labels in the run's `groupby` column; None if it had none, or if the column cannot be used."""
-    groupby = uns["params"].get("groupby")
     if groupby is None:
         return None
     try:

@@ -34,9 +34,11 @@ COEXPRESSION = "coexpression"
 CELL_NETWORKS = "cell_networks"
 PROJECTED = "project_modules"
 INFORMATIVE = "informative_genes"
+FOREIGN = "foreign_genes"
 DIFFERENTIAL = "differential_coexpression"
 
 INFORMATIVE_KEY = "informative"  # where in `uns` the record of `pp.informative_genes` is
+FOREIGN_KEY = "foreign"  # and that of `pp.foreign_genes`
 
 # The columns of `obsm["<key>_membership"]`. Both hold -1 for a cell that is in no group.
 MEMBERSHIP_GROUP = 0  # the row of the cell's group in the groups table
@@ -49,6 +51,12 @@ SEEDS_IS_ANCHOR = 1
 _UNSAFE_CHARACTERS = re.compile(r"[/\\\x00-\x1f]")  # slashes and control characters
 _RESERVED_NAMES = re.compile(r"|\..*|__.*|_index|zarr\.json")  # empty, or special to HDF5, zarr or anndata
 _MOST_NAME_BYTES = 160  # zarr makes a folder of each key, and file systems limit the length of a name
+
+
+def function_name(kind: str) -> str:
+    """Return the full name of the function that writes records of a `kind`, for messages."""
+    module = "pp" if kind in (INFORMATIVE, FOREIGN) else "tl"
+    return f"sc_aldg.{module}.{kind}"
 
 
 def matrix_column(field: str | None) -> str:

@@ -22,6 +22,7 @@ from .keys import (
     SEEDS_IS_ANCHOR,
     SEEDS_SEED,
     fingerprint,
+    function_name,
     in_memory,
     is_record,
     matrix_column,
@@ -66,6 +67,11 @@ class Record:
     def scores_edges_only(self) -> bool:
         """Return whether the run scored at most the edges of its network, and not every pair."""
         return bool(self.params.get("score", "all") != "all")
+
+    @property
+    def has_group_genes(self) -> bool:
+        """Return whether each group had genes of its own: its informative ones, or those that are not foreign."""
+        return bool(self.params.get("informative") or self.params.get("remove_foreign"))
 
     def require_scores(self) -> None:
         """Raise if the run was told to score no pair."""
@@ -133,7 +139,7 @@ class Record:
         if name not in entries:
             raise KeyError(
                 f"`{slot}[{name!r}]` is gone, though `uns[{self.key!r}]` remains (`raw.to_adata()` does that). "
-                f"Run `sc_aldg.tl.{self.uns['kind']}` again."
+                f"Run `{function_name(self.uns['kind'])}` again."
             )
         return in_memory(entries[name])
 
@@ -253,11 +259,11 @@ def read_record(adata: AnnData, key: str, *kinds: str, check_cells: bool = True)
     if check_cells and not _has_same_cells(adata, uns, group_cells):
         warn(
             f"The cells have changed since {key!r} was computed; its results still describe the cells of "
-            f"that time. Run `sc_aldg.tl.{uns['kind']}` again for the present ones."
+            f"that time. Run `{function_name(uns['kind'])}` again for the present ones."
         )
 
     stored_names = [str(name) for name in uns["groups"]["name"]]
-    names = current_names(adata, uns, group_cells)
+    names = current_names(adata, uns["params"].get("groupby"), stored_names, group_cells)
     new_name_of = dict(zip(stored_names, names, strict=True))
     uns = rename_groups(uns, new_name_of)
     uns["params"] = dict.fromkeys(OPTIONAL_PARAMS) | with_python_types(uns["params"])
@@ -277,7 +283,7 @@ def _load_record(adata: AnnData, key: str, kinds: tuple[str, ...]) -> dict[str, 
     """Return `uns[key]` in memory, or raise unless it is a record of one of `kinds` in a format that we can read."""
     available_keys = [name for name, entry in adata.uns.items() if is_record(entry) and entry["kind"] in kinds]
     if key not in available_keys:
-        fix = f"Run `sc_aldg.tl.{kinds[0]}` first"
+        fix = f"Run `{function_name(kinds[0])}` first"
         if available_keys:
             fix += f", or pass one of the keys {listing(available_keys)}"
         raise KeyError(f"No results of this kind under {key!r}. {fix}.")
