@@ -28,4 +28,4 @@ for cell_type in cell_types:
     show(f"{cell_type}: {len(edges):,} edges, of which the strongest are", edges.head(6))
 
 modules = sc_aldg.get.module_summary(adata, terms=gene_sets)
-show("The modules", modules[["group", "module", "n_genes", "hubs", "stability", "term"]])
+show("The modules", modules[["group", "module", "n_genes", "hubs", "stability", "foreign_to", "term"]])
