@@ -9,7 +9,7 @@ from generated import matrix_keys
 from scipy import sparse
 from zarr_files import write_zarr
 
-from sc_aldg import AldgWarning, get, stats, tl
+from sc_aldg import AldgWarning, datasets, get, stats, tl
 from sc_aldg._anndata.read import blocks
 from sc_aldg._anndata.read import values as reading
 
@@ -133,6 +133,17 @@ def test_a_wholly_lazy_anndata(adata, tmp_path):
     lazy.obs = lazy.obs.to_memory()
     tl.cell_networks(lazy)
     assert (lazy.layers["csn_degree"] != tl.cell_networks(adata, copy=True).layers["csn_degree"]).nnz == 0
+
+
+def test_a_rerun_that_would_remove_cell_scores_from_a_lazy_obs_is_refused(tmp_path):
+    adata = datasets.tissue_section(200, spill_over=0)
+    tl.coexpression(adata, "cell_type", score=0)
+    tl.modules(adata)
+    write_zarr(adata, tmp_path / "cells.zarr")
+    lazy = anndata.experimental.read_lazy(tmp_path / "cells.zarr")
+    with pytest.raises(ValueError, match="which is lazy"):
+        tl.coexpression(lazy, "cell_type", score=0)
+    assert "modules" in lazy.uns["aldg"]
 
 
 def test_a_backed_view_needs_a_copy(adata, tmp_path):

@@ -104,6 +104,8 @@ class Draft:
         old_record = adata.uns.get(key)
         self._replaced_paths = [] if old_record is None else _owned_paths(old_record, part)
         self._taken_paths = paths_of_all_records(adata) - set(self._replaced_paths)
+        if any(path.startswith("obs/") for path in self._replaced_paths):  # a rerun removes the old cell scores
+            self.require_writable_obs()
 
     def start_record(self, kind: str, selection: Selection, **params: Any) -> None:
         """Start the record of a new run with its parameters, groups, cells and genes.
