@@ -253,6 +253,8 @@ def flatten(value, path):
         value = {"nodes": nodes, "edges": edges, **value.graph}
     elif isinstance(value, pd.DataFrame):
         value = {"index": value.index, **value}
+    elif isinstance(value, pd.Series) and isinstance(value.dtype, pd.StringDtype):
+        value = value.to_numpy(object, na_value=None)  # pandas 3 has NaN for a missing string, where 2 has None
     elif dataclasses.is_dataclass(value):
         value = dataclasses.asdict(value)
     elif isinstance(value, list) and value and dataclasses.is_dataclass(value[0]):
