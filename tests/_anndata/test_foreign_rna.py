@@ -33,6 +33,10 @@ def edges_of(adata, groupby="cell_type", **settings):
     return get.network(adata)
 
 
+def counts_of(adata):
+    return pd.DataFrame(adata.layers["counts"].toarray().astype(float), adata.obs_names, adata.var_names)
+
+
 def genes_in(edges):
     return set(edges["gene_a"]) | set(edges["gene_b"])
 
@@ -74,7 +78,7 @@ def test_the_step_finds_the_other_types_markers_and_each_cells_share(prepared):
     assert table["share"].between(0.8, 1).all()
 
     in_a = prepared[prepared.obs["cell_type"] == "A"]
-    counts = in_a.to_df("counts")
+    counts = counts_of(in_a)
     expected = counts[B_MARKERS].sum(axis=1) / counts.sum(axis=1)
     np.testing.assert_allclose(in_a.obsm["foreign_shares"]["B"], expected, atol=0.02)
     assert not in_a.obsm["foreign_shares"]["A"].any()
@@ -96,7 +100,7 @@ def test_afterwards_only_the_true_module_is_left(section, steps):
 
 def test_foreign_genes_are_left_out_of_the_size(prepared):
     before = edges_of(prepared, groups="A")
-    counts = prepared.to_df("counts")
+    counts = counts_of(prepared)
     counts[B_MARKERS] *= np.random.default_rng(0).integers(1, 9, (prepared.n_obs, 1))
     prepared.X = sparse.csr_matrix(np.log1p(counts.to_numpy() / counts.to_numpy().sum(axis=1, keepdims=True) * 100))
     del prepared.layers["counts"]
@@ -104,7 +108,7 @@ def test_foreign_genes_are_left_out_of_the_size(prepared):
 
 
 def test_genes_that_a_source_merely_brings_are_adjusted_for(section):
-    counts = section.to_df("counts")
+    counts = counts_of(section)
     brought = [f"GENE{number}" for number in range(1, 11)]
     rng = np.random.default_rng(0)
     counts[brought] += rng.poisson(0.1 * counts[B_MARKERS].sum(axis=1).to_numpy()[:, None], (section.n_obs, 10))
