@@ -1,16 +1,17 @@
 """Modules on real cells: do they come back, where do they hold, whose are they, and what changes them?
 
-After the folder, name the parts: members, stability, holding, species, foreign, level, interferon. By default all.
+After the folder, name the parts: members, stability, holding, species, foreign, level, uneven, interferon, names.
+By default all.
 """
 
 import sys
-from itertools import permutations
+from itertools import permutations, product
 
 import anndata
 import numpy as np
 import pandas as pd
 from common import show
-from real_cells import OTHER_TYPES, SINGLE_TYPES, counts_of, expressed_genes, folder, halves, normalised
+from real_cells import OTHER_TYPES, SINGLE_TYPES, counts_of, detection, expressed_genes, folder, halves, normalised
 from scipy import sparse
 
 from sc_aldg import get, pp, tl
@@ -160,6 +161,67 @@ def level():
     show("Share of tests with p <= 0.05; the modules of Kang's monocytes in each condition, 10 dealings", table)
 
 
+# The cells that are kept of each donor: the cases' first, and then the controls'
+UNEVEN_DESIGNS = {
+    "all cells": ([1000] * 4, [1000] * 4),
+    "small cases": ([20] * 4, [1000] * 4),
+    "two small cases": ([20] * 2, [1000] * 6),
+    "two large cases": ([1000] * 2, [20] * 6),
+    "mixed": ([12, 40, 120, 1000], [12, 40, 120, 1000]),
+    "small cases among 23 donors": ([15] * 11, [1000] * 12),
+    "few small cases among 23": ([15] * 5, [1000] * 18),
+}
+
+
+def sets_by_rarity(adata, rng, count=40):
+    """Random sets of common, rare and very rare genes, and of one common gene with many very rare ones."""
+    detected = detection(adata) / adata.n_obs
+    pools = {
+        "common": adata.var_names[detected > 0.2],
+        "rare": adata.var_names[(detected > 0.005) & (detected <= 0.03)],
+        "very rare": adata.var_names[detected <= 0.005],
+    }
+    sets = {}
+    for number in range(count):
+        for kind, pool in pools.items():
+            sets[f"{kind}:{number}"] = list(rng.choice(pool, rng.integers(4, 30), replace=False))
+        sets[f"mixed:{number}"] = [*sets[f"very rare:{number}"], rng.choice(pools["common"])]
+    return sets
+
+
+def uneven(n_dealings=12):
+    types = [normalised(counts_of(*TYPES[name])) for name in ("Kang monocytes", "Kang CD4 T", "astrocyte nuclei")]
+    rows = []
+    for (design, (case_cells, control_cells)), cells, seed in product(UNEVEN_DESIGNS.items(), types, range(n_dealings)):
+        rng = np.random.default_rng(seed)
+        donors = rng.permutation(np.array(cells.obs["donor"].unique()))
+        if len(donors) < len(case_cells + control_cells):
+            continue
+        kept = []
+        for donor, n_cells in zip(donors, case_cells + control_cells, strict=False):
+            kept.extend(rng.permutation(np.flatnonzero(cells.obs["donor"] == donor))[:n_cells])
+        adata = cells[np.sort(kept)].copy()
+        # As a trait that is 0 or 2, which gets the same test of activity and saves the time of cohesion's
+        adata.obs["dealt"] = 2 * adata.obs["donor"].isin(donors[: len(case_cells)])
+        sets = sets_by_rarity(cells, rng)
+        tl.project_modules(adata, sets)
+        tl.differential_modules(adata, "dealt", sample_key="donor", key="projected")
+        pvals = get.differential_modules(adata, key="projected").set_index("module")["pval"]
+        rows += [{"samples": design, "genes": name.split(":")[0], "pval": pvals.get(name, np.nan)} for name in sets]
+    table = pd.DataFrame(rows)
+    tested = table.dropna().assign(rejects=lambda table: table["pval"] <= 0.05)
+    shares = tested.pivot_table("rejects", "samples", "genes", sort=False)
+    show("Share of tests of activity with p <= 0.05; real donors dealt at random, and random sets", shares)
+    show("Sets that were tested", table.pivot_table("pval", "samples", "genes", aggfunc="count", sort=False))
+
+
+def names():
+    reactome = pd.read_csv(folder().parent / "reference" / "reactome.csv.gz")
+    adata = with_modules(normalised(counts_of("kang_donors")), "cell_type")
+    table = get.module_summary(adata, terms=reactome)
+    show("Kang's modules, named by Reactome", table[["group", "hubs", "term", "term_pval_adj"]].to_dict("records"))
+
+
 def interferon():
     adata = with_modules(normalised(counts_of("kang_donors")), "cell_type")
     tl.differential_modules(adata, "condition", **PAIRED)
@@ -178,5 +240,15 @@ def interferon():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[2:] or ("members", "stability", "holding", "species", "foreign", "level", "interferon"):
+    for part in sys.argv[2:] or (
+        "members",
+        "stability",
+        "holding",
+        "species",
+        "foreign",
+        "level",
+        "uneven",
+        "interferon",
+        "names",
+    ):
         globals()[part]()

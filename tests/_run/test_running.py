@@ -221,3 +221,8 @@ def test_a_lowered_number_of_jobs_is_followed(monkeypatch):
     for n_jobs, expected in ((1, 1), (4, None), (-1, -1)):
         monkeypatch.setitem(sys.modules, "scanpy", SimpleNamespace(settings=SimpleNamespace(n_jobs=n_jobs)))
         assert threads.resolve_n_jobs(None) == expected
+
+
+def test_the_default_threads_respect_a_quota(monkeypatch):
+    monkeypatch.setattr("joblib.cpu_count", lambda: 7)  # joblib reads the container's quota
+    assert runner.count_workers(None) == runner.count_workers(-1) == 7

@@ -11,6 +11,7 @@ from drawing import close_figures  # noqa: F401
 from matplotlib.text import Text
 
 from sc_aldg import datasets, pl, tl
+from sc_aldg.pl._colours import module_colours
 from sc_aldg.pl._text import shorten
 
 LONG = "Cells of a $very$ long and winding name, second subtype"
@@ -188,3 +189,34 @@ def test_save_follows_scanpy(small, tmp_path, monkeypatch, save, written):
     monkeypatch.chdir(tmp_path)
     pl.heatmap(small, LOOKALIKES[0], genes=["LIN1", "LIN2"], save=save, show=False)
     assert [path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("*.*")] == written
+
+
+@pytest.fixture
+def set_in_scanpy():
+    """Change scanpy's settings for one test. `monkeypatch` cannot put them back."""
+    before = {}
+
+    def change(**settings):
+        for name, value in settings.items():
+            before[name] = getattr(sc.settings, name)
+            setattr(sc.settings, name, value)
+
+    yield change
+    for name, value in before.items():
+        setattr(sc.settings, name, value)
+
+
+@pytest.mark.parametrize(("save", "written"), [(None, ["aldg_heatmap_run1.png"]), (False, [])])
+def test_autosave_follows_scanpy(small, tmp_path, set_in_scanpy, save, written):
+    set_in_scanpy(autosave=True, figdir=tmp_path, plot_suffix="_run1", file_format_figs="png")
+    pl.heatmap(small, LOOKALIKES[0], genes=["LIN1", "LIN2"], save=save, show=False)
+    assert [path.name for path in tmp_path.iterdir()] == written
+
+
+def test_colours_are_the_same_under_the_preset_of_scanpy_2(set_in_scanpy):
+    if not hasattr(sc, "Preset"):
+        pytest.skip("takes scanpy 1.13")
+    names = [f"M{number}" for number in range(1, 30)]
+    expected = module_colours(names)
+    set_in_scanpy(preset=sc.Preset.ScanpyV2Preview)
+    assert module_colours(names) == expected

@@ -6,6 +6,13 @@ import numpy as np
 import pytest
 import released
 
+from sc_aldg._anndata.select import gene_sets
+from sc_aldg._modules import cell_scores
+from sc_aldg._modules.cell_scores import fit_eigengene
+from sc_aldg._modules.cohesion import cohesion_table
+from sc_aldg._modules.module import Module
+from sc_aldg.tl import _module_steps
+
 PINNED = {}
 for file in ("released.npz", "released_0.2.npz", "released_0.3.npz"):
     PINNED.update(np.load(released.DATA / file))
@@ -29,6 +36,13 @@ def excess_variance_of_0_3(counts, size, adjustment):
 def test_results_are_those_of_the_release(name, monkeypatch):
     if name.startswith(ON_SIGNAL):
         monkeypatch.setattr("sc_aldg._network.group.excess_variance", excess_variance_of_0_3)
+    # Three more corrections are undone. Eigengenes ignored the covariates, a set's first genes were taken for hubs, and
+    # a module's row in its own group counted in the others' false discovery rate.
+    monkeypatch.setattr(
+        _module_steps, "cohesion_table", lambda rows, is_home: cohesion_table(rows, [False] * len(rows))
+    )
+    monkeypatch.setattr(cell_scores, "fit_eigengene", lambda values, adjustment: fit_eigengene(values))
+    monkeypatch.setattr(gene_sets, "Module", lambda group, name, genes, has_hubs: Module(group, name, genes))
     found = released.compute(name, PROGRAMS[name])
     paths = [path for path in PINNED if path == name or path.startswith(f"{name}/")]
     assert paths

@@ -64,6 +64,12 @@ class Adjustment(NamedTuple):
             residuals -= level_columns @ (level_columns.T @ weighted)
         return np.asarray(residuals)
 
+    def fitted_products(self, weighted: sparse.csc_matrix) -> Array:
+        """Return genes x genes: the summed products of the genes' fits on the basis, from weighted cells x genes."""
+        on_shared = weighted.T @ self.basis.values[:, : self.basis.n_shared]
+        on_levels = (weighted.T @ _level_columns(self.basis)).toarray()
+        return np.asarray(on_shared @ on_shared.T + on_levels @ on_levels.T)
+
     def by_level(self) -> tuple["Adjustment", Array]:
         """Return the adjustment with each level's cells side by side, and each cell's place in that order.
 

@@ -113,6 +113,10 @@ class Leaked(NamedTuple):
     chosen_profiles: Array  # sources x chosen genes
     size_per_count: Array  # by source: what one count of its RNA adds to a cell's size
 
+    def of_genes(self, columns: Array) -> "Leaked":
+        """Return the same for only some of the chosen genes."""
+        return self._replace(chosen_profiles=self.chosen_profiles[:, columns])
+
 
 def with_equal_leaks(
     counts: Array, sizes: Array, leaked: Leaked, is_in_sample: sparse.csr_matrix

@@ -4,5 +4,5 @@
 - `cell_scores` gives a module a number in every cell.
 - `cohesion` and `preservation` say in which groups it holds.
 - `foreign` and `enrichment` say what it is.
-- `changes` tests whether a condition changes it.
+- `activity` says how high it is in each sample, and `changes` tests whether a condition changes it.
 """

@@ -7,13 +7,16 @@ A module that was found here gets its eigengene, and a projected one the mean of
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from .._counts.adjustment import spline
+from .._counts.adjustment import Adjustment
 from .._counts.values import rescale_extremes, scale_exponents
 from .._run.runner import Job, Runner
 from .._typing import Array
 from .module import Module
+
+_LEAST_LEFT = 0.01  # of a gene's variance, once the covariates are taken out
 
 
 class CellScorer(NamedTuple):
@@ -23,26 +26,39 @@ class CellScorer(NamedTuple):
     offset: float
 
 
-def fit_eigengenes(values: sparse.csc_matrix, genes: Array, modules: list[Module], runner: Runner) -> list[CellScorer]:
+def fit_eigengenes(
+    values: sparse.csc_matrix, genes: Array, modules: list[Module], covariates: pd.DataFrame | None, runner: Runner
+) -> list[CellScorer]:
     """Return each module's eigengene in these cells."""
+    adjustment = None if covariates is None else Adjustment.for_cells(values.shape[0], covariates=covariates)
     # This is too quick to count towards the progress
-    jobs = [Job((_module_values(values, genes, module),), label=None, fraction=0) for module in modules]
+    jobs = [Job((_module_values(values, genes, module), adjustment), label=None, fraction=0) for module in modules]
     return runner.in_order(fit_eigengene, jobs)
 
 
-def fit_eigengene(values: sparse.csc_matrix) -> CellScorer:
-    """Return the first principal component of the standardised genes. It has variance 1, and rises with most genes."""
+def fit_eigengene(values: sparse.csc_matrix, adjustment: Adjustment | None = None) -> CellScorer:
+    """Return the first principal component of the standardised genes. It has variance 1, and rises with most genes.
+
+    The component is found with the covariates taken out, or it could be a batch. It is applied to the values as given.
+    """
     # Genes of extreme magnitude are fitted on a scale at which their squares do not overflow
     exponents = scale_exponents(values)
     values = rescale_extremes(values).astype(float)
 
+    n_cells = values.shape[0]
     mean = np.ravel(values.mean(axis=0))
-    covariance = (values.T @ values).toarray() / values.shape[0] - np.outer(mean, mean)
-    sd = np.sqrt(np.maximum(np.diag(covariance), 1e-24))
-    variances, components = np.linalg.eigh(covariance / np.outer(sd, sd))  # the largest is last
+    products = (values.T @ values).toarray()
+    covariance = products / n_cells - np.outer(mean, mean)
+    adjusted = covariance if adjustment is None else (products - adjustment.fitted_products(values)) / n_cells
+
+    # The second floor keeps a gene that the covariates explain from getting a huge weight
+    variance = np.maximum(np.diag(adjusted), np.maximum(1e-24, _LEAST_LEFT * np.diag(covariance)))
+    sd = np.sqrt(variance)
+    _, components = np.linalg.eigh(adjusted / np.outer(sd, sd))  # the largest is last
     component = components[:, -1]
     sign = np.copysign(1, component.sum())
-    weights = component * sign / sd / np.sqrt(variances[-1])
+    weights = component * sign / sd
+    weights /= np.sqrt(max(weights @ covariance @ weights, 1e-300))
     return CellScorer(np.ldexp(weights, -exponents), offset=float(weights @ mean))
 
 
@@ -59,14 +75,11 @@ def score_cells(values: sparse.csc_matrix, genes: Array, modules: list[Module], 
     return cell_scores
 
 
-def adjust_scores(cell_scores: Array, covariates: list[Array]) -> Array:
-    """Return modules x cells less their fit on a spline of each covariate. Each module keeps its mean."""
-    if not covariates:
-        return cell_scores
-    design = np.hstack([spline(covariate) for covariate in covariates])
-    design = design - design.mean(axis=0)
-    coefficients = np.linalg.lstsq(design, cell_scores.T, rcond=1e-8)[0]
-    return np.asarray(cell_scores - (design @ coefficients).T)
+def without_covariates(cell_scores: Array, covariates: pd.DataFrame) -> Array:
+    """Return modules x cells less their fit on the covariates. Each module keeps its mean."""
+    adjustment = Adjustment.for_cells(cell_scores.shape[1], covariates=covariates)
+    residuals = adjustment.residuals(cell_scores.T.astype(float)).T
+    return np.asarray(residuals + cell_scores.mean(axis=1, keepdims=True))
 
 
 def _fit_standardised_mean(values: sparse.csc_matrix) -> CellScorer:

@@ -9,11 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from .._counts.foreign import Leaked, with_equal_leaks
 from .._differential.design import Design
-from .._differential.linear import fit_effect
+from .._differential.linear import fit_effect, fit_effects
 from .._differential.matching.network import Thinned, match_conditions
 from .._differential.on_network import split_conditions
 from .._differential.unit_terms import Side
@@ -24,6 +22,18 @@ from .._run.runner import Runner
 from .._typing import Array
 from .cohesion import cell_cohesion
 from .module import Members
+
+# The units of a difference
+LOG2 = "log2 fold change"
+STANDARD_DEVIATIONS = "standard deviations"
+CORRELATION = "correlation"
+
+
+class Measure(NamedTuple):
+    """The activity or the cohesion of some modules."""
+
+    values: Array  # samples x modules; NaN where a sample cannot tell
+    unit: str
 
 
 class SampleModel(NamedTuple):
@@ -43,40 +53,8 @@ class ModuleChanges(NamedTuple):
 
 def check_testable(model: SampleModel) -> None:
     """Raise `Untestable` if these samples could not show an effect, whatever is measured in them."""
-    no_outcomes = np.zeros((len(model.effect), 0))
-    fit_effect(no_outcomes, model.effect, model.nuisance, model.n_cells)
-
-
-def sample_activities(
-    group: NetworkGroup, modules: list[Members], sample: Array, leaked: Leaked | None = None
-) -> Array:
-    """Return samples x modules: the log2 of the module's counts over the cells' size, relative to that in all samples.
-
-    `sample` numbers each cell's sample from 0. Sums of counts do not depend on depth, as means of logarithms would.
-    Where there are no counts, the activity is the mean of the standardised genes. With `leaked`, the samples are first
-    given equal shares of other cells' RNA.
-    """
-    measured = group.measured
-    n_cells = len(sample)
-    is_in_sample = sparse.csr_matrix((np.ones(n_cells), (sample, np.arange(n_cells))))  # samples x cells
-    if not measured.are_counts:
-        standardised = _standardised_sample_means(measured.values, is_in_sample)
-        return np.column_stack([standardised[:, module.columns].mean(axis=1) for module in modules])
-
-    counts = (is_in_sample @ measured.values).toarray()  # samples x genes
-    cell_sizes = np.ones(n_cells) if measured.size is None else measured.size
-    sample_sizes = is_in_sample @ cell_sizes
-    if leaked is not None:
-        counts, sample_sizes = with_equal_leaks(counts, sample_sizes, leaked, is_in_sample)
-    # Genes count alike, except that those with under one count a cell, which are mostly noise, count less
-    gene_weights = 1 / (counts.sum(axis=0) + n_cells)
-    activities = []
-    for module in modules:
-        weights = gene_weights[module.columns]
-        half_a_count = 0.5 * weights.mean()  # keeps the logarithm finite in a sample with no counts
-        module_counts = counts[:, module.columns] @ weights + half_a_count
-        activities.append(np.log2(module_counts / sample_sizes * sample_sizes.sum() / module_counts.sum()))
-    return np.column_stack(activities)
+    no_change = np.zeros(len(model.effect))
+    fit_effect(no_change, model.effect, model.nuisance, model.n_cells)
 
 
 def sample_cohesions(
@@ -108,19 +86,19 @@ def sample_cohesions(
 
 
 def fit_changes(
-    measures: Mapping[str, Array], model: SampleModel, module_rows: pd.DataFrame, sample_rows: pd.DataFrame
+    measures: Mapping[str, Measure], model: SampleModel, module_rows: pd.DataFrame, sample_rows: pd.DataFrame
 ) -> ModuleChanges:
     """Return the condition's effect on each measure of each module, in one group.
 
-    `measures` holds samples x modules under each measure's name. `module_rows` and `sample_rows` describe those modules
-    and samples, and become the first columns of the tables.
+    `measures` is keyed by name. `module_rows` and `sample_rows` describe the modules and the samples, and become the
+    first columns of the tables.
     """
     tests = []
     samples = module_rows.merge(sample_rows, how="cross")
-    for measure, values in measures.items():
-        difference, pval = fit_effect(values, model.effect, model.nuisance, model.n_cells)
-        tests.append(module_rows.assign(measure=measure, difference=difference, pval=pval))
-        samples[measure] = values.T.ravel()
+    for name, measure in measures.items():
+        difference, pval = fit_effects(measure.values, model.effect, model.nuisance, model.n_cells)
+        tests.append(module_rows.assign(measure=name, difference=difference, pval=pval, unit=measure.unit))
+        samples[name] = measure.values.T.ravel()
     return ModuleChanges(pd.concat(tests, ignore_index=True), samples)
 
 
@@ -129,19 +107,9 @@ def combine_changes(all_changes: list[ModuleChanges]) -> ModuleChanges:
     tests = pd.concat([changes.tests for changes in all_changes], ignore_index=True)
     tests = tests.dropna(subset="pval").reset_index(drop=True)
     tests["pval_adj"] = tests.groupby("measure")["pval"].transform(lambda pvals: benjamini_hochberg(pvals.to_numpy()))
+    tests["unit"] = tests.pop("unit")  # after the released columns
     samples = pd.concat([changes.samples for changes in all_changes], ignore_index=True)
     return ModuleChanges(tests, samples)
-
-
-def _standardised_sample_means(values: sparse.csc_matrix, is_in_sample: sparse.csr_matrix) -> Array:
-    """Return samples x genes: the sample's mean value, in standard deviations from the mean of all cells."""
-    n_cells = values.shape[0]
-    sums = (is_in_sample @ values).toarray()
-    cells_per_sample = is_in_sample @ np.ones(n_cells)
-    mean = sums.sum(axis=0) / n_cells
-    mean_square = np.ravel(values.power(2).mean(axis=0))
-    sd = np.sqrt(np.maximum(mean_square - mean**2, 1e-12))
-    return np.asarray((sums / cells_per_sample[:, None] - mean) / sd)
 
 
 def _add_cell_cohesions(sums: Array, side: Side, genes: Array, modules: Mapping[int, Members], runner: Runner) -> None:

@@ -7,6 +7,7 @@ hold" in docs/reference/modules.md.
 A **feature** is one of a gene's two `leading_features`: a number for each cell, with mean 0 and variance 1.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,8 @@ _SMALLEST_POOL = 20  # beyond the module's own genes; a smaller pool gives no ra
 _STAND_INS = 100  # the genes most like a member, one of which replaces it
 _RANK_OFFSET = 30  # keeps the first few ranks by signal from lying far apart on a log scale
 _RANDOM_SETS = 200
-_MOST_TESTED = 100  # of a module's genes, hubs first
+_MOST_TESTED = 100  # of a module's genes: its hubs, or else those with the most signal
+_CONFOUNDED_SHARE = 0.5  # of a module's cohesion; a label that explains more is reported
 _HIGHEST_SKEW = 2  # an exponential distribution's
 
 # Shares of the progress
@@ -35,11 +37,12 @@ _TESTS_SHARE = 0.5
 
 
 class Cohesion(NamedTuple):
-    """One module's cohesion in one group, and its test. The fields are columns of `get.module_preservation`."""
+    """One module's cohesion in one group, and its test."""
 
     cohesion: float = np.nan
     cohesion_z: float = np.nan  # among the random sets
     pval: float = np.nan
+    confounder: str = ""  # a label, such as the donor, whose levels' means make most of the cohesion
 
 
 class _Genes(NamedTuple):
@@ -63,12 +66,12 @@ def cell_cohesion(features: Array) -> Array:
 
 
 def measure_cohesions(
-    group: NetworkGroup, modules: list[Members], is_rna: Array, seed: int, runner: Runner
+    group: NetworkGroup, modules: list[Members], is_rna: Array, labels: Mapping[str, Array], seed: int, runner: Runner
 ) -> list[Cohesion]:
     """Return each module's cohesion in one group, or NaN for a module with fewer than two usable genes.
 
     `group` holds every column of the user's matrix, not only the chosen genes, since the pool is drawn from them.
-    `is_rna` marks the columns that are genes.
+    `is_rna` marks the columns that are genes. `labels` has the cells' codes in columns that were not adjusted for.
     """
     n_detected = np.diff(group.values.indptr)
     by_signal = np.argsort(-group.signal, kind="stable")
@@ -98,17 +101,25 @@ def measure_cohesions(
     jobs = []
     for module in modules:
         members = np.searchsorted(columns, module.columns)
-        arguments = (genes_by_degree[module.degree], members, group.adjustment.freedom, seed)
+        if not module.has_hubs:
+            members = members[np.lexsort((members, rank[members]))]  # by falling signal, whatever their given order
+        arguments = (genes_by_degree[module.degree], members, labels, group.adjustment.freedom, seed)
         jobs.append(Job(arguments, label=None, fraction=1 / len(modules)))
     return runner.part(_TESTS_SHARE).in_order(_test_module, jobs)
 
 
-def cohesion_table(cohesions: list[Cohesion]) -> pd.DataFrame:
-    """Return a row for each cohesion, with the false discovery rate over all those that have a p-value."""
-    table = pd.DataFrame(cohesions, columns=list(Cohesion._fields), dtype=float)
-    is_tested = table["pval"].notna()
+def cohesion_table(cohesions: list[Cohesion], is_home: list[bool]) -> pd.DataFrame:
+    """Return a row for each cohesion, with the false discovery rate.
+
+    `is_home` marks the rows of a module in the group where it was found. It was chosen for holding there, so those rows
+    are adjusted apart, and do not count as discoveries beside the others.
+    """
+    numbers = [(cohesion.cohesion, cohesion.cohesion_z, cohesion.pval) for cohesion in cohesions]
+    table = pd.DataFrame(numbers, columns=["cohesion", "cohesion_z", "pval"], dtype=float)
     table["pval_adj"] = np.nan
-    table.loc[is_tested, "pval_adj"] = benjamini_hochberg(table.loc[is_tested, "pval"].to_numpy())
+    for at_home in (False, True):
+        rows = table["pval"].notna() & (np.array(is_home, bool) == at_home)
+        table.loc[rows, "pval_adj"] = benjamini_hochberg(table.loc[rows, "pval"].to_numpy())
     return table
 
 
@@ -130,10 +141,10 @@ def _products_of_pairs(values: Array) -> Array:
     return np.asarray(values.sum(axis=0) ** 2 - np.einsum("gc,gc->c", values, values))
 
 
-def _test_module(genes: _Genes, members: Array, freedom: int, seed: int) -> Cohesion:
+def _test_module(genes: _Genes, members: Array, labels: Mapping[str, Array], freedom: int, seed: int) -> Cohesion:
     """Return the cohesion of all the `members`, and the test of the first `_MOST_TESTED` against random sets.
 
-    `members` are positions in `genes`, hubs first. `freedom` is the cells' degrees of freedom after adjusting.
+    `members` are positions in `genes`, the best first. `freedom` is the cells' degrees of freedom after adjusting.
     """
     members = members[genes.has_feature[members]]
     if len(members) < 2:
@@ -148,7 +159,20 @@ def _test_module(genes: _Genes, members: Array, freedom: int, seed: int) -> Cohe
         random_cohesions = mean_over_pairs(genes.pool_correlations, random_sets)
     z, pval = _compare_with_random(genes.features[tested], random_cohesions, freedom)
     cohesion = float(cell_cohesion(genes.features[members]).mean())
-    return Cohesion(cohesion, z, pval)
+    return Cohesion(cohesion, z, pval, _find_confounder(genes.features[members], cohesion, labels))
+
+
+def _find_confounder(features: Array, cohesion: float, labels: Mapping[str, Array]) -> str:
+    """Return the name of the first label whose levels' means make most of the cohesion, or else an empty one."""
+    for name, codes in labels.items():
+        n_cells = np.bincount(codes)  # by level
+        sums = np.array([np.bincount(codes, feature) for feature in features])  # genes x levels
+        # A level's product of sums, less each cell's product with itself, leaves the products between its cells
+        between_cells = cell_cohesion(sums) - np.bincount(codes, cell_cohesion(features))
+        from_means = (between_cells / np.maximum(n_cells - 1, 1)).sum() / len(codes)
+        if from_means > _CONFOUNDED_SHARE * cohesion:
+            return name
+    return ""
 
 
 def _draw_random_sets(genes: _Genes, members: Array, outsiders: Array, rng: np.random.Generator) -> Array:

@@ -25,17 +25,19 @@ class Module(NamedTuple):
 
     group: str  # where it was found
     name: str
-    genes: Array  # positions in `var`, hubs first
+    genes: Array  # positions in `var`, hubs first if it has any
     is_trendless: bool = False  # its genes vary together, but do not rise together
     stability: float = np.nan  # the overlap (Jaccard) to expect with a new experiment's module
     foreign_to: str = ""  # the group whose RNA it looks like, if any
+    has_hubs: bool = True  # False for a set from elsewhere, where the order of the genes must not matter
 
 
 class Members(NamedTuple):
     """A module's genes as columns of one matrix, for measuring their cohesion."""
 
-    columns: Array  # hubs first
+    columns: Array  # hubs first, if it has any
     is_trendless: bool
+    has_hubs: bool = True
 
     @property
     def degree(self) -> int:

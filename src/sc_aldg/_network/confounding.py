@@ -37,7 +37,7 @@ def find_confounder(
 
     `labels` holds codes by name, and `adjusted_for` names those that the edges were already adjusted for.
     """
-    shares = {name: _explained_share(group, edges, labels[name]) for name in _labels_to_try(labels, adjusted_for)}
+    shares = {name: _explained_share(group, edges, labels[name]) for name in labels_to_try(labels, adjusted_for)}
     if not shares:
         return None
     name = max(shares, key=lambda name: shares[name])
@@ -47,7 +47,7 @@ def find_confounder(
     return None
 
 
-def _labels_to_try(labels: Mapping[str, Array], adjusted_for: Collection[str]) -> list[str]:
+def labels_to_try(labels: Mapping[str, Array], adjusted_for: Collection[str]) -> list[str]:
     """Return the names of the labels that split the cells in a way of their own, those with the most levels first.
 
     Adjusting for samples also adjusts for their donors. So a label is skipped if one that is adjusted for, or that is

@@ -3,7 +3,6 @@
 A public function opens one runner with `open_runner`, and hands it, or parts of it, to the steps below.
 """
 
-import os
 import sys
 import threading
 import time
@@ -209,10 +208,10 @@ def count_workers(n_jobs: int | None, client: Any = None) -> int:
 
 
 def _count_usable_cores() -> int:
-    """Return the number of cores that this process may use, which on a shared machine can be fewer than it has."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Return the number of cores that this process may use: a job scheduler or a container's quota may grant few."""
+    import joblib
+
+    return int(joblib.cpu_count())
 
 
 def _cluster_thread_counter(client: Any) -> Callable[[], int]:

@@ -7,7 +7,7 @@ from ._edges import edges
 from ._foreign_genes import foreign_genes
 from ._graph import graph, targets
 from ._matrix import matrix
-from ._module_summary import module_summary
+from ._module_summary import module_summary, module_terms
 from ._modules import module_preservation, modules
 from ._network import network
 
@@ -23,6 +23,7 @@ __all__ = [
     "matrix",
     "module_preservation",
     "module_summary",
+    "module_terms",
     "modules",
     "network",
     "targets",

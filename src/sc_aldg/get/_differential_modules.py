@@ -21,10 +21,10 @@ def differential_modules(adata: AnnData, group: Labels | None = None, *, key: st
 
     Returns
     -------
-    Columns ``group``, ``module``, ``case``, ``measure``, ``difference``, ``pval`` and ``pval_adj``. For the measure
-    ``"activity"`` the difference is a log fold change to base 2, and for ``"cohesion"`` it is the change in the mean
-    correlation. For a numeric trait it is the slope. ``pval_adj`` is the false discovery rate among all tests of that
-    measure.
+    Columns ``group``, ``module``, ``case``, ``measure``, ``difference``, ``pval``, ``pval_adj`` and ``unit``. The
+    difference in ``"activity"`` is a log2 fold change, or in standard deviations where there are no counts, and that
+    in ``"cohesion"`` is one of the mean correlation; ``unit`` says which. For a numeric trait it is the slope.
+    ``pval_adj`` is the false discovery rate among all tests of that measure. A module with too few counts has no row.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""`get.module_summary`: a table with one row for each module."""
+"""`get.module_summary` and `get.module_terms`: what each module is."""
 
 from typing import Any
 
@@ -9,11 +9,14 @@ from anndata import AnnData
 from .._anndata.select.gene_sets import match_terms
 from .._anndata.store.modules import is_projected, read_module_record, stored_modules
 from .._anndata.store.reader import Record
-from .._modules.enrichment import most_enriched
+from .._messages import check_number
+from .._modules.enrichment import enriched_terms
 from .._modules.module import Module
 from .._typing import Array, Labels
 
 _LISTED_HUBS = 5
+_NAMING_FDR = 0.05
+_TERM_COLUMNS = ["group", "module", "term", "term_size", "n_genes", "n_hubs", "pval", "pval_adj", "genes"]
 
 
 def module_summary(
@@ -23,6 +26,7 @@ def module_summary(
     key: str = "aldg",
     terms: Any = None,
     gene_symbols: str | None = None,
+    gene_map: Any = None,
 ) -> pd.DataFrame:
     """Return a row for each module, with its hubs, its stability and the gene set that it is most like.
 
@@ -35,22 +39,25 @@ def module_summary(
     key
         The key of the results.
     terms
-        Gene sets to name the modules by: a decoupler table with ``source`` and ``target``, or a dict of gene lists.
+        Gene sets to name the modules by: a decoupler table, a dict of gene lists, or the path of a GMT file; see
+        :doc:`/reference/gene_sets`.
     gene_symbols
         A column of ``var`` that names the genes; by default the one that the run used.
+    gene_map
+        Translates the genes of ``terms``, as in :func:`sc_aldg.tl.project_modules`.
 
     Returns
     -------
     ``group``, ``module``, ``n_genes``, ``hubs``
-        The hubs are its five best connected genes.
+        The hubs are its five best connected genes. For a projected module they are the first five that were listed.
     ``stability``
         The overlap (Jaccard) to expect with a new experiment's module. Under about 0.5, do not rely on its gene list.
     ``foreign_to``
         The group whose RNA half its hubs are, or in which they are over ten times as high, if any. It is then likely
         made by neighbouring cells, doublets or ambient RNA; see :func:`sc_aldg.pp.foreign_genes`.
     ``term``, ``term_pval_adj``
-        With ``terms``: the gene set that is most enriched in the module, and its false discovery rate. The background
-        is the genes that were tested.
+        With ``terms``: the module's first row of :func:`module_terms`. Both are missing if no set passes a false
+        discovery rate of 0.05.
     ``missing``
         For projected modules, the genes that could not be matched.
 
@@ -75,14 +82,70 @@ def module_summary(
     table = pd.DataFrame(rows, columns=["group", "module", "n_genes", "hubs", "stability", "foreign_to"])
 
     if terms is not None:
-        gene_sets = match_terms(adata, terms, record.symbols_column(gene_symbols))
-        enrichments = [most_enriched(module.genes, _background(record, module), gene_sets) for module in modules]
-        table["term"] = [enrichment.name for enrichment in enrichments]
-        table["term_pval_adj"] = [enrichment.pval_adj for enrichment in enrichments]
+        gene_sets = match_terms(adata, terms, gene_map, record.symbols_column(gene_symbols))
+        passing = [enriched_terms(module, _background(record, module), gene_sets, _NAMING_FDR) for module in modules]
+        table["term"] = [found[0].name if found else None for found in passing]
+        table["term_pval_adj"] = [found[0].pval_adj if found else np.nan for found in passing]
     if is_projected(record):
         missing = record.uns["modules"]["summary"][["group", "module", "missing"]]
         table = table.merge(missing, how="left")
     return table
+
+
+def module_terms(
+    adata: AnnData,
+    terms: Any,
+    group: Labels | None = None,
+    *,
+    key: str = "aldg",
+    max_pval_adj: float = _NAMING_FDR,
+    gene_symbols: str | None = None,
+    gene_map: Any = None,
+) -> pd.DataFrame:
+    """Return the gene sets that are enriched in each module, with the genes that they share with it.
+
+    The test is hypergeometric, and its background is the genes that were tested in the module's group. A module's
+    best name comes first: the set that has the most of its ten hubs, and then the least p-value. Projected modules
+    have no hubs, so their sets go by the p-value alone.
+
+    Parameters
+    ----------
+    adata, terms, group, key, gene_symbols, gene_map
+        As in :func:`module_summary`.
+    max_pval_adj
+        The false discovery rate over a module's sets. 1 lists every set that shares two genes with it.
+
+    Returns
+    -------
+    ``group``, ``module``, ``term``
+        A row for each module and set.
+    ``term_size``, ``n_genes``, ``n_hubs``
+        How many genes of the set are in the background, in the module, and among its ten hubs.
+    ``pval``, ``pval_adj``, ``genes``
+        The test, and the shared genes with the best connected first.
+
+    Examples
+    --------
+    >>> import sc_aldg
+    >>> adata = sc_aldg.datasets.planted_modules(500, mean_count=10)
+    >>> sc_aldg.tl.coexpression(adata, "cell_type")
+    >>> sc_aldg.tl.modules(adata)
+    >>> table = sc_aldg.get.module_terms(adata, {"linear": ["LIN1", "LIN2", "LIN3", "LIN4"]}, "A")
+    >>> table[["term", "term_size", "n_genes"]].to_numpy().tolist()
+    [['linear', 4, 4]]
+    """
+    check_number("max_pval_adj", max_pval_adj, 0, 1)
+    record = read_module_record(adata, key)
+    gene_labels = record.gene_labels(gene_symbols)
+    gene_sets = match_terms(adata, terms, gene_map, record.symbols_column(gene_symbols))
+
+    rows = []
+    for module in stored_modules(record, group):
+        for term in enriched_terms(module, _background(record, module), gene_sets, max_pval_adj):
+            overlap = (term.size, len(term.genes), term.n_hubs)
+            genes = ", ".join(gene_labels[term.genes])
+            rows.append((module.group, module.name, term.name, *overlap, term.pval, term.pval_adj, genes))
+    return pd.DataFrame(rows, columns=_TERM_COLUMNS)
 
 
 def _background(record: Record, module: Module) -> Array:

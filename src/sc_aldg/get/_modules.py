@@ -68,7 +68,8 @@ def module_preservation(adata: AnnData, group: Labels | None = None, *, key: str
     ``cohesion``
         The mean adjusted correlation among the module's genes there. It does not grow with the number of cells.
     ``cohesion_z``, ``pval_adj``
-        How far that is above random sets of genes with as much signal, and the false discovery rate over the table.
+        How far that is above random sets of genes with as much signal, and the false discovery rate. In its own
+        group a module was chosen for holding, so those rows say nothing, and are adjusted apart from the others.
 
     ``obs_key`` names the column of ``obs`` with the module's cell scores, and ``n_genes`` counts its genes that were
     scored in that group. ``mean_score`` is the mean strength, or score, among those. It counts supported edges alone,

@@ -48,7 +48,9 @@ def _default_colours(n_colours: int) -> list[Any]:
     """Return colours from the smallest palette that has enough. Beyond the largest palette, they repeat."""
     import scanpy as sc
 
-    for palette in (PALETTE, sc.pl.palettes.default_20, sc.pl.palettes.default_102):
+    # From scanpy 1.13 they are in `sc.pl.legacy`, since the preset of scanpy 2 replaces the rest of `sc.pl`
+    palettes = getattr(sc.pl, "legacy", sc.pl).palettes
+    for palette in (PALETTE, palettes.default_20, palettes.default_102):
         if len(palette) >= n_colours:
             break
     return [palette[index % len(palette)] for index in range(n_colours)]

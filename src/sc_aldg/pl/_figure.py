@@ -78,7 +78,9 @@ class Panels:
         """Save the figure if asked to. Then show it and return None, or return its only Axes or else the Figure."""
         import scanpy as sc
 
-        if save is not None and save is not False:
+        if save is None:
+            save = sc.settings.autosave
+        if save is not False:
             self.figure.savefig(_figure_path(save, plot_name), bbox_inches="tight")
         if show is None:
             show = sc.settings.autoshow and not self.in_user_axes
@@ -156,8 +158,8 @@ def _figure_path(save: bool | str | Path, plot_name: str) -> Any:
     if has_folder or not starts_like_ending:
         return save
 
-    extension = ending.split(".")[-1]
+    stem, _, extension = ending.rpartition(".")
     if extension not in FigureCanvasBase.get_supported_filetypes():
-        ending += f".{sc.settings.file_format_figs}"
+        stem, extension = ending, sc.settings.file_format_figs
     sc.settings.figdir.mkdir(parents=True, exist_ok=True)
-    return sc.settings.figdir / f"aldg_{plot_name}{ending}"
+    return sc.settings.figdir / f"aldg_{plot_name}{stem}{sc.settings.plot_suffix}.{extension}"

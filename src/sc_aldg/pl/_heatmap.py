@@ -91,7 +91,7 @@ def heatmap(
         Show the figure, or return it; by default as ``sc.settings.autoshow`` says, unless ``ax`` is given.
     save
         A file to write the figure to. As in scanpy, True or an ending such as ``".pdf"`` or ``"_name.svg"`` writes to
-        ``sc.settings.figdir``.
+        ``sc.settings.figdir``, and the default is ``sc.settings.autosave``.
 
     Returns
     -------

@@ -20,6 +20,7 @@ from .. import get
 from .._anndata.store.modules import is_projected, module_titles, read_module_record, stored_modules
 from .._anndata.store.reader import Record
 from .._messages import listing, not_found
+from .._modules.changes import LOG2, STANDARD_DEVIATIONS
 from .._typing import Array, Label, Labels
 from ._colours import BLUE, GREY, LIGHT_GREY, category_colours
 from ._figure import SIGNIFICANCE_LEVEL, Drawn, Panels, Save, legend_marker, make_panels, panel_side
@@ -35,7 +36,9 @@ _SMALL_DOT_SHARE = 0.15  # the area of a dot that is not significant, as a share
 _THIN_RIM = 0.3
 _THICK_RIM = 1.5  # in the group where the module was found
 
-_MEASURE_LABELS = {"activity": "activity (log2)", "cohesion": "cohesion"}
+# By the unit of a test. The tests of 0.3 do not name theirs, and get the plainest words.
+_CHANGE_LABELS = {LOG2: LOG2, STANDARD_DEVIATIONS: "change in standard deviations"}
+_UNIT_SUFFIXES = {LOG2: " (log2)", STANDARD_DEVIATIONS: " (standard deviations)"}
 _JITTER_WIDTH = 0.3  # where the two conditions are 1 apart
 _GOLDEN_RATIO = 0.618  # the fractional parts of its multiples spread evenly between 0 and 1
 
@@ -162,10 +165,15 @@ def differential_modules(
     else:
         baseline = f"from {as_label(params['reference'])}"
     for index, table in enumerate(tables):
-        quantity = "log2 fold change" if table.title == "activity" else "change"
+        quantity = _CHANGE_LABELS.get(_unit_of(table.dots), "change")
         for panel in panels.axes[index :: len(tables)]:
             panels.add_colour_bar(table.scale, f"{quantity} {baseline}", beside=panel)
     return panels.finish(show, save, "differential_modules")
+
+
+def _unit_of(tests: pd.DataFrame) -> str:
+    """Return the unit that these tests of one measure have in common, or an empty one if it was not stored."""
+    return str(tests["unit"].iloc[0]) if "unit" in tests else ""
 
 
 def _tests_as_dots(record: Record, tests: pd.DataFrame, gene_symbols: str | None) -> pd.DataFrame:
@@ -246,7 +254,8 @@ def module_samples(
             panel.set_xticks([0, 1], [wrap_label(level, side / 2, among=levels) for level in levels])
             panel.set_xlim(-0.5, 1.5)
         _draw_samples(panel, samples, x, samples[test.measure].to_numpy(), colours)
-        panel.set(xlabel=as_label(condition), ylabel=_MEASURE_LABELS[test.measure])
+        unit = _unit_of(tests[tests["measure"] == test.measure])
+        panel.set(xlabel=as_label(condition), ylabel=f"{test.measure}{_UNIT_SUFFIXES.get(unit, '')}")
         panel.tick_params(labelsize="small")
         title = f"{module} in {test.group}\nadj. p = {test.pval_adj:.2g}"
         panel.set_title(wrap_label(title, side), fontsize="medium")

@@ -4,6 +4,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._aldg.methods.registry import as_params
+from .._anndata.checks.gate import admit
 from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader
 from .._anndata.read.foreign import (
@@ -13,7 +14,6 @@ from .._anndata.read.foreign import (
     read_cell_shares,
     read_pooled_labels,
 )
-from .._anndata.read.source import open_counts
 from .._anndata.select.foreign import ForeignRna
 from .._anndata.select.genes import as_names
 from .._anndata.select.selection import Selection, select
@@ -97,7 +97,7 @@ def foreign_genes(
     source_names = _choose_sources(selection, sources)
     draft = Draft(adata, FOREIGN_KEY, copy)
     draft.start_record(FOREIGN, selection, depth=depth)
-    reader = _require_counts(selection, depth)
+    reader = admit(selection, depth, needs_counts="Foreign genes are found in the groups' pooled counts").reader
 
     # Compute
     log = Log("foreign genes")
@@ -141,19 +141,6 @@ def _choose_sources(selection: Selection, sources: Labels | None) -> list[str]:
     if tiny:
         warn(f"{too_few_cells} Their RNA is not looked for. Merge them with a like type, or name the `sources`.")
     return chosen
-
-
-def _require_counts(selection: Selection, depth: str) -> CountsReader:
-    """Return a reader of the counts behind the selection's values, or raise if there are none."""
-    reader, note = open_counts(selection, depth, trust_values=False)
-    if reader is None or not reader.source.has_counts:
-        raise ValueError(
-            "Foreign genes are found in the groups' pooled counts, and no counts were found. Keep them in "
-            '`layers["counts"]`.'
-        )
-    if note:
-        warn(note)
-    return reader
 
 
 def _measure_cells(

@@ -8,10 +8,10 @@ import pandas as pd
 from anndata import AnnData
 
 from .._aldg.methods.registry import as_params
+from .._anndata.checks.gate import admit
 from .._anndata.foreign import with_foreign_rna
 from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader, cells_that_fit, read_network
-from .._anndata.read.source import open_counts
 from .._anndata.select.cells import Group
 from .._anndata.select.genes import as_names, choose_genes, find_genes
 from .._anndata.select.selection import Selection, select
@@ -20,11 +20,12 @@ from .._anndata.store.keys import INFORMATIVE, INFORMATIVE_KEY
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
 from .._counts.signal import most_informative, signal_of
-from .._messages import check_count, warn
+from .._messages import check_count
 from .._run.runner import Job, Runner, count_workers, open_runner
 from .._typing import Array, Labels
 
 _GROUPS_AT_ONCE = 4  # each may take 0.6 GB
+_WHY_COUNTS = "Unlike `sc.pp.highly_variable_genes`, this measures a gene's signal against the noise of counting"
 
 
 def informative_genes(
@@ -100,16 +101,9 @@ def informative_genes(
     selection = with_foreign_rna(selection, remove_foreign)
     draft = Draft(adata, INFORMATIVE_KEY, copy)
     draft.start_record(INFORMATIVE, selection, n_top_genes=n_top_genes, depth=depth)
-    reader, note = open_counts(selection, depth, trust_values=False)
-    if reader is None or not reader.source.has_counts:
-        raise ValueError(
-            "A gene's signal is measured against the noise of counting, and no counts were found. Keep them in "
-            '`layers["counts"]`, or use `sc.pp.highly_variable_genes`.'
-        )
+    reader = admit(selection, depth, needs_counts=_WHY_COUNTS).reader
     is_rna = reader.source.used.is_rna[reader.source.used.columns]
     is_allowed = is_rna & ~_excluded_genes(adata, exclude, gene_symbols)
-    if note:
-        warn(note)
 
     # Compute
     log = Log("informative genes")

@@ -12,6 +12,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from .._anndata.checks.budget import count_anchors_and_genes, workload_of
+from .._anndata.checks.gate import admit
 from .._anndata.checks.mismatch import Mismatches
 from .._anndata.checks.network_checks import NetworkChecks
 from .._anndata.checks.value_checks import read_checked_groups
@@ -24,7 +25,7 @@ from .._anndata.read.matching import (
     read_thinned_covariates,
     with_thinned_strata,
 )
-from .._anndata.read.source import open_counts, open_given_counts
+from .._anndata.read.source import open_given_counts
 from .._anndata.read.values import read_groups
 from .._anndata.select.cells import Group, make_cell_strata, obs_column
 from .._anndata.select.conditions import Conditions, design_groups
@@ -36,7 +37,6 @@ from .._differential.matching.depths import depth_gap
 from .._differential.matching.scores import match_values
 from .._differential.on_network import compare_networks, network_comparison_cost
 from .._differential.on_scores import compare_scores, score_comparison_cost
-from .._messages import warn
 from .._network.group import NetworkGroup
 from .._run.cost import Cost
 from .._run.runner import Runner
@@ -191,15 +191,9 @@ class NetworkTester(GroupTester[_NetworkData]):
     def __init__(self, selection: Selection, conditions: Conditions) -> None:
         """Find the counts, or refuse values that no network can be built from."""
         depth = selection.params["depth"]
-        reader, note = open_counts(selection, depth, selection.params["trust_values"])
-        if reader is None:
-            raise ValueError(note)
+        self._reader, self._note = admit(selection, depth, selection.params["trust_values"])
         super().__init__(_without_strata_of_depth(selection), conditions, skips_mirrors=True)
-        self._reader = reader
-        self._note = note
         self._checks = NetworkChecks(self.selection, depth, checks_typical_pair=False)  # only collects origins
-        if note:
-            warn(note)
 
     def cost_of(self, group: Group) -> Cost:
         """Return the rough cost of summing a group's terms once, and of searching them under every labelling."""

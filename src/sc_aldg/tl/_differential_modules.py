@@ -25,19 +25,23 @@ from .._anndata.store.modules import put_module_changes, read_module_record
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
 from .._differential.comparison import Untestable
-from .._messages import check_count
+from .._messages import check_count, listing
+from .._modules.activity import sample_activities
 from .._modules.changes import (
+    CORRELATION,
+    LOG2,
+    STANDARD_DEVIATIONS,
+    Measure,
     ModuleChanges,
     check_testable,
     combine_changes,
     fit_changes,
-    sample_activities,
     sample_cohesions,
 )
 from .._modules.module import Members, Module, all_genes
 from .._run.runner import Runner, open_runner
 from .._run.seeds import base_seed, gene_seeds
-from .._typing import Array, Label, Labels, Seed
+from .._typing import Label, Labels, Seed
 
 
 def differential_modules(
@@ -67,6 +71,7 @@ def differential_modules(
         Holds the results of :func:`modules` or :func:`project_modules`, and still the same cells and values.
     condition
         A column of ``obs``. With no ``reference``, a numeric one is a trait such as age, and only activity is tested.
+        Two codes, such as 0 and 1, are labels.
     reference, case
         Labels of ``condition``. By default the first is the reference, and every other is tested against it.
     sample_key
@@ -75,6 +80,7 @@ def differential_modules(
         A column of ``obs``, such as the donor, that pairs samples.
     covariates
         Columns of ``obs`` with one value for each sample, such as sex or batch, that the linear model adjusts for.
+        Codes such as batch numbers are labels, and an age is a number; the log says how each was read.
     key
         The key of the modules. A rerun replaces the former test.
     groups
@@ -121,14 +127,27 @@ def differential_modules(
     # Compute
     log = Log(f"the changes of {len(to_test.modules):,} modules with {condition!r}")
     log.note_foreign(selection)
+    for reading in contrasts[0].readings:
+        log.note(reading)
     with open_runner(resolve_n_jobs(n_jobs), None, "differential modules") as runner:
         changes = _test_groups(
             selection, reader, to_test.by_group, contrasts, min_cells=min_cells, seed=seed, runner=runner
         )
+    _log_untested(changes, log)
 
     # Store
     put_module_changes(draft, changes, contrasts, min_cells, seed)
     return log.finish(draft, copy)
+
+
+def _log_untested(changes: ModuleChanges, log: Log) -> None:
+    """Log the modules whose activity could not be tested somewhere."""
+    keys = ["group", "module", "case"]
+    tested = changes.tests.loc[changes.tests["measure"] == "activity", keys]
+    untested = pd.concat([changes.samples[keys].drop_duplicates(), tested]).drop_duplicates(keep=False)
+    if len(untested):
+        names = listing(untested["module"] + " in " + untested["group"])
+        log.note(f"too few counts to test the activity of {names}")
 
 
 def _test_groups(
@@ -178,17 +197,18 @@ def _measure_samples(
     samples: Samples,
     seed: int,
     runner: Runner,
-) -> dict[str, Array]:
-    """Return one group's measures by name, each samples x modules: "activity", and except for a trait "cohesion"."""
+) -> dict[str, Measure]:
+    """Return one group's measures by name: "activity", and except for a trait "cohesion"."""
     genes = all_genes(modules)
     group = replace(group, cells=samples.cells, genes=genes)
     members = [Members(np.searchsorted(genes, module.genes), module.is_trendless) for module in modules]
 
-    counts = read_group_for_activity(selection, reader, group)
-    leaked = read_leaked(reader, selection, group, counts.measured)
-    measures = {"activity": sample_activities(counts, members, samples.design.unit_of_cell, leaked)}
+    measured = read_group_for_activity(selection, reader, group).measured
+    leaked = read_leaked(reader, selection, group, measured)
+    activities = sample_activities(measured, members, samples.design.unit_of_cell, leaked)
+    measures = {"activity": Measure(activities, LOG2 if measured.are_counts else STANDARD_DEVIATIONS)}
     if not contrast.is_trait:  # matching depths and means takes two conditions
         counts = read_group_in_conditions(selection, reader, group, contrast.is_case)
         seeds = gene_seeds(seed, selection.for_group(group).gene_names)
-        measures["cohesion"] = sample_cohesions(counts, members, samples.design, seeds, runner)
+        measures["cohesion"] = Measure(sample_cohesions(counts, members, samples.design, seeds, runner), CORRELATION)
     return measures

@@ -1,25 +1,52 @@
 """The steps that `modules` and `project_modules` share, once the modules' genes are known."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._anndata.checks.sample_labels import read_sample_labels
+from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader
 from .._anndata.read.modules import members_in_matrix, read_genes, read_groups_for_cohesion, with_own_genes
+from .._anndata.read.values import covariates_of
+from .._anndata.select.cells import form_groups
 from .._anndata.select.selection import Selection
 from .._anndata.store.modules import MeasuredModules
 from .._counts.values import gene_of_entry
-from .._modules.cell_scores import CellScorer, adjust_scores, score_cells
+from .._messages import listing
+from .._modules.cell_scores import CellScorer, score_cells, without_covariates
 from .._modules.cohesion import Cohesion, cohesion_table, measure_cohesions
 from .._modules.module import Module, all_genes
+from .._network.confounding import labels_to_try
 from .._run.runner import Job, Runner
 from .._typing import Array
 
 _CELLS_PER_READ = 20_000
+_HOLDS = 0.05  # the false discovery rate at which a module is taken to hold
 
 # Shares of the progress
 _COHESION_SHARE = 0.9
 _CELL_SCORES_SHARE = 0.1
+
+
+def check_adjust_scores(selection: Selection, adjust_scores: bool) -> None:
+    """Refuse `adjust_scores` for a run that has no covariates."""
+    if adjust_scores and not selection.covariates:
+        raise ValueError(
+            "`adjust_scores` takes the columns of `adjust_for` out of the cell scores, and this run has none. Run it "
+            "with `adjust_for=`, or leave out `adjust_scores`."
+        )
+
+
+def log_cell_scores(selection: Selection, adjust_scores: bool, log: Log) -> None:
+    """Log whether the cell scores still hold the run's covariates, if it has any."""
+    covariates = listing(selection.covariates)
+    if adjust_scores:
+        log.note(f"the cell scores have {covariates} taken out")
+    elif covariates:
+        log.note(f"the cell scores still differ by {covariates}; `adjust_scores=True` takes that out")
 
 
 def measure_modules(
@@ -27,6 +54,8 @@ def measure_modules(
     reader: CountsReader | None,
     modules: list[Module],
     scorers: list[CellScorer],
+    *,
+    adjust_scores: bool,
     seed: int,
     runner: Runner,
 ) -> MeasuredModules:
@@ -35,26 +64,40 @@ def measure_modules(
     The selection holds all the modules' genes. `reader` is None if the values cannot be trusted and no counts can stand
     in for them; the cohesion is then NaN.
     """
-    cohesion = _cohesion_in_groups(selection, reader, modules, seed, runner.part(_COHESION_SHARE))
+    cohesions = _cohesion_in_groups(selection, reader, modules, seed, runner.part(_COHESION_SHARE))
+    rows = list(product(selection.kept_groups, modules))  # in the order of `cohesions`
+    is_home = [module.has_hubs and module.group == group.name for group, module in rows]
+    table = cohesion_table(cohesions, is_home)
+
+    confounded: dict[str, list[str]] = {}
+    for (group, module), cohesion, pval_adj in zip(rows, cohesions, table["pval_adj"], strict=True):
+        is_from_other_group = module.has_hubs and module.group != group.name
+        if cohesion.confounder and pval_adj <= _HOLDS and not is_from_other_group:
+            where = "" if selection.params["groupby"] is None else f" in {group.name}"
+            confounded.setdefault(cohesion.confounder, []).append(f"{module.name}{where}")
+
     cell_scores = _score_all_cells(selection, modules, scorers, runner.part(_CELL_SCORES_SHARE))
-    return MeasuredModules(modules, cell_scores, cohesion)
+    if adjust_scores:
+        cell_scores = _adjusted_in_each_label(selection, cell_scores)
+    return MeasuredModules(modules, cell_scores, table, confounded)
 
 
 def _cohesion_in_groups(
     selection: Selection, reader: CountsReader | None, modules: list[Module], seed: int, runner: Runner
-) -> pd.DataFrame:
-    """Return a row of cohesion for each kept group and, inside it, each module."""
+) -> list[Cohesion]:
+    """Return a cohesion for each kept group and, inside it, each module."""
     n_groups = len(selection.kept_groups)
     if reader is None or not modules:
-        return cohesion_table([Cohesion()] * (n_groups * len(modules)))
+        return [Cohesion()] * (n_groups * len(modules))
     group_runner = runner.part(1 / n_groups)
     cohesions = []
-    networks = runner.prefetch(read_groups_for_cohesion(selection, reader))
-    for group, network in zip(selection.kept_groups, networks, strict=True):
+    for group, network in runner.prefetch(read_groups_for_cohesion(selection, reader)):
         members = members_in_matrix(selection, reader, with_own_genes(selection, group, modules))
         is_own_rna = reader.for_own_rna(selection, group).source.is_in_size
-        cohesions += measure_cohesions(network, members, is_own_rna, seed, group_runner)
-    return cohesion_table(cohesions)
+        labels = read_sample_labels(selection, group.cells)
+        unadjusted = {name: labels[name] for name in labels_to_try(labels, selection.covariates)}
+        cohesions += measure_cohesions(network, members, is_own_rna, unadjusted, seed, group_runner)
+    return cohesions
 
 
 def _score_all_cells(selection: Selection, modules: list[Module], scorers: list[CellScorer], runner: Runner) -> Array:
@@ -79,9 +122,22 @@ def _score_all_cells(selection: Selection, modules: list[Module], scorers: list[
 
     for group in selection.kept_groups:
         if selection.foreign is not None and selection.foreign.covers(group.name):
-            shares = selection.foreign.covariates(group)
-            cell_scores[:, group.cells] = adjust_scores(cell_scores[:, group.cells], list(shares.values()))
+            shares = pd.DataFrame(selection.foreign.covariates(group))
+            cell_scores[:, group.cells] = without_covariates(cell_scores[:, group.cells], shares)
     return cell_scores
+
+
+def _adjusted_in_each_label(selection: Selection, cell_scores: Array) -> Array:
+    """Return the cell scores with the run's covariates taken out inside each label of `groupby`, analysed or not.
+
+    The labels keep their means, so they still differ on a UMAP. A cell that lacks a label or a covariate gets NaN.
+    """
+    all_cells = {**selection.params, "groups": None, "min_cells": None, "max_cells": None}
+    adjusted = np.full_like(cell_scores, np.nan)
+    for group in form_groups(selection.adata, all_cells, quiet=True):
+        if len(group.cells):
+            adjusted[:, group.cells] = without_covariates(cell_scores[:, group.cells], covariates_of(selection, group))
+    return adjusted
 
 
 def _without_foreign_values(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from anndata import AnnData
 
+from .._anndata.checks.sample_labels import warn_of_confounded_modules
 from .._anndata.log import Log
 from .._anndata.read.modules import (
     read_all_strengths,
@@ -14,8 +15,9 @@ from .._anndata.read.modules import (
     read_passing_pairs,
     read_score_strengths,
 )
-from .._anndata.read.values import read_groups
+from .._anndata.read.values import covariates_with_shares, read_groups
 from .._anndata.reopen import reopen_counts, reopen_networks, reopen_run, reopen_scored
+from .._anndata.select.cells import Group
 from .._anndata.select.selection import Selection
 from .._anndata.store.edges import has_network, require_network
 from .._anndata.store.foreign import read_sources_of_genes
@@ -35,7 +37,7 @@ from .._modules.preservation import preservation_table
 from .._run.runner import Runner, open_runner
 from .._run.seeds import base_seed
 from .._typing import Labels, Seed
-from ._module_steps import measure_modules
+from ._module_steps import check_adjust_scores, log_cell_scores, measure_modules
 
 # Shares of the progress
 _SEARCH_SHARE = 0.67
@@ -60,6 +62,7 @@ def modules(
     max_pval_adj: float | None = None,
     resolution: float = 1.0,
     min_size: int = 5,
+    adjust_scores: bool = False,
     rng: Seed = 0,
     n_jobs: int | None = None,
     copy: bool = False,
@@ -89,6 +92,9 @@ def modules(
         Larger values give smaller modules.
     min_size
         The genes of smaller modules stay unassigned.
+    adjust_scores
+        Take the columns of ``adjust_for`` out of the cell scores, inside each group. Use it to draw them on a UMAP of
+        several batches. Leave it off to compare them between samples, whose differences it removes.
     rng
         The seed of all that is random: the halves of the cells that give the stability, the Louvain algorithm, and
         the gene sets that modules are compared with.
@@ -108,7 +114,8 @@ def modules(
     ``varm["<key>_stability"]``
         On a network, how well the gene's module would come back in a new experiment.
     ``obs["<key>_<group>_M1"]``, ...
-        Each module's eigengene in all cells, standardised in the group's own.
+        Each module's eigengene in all cells, standardised in the group's own. Its weights are fitted with the run's
+        covariates taken out, but only with ``adjust_scores`` are they taken out of the scores too.
     ``uns["<key>"]["modules"]``
         The parameters and the table of preservation.
 
@@ -133,18 +140,23 @@ def modules(
     draft = Draft(adata, key, copy, "modules", record.uns)
     draft.require_writable_obs()
     selection = reopen_scored(record, group_names)
+    check_adjust_scores(selection, adjust_scores)
 
     # Compute
     log = Log(f"the modules of {key!r}")
     log.note_foreign(selection)
     with open_runner(resolve_n_jobs(n_jobs), None, "modules") as runner:
         search = _search_groups(record, selection, settings, filters, network=network, runner=runner, log=log)
-        measured = _measure_in_all_groups(record, selection, search, settings.rng, runner)
+        measured = _measure_in_all_groups(record, selection, search, adjust_scores, settings.rng, runner)
     preservation = preservation_table(measured.modules, read_all_strengths(record, network), settings.rng)
     _warn_of_groups_without_modules(search, group_names, min_size)
+    if has_network(record) and "note" not in record.uns["network"]:  # else the run has given a warning of its own
+        warn_of_confounded_modules(selection, measured.confounded, "tl.coexpression")
+    log_cell_scores(selection, adjust_scores, log)
 
     # Store
     params = {"network": network, "min_score": min_score, "max_pval_adj": max_pval_adj, **settings._asdict()}
+    params["adjust_scores"] = bool(adjust_scores)
     put_found_modules(
         draft,
         selection,
@@ -203,40 +215,41 @@ def _search_groups(
 
     search = _Search(partitions={}, modules=[], eigengenes=[])
     for group, expression, partition in partitioned_groups:
-        genes = selection.genes_by_group[group]
-        group_modules = list_modules(group, genes, partition)
-        log.note(f"{group}: {len(group_modules)} modules of {np.count_nonzero(partition.number):,} genes")
-        search.partitions[group] = partition
+        genes = selection.genes_by_group[group.name]
+        group_modules = list_modules(group.name, genes, partition)
+        log.note(f"{group.name}: {len(group_modules)} modules of {np.count_nonzero(partition.number):,} genes")
+        search.partitions[group.name] = partition
         search.modules.extend(group_modules)
-        search.eigengenes.extend(fit_eigengenes(expression.values, genes, group_modules, group_runner))
+        covariates = covariates_with_shares(selection, group)
+        search.eigengenes.extend(fit_eigengenes(expression.values, genes, group_modules, covariates, group_runner))
     return search
 
 
 def _partition_networks(
     record: Record, selection: Selection, settings: SearchSettings, group_runner: Runner
-) -> Iterator[tuple[str, Expression, Partition]]:
-    """Yield each group's name, its values, and the partition of its network."""
+) -> Iterator[tuple[Group, Expression, Partition]]:
+    """Yield each group, its values, and the partition of its network."""
     networks = group_runner.prefetch(reopen_networks(record, selection))
     for (group, expression), network in zip(read_groups(selection), networks, strict=True):
         strength = read_edge_strengths(record, group.name, selection.genes_by_group[group.name])
-        yield group.name, expression, network_modules(network, strength, settings, group_runner)
+        yield group, expression, network_modules(network, strength, settings, group_runner)
 
 
 def _partition_scores(
     record: Record, selection: Selection, settings: SearchSettings, filters: Filters, group_runner: Runner
-) -> Iterator[tuple[str, Expression, Partition]]:
-    """Yield each group's name, its values, and the partition of its scores."""
+) -> Iterator[tuple[Group, Expression, Partition]]:
+    """Yield each group, its values, and the partition of its scores."""
     for group, expression in read_groups(selection):
         genes = selection.genes_by_group[group.name]
         strength = read_score_strengths(record, group.name, genes)
         is_linked = read_passing_pairs(record, group.name, genes, filters)
         if not _is_filtered(filters):
             is_linked &= is_above_noise(strength, expression, record.method, group_runner)
-        yield group.name, expression, score_modules(strength, is_linked, settings)
+        yield group, expression, score_modules(strength, is_linked, settings)
 
 
 def _measure_in_all_groups(
-    record: Record, searched: Selection, search: _Search, seed: int, runner: Runner
+    record: Record, searched: Selection, search: _Search, adjust_scores: bool, seed: int, runner: Runner
 ) -> MeasuredModules:
     """Mark the foreign modules, and measure all modules in every group of the run, searched or not."""
     selection = reopen_run(record, searched.genes, record.group_names(), checked=list(search.partitions))
@@ -246,7 +259,15 @@ def _measure_in_all_groups(
         group_rates = read_group_rates(selection, reader)
         sources = {group: read_sources_of_genes(record, group) for group in search.partitions}
         found_modules = [mark_foreign(module, sources[module.group], group_rates) for module in found_modules]
-    return measure_modules(selection, reader, found_modules, search.eigengenes, seed, runner.part(_MEASURING_SHARE))
+    return measure_modules(
+        selection,
+        reader,
+        found_modules,
+        search.eigengenes,
+        adjust_scores=adjust_scores,
+        seed=seed,
+        runner=runner.part(_MEASURING_SHARE),
+    )
 
 
 def _warn_of_groups_without_modules(search: _Search, group_names: list[str], min_size: int) -> None:

@@ -8,25 +8,25 @@ import pandas as pd
 from anndata import AnnData
 
 from .._aldg.methods.registry import as_params
+from .._anndata.checks.gate import admit
+from .._anndata.checks.sample_labels import warn_of_confounded_modules
 from .._anndata.foreign import with_foreign_rna
 from .._anndata.log import Log
-from .._anndata.read.counts import CountsReader
 from .._anndata.read.modules import read_values_to_standardise
-from .._anndata.read.source import open_counts
 from .._anndata.select.gene_sets import match_modules
-from .._anndata.select.selection import Selection, select
+from .._anndata.select.selection import select
 from .._anndata.store.foreign import put_foreign_rna
 from .._anndata.store.keys import PROJECTED
 from .._anndata.store.modules import put_projected_modules
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
-from .._messages import check_count, warn
+from .._messages import check_count
 from .._modules.cell_scores import fit_standardised_means
 from .._modules.module import all_genes
 from .._run.runner import open_runner
 from .._run.seeds import base_seed
 from .._typing import Labels, Seed
-from ._module_steps import measure_modules
+from ._module_steps import check_adjust_scores, log_cell_scores, measure_modules
 
 
 def project_modules(
@@ -35,9 +35,10 @@ def project_modules(
     groupby: str | None = None,
     *,
     adjust_for: str | Iterable[str] | None = None,
-    gene_map: Mapping[str, str] | pd.Series | None = None,
+    gene_map: Mapping[str, Any] | pd.Series | pd.DataFrame | None = None,
     key_added: str = "projected",
     min_size: int = 3,
+    adjust_scores: bool = False,
     groups: Labels | None = None,
     gene_symbols: str | None = None,
     layer: str | None = None,
@@ -60,17 +61,20 @@ def project_modules(
     adata
         Log-normalised data, with all its genes.
     modules
-        A table of :func:`sc_aldg.get.modules`, a decoupler table with ``source`` and ``target``, or a dict of gene
-        lists. Targets with a negative ``weight`` are left out.
+        A table of :func:`sc_aldg.get.modules` or of another tool, a decoupler table, a dict of gene lists, or the path
+        of a GMT file; see :doc:`/reference/gene_sets`. Genes with a negative ``weight`` are left out.
     groupby, adjust_for
         As in :func:`coexpression`.
     gene_map
-        Translates the modules' gene names into those of ``adata``, for example into orthologues. A name that it lacks
-        is tried as it is.
+        Translates the modules' gene names into those of ``adata``, for example into orthologues: a dict, a Series
+        or a table of two columns. A name stands for all its partners, and one that has none is tried as it is.
     key_added
         The key of the results. A rerun replaces them whole.
     min_size
         A module with fewer matched genes is left out.
+    adjust_scores
+        Take the columns of ``adjust_for`` out of the cell scores, inside each group. Use it to draw them on a UMAP of
+        several batches. Leave it off to compare them between samples, whose differences it removes.
     groups, gene_symbols, layer, use_raw, remove_foreign, depth, trust_values, min_cells, rng, n_jobs, copy
         As in :func:`coexpression`.
 
@@ -79,7 +83,8 @@ def project_modules(
     A copy if ``copy``, else None. Either way these are set:
 
     ``obs["<key>_<module>"]``, or ``obs["<key>_<group>_<module>"]`` for modules of several groups
-        The mean of the module's standardised genes in each cell.
+        The mean of the module's standardised genes in each cell, with the covariates only taken out if
+        ``adjust_scores``.
     ``uns["<key>"]["modules"]``
         The cohesion in each group, and the genes that could not be matched.
 
@@ -110,10 +115,18 @@ def project_modules(
         min_cells=min_cells,
     )
     selection = with_foreign_rna(selection, remove_foreign)
+    check_adjust_scores(selection, adjust_scores)
     draft = Draft(adata, key_added, copy)
     draft.require_writable_obs()
-    draft.start_record(PROJECTED, selection, depth=depth, trust_values=bool(trust_values), min_size=min_size)
-    reader = _require_counts(selection, depth, trust_values)
+    draft.start_record(
+        PROJECTED,
+        selection,
+        depth=depth,
+        trust_values=bool(trust_values),
+        min_size=min_size,
+        adjust_scores=bool(adjust_scores),
+    )
+    reader = admit(selection, depth, trust_values, scores_values=True).reader
 
     # Compute
     log = Log(f"{len(matched.modules):,} projected modules")
@@ -121,19 +134,13 @@ def project_modules(
     log.note(f"{matched.n_missing:,} genes were not matched; see `get.module_summary`")
     scorers = fit_standardised_means(read_values_to_standardise(selection), selection.genes, matched.modules)
     with open_runner(resolve_n_jobs(n_jobs), None, "projected modules") as runner:
-        measured = measure_modules(selection, reader, matched.modules, scorers, selection.seed, runner)
+        measured = measure_modules(
+            selection, reader, matched.modules, scorers, adjust_scores=adjust_scores, seed=selection.seed, runner=runner
+        )
+    warn_of_confounded_modules(selection, measured.confounded, "tl.project_modules")
+    log_cell_scores(selection, adjust_scores, log)
 
     # Store
     put_projected_modules(draft, selection, measured, missing=matched.missing, values_name=reader.source.used.name)
     put_foreign_rna(draft, selection.foreign)
     return log.finish(draft, copy)
-
-
-def _require_counts(selection: Selection, depth: str | None, trust_values: bool) -> CountsReader:
-    """Return a reader of the counts behind the selection's values. Refuse if no values can be trusted."""
-    reader, problem = open_counts(selection, depth, trust_values)
-    if reader is None:
-        raise ValueError(problem)
-    if problem:
-        warn(problem)
-    return reader

@@ -3,10 +3,7 @@
 The checks are listed in docs/reference/network.md, under "What the network checks".
 """
 
-import re
 from dataclasses import dataclass, field
-
-import numpy as np
 
 from ..._messages import warn
 from ..._network.confounding import FEWEST_EXPLAINED_EDGES, find_confounder
@@ -14,15 +11,9 @@ from ..._network.discovery import Edges
 from ..._network.group import NetworkGroup
 from ..._network.typical_pair import SHARED_NOISE_WARNING, shared_factor_warning
 from ..._typing import Array
-from ..select.cells import Group, read_labels
+from ..select.cells import Group
 from ..select.selection import Selection
-
-# Columns of `obs` with these words in their names may tell samples apart. The short words must stand alone.
-_SAMPLE_WORDS = re.compile(
-    r"donor|sample|batch|condition|patient|individual|subject|replicate|library|orig.ident|treatment|stim|disease"
-    r"|diagnosis|genotype|time.?point|(?<![a-z])(run|lane|plate|mouse|animal|study|dataset)(?![a-z])",
-    re.IGNORECASE,
-)
+from .sample_labels import advice_to_adjust, read_sample_labels
 
 
 @dataclass
@@ -73,32 +64,15 @@ class NetworkChecks:
         """Return a warning if a column of `obs` that was not adjusted for explains many edges, and otherwise None."""
         if len(edges.first) < FEWEST_EXPLAINED_EDGES:
             return None
-        covariates = self.selection.covariates
-        confounder = find_confounder(network, edges, self._read_sample_labels(group), adjusted_for=covariates)
+        labels = read_sample_labels(self.selection, group.cells)
+        confounder = find_confounder(network, edges, labels, adjusted_for=self.selection.covariates)
         if confounder is None:
             return None
-        adjust_for = [*covariates, confounder.name] if covariates else confounder.name
         return (
             f"About {confounder.explained_share:.0%} of the edges{self._where(group)} are differences between the "
             f"levels of `obs[{confounder.name!r}]`. "
-            f"To keep just those that hold inside each level, pass `adjust_for={adjust_for!r}`."
+            f"To keep just those that hold inside each level, pass {advice_to_adjust(self.selection, confounder.name)}."
         )
-
-    def _read_sample_labels(self, group: Group) -> dict[str, Array]:
-        """Return the columns of labels that are named like a sample or adjusted for, as codes for the group's cells."""
-        adata = self.selection.adata
-        labels = {}
-        for name in adata.obs.columns:
-            if not isinstance(name, str):
-                continue
-            if not _SAMPLE_WORDS.search(name) and name not in self.selection.covariates:
-                continue
-            try:
-                codes, _ = read_labels(adata, name)
-            except (ValueError, TypeError):  # it holds amounts, not labels
-                continue
-            _, labels[name] = np.unique(codes[group.cells], return_inverse=True)  # the group may lack some levels
-        return labels
 
     def _check_typical_pair(self, group: Group, network: NetworkGroup) -> str | None:
         """Return a warning if even the typical pair of genes looks dependent, and otherwise None."""

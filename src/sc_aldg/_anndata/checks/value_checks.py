@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._aldg.depth_effect import DepthEffect, measure_depth_effect, sample_genes
 from ..._counts.expression import Expression
-from ..._counts.probe import Probe
 from ..._messages import listing, warn
 from ..._strata import is_numeric
 from ..._typing import Array
@@ -17,11 +16,7 @@ from ..read.values import read_groups
 from ..select.cells import DEPTH_COLUMNS, Group, obs_column, subsample
 from ..select.genes import gene_labels
 from ..select.selection import Selection
-
-_RAW_COUNTS = (
-    "The values look like raw counts, whose scores all follow sequencing depth. Normalise "
-    "first (`sc.pp.normalize_total`, `sc.pp.log1p`), or point `layer=` at normalised values."
-)
+from .gate import problem_for_scores
 
 # The effect of depth is measured in a sample of the cells of the largest groups
 _SAMPLED_GROUPS = 3
@@ -57,7 +52,7 @@ def read_checked_groups(
     has_outliers = np.zeros(selection.adata.n_vars, bool)
     for index, (group, expression) in enumerate(read_ahead(read_groups(selection))):
         if index == 0:
-            _warn_of_main_problem(selection, probe, known_problem, remarks, thinned)
+            _warn_of_main_problem(selection, known_problem, remarks, thinned)
         if selection.method.follows_sd and not probe.is_counts:
             has_outliers[selection.genes_by_group[group.name]] |= expression.swamped()
         yield group, expression
@@ -88,13 +83,13 @@ def _warn_of_outliers(selection: Selection, has_outliers: Array) -> None:
 
 
 def _warn_of_main_problem(
-    selection: Selection, probe: Probe, known_problem: str | None, remarks: list[str] | None, thinned: Collection[str]
+    selection: Selection, known_problem: str | None, remarks: list[str] | None, thinned: Collection[str]
 ) -> None:
     """Warn of the first that holds: raw counts, the known problem, stale totals, or scores that depth inflates.
 
-    `probe` is that of the selection's matrix, and the other arguments are those of `read_checked_groups`.
+    The arguments are those of `read_checked_groups`.
     """
-    problem = _RAW_COUNTS if probe.is_counts else known_problem or _stale_totals_message(selection)
+    problem = problem_for_scores(selection, known_problem) or _stale_totals_message(selection)
     if problem is not None:
         warn(problem)
         return

@@ -19,7 +19,7 @@ from ..select.cells import DEPTH_COLUMNS, Group
 from ..select.matrix import find_columns
 from ..select.selection import Selection
 from .blocks import read_rows
-from .values import covariates_of, groups_per_read
+from .values import covariates_with_shares, groups_per_read
 
 
 @dataclass(frozen=True)
@@ -130,34 +130,23 @@ class CountsReader:
         return Rows(cells, read_rows(self.given_matrix, cells))
 
 
-def read_networks(
-    reader: CountsReader, selection: Selection, is_case: Array | None = None, all_genes: bool = False
-) -> Iterator[NetworkGroup]:
-    """Yield each kept group of the selection as the network sees it.
-
-    `is_case` marks one condition among all cells of the AnnData. With `all_genes`, a group has every column of the
-    matrix, in as many of its cells as memory holds.
-    """
+def read_networks(reader: CountsReader, selection: Selection, is_case: Array | None = None) -> Iterator[NetworkGroup]:
+    """Yield each kept group as the network sees it. `is_case` marks one condition among all cells of the AnnData."""
     groups = selection.kept_groups
-    if all_genes:
-        groups = [cells_that_fit(reader, group) for group in groups]
     for group, group_reader in zip(groups, reader.for_groups(groups), strict=True):
-        yield read_network(group_reader, selection, group, is_case, all_genes)
+        yield read_network(group_reader, selection, group, is_case)
 
 
 def read_network(
     reader: CountsReader, selection: Selection, group: Group, is_case: Array | None = None, all_genes: bool = False
 ) -> NetworkGroup:
-    """Return one group as the network sees it. The arguments are those of `read_networks`."""
+    """Return one group as the network sees it: its chosen genes, or with `all_genes` every column of the matrix."""
     if all_genes:
         columns = np.arange(len(reader.source.used.is_rna))
     else:
         columns = reader.columns(selection, selection.genes_by_group[group.name])
-    covariates = covariates_of(selection, group)
-    if selection.foreign is not None and selection.foreign.covers(group.name):
-        reader = reader.for_own_rna(selection, group)
-        shares = pd.DataFrame(selection.foreign.covariates(group), index=range(len(group.cells)))
-        covariates = shares if covariates is None else covariates.join(shares)
+    covariates = covariates_with_shares(selection, group)
+    reader = reader.for_own_rna(selection, group)
     measured = reader.measure(group.cells, columns, covariates, None if is_case is None else is_case[group.cells])
     if covariates is not None and measured.size is not None:
         # The size stands for depth. Adjusting for a total as well would bring back whatever moves that total.

@@ -20,7 +20,7 @@ from ..store.edges import STRENGTH
 from ..store.modules import is_projected, module_titles, stored_modules
 from ..store.reader import Record
 from ..store.tables import Filters, scored_pairs_table
-from .counts import CountsReader, read_networks
+from .counts import CountsReader, cells_that_fit, read_network, read_networks
 from .values import read_values
 
 _COHESION_CELLS = 10_000  # of a group, at most, in which cohesion is measured
@@ -68,10 +68,12 @@ def read_all_strengths(record: Record, network: bool) -> Iterator[GroupStrengths
             yield GroupStrengths(group, genes, record.method.magnitude(record.dense_block(group, genes)))
 
 
-def read_groups_for_cohesion(selection: Selection, reader: CountsReader) -> Iterator[NetworkGroup]:
-    """Yield each kept group with all columns of the matrix, since random sets are drawn from all genes."""
-    groups = tuple(replace(group, cells=_spread_cells(group.cells, _COHESION_CELLS)) for group in selection.kept_groups)
-    return read_networks(reader, replace(selection, groups=groups), all_genes=True)
+def read_groups_for_cohesion(selection: Selection, reader: CountsReader) -> Iterator[tuple[Group, NetworkGroup]]:
+    """Yield some cells of each kept group with all columns of the matrix, from which random sets are drawn."""
+    groups = [replace(group, cells=_spread_cells(group.cells, _COHESION_CELLS)) for group in selection.kept_groups]
+    groups = [cells_that_fit(reader, group) for group in groups]
+    for group, group_reader in zip(groups, reader.for_groups(groups), strict=True):
+        yield group, read_network(group_reader, selection, group, all_genes=True)
 
 
 def with_own_genes(selection: Selection, group: Group, modules: list[Module]) -> list[Module]:
@@ -82,7 +84,9 @@ def with_own_genes(selection: Selection, group: Group, modules: list[Module]) ->
 
 def members_in_matrix(selection: Selection, reader: CountsReader, modules: list[Module]) -> list[Members]:
     """Return each module's genes as columns of the groups that `read_groups_for_cohesion` yields."""
-    return [Members(reader.columns(selection, module.genes), module.is_trendless) for module in modules]
+    return [
+        Members(reader.columns(selection, module.genes), module.is_trendless, module.has_hubs) for module in modules
+    ]
 
 
 def read_group_rates(selection: Selection, reader: CountsReader) -> GroupRates:

@@ -66,6 +66,15 @@ def covariates_of(selection: Selection, group: Group) -> pd.DataFrame | None:
     return pd.DataFrame(columns) if columns else None
 
 
+def covariates_with_shares(selection: Selection, group: Group) -> pd.DataFrame | None:
+    """Return `covariates_of` a group, with its cells' shares of other cells' RNA if that is removed from it."""
+    covariates = covariates_of(selection, group)
+    if selection.foreign is None or not selection.foreign.covers(group.name):
+        return covariates
+    shares = pd.DataFrame(selection.foreign.covariates(group), index=range(len(group.cells)))
+    return shares if covariates is None else covariates.join(shares)
+
+
 def _check(selection: Selection, values: sparse.csc_matrix) -> None:
     """Refuse values of the selection's genes that are not finite, or scaled where true zeros are needed."""
     labels = gene_labels(selection.adata, selection.params["gene_symbols"])[selection.genes]

@@ -104,6 +104,15 @@ def read_labels(adata: AnnData, name: str) -> CellLabels:
     return CellLabels(np.asarray(labels.codes, np.int64), names)
 
 
+def find_label(given: Any, labels: list[str], column: str) -> str:
+    """Return the one of a `column`'s `labels` that the user means, or raise an error that suggests the closest."""
+    # One missing value turns a column of codes into floats, and the user still calls them 0 and 1
+    for spelling in (str(given), f"{given}.0"):
+        if spelling in labels:
+            return spelling
+    raise KeyError(not_found(f"label of {column!r}", given, labels))
+
+
 def _looks_continuous(column: pd.Series) -> bool:
     """Return whether a column holds fractions, or too many distinct numbers to be labels."""
     if not is_numeric(column):

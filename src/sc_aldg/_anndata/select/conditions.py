@@ -9,9 +9,9 @@ from anndata import AnnData
 
 from ..._differential.comparison import Untestable
 from ..._differential.design import Design
-from ..._messages import listing, not_found, warn
+from ..._messages import listing, warn
 from ..._typing import Array
-from .cells import Group, check_sizes, make_cell_strata, read_labels, subsample
+from .cells import Group, check_sizes, find_label, make_cell_strata, read_labels, subsample
 from .selection import Selection
 
 _USUAL_LEVEL = 0.05  # a design that cannot reach this p-value gets a warning
@@ -37,11 +37,8 @@ class Conditions:
     ) -> "Conditions":
         """Return the conditions that these arguments of a public function name, and refuse those that do not fit."""
         codes, labels = read_labels(adata, condition)
-        case_name = str(case)
-        reference_name = str(reference)
-        for name in (case_name, reference_name):
-            if name not in labels:
-                raise KeyError(not_found(f"label of {condition!r}", name, labels))
+        case_name = find_label(case, labels, condition)
+        reference_name = find_label(reference, labels, condition)
         if case_name == reference_name:
             raise ValueError("`case` and `reference` must be two different labels.")
         if pair_key is not None and sample_key is None:

@@ -1,18 +1,19 @@
-"""Take gene sets in the forms that users have them, and match their genes to `var`."""
+"""Match the genes of sets from elsewhere to `var`."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
 from ..._messages import listing, warn
 from ..._modules.enrichment import GeneSets
-from ..._modules.module import UNASSIGNED, Module
-from .cells import UNGROUPED
-from .genes import as_names, gene_positions
+from ..._modules.module import Module
+from .gene_lists import GeneList, read_gene_map, read_gene_sets
+from .genes import gene_positions
+
+_FEW_MATCHED = 0.2  # of the sets' genes, or of the data's if those are fewer
+_FIX = "For another species pass `gene_map=`, and for other names `gene_symbols=`."
 
 
 class MatchedModules(NamedTuple):
@@ -27,6 +28,53 @@ class MatchedModules(NamedTuple):
         return len({name for names in self.missing for name in names})
 
 
+class _Matches(NamedTuple):
+    """The user's sets, and where their genes are."""
+
+    gene_lists: list[GeneList]
+    positions: dict[str, list[int]]  # in `var`, for every name in the lists: none, one, or one for each partner
+
+    def genes(self, gene_list: GeneList) -> list[int]:
+        """Return the positions in `var` of a set's genes, in its order. Several names may lead to one gene."""
+        return list(dict.fromkeys(gene for name in gene_list.genes for gene in self.positions[name]))
+
+    def missing(self, gene_list: GeneList) -> list[str]:
+        """Return the names of a set that match no gene."""
+        return [name for name in gene_list.genes if not self.positions[name]]
+
+    def examples(self, adata: AnnData) -> str:
+        """Return a sentence that shows some names of both sides."""
+        unmatched = [name for name, genes in self.positions.items() if not genes] or self.positions
+        return f"The sets have names like {listing(unmatched, 3)}, and the data {listing(adata.var_names[:3])}."
+
+    def warning_of_few(self, adata: AnnData, argument: str) -> str | None:
+        """Return a warning if few of the names match a gene, and otherwise None."""
+        n_matched = sum(bool(genes) for genes in self.positions.values())
+        if n_matched >= _FEW_MATCHED * min(len(self.positions), adata.n_vars):
+            return None
+        return (
+            f"Only {n_matched:,} of the {len(self.positions):,} genes of `{argument}` are in the data. "
+            f"{self.examples(adata)}"
+        )
+
+
+class _ByName:
+    """Looks a name up as it is, or else in any letter case, if only one entry is spelt so."""
+
+    def __init__(self, entries: dict[str, list[Any]]) -> None:
+        """Index the entries, each of which is a list."""
+        self._exact = entries
+        self._loose: dict[str, list[Any]] = {}
+        for name, entry in entries.items():
+            spelling = str(name).strip().casefold()
+            is_ambiguous = self._loose.get(spelling, entry) != entry
+            self._loose[spelling] = [] if is_ambiguous else entry
+
+    def find(self, name: str) -> list[Any]:
+        """Return the name's entry, or an empty list."""
+        return self._exact.get(name) or self._loose.get(name.casefold(), [])
+
+
 def match_modules(
     adata: AnnData, modules: Any, gene_map: Any, gene_symbols: str | None, min_size: int
 ) -> MatchedModules:
@@ -34,93 +82,60 @@ def match_modules(
 
     The arguments are those of `tl.project_modules`.
     """
-    gene_sets = _as_gene_sets(modules, "modules")
-    local_names = _as_gene_map(gene_map)
-    position_of = gene_positions(adata, gene_symbols)
-
+    matches = _match(adata, read_gene_sets(modules, "modules"), gene_map, gene_symbols)
     matched = MatchedModules(modules=[], missing=[])
     too_small = []
-    for (group, module_name), gene_names in gene_sets.items():
-        positions = []
-        missing = []
-        for name in gene_names:
-            position = position_of.get(local_names.get(name, name))
-            if position is None:
-                missing.append(name)
-            else:
-                positions.append(position)
-        genes = pd.unique(np.array(positions, int))  # several names may lead to one gene
+    for gene_list in matches.gene_lists:
+        genes = np.array(matches.genes(gene_list), int)
         if len(genes) < min_size:
-            too_small.append(module_name)
+            too_small.append(gene_list.name)
         else:
-            matched.modules.append(Module(group, module_name, genes))
-            matched.missing.append(missing)
-
-    fix = "For another species pass `gene_map=`, and for other names `gene_symbols=`."
+            matched.modules.append(Module(gene_list.group, gene_list.name, genes, has_hubs=False))
+            matched.missing.append(matches.missing(gene_list))
     if not matched.modules:
-        module_examples = listing((name for gene_names in gene_sets.values() for name in gene_names), 3)
-        data_examples = listing(adata.var_names, 3)
-        raise ValueError(
-            f"No module has {min_size} genes here. The modules' genes are called {module_examples}, and the data's "
-            f"{data_examples}. {fix}"
-        )
+        raise ValueError(f"No module has {min_size} genes here. {matches.examples(adata)} {_FIX}")
+
+    problems = []
     if too_small:
-        warn(
-            f"{len(too_small)} modules have under {min_size} genes here, and are left out: {listing(too_small)}. {fix}"
+        problems.append(
+            f"{len(too_small)} modules have under {min_size} genes here, and are left out: {listing(too_small)}."
         )
+    few_matched = matches.warning_of_few(adata, "modules")
+    if few_matched:
+        problems.append(few_matched)
+    if problems:
+        warn(" ".join([*problems, _FIX]))
     return matched
 
 
-def match_terms(adata: AnnData, terms: Any, gene_symbols: str | None) -> GeneSets:
+def match_terms(adata: AnnData, terms: Any, gene_map: Any, gene_symbols: str | None) -> GeneSets:
     """Return the `terms` of `get.module_summary` as sets over all of `var`."""
-    gene_sets = _as_gene_sets(terms, "terms")
-    position_of = gene_positions(adata, gene_symbols)
+    matches = _match(adata, read_gene_sets(terms, "terms"), gene_map, gene_symbols)
     rows = []
     columns = []
-    for column, gene_names in enumerate(gene_sets.values()):
-        genes = sorted({position_of[name] for name in gene_names if name in position_of})
+    for column, gene_list in enumerate(matches.gene_lists):
+        genes = matches.genes(gene_list)
         rows += genes
         columns += [column] * len(genes)
     if not rows:
-        raise ValueError("No gene of `terms` is in the data. Check the species, or pass `gene_symbols=`.")
-    is_member = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=(adata.n_vars, len(gene_sets)))
-    return GeneSets([name for _, name in gene_sets], is_member)
+        raise ValueError(f"No gene of `terms` is in the data. {matches.examples(adata)} {_FIX}")
+    few_matched = matches.warning_of_few(adata, "terms")
+    if few_matched:
+        warn(f"{few_matched} {_FIX}")
+
+    shape = (adata.n_vars, len(matches.gene_lists))
+    is_member = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=shape)
+    return GeneSets([gene_list.name for gene_list in matches.gene_lists], is_member)
 
 
-def _as_gene_sets(sets: Any, argument: str) -> dict[tuple[str, str], list[str]]:
-    """Return each set's gene names, under its group and its name.
+def _match(adata: AnnData, gene_lists: list[GeneList], gene_map: Any, gene_symbols: str | None) -> _Matches:
+    """Return where the sets' genes are. A name stands for all its partners in `gene_map`, or with none for itself."""
+    position_of = gene_positions(adata, gene_symbols)
+    genes = _ByName({name: [position] for name, position in position_of.items()})
+    partners = _ByName(read_gene_map(gene_map, position_of))
 
-    `sets` is a table of `get.modules`, a decoupler table or a dict of lists. `argument` names it in errors.
-    """
-    if isinstance(sets, Mapping):
-        return {(UNGROUPED, str(name)): as_names(genes, f"{argument}[{name!r}]") for name, genes in sets.items()}
-    table = _as_module_table(sets, argument)
-    if "group" not in table:
-        table = table.assign(group=UNGROUPED)
-    table = table[["group", "module", "gene"]].dropna().astype(str)
-    genes_by_set = table.groupby(["group", "module"], sort=False)["gene"]
-    return {group_and_name: list(genes.unique()) for group_and_name, genes in genes_by_set}
-
-
-def _as_module_table(sets: Any, argument: str) -> pd.DataFrame:
-    """Return either kind of table with the columns `module` and `gene`, and only the rows that stand for members."""
-    columns = set(sets.columns) if isinstance(sets, pd.DataFrame) else set()
-    if {"module", "gene"} <= columns:
-        return sets[sets["module"] != UNASSIGNED]
-    if {"source", "target"} <= columns:
-        if "weight" in columns:  # genes that fall when the others rise would cancel them
-            sets = sets[sets["weight"] >= 0]
-        return sets[["source", "target"]].set_axis(["module", "gene"], axis=1)
-    raise TypeError(
-        f"`{argument}` must be a table of `get.modules`, a table with the columns `source` and `target`, or a dict "
-        "of gene lists."
-    )
-
-
-def _as_gene_map(gene_map: Any) -> dict[str, str]:
-    """Return the argument `gene_map` as a dict, which is empty for None."""
-    if gene_map is None:
-        return {}
-    if not isinstance(gene_map, Mapping | pd.Series):
-        raise TypeError("`gene_map` must be a dict or a Series, such as `dict(zip(table['human'], table['mouse']))`.")
-    return dict(gene_map.items())
+    positions = {}
+    for name in dict.fromkeys(name for gene_list in gene_lists for name in gene_list.genes):
+        local_names = partners.find(name) or [name]
+        positions[name] = [gene for local_name in local_names for gene in genes.find(local_name)]
+    return _Matches(gene_lists, positions)

@@ -1,5 +1,6 @@
 """Which samples a test of modules compares: each case against the reference, or all along a numeric trait."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,13 +10,17 @@ from anndata import AnnData
 
 from ..._differential.comparison import Untestable
 from ..._differential.design import Design
-from ..._messages import not_found, warn
+from ..._messages import warn
 from ..._modules.changes import SampleModel
 from ..._strata import is_missing, is_numeric
 from ..._typing import Array
-from .cells import obs_column, read_labels
+from .cells import covariate, find_label, obs_column, read_labels
 from .conditions import Conditions
 from .genes import as_names
+
+_MOST_CODES = 12  # unless they run from 0 or 1, more distinct numbers than this are amounts
+_SAMPLES_PER_CODE = 4  # scattered numbers that repeat less often are amounts
+_AGE = re.compile(r"(?<![a-z])age(?![a-z])", re.IGNORECASE)
 
 
 class SampleColumns(NamedTuple):
@@ -42,6 +47,7 @@ class SampleContrast:
 
     adata: AnnData
     columns: SampleColumns
+    covariates: dict[str, pd.Series]  # by cell of the AnnData, as categories where they are labels
     case: str  # for a trait, the name of its column
     reference: str | None  # None for a trait
     is_usable: Array  # by cell of the AnnData: whether it takes part, and has all the values that are needed
@@ -51,6 +57,19 @@ class SampleContrast:
     def is_trait(self) -> bool:
         """Return whether the condition is a number, such as age."""
         return self.reference is None
+
+    @property
+    def readings(self) -> list[str]:
+        """Return a line for the log on how a trait and each covariate were read."""
+        lines = []
+        if self.is_trait:
+            lines.append(f"{self.columns.condition!r} is read as a number; with `reference=` its values are labels")
+        for name, column in self.covariates.items():
+            if is_numeric(column):
+                lines.append(f"{name!r} is read as a number; make it categorical if its values are labels")
+            else:
+                lines.append(f"{name!r} is read as {column.nunique()} labels")
+        return lines
 
     def samples(self, cells: Array, min_cells: int) -> Samples:
         """Return the samples that have at least `min_cells` among a group's `cells`, or raise `Untestable`."""
@@ -88,21 +107,24 @@ class SampleContrast:
     def _model(self, cells: Array, design: Design) -> SampleModel:
         """Return each sample's condition, covariates, pair and number of cells."""
         if self.is_trait:
-            effect = self._sample_values(self.columns.condition, cells, design).to_numpy(float)
+            effect = self._sample_values(obs_column(self.adata, self.columns.condition), cells, design).to_numpy(float)
         else:
             effect = design.is_case.astype(float)
-        covariates = {name: self._sample_values(name, cells, design) for name in self.columns.covariates}
+        covariates = {name: self._sample_values(column, cells, design) for name, column in self.covariates.items()}
         nuisance = pd.DataFrame(covariates, index=range(len(effect)))
         nuisance["/pair"] = pd.Categorical(design.block)  # the slash keeps it from clashing with a covariate
         return SampleModel(effect, nuisance, n_cells=np.bincount(design.unit_of_cell))
 
-    def _sample_values(self, name: str, cells: Array, design: Design) -> pd.Series:
+    def _sample_values(self, column: pd.Series, cells: Array, design: Design) -> pd.Series:
         """Return each sample's value in a column of `obs`, and refuse a column that varies inside a sample."""
-        by_sample = obs_column(self.adata, name).iloc[cells].groupby(design.unit_of_cell)
+        by_sample = column.iloc[cells].groupby(design.unit_of_cell)
         if (by_sample.nunique() > 1).any():
+            fix = "pass it as `adjust_for` when the modules are found"
+            if column.name == self.columns.condition:
+                fix = "pass `reference=` if its values are labels"
             raise ValueError(
-                f"`obs[{name!r}]` varies inside a sample of {self.columns.sample_key!r}, and this test takes one value "
-                "for each. Use its mean by sample, or pass it as `adjust_for` when the modules are found."
+                f"`obs[{column.name!r}]` varies inside a sample of {self.columns.sample_key!r}, and this test takes "
+                f"one value for each. Use its mean by sample, or {fix}."
             )
         return by_sample.first()
 
@@ -113,11 +135,12 @@ def read_sample_contrasts(
     """Return a contrast for each case, or one for a trait. The arguments are those of `tl.differential_modules`."""
     covariate_names = [] if covariates is None else as_names(covariates, "covariates")
     columns = SampleColumns(condition, sample_key, pair_key, covariate_names)
-    is_trait = reference is None and case is None and is_numeric(obs_column(adata, condition))
+    is_trait = reference is None and case is None and _is_trait(obs_column(adata, condition))
     if condition in covariate_names:
         raise ValueError(f"{condition!r} is the condition. Leave it out of `covariates`.")
+    covariate_columns = {name: _read_covariate(adata, name, sample_key) for name in covariate_names}
     if is_trait:
-        return [_trait_contrast(adata, columns)]
+        return [_trait_contrast(adata, columns, covariate_columns)]
 
     has_covariates = _has_values(adata, covariate_names)
     reference, cases = _reference_and_cases(adata, condition, reference, case)
@@ -127,6 +150,7 @@ def read_sample_contrasts(
         contrast = SampleContrast(
             adata=adata,
             columns=columns,
+            covariates=covariate_columns,
             case=case_name,
             reference=reference,
             is_usable=conditions.usable & has_covariates,
@@ -136,7 +160,39 @@ def read_sample_contrasts(
     return contrasts
 
 
-def _trait_contrast(adata: AnnData, columns: SampleColumns) -> SampleContrast:
+def _is_trait(condition: pd.Series) -> bool:
+    """Return whether a condition is an amount. Two whole numbers in a row, such as 0 and 1, are labels."""
+    if not is_numeric(condition):
+        return False
+    levels = np.unique(condition[~is_missing(condition)].to_numpy(float))
+    are_two_codes = len(levels) == 2 and levels[0] % 1 == 0 and levels[1] == levels[0] + 1
+    return not are_two_codes
+
+
+def _read_covariate(adata: AnnData, name: str, sample_key: str) -> pd.Series:
+    """Return a column of `obs` as `adjust_for` reads it, except that an amount such as age stays a number.
+
+    Among cells every age repeats as a code does, so it takes the samples to tell the two apart.
+    """
+    given = obs_column(adata, name)
+    as_adjusted = covariate(adata, name)
+    if is_numeric(as_adjusted) or not is_numeric(given):
+        return as_adjusted
+    if _AGE.search(name):
+        return given
+
+    has_value = ~is_missing(given)
+    levels = np.unique(given[has_value].to_numpy(float))
+    n_samples = len(np.unique(read_labels(adata, sample_key).codes[has_value]))
+    span = levels[-1] - levels[0] + 1
+    is_numbering = levels[0] in (0, 1) and span == len(levels)
+    are_close_together = span <= 2 * len(levels)
+    are_shared = n_samples >= _SAMPLES_PER_CODE * len(levels)
+    are_codes = is_numbering or (len(levels) <= _MOST_CODES and (are_close_together or are_shared))
+    return as_adjusted if are_codes else given
+
+
+def _trait_contrast(adata: AnnData, columns: SampleColumns, covariates: dict[str, pd.Series]) -> SampleContrast:
     """Return the contrast along a numeric condition."""
     needed = [*columns.covariates, columns.condition, columns.sample_key]
     if columns.pair_key:
@@ -144,6 +200,7 @@ def _trait_contrast(adata: AnnData, columns: SampleColumns) -> SampleContrast:
     return SampleContrast(
         adata=adata,
         columns=columns,
+        covariates=covariates,
         case=columns.condition,
         reference=None,
         is_usable=_has_values(adata, needed),
@@ -157,16 +214,17 @@ def _reference_and_cases(adata: AnnData, condition: str, reference: Any, case: A
     By default the reference is the first label that is not a case, and the cases are all the other labels.
     """
     _, labels = read_labels(adata, condition)
-    cases = [] if case is None else as_names(case, "case")
+    cases = []
+    if case is not None:
+        cases = [find_label(name, labels, condition) for name in as_names(case, "case")]
     if reference is None:
         reference = next((label for label in labels if label not in cases), None)
-    if str(reference) not in labels:
-        raise KeyError(not_found(f"label of {condition!r}", reference, labels))
+    reference = find_label(reference, labels, condition)
     if case is None:
-        cases = [label for label in labels if label != str(reference)]
+        cases = [label for label in labels if label != reference]
     if not cases:
         raise ValueError(f"`obs[{condition!r}]` has the one label {labels[0]!r}, so there is nothing to compare.")
-    return str(reference), cases
+    return reference, cases
 
 
 def _has_values(adata: AnnData, names: list[str]) -> Array:

@@ -30,6 +30,7 @@ class MeasuredModules(NamedTuple):
     modules: list[Module]
     cell_scores: Array  # modules x all cells
     cohesion: pd.DataFrame  # a row for each group and, inside it, each module
+    confounded: dict[str, list[str]]  # by a label such as the donor: the modules that hold mostly through it
 
 
 def put_found_modules(
@@ -230,7 +231,8 @@ def _projected_modules(record: Record) -> list[Module]:
     modules = []
     for column, row in zip(range(ranks.shape[1]), stored["summary"].itertuples(), strict=True):
         members = ranks[:, [column]]
-        modules.append(Module(row.group, row.module, genes=members.indices[np.argsort(members.data)]))
+        genes = members.indices[np.argsort(members.data)]
+        modules.append(Module(row.group, row.module, genes, has_hubs=False))
     return modules
 
 
