@@ -14,7 +14,7 @@ ROOT = Path(sc_aldg.__file__).parent
 # Each may import those before it
 ON_ARRAYS = [
     *("_typing", "_messages", "_strata", "_fdr"),
-    *("_kernels", "_counts", "_run", "_aldg", "_network", "_differential", "_modules", "stats"),
+    *("_kernels", "_counts", "_run", "_aldg", "_network", "_differential", "_modules", "_trajectory", "stats"),
 ]
 ORDER = [*ON_ARRAYS, "datasets", "_anndata", "pp", "tl", "get", "pl"]
 FILES = [path for path in sorted(ROOT.rglob("*.py")) if path != ROOT / "__init__.py"]

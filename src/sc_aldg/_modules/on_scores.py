@@ -55,12 +55,16 @@ def noise_floors(expression: Expression, method: Method, runner: Runner) -> Arra
 
 def find_modules(strength: Array, is_linked: Array, resolution: float, min_size: int, seed: int) -> Array:
     """Return the number of each gene's module, from 1 by falling size, or 0 for none."""
-    import networkx as nx
-
     for _ in range(_PRUNING_ROUNDS):
         is_linked = is_linked & _have_common_neighbours(is_linked, min_size)
-    weights = _keep_best_links(np.where(is_linked, strength, 0))
+    return louvain_communities(np.where(is_linked, strength, 0), resolution, min_size, seed)
 
+
+def louvain_communities(weights: Array, resolution: float, min_size: int, seed: int) -> Array:
+    """Return the number of each gene's community in genes x genes `weights`, from 1 by falling size, or 0 for none."""
+    import networkx as nx
+
+    weights = _keep_best_links(weights)
     number = np.zeros(len(weights), np.int32)
     if not weights.any():
         return number

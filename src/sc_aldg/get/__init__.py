@@ -3,6 +3,8 @@
 from ._cell_network import cell_network
 from ._differential import differential_edges, differential_genes, differential_test, untested_genes
 from ._differential_modules import differential_modules
+from ._dynamic import dynamic_edges, dynamic_graph, dynamic_summary
+from ._edge_curves import edge_curves, edge_stretch
 from ._edges import edges
 from ._foreign_genes import foreign_genes
 from ._graph import graph, targets
@@ -17,6 +19,11 @@ __all__ = [
     "differential_genes",
     "differential_modules",
     "differential_test",
+    "dynamic_edges",
+    "dynamic_graph",
+    "dynamic_summary",
+    "edge_curves",
+    "edge_stretch",
     "edges",
     "foreign_genes",
     "graph",

@@ -60,8 +60,6 @@ def graph(
     >>> sc_aldg.get.graph(adata, "A", n_top=10).number_of_edges()
     10
     """
-    import networkx as nx
-
     record = read_record(adata, key)
     group_name = record.one_group(group)
     labels = record.gene_labels(gene_symbols)
@@ -84,9 +82,18 @@ def graph(
         weights = record.method.magnitude(edges["score"])
         warn_of_rare_genes(record, {group_name: edges})
 
-    gene_graph = nx.Graph(group=group_name, method=record.params["method"])
-    gene_graph.add_nodes_from(_graph_nodes(record, group_name, edges, labels))
-    gene_graph.add_edges_from(_graph_edges(edges.assign(weight=weights), labels))
+    gene_graph = as_graph(record, group_name, edges.assign(weight=weights), labels)
+    gene_graph.graph["method"] = record.params["method"]
+    return gene_graph
+
+
+def as_graph(record: Record, group: str, edges: pd.DataFrame, labels: Array) -> "nx.Graph":
+    """Return the graph of a table of edges whose genes are positions in `var`. `labels` names every gene of `var`."""
+    import networkx as nx
+
+    gene_graph = nx.Graph(group=group)
+    gene_graph.add_nodes_from(_graph_nodes(record, group, edges, labels))
+    gene_graph.add_edges_from(_graph_edges(edges, labels))
     return gene_graph
 
 

@@ -10,11 +10,11 @@ from .._anndata.select.gene_sets import match_terms
 from .._anndata.store.modules import is_projected, read_module_record, stored_modules
 from .._anndata.store.reader import Record
 from .._messages import check_number
-from .._modules.enrichment import enriched_terms
+from .._modules.enrichment import GeneSets, enriched_terms
 from .._modules.module import Module
 from .._typing import Array, Labels
 
-_LISTED_HUBS = 5
+LISTED_HUBS = 5
 _NAMING_FDR = 0.05
 _TERM_COLUMNS = ["group", "module", "term", "term_size", "n_genes", "n_hubs", "pval", "pval_adj", "genes"]
 
@@ -77,15 +77,13 @@ def module_summary(
 
     rows = []
     for module in modules:
-        hubs = ", ".join(gene_labels[module.genes[:_LISTED_HUBS]])
+        hubs = ", ".join(gene_labels[module.genes[:LISTED_HUBS]])
         rows.append((module.group, module.name, len(module.genes), hubs, module.stability, module.foreign_to or None))
     table = pd.DataFrame(rows, columns=["group", "module", "n_genes", "hubs", "stability", "foreign_to"])
 
     if terms is not None:
         gene_sets = match_terms(adata, terms, gene_map, record.symbols_column(gene_symbols))
-        passing = [enriched_terms(module, _background(record, module), gene_sets, _NAMING_FDR) for module in modules]
-        table["term"] = [found[0].name if found else None for found in passing]
-        table["term_pval_adj"] = [found[0].pval_adj if found else np.nan for found in passing]
+        table = table.join(best_terms(record, modules, gene_sets))
     if is_projected(record):
         missing = record.uns["modules"]["summary"][["group", "module", "missing"]]
         table = table.merge(missing, how="left")
@@ -146,6 +144,14 @@ def module_terms(
             genes = ", ".join(gene_labels[term.genes])
             rows.append((module.group, module.name, term.name, *overlap, term.pval, term.pval_adj, genes))
     return pd.DataFrame(rows, columns=_TERM_COLUMNS)
+
+
+def best_terms(record: Record, modules: list[Module], gene_sets: GeneSets) -> pd.DataFrame:
+    """Return `term` and `term_pval_adj` for each module, which are missing where no set passes."""
+    passing = [enriched_terms(module, _background(record, module), gene_sets, _NAMING_FDR) for module in modules]
+    names = [terms[0].name if terms else None for terms in passing]
+    pvals_adj = [terms[0].pval_adj if terms else np.nan for terms in passing]
+    return pd.DataFrame({"term": names, "term_pval_adj": pvals_adj})
 
 
 def _background(record: Record, module: Module) -> Array:

@@ -4,6 +4,7 @@ from ._cell_networks import cell_networks
 from ._coexpression import coexpression
 from ._differential_coexpression import differential_coexpression
 from ._differential_modules import differential_modules
+from ._dynamic_coexpression import dynamic_coexpression
 from ._edge_significance import edge_significance
 from ._modules import modules
 from ._project_modules import project_modules
@@ -13,6 +14,7 @@ __all__ = [
     "coexpression",
     "differential_coexpression",
     "differential_modules",
+    "dynamic_coexpression",
     "edge_significance",
     "modules",
     "project_modules",

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._counts.foreign import FEWEST_SOURCE_CELLS, NO_SOURCE, find_leaks
 from ..._network.discovery import Edges
+from ..._trajectory.discovery import DynamicEdges
 from ..._typing import Array
 from ..read.counts import CountsReader
 from ..read.foreign import as_foreign_genes, cells_by_label, read_pooled_labels
@@ -30,7 +31,10 @@ class ForeignCheck(NamedTuple):
 
 
 def check_foreign_rna(
-    selection: Selection, reader: CountsReader | None, edges: Mapping[str, Edges | None], pooled: Mapping[str, Array]
+    selection: Selection,
+    reader: CountsReader | None,
+    edges: Mapping[str, Edges | DynamicEdges | None],
+    pooled: Mapping[str, Array],
 ) -> ForeignCheck:
     """Look for other cells' RNA in the groups that it was not removed from.
 
@@ -79,7 +83,7 @@ def _all_counts(reader: CountsReader, cells: Array, pooled: Array) -> float:
     return float(max(pooled.sum(), in_totals, 1))
 
 
-def _describe_if_many(edges: Edges | None, source_of_gene: Array, sources: list[str]) -> str | None:
+def _describe_if_many(edges: Edges | DynamicEdges | None, source_of_gene: Array, sources: list[str]) -> str | None:
     """Return the share of foreign edges and their main sources in words, if they are many, and otherwise None."""
     if edges is None:
         return None
@@ -102,6 +106,6 @@ def _warning(findings: list[str], groupby: str) -> str:
         listed += f"; and many in {len(findings) - _NAMED_GROUPS} more groups"
     return (
         "Many edges have a gene that is largely another group's RNA, as from neighbouring cells, doublets or ambient "
-        f"RNA: {listed}. `get.network` marks them in `foreign_to`. To remove that RNA, run "
+        f"RNA: {listed}. The table of edges marks them in `foreign_to`. To remove that RNA, run "
         f"`sc_aldg.pp.foreign_genes(adata, {groupby!r})` first."
     )

@@ -36,6 +36,7 @@ PROJECTED = "project_modules"
 INFORMATIVE = "informative_genes"
 FOREIGN = "foreign_genes"
 DIFFERENTIAL = "differential_coexpression"
+DYNAMIC = "dynamic_coexpression"
 
 INFORMATIVE_KEY = "informative"  # where in `uns` the record of `pp.informative_genes` is
 FOREIGN_KEY = "foreign"  # and that of `pp.foreign_genes`

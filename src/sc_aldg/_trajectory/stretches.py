@@ -1,0 +1,91 @@
+"""Describe a tie that changes: the **stretch** of time in which it is strongest, and its pattern in words."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from .contrasts import PairSums
+
+PATTERNS = ("forms", "breaks", "transient", "flips", "stronger", "weaker")
+FORMS, BREAKS, TRANSIENT, FLIPS, STRONGER, WEAKER = range(len(PATTERNS))
+
+_FEWEST_BINS = 2  # inside a stretch, and on any side of it
+_INTERIOR_COST = 8  # in z^2; a stretch with two free ends fits noise more easily than one with a single end
+_HOLDING_Z = 3  # the tie holds outside its stretch too if it is this clear there
+_HOLDING_SHARE = 0.25  # and has this much of its correlation inside
+_PAIRS_AT_ONCE = 4096
+
+
+class Stretches(NamedTuple):
+    """Where some ties are strongest. All are by pair."""
+
+    first_bin: Array
+    last_bin: Array
+    inside: Array  # the correlation there
+    outside: Array  # and in all other cells
+    change: Array  # later less earlier; for a stretch in the middle, inside less outside
+    pattern: Array  # positions in `PATTERNS`
+
+
+def describe(sums: PairSums, n_cells: Array) -> Stretches:
+    """Return the stretch and the pattern of each pair. `n_cells` is by bin."""
+    n_bins = len(n_cells)
+    first_bin, last_bin = _best_stretches(sums.correlation(np.eye(n_bins, dtype=np.float32)), n_cells)
+    bins = np.arange(n_bins)[:, None]
+    is_inside = (bins >= first_bin) & (bins <= last_bin)  # bins x pairs
+    inside, _ = _correlation_and_z(sums, is_inside)
+    outside, outside_z = _correlation_and_z(sums, ~is_inside)
+
+    is_early = first_bin == 0
+    is_late = last_bin == n_bins - 1
+    holds_outside = (np.abs(outside_z) >= _HOLDING_Z) & (np.abs(outside) >= _HOLDING_SHARE * np.abs(inside))
+    # Each line overrides those above it
+    pattern = np.full(len(inside), TRANSIENT, np.int8)
+    pattern[is_late] = FORMS
+    pattern[is_early] = BREAKS
+    pattern[holds_outside] = STRONGER
+    pattern[holds_outside & is_early] = WEAKER
+    pattern[holds_outside & (inside * outside < 0)] = FLIPS
+    change = np.where(is_early, outside - inside, inside - outside)
+    return Stretches(first_bin, last_bin, inside, outside, change, pattern)
+
+
+def _best_stretches(correlation: Array, n_cells: Array) -> tuple[Array, Array]:
+    """Return each pair's first and last bin of the stretch that stands out most, from its bins x pairs correlations."""
+    n_bins = len(n_cells)
+    first_bin, last_bin = np.triu_indices(n_bins, _FEWEST_BINS - 1)
+    bins_before = first_bin
+    bins_after = n_bins - 1 - last_bin
+    is_allowed = (bins_before + bins_after > 0) & ~np.isin([bins_before, bins_after], range(1, _FEWEST_BINS)).any(
+        axis=0
+    )
+    first_bin, last_bin = first_bin[is_allowed], last_bin[is_allowed]
+    cost = np.where((first_bin > 0) & (last_bin < n_bins - 1), _INTERIOR_COST, 0).astype(np.float32)
+
+    # Stretches x bins: the weights that give the mean inside, and the mean outside
+    bins = np.arange(n_bins)
+    cells_inside = n_cells * ((bins >= first_bin[:, None]) & (bins <= last_bin[:, None]))
+    cells_outside = n_cells - cells_inside
+    n_inside = cells_inside.sum(axis=1)
+    n_outside = cells_outside.sum(axis=1)
+    inside_weights = (cells_inside / n_inside[:, None]).astype(np.float32)
+    outside_weights = (cells_outside / n_outside[:, None]).astype(np.float32)
+    precision = (1 / (1 / n_inside + 1 / n_outside)).astype(np.float32)  # of the difference of two correlations
+
+    best = np.zeros(correlation.shape[1], int)
+    for start in range(0, len(best), _PAIRS_AT_ONCE):
+        pairs = slice(start, start + _PAIRS_AT_ONCE)
+        inside = correlation[:, pairs].T @ inside_weights.T  # pairs x stretches
+        outside = correlation[:, pairs].T @ outside_weights.T
+        gain = precision * np.square(inside - outside) - cost
+        gain[np.abs(inside) < np.abs(outside)] = -np.inf  # a stretch is where the tie is, not where it is absent
+        best[pairs] = gain.argmax(axis=1)
+    return first_bin[best], last_bin[best]
+
+
+def _correlation_and_z(sums: PairSums, is_in: Array) -> tuple[Array, Array]:
+    """Return each pair's correlation, and the z of its tie, in the bins that bins x pairs mark for it."""
+    marked = PairSums(*(by_bin * is_in for by_bin in sums))
+    all_bins = np.ones(len(is_in), np.float32)
+    return marked.correlation(all_bins), marked.z(all_bins)
