@@ -98,7 +98,7 @@ def with_random_time(adata, rng):
 
 
 def with_dpt(adata):
-    scaled = sc.pp.scale(adata, max_value=10, copy=True)
+    scaled = anndata.AnnData(sc.pp.scale(adata.X.toarray(), max_value=10), adata.obs)
     sc.pp.pca(scaled, 20)
     sc.pp.neighbors(scaled)
     sc.tl.diffmap(scaled)
@@ -203,7 +203,7 @@ def curves_of(adata, table):
     return (curves[name].to_numpy().reshape(len(table), -1) for name in ("correlation", "error"))
 
 
-def halves_of_enteric(n_splits=2):
+def halves_of_enteric(n_splits=4):
     real, rows = normalised(counts_of("enteric")), []
     for seed in range(n_splits):
         one, other = halves(real, seed)
@@ -216,6 +216,8 @@ def halves_of_enteric(n_splits=2):
         row["same sign of `change`"] = (both["change"] * both["change_other"] > 0).mean()
         rows.append(row)
 
+        if seed >= PEER_RUNS:
+            continue
         is_called, curves = spearman_changes(one, tested_genes(one))
         other_curves = spearman_windows(other, tested_genes(one), other.obs["pseudotime"].to_numpy())
         apart = slice(None, None, 2)  # the windows that do not overlap

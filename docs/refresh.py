@@ -1,7 +1,7 @@
 """Run the guide's code, and write its tables and pictures anew. Usage: python docs/refresh.py FOLDER.
 
-FOLDER holds `kang_donors.h5ad`, `xenium_breast.h5ad` and `reactome.csv.gz`. A block marked `python` is run, and one
-marked `py` is not.
+FOLDER holds `kang_donors.h5ad`, `xenium_breast.h5ad`, `enteric.h5ad` and `reactome.csv.gz`. A block marked `python` is
+run, and one marked `py` is not.
 """
 
 import ast
@@ -13,7 +13,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 GUIDE = Path(__file__).resolve().parent / "guide"
-PAGES = "programmes", "conditions", "cells", "tissue"
+PAGES = "programmes", "conditions", "cells", "tissue", "trajectory"
 STEP = re.compile(r"(```python\n(.*?)```\n\n)((?:\|[^\n]*\n)+|!\[[^\n]*\]\(([^\n]*)\)\n)?", re.DOTALL)
 
 

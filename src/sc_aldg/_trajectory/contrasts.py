@@ -50,7 +50,7 @@ class PairSums(NamedTuple):
     corrected_squares: Array
     information: Array  # i x i, which is also the variance of the product for independent genes
     root_information: Array
-    first_variance: Array  # the first gene's squared residuals, or its information if that is more
+    first_variance: Array  # the first gene's `Residuals.summed_squares`
     second_variance: Array
 
     def take(self, pairs: Array) -> "PairSums":
@@ -62,6 +62,13 @@ class PairSums(NamedTuple):
         return np.asarray(
             is_in @ self.products / np.sqrt((is_in @ self.first_variance) * (is_in @ self.second_variance))
         )
+
+    def bin_correlations(self, n_cells: Array) -> Array:
+        """Return bins x pairs: the correlation in each bin, lowered where it rests on a few of the bin's `n_cells`."""
+        # One cell with two rare genes makes a correlation near 1. Normal values never reach the second bound.
+        usual = np.sqrt(self.first_variance * self.second_variance)
+        from_few_cells = np.sqrt(self.squares * n_cells[:, None].astype(np.float32) / 3)
+        return np.asarray(self.products / np.maximum(usual, from_few_cells))
 
     def z(self, is_in: Array) -> Array:
         """Return parts x pairs: the z of the tie in each part of the trajectory, from parts x bins that mark them."""
@@ -76,7 +83,6 @@ class _Terms(NamedTuple):
     squares: Array
     corrected_squares: Array
     root_information: Array
-    variance: Array  # by gene
 
 
 def sum_pairs(left: GeneBlock, right: GeneBlock, bins: Bins) -> PairSums:
@@ -95,8 +101,8 @@ def sum_pairs(left: GeneBlock, right: GeneBlock, bins: Bins) -> PairSums:
         sums.corrected_squares[index] = first.corrected_squares.T @ second.corrected_squares
         sums.information[index] = first.plain.information.T @ second.plain.information
         sums.root_information[index] = first.root_information.T @ second.root_information
-        sums.first_variance[index] = first.variance[:, None]
-        sums.second_variance[index] = second.variance
+        sums.first_variance[index] = first.plain.summed_squares[:, None]
+        sums.second_variance[index] = second.plain.summed_squares
     return PairSums(*(by_gene.reshape(shape[0], -1) for by_gene in sums))
 
 
@@ -154,7 +160,10 @@ def _terms_in_bin(block: GeneBlock, bins: Bins, index: int) -> _Terms:
     """Return a block's terms in one bin. They are made anew for each tile, which saves much memory."""
     plain = residuals_of(block.counts[index], bins.models[index], block.means)
     corrected = correct(plain, bins.errors[index])
-    squares = np.square(plain.values)
-    # Without the floor, two genes with no counts in a bin would have equal residuals and a correlation of 1
-    variance = np.maximum(squares.sum(axis=0), plain.information.sum(axis=0))
-    return _Terms(plain, corrected, squares, np.square(corrected.values), np.sqrt(plain.information), variance)
+    return _Terms(
+        plain=plain,
+        corrected=corrected,
+        squares=np.square(plain.values),
+        corrected_squares=np.square(corrected.values),
+        root_information=np.sqrt(plain.information),
+    )

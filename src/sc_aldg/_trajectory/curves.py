@@ -6,7 +6,7 @@ import pandas as pd
 from .._run.runner import INLINE
 from .._typing import Array
 from .discovery import Trajectory, fit_all_means
-from .residuals import BinModel, residuals_of
+from .residuals import BinModel, Residuals, residuals_of
 
 
 def pair_curves(trajectory: Trajectory, first: Array, second: Array, n_windows: int) -> pd.DataFrame:
@@ -20,7 +20,7 @@ def pair_curves(trajectory: Trajectory, first: Array, second: Array, n_windows: 
     for cells in timeline.cut(n_windows):
         counts = trajectory.counts[cells]
         residuals = residuals_of(counts, BinModel.of(trajectory.model, cells), means)
-        correlation, error = _correlations(residuals.values.astype(float), residuals.information, first, second)
+        correlation, error = _correlations(residuals, first, second)
         mean_counts = np.ravel(counts.sum(axis=0)) / np.exp(trajectory.model.log_size[cells]).sum()
         times = timeline.time[cells]
         table = {
@@ -38,10 +38,10 @@ def pair_curves(trajectory: Trajectory, first: Array, second: Array, n_windows: 
     return pd.concat(tables).sort_values("pair", kind="stable", ignore_index=True)
 
 
-def _correlations(residuals: Array, information: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    """Return each pair's correlation and its standard error, from one window's cells x genes."""
-    variance = np.maximum(np.square(residuals).sum(axis=0), information.sum(axis=0))  # with the floor of the test
-    scaled = residuals / np.sqrt(variance)
+def _correlations(residuals: Residuals, first: Array, second: Array) -> tuple[Array, Array]:
+    """Return each pair's correlation and its standard error, from one window's residuals."""
+    variance = residuals.summed_squares.astype(float)
+    scaled = residuals.values / np.sqrt(variance)
     products = scaled[:, first] * scaled[:, second]
     correlation = products.sum(axis=0)
 
@@ -49,6 +49,6 @@ def _correlations(residuals: Array, information: Array, first: Array, second: Ar
     influence = products - correlation * (np.square(scaled[:, first]) + np.square(scaled[:, second])) / 2
     observed = np.square(influence).sum(axis=0)
     # Rare genes may never meet in a window, so the error is at least that of well-behaved values
-    shares = information / variance
+    shares = residuals.information / variance
     expected = np.square(1 - correlation**2) * (shares[:, first] * shares[:, second]).sum(axis=0)
     return correlation, np.sqrt(np.maximum(observed, expected))

@@ -160,7 +160,7 @@ def _test_tile(left: GeneBlock, right: GeneBlock, bins: Bins, is_in_window: Arra
     kept = np.flatnonzero(is_pair & (pval <= fdr))
     kept_sums = sums.take(kept)
     n_cells = np.array([len(model.log_size) for model in bins.models])
-    curves = kept_sums.correlation(np.eye(len(n_cells), dtype=np.float32)).T
+    curves = kept_sums.bin_correlations(n_cells).T
     edges = DynamicEdges(first[kept], second[kept], pval[kept], pval[kept], describe(kept_sums, n_cells), curves)
 
     window_pval = _two_sided(sums.z(is_in_window))

@@ -43,6 +43,12 @@ class Residuals(NamedTuple):
     information: Array
     slope: Array  # of log(mean) along the rank of time
 
+    @property
+    def summed_squares(self) -> Array:
+        """By gene, the sum of its squared residuals, or half of what is expected if that is more."""
+        # Without the floor, two genes with no counts in these cells would have a correlation of 1
+        return np.asarray(np.maximum(np.square(self.values).sum(axis=0), self.information.sum(axis=0) / 2))
+
 
 class CellErrors(NamedTuple):
     """What all genes together say of the size and the time of each cell of one bin. All are cells x 1."""

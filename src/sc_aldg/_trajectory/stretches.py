@@ -12,8 +12,10 @@ FORMS, BREAKS, TRANSIENT, FLIPS, STRONGER, WEAKER = range(len(PATTERNS))
 
 _FEWEST_BINS = 2  # inside a stretch, and on any side of it
 _INTERIOR_COST = 8  # in z^2; a stretch with two free ends fits noise more easily than one with a single end
+_INTERIOR_SHARE = 0.7  # of its gain that counts, so that a tie which is merely weaker near an end still reaches it
 _HOLDING_Z = 3  # the tie holds outside its stretch too if it is this clear there
 _HOLDING_SHARE = 0.25  # and has this much of its correlation inside
+_FLIPPED_SHARE = 0.4  # or this much with the opposite sign
 _PAIRS_AT_ONCE = 4096
 
 
@@ -31,7 +33,7 @@ class Stretches(NamedTuple):
 def describe(sums: PairSums, n_cells: Array) -> Stretches:
     """Return the stretch and the pattern of each pair. `n_cells` is by bin."""
     n_bins = len(n_cells)
-    first_bin, last_bin = _best_stretches(sums.correlation(np.eye(n_bins, dtype=np.float32)), n_cells)
+    first_bin, last_bin = _best_stretches(sums.bin_correlations(n_cells), n_cells)
     bins = np.arange(n_bins)[:, None]
     is_inside = (bins >= first_bin) & (bins <= last_bin)  # bins x pairs
     inside, _ = _correlation_and_z(sums, is_inside)
@@ -39,16 +41,29 @@ def describe(sums: PairSums, n_cells: Array) -> Stretches:
 
     is_early = first_bin == 0
     is_late = last_bin == n_bins - 1
-    holds_outside = (np.abs(outside_z) >= _HOLDING_Z) & (np.abs(outside) >= _HOLDING_SHARE * np.abs(inside))
+    is_clear_outside = np.abs(outside_z) >= _HOLDING_Z
+    outside_share = outside * np.sign(inside) / np.maximum(np.abs(inside), 1e-9)  # negative for the opposite sign
+    holds_outside = is_clear_outside & (outside_share >= _HOLDING_SHARE)
+    flips = is_clear_outside & (outside_share <= -_FLIPPED_SHARE)
     # Each line overrides those above it
     pattern = np.full(len(inside), TRANSIENT, np.int8)
     pattern[is_late] = FORMS
     pattern[is_early] = BREAKS
     pattern[holds_outside] = STRONGER
     pattern[holds_outside & is_early] = WEAKER
-    pattern[holds_outside & (inside * outside < 0)] = FLIPS
+    pattern[flips] = FLIPS
     change = np.where(is_early, outside - inside, inside - outside)
-    return Stretches(first_bin, last_bin, inside, outside, change, pattern)
+
+    # Chance decides which side of a flip is the stronger, so its stretch is always the one before it
+    is_turned = flips & is_late
+    return Stretches(
+        first_bin=np.where(is_turned, 0, first_bin),
+        last_bin=np.where(is_turned, first_bin - 1, last_bin),
+        inside=np.where(is_turned, outside, inside),
+        outside=np.where(is_turned, inside, outside),
+        change=change,
+        pattern=pattern,
+    )
 
 
 def _best_stretches(correlation: Array, n_cells: Array) -> tuple[Array, Array]:
@@ -61,7 +76,7 @@ def _best_stretches(correlation: Array, n_cells: Array) -> tuple[Array, Array]:
         axis=0
     )
     first_bin, last_bin = first_bin[is_allowed], last_bin[is_allowed]
-    cost = np.where((first_bin > 0) & (last_bin < n_bins - 1), _INTERIOR_COST, 0).astype(np.float32)
+    is_interior = (first_bin > 0) & (last_bin < n_bins - 1)
 
     # Stretches x bins: the weights that give the mean inside, and the mean outside
     bins = np.arange(n_bins)
@@ -78,7 +93,8 @@ def _best_stretches(correlation: Array, n_cells: Array) -> tuple[Array, Array]:
         pairs = slice(start, start + _PAIRS_AT_ONCE)
         inside = correlation[:, pairs].T @ inside_weights.T  # pairs x stretches
         outside = correlation[:, pairs].T @ outside_weights.T
-        gain = precision * np.square(inside - outside) - cost
+        gain = precision * np.square(inside - outside)
+        gain = np.where(is_interior, _INTERIOR_SHARE * gain - _INTERIOR_COST, gain)
         gain[np.abs(inside) < np.abs(outside)] = -np.inf  # a stretch is where the tie is, not where it is absent
         best[pairs] = gain.argmax(axis=1)
     return first_bin[best], last_bin[best]

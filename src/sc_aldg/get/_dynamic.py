@@ -69,7 +69,7 @@ def dynamic_edges(
         A tie that holds only in its stretch ``"forms"``, ``"breaks"`` or is ``"transient"``. One that holds outside it
         too gets ``"stronger"`` or ``"weaker"``, or ``"flips"`` its sign.
     ``start``, ``end``
-        The stretch in which the tie is strongest, in the units of the time.
+        The stretch in which the tie is strongest, in the units of the time. For a flip, that before it.
     ``change``
         The later correlation less the earlier. For a stretch in the middle, the correlation inside less that outside.
     ``pval``, ``pval_adj``

@@ -5,6 +5,8 @@ Each returns None once it has shown its figure; with ``show=False``, the Axes of
 
 from ._difference import difference
 from ._differential_genes import differential_genes
+from ._dynamic_edges import dynamic_edges
+from ._edge_curves import edge_curves, edge_windows
 from ._edges import edges
 from ._foreign_genes import foreign_genes
 from ._gene_pairs import gene_pairs
@@ -18,6 +20,9 @@ __all__ = [
     "difference",
     "differential_genes",
     "differential_modules",
+    "dynamic_edges",
+    "edge_curves",
+    "edge_windows",
     "edges",
     "foreign_genes",
     "gene_pairs",

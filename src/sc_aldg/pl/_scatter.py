@@ -1,4 +1,4 @@
-"""Draw the cells of one panel of `pl.gene_pairs`: their colours, the strips of zeros, and the trend line."""
+"""Draw the cells of one scatter panel: their colours, the strips of zeros, and the trend line."""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -46,9 +46,6 @@ def choose_colouring(
     For each panel, `cells` has the positions in `obs` and `results` has the cells' gaps and edges. `gap_label` is what
     the measure calls a cell's gap.
     """
-    if color is None:
-        zeros = [np.zeros(len(panel_cells)) for panel_cells in cells]
-        return Colouring(zeros, ListedColormap([BLUE]), Normalize(0, 1))
     if color == "edge":
         is_edge = [result.edges.astype(float) for result in results]
         return Colouring(is_edge, ListedColormap([GREY, RED]), Normalize(0, 1), legend={"edge": RED, "no edge": GREY})
@@ -56,6 +53,14 @@ def choose_colouring(
         gaps = [result.values for result in results]
         limit = float(np.quantile(np.abs(np.concatenate(gaps)), _GAP_QUANTILE)) or 1.0
         return Colouring(gaps, "coolwarm", Normalize(-limit, limit), title=gap_label, has_colour_bar=True)
+    return colour_by_column(adata, color, cells)
+
+
+def colour_by_column(adata: AnnData, color: str | None, cells: list[Array]) -> Colouring:
+    """Return the colouring of each panel's `cells` by a column of `obs`, or in one colour for None."""
+    if color is None:
+        zeros = [np.zeros(len(panel_cells)) for panel_cells in cells]
+        return Colouring(zeros, ListedColormap([BLUE]), Normalize(0, 1))
     if is_numeric(obs_column(adata, color)):
         return _colour_by_numbers(adata, color, cells)
     return _colour_by_labels(adata, color, cells)
