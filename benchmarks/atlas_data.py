@@ -12,16 +12,16 @@ _CELLS_A_BLOCK = 2000
 
 
 class CellType:
-    def __init__(self, means, depths, n_donors, rng):
+    def __init__(self, means, depths, n_donors, rng, n_programmes=PROGRAMMES):
         """Programmes lie among the 2,000 most expressed genes. A donor shifts each gene, and the depth, by a fifth."""
         self.means, self.depths = means.astype(np.float32), depths / depths.mean()
-        self.members = rng.permutation(np.argsort(-means)[:2000])[: PROGRAMMES * PROGRAMME_GENES]
+        self.members = rng.permutation(np.argsort(-means)[:2000])[: n_programmes * PROGRAMME_GENES]
         spread = 0.2 * (n_donors > 1)
         self.shifts = rng.lognormal(0, spread, (n_donors, len(means))) * rng.lognormal(0, spread, (n_donors, 1))
 
     def counts(self, donors, rng):
         rates = rng.choice(self.depths, len(donors))[:, None] * self.means * self.shifts[donors]
-        activity = rng.lognormal(-0.125, 0.5, (len(donors), PROGRAMMES))
+        activity = rng.lognormal(-0.125, 0.5, (len(donors), len(self.members) // PROGRAMME_GENES))
         rates[:, self.members] *= np.repeat(activity, PROGRAMME_GENES, axis=1)
         return sparse.csr_matrix(rng.poisson(rates).astype(np.float32))
 
@@ -59,13 +59,13 @@ def one_group(n_cells=50_000, n_donors=100):
     return adata
 
 
-def write_atlas(path, n_cells, n_genes=20_000, n_donors=100):
-    """The ten purified types of Zheng et al. 2017, mixed, and donor by donor as concatenation leaves them."""
+def write_atlas(path, n_cells, n_genes=20_000, n_donors=100, n_types=10, n_programmes=PROGRAMMES):
+    """The purified types of Zheng et al. 2017, mixed, and donor by donor as concatenation leaves them."""
     rng, real = np.random.default_rng(0), counts_of("pbmc_facs")
     names = list(real.obs["cell_type"].value_counts().index)
-    profiles = [profile_of(real[real.obs["cell_type"] == name], n_genes) for name in np.resize(names, 10)]
-    kinds = [CellType(*profile, n_donors, rng) for profile in profiles]
-    types, donors, blocks = rng.integers(10, size=n_cells), np.arange(n_cells) * n_donors // n_cells, []
+    profiles = [profile_of(real[real.obs["cell_type"] == name], n_genes) for name in np.resize(names, n_types)]
+    kinds = [CellType(*profile, n_donors, rng, n_programmes) for profile in profiles]
+    types, donors, blocks = rng.integers(n_types, size=n_cells), np.arange(n_cells) * n_donors // n_cells, []
     for cells in np.array_split(np.arange(n_cells), n_cells // _CELLS_A_BLOCK):
         by_type = [kind.counts(donors[cells[types[cells] == code]], rng) for code, kind in enumerate(kinds)]
         blocks.append(sparse.vstack(by_type, "csr")[np.argsort(np.argsort(types[cells], kind="stable"))])

@@ -2,6 +2,7 @@ import gc
 import math
 import os
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import anndata
@@ -12,9 +13,12 @@ import pytest
 from generated import awkward_genes, gene_names
 
 from sc_aldg._aldg.methods.counters import GRID, SLICED
+from sc_aldg._kernels import jit
 from sc_aldg._run import tiling
 
 matplotlib.use("Agg")
+# Which kernel a test gets must not depend on what earlier tests have compiled, so every kernel is worth it
+jit._seconds_saved = defaultdict(lambda: math.inf)
 SHARED = Path(__file__).parents[2] / "shared"
 LAST_IF_SLOW = "test_input.py", "test_running.py", "test_compiling.py"
 
@@ -37,11 +41,11 @@ def reference(shared):
     return lambda name: pd.read_csv(shared / "reference" / f"{name}.csv")
 
 
-@pytest.fixture(params=["bitset", "sliced", "grid", "sweep"])
+@pytest.fixture(params=["bitset", "sliced", "grid", "sweep", "plain"])
 def kernel(request, monkeypatch):
     """Force one kernel wherever there is a choice."""
 
-    def choose(load, method):
+    def choose(load, method, avoided=()):
         return min(method.pass_seconds(load).items(), key=lambda option: option[0].name != request.param)
 
     monkeypatch.setattr(tiling, "choose_algorithm", choose)

@@ -79,6 +79,7 @@ def test_compiled_code_outside_the_kernels_folder_is_private_to_its_file():
             if isinstance(node, ast.FunctionDef):
                 compiled = {ast.unparse(each) for each in node.decorator_list} & {
                     "kernel",
+                    "kernel_in_place",
                     "helper",
                     "inlined",
                     "allocator",

@@ -14,7 +14,6 @@ gene_sets = {
     "non-classical monocyte": ["FCGR3A", "LST1", "AIF1", "IFITM2", "MS4A7", "RHOC"],
 }
 
-print("Testing and scoring gene pairs. The first run compiles the kernels, which takes about a minute.")
 sc_aldg.tl.coexpression(adata, groupby="cell_type", groups=cell_types)
 sc_aldg.tl.modules(adata)
 

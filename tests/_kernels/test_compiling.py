@@ -1,10 +1,12 @@
 """Compiling, its cache, and other CPUs."""
 
+import hashlib
 import os
 import pickle
 import shutil
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +19,11 @@ from sc_aldg._aldg.methods.registry import make_method
 from sc_aldg._aldg.pair import pair_tile
 from sc_aldg._counts.expression import Expression
 from sc_aldg._counts.values import to_columns
+from sc_aldg._kernels import jit
 from sc_aldg._kernels.shuffle import permute
 from sc_aldg._kernels.simd import cpu_has
+from sc_aldg._run import tiling
+from sc_aldg._run.method import sort_genes
 
 
 def python(code, **environment):
@@ -144,3 +149,44 @@ def test_each_way_of_counting_bits_counts_alike(way):
     words[..., 0] = 2**32 - 1  # a byte's count would overflow here
     joint_counts = counted(tile.genes.entries, method._request(tile, np.zeros(1)), words.view(np.int32).ravel())
     np.testing.assert_array_equal(joint_counts, np.bitwise_count(words[0] & words[1]).sum(axis=0))
+
+
+def test_a_kernel_is_compiled_once_it_would_have_saved_as_much(monkeypatch):
+    monkeypatch.setattr(jit, "_seconds_saved", defaultdict(float))
+    permute(np.array([0, 1]), np.uint64(1), 1, np.empty(2, np.int32))
+    assert jit.is_worth_compiling(permute, 10, 0)
+    monkeypatch.setattr(jit, "is_compiled", lambda kernel: False)
+    assert [jit.is_worth_compiling(permute, 10, 4) for _ in range(3)] == [False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("n_cells", "n_genes", "expected"), [(200, 300, {"plain"}), (1000, 3000, {"sliced", "bitset"})]
+)
+def test_only_a_large_call_waits_for_the_fast_kernels(monkeypatch, n_cells, n_genes, expected):
+    monkeypatch.setattr(jit, "_seconds_saved", defaultdict(float))
+    for module in (jit, tiling):
+        monkeypatch.setattr(module, "is_compiled", lambda kernel: False)
+    method = make_method("aldg")
+    values = np.random.default_rng(0).normal(size=(n_cells, n_genes))
+    genes = sort_genes(Expression(to_columns(values), np.arange(n_genes).astype(str)), method)
+    jobs = tiling.tile_jobs(method, genes, tiling.Pairs.among(genes, np.ones(n_genes, bool)), workers=2)
+    assert sum(job.fraction for job in jobs if job.arguments[0].algorithm.name in expected) > 0.9
+
+
+@pytest.mark.slow
+def test_a_first_call_compiles_little_says_so_and_gives_the_same_result(tmp_path):
+    code = """
+import hashlib, logging, sys, sc_aldg
+from sc_aldg._aldg.methods.counters import BITSET, SLICED, SWEEP
+from sc_aldg._kernels.jit import is_compiled
+logging.basicConfig(stream=sys.stdout, format="%(message)s")
+adata = sc_aldg.datasets.planted_modules(200)
+sc_aldg.tl.coexpression(adata, "cell_type", adjust_for="donor")
+print(any(is_compiled(algorithm.kernel) for algorithm in (BITSET, SLICED, SWEEP)))
+print(hashlib.sha1(adata.varp["aldg_A"].data).hexdigest(), hashlib.sha1(adata.varp["aldg_network_A"].data).hexdigest())
+"""
+    notice, has_compiled_much, digests = python(code, NUMBA_CACHE_DIR=str(tmp_path)).splitlines()
+    assert "is compiling" in notice and has_compiled_much == "False"
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path)).splitlines() == ["False", digests]
+    adata = sc_aldg.tl.coexpression(sc_aldg.datasets.planted_modules(200), "cell_type", adjust_for="donor", copy=True)
+    assert digests.split() == [hashlib.sha1(adata.varp[name].data).hexdigest() for name in ("aldg_A", "aldg_network_A")]

@@ -150,6 +150,9 @@ def test_numbered_batches_give_the_test_of_named_ones(log):
         ("years", [34, 45, 52, 61, 77] * 2, True),
         ("years", list(range(40, 70)) * 6, True),
         ("age_months", [3, 12, 24] * 6, True),
+        ("ageYears", [3, 12, 24] * 6, True),
+        ("passage", [3, 12, 24] * 6, False),
+        ("bmi", [21, 22, 24, 25, 27, 28, 30, 31], True),
         ("quality", [7.5, 8.0] * 6, True),
     ],
 )

@@ -172,6 +172,36 @@ def test_curves_follow_any_pair(followed):
         get.edge_curves(changed, ("LATE2", "LATE1"))
 
 
+@pytest.mark.parametrize("changed", ["values", "covariate"])
+def test_curves_of_untested_genes_notice_a_changed_object(cells, changed):
+    cells.obs["stress"] = np.random.default_rng(0).normal(size=cells.n_obs)
+    changes(cells, genes=["EARLY1", "EARLY2"], adjust_for="stress")
+    with pytest.raises(KeyError, match="was not tested"):
+        get.edge_stretch(cells, ("LATE1", "LATE2"))
+    with pytest.raises(ValueError, match="None of `genes` was tested"):
+        get.dynamic_edges(cells, genes="LATE1")
+    if changed == "values":
+        cells.X = cells.X[::-1]
+    else:
+        cells.obs["stress"] = cells.obs["stress"].to_numpy()[::-1]
+    with pytest.raises(ValueError, match="have changed"):
+        get.edge_curves(cells, ("LATE1", "LATE2"))
+
+
+def test_many_cells_at_one_time_get_a_warning_and_leave_no_tiny_window(cells):
+    rank = cells.obs["pseudotime"].rank()
+    cells.obs["pseudotime"] = rank.mask(rank.between(3, 400), 3)
+    with pytest.warns(AldgWarning, match="50% of the cells have a 'pseudotime' of 3"):
+        changes(cells)
+    assert get.edge_curves(cells, ("LATE1", "LATE2"))["n_cells"].min() >= 25
+
+
+def test_in_few_cells_a_windows_network_still_has_the_changing_edges():
+    adata = datasets.trajectory(500)
+    edges = changes(adata).query("start < 0.02 and end > 0.15")
+    assert get.dynamic_graph(adata, 0.05).number_of_edges() >= len(edges) > 20
+
+
 def test_a_stretch_marks_its_cells(followed):
     edge = get.dynamic_edges(followed, pattern="transient").iloc[0]
     marks = get.edge_stretch(followed, (edge.gene_b, edge.gene_a))

@@ -1,5 +1,6 @@
 """A module's **activity** in each sample: how high its genes are there. docs/reference/modules.md has the method.
 
+A **wild** cell is one far above the highest **response**: the level that a twentieth of some sample's cells reach.
 Throughout, `sample` numbers each cell's sample from 0, and `is_in_sample` is samples x cells.
 """
 
@@ -86,7 +87,7 @@ def _standardised_means(values: sparse.csc_matrix, sample: Array) -> Array:
 
 
 def _highest_response(levels: Array, sample: Array) -> float:
-    """Return the highest level, among those of the cells, that a twentieth of any one sample's cells reach.
+    """Return the largest of each sample's 95th percentile of the cells' `levels`, and of the 97.5th of all cells.
 
     One number serves all samples, so the ceiling that follows from it favours no condition and no size of sample.
     """

@@ -115,7 +115,7 @@ def fit_sparse_features(values: sparse.csc_matrix, adjustment: Adjustment) -> Fe
     )
     entries = sort_entries(values, np.arange(n_cells, dtype=np.int32))
     normal_quantiles = ndtri(np.linspace(0, 1, 2 * n_cells + 1))  # in half steps, since ties take their middle rank
-    fit_features(entries, normal_quantiles, adjustment.weights, basis, basis.n_columns, features)
+    fit_features(entries, normal_quantiles, adjustment.weights, basis, features)
 
     n_entries = features.start[-1]
     if n_entries < values.nnz:  # scaled genes are stored dense, but their features are sparse again
@@ -143,7 +143,7 @@ def _dense_features(features: Features, cells_basis: Basis, cells: slice) -> Arr
     """Return the features in use x these cells. `cells_basis` is the basis cut down to the same cells."""
     checkpoint()
     dense = np.empty((np.count_nonzero(features.used), cells_basis.n_cells), np.float32)
-    expand_features(features, cells_basis, cells.start, dense)
+    expand_features(features, cells_basis, cells_basis.run_bounds, cells.start, dense)
     return dense
 
 
@@ -152,5 +152,7 @@ def _fit_spread(features: Features, basis: Basis) -> Array:
     coefficients = np.zeros((np.count_nonzero(features.used), basis.n_columns))
     for cells in cell_chunks(basis.n_cells):
         cells_basis = basis.transposed(cells)
-        add_projected_squares(_dense_features(features, cells_basis, cells), cells_basis, coefficients)
+        add_projected_squares(
+            _dense_features(features, cells_basis, cells), cells_basis, cells_basis.run_bounds, coefficients
+        )
     return coefficients.astype(np.float32)

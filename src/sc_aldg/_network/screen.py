@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from .._kernels.counts.basis import Basis
+from .._kernels.jit import is_worth_compiling
 from .._kernels.network.features import N_FEATURES
 from .._kernels.network.integer_products import ROUNDING_ERROR, add_integer_products
 from .._kernels.network.products import add_products, promising_terms
@@ -20,6 +21,8 @@ from .._typing import Array
 from .features import Block, cell_chunks
 
 _SPARSE_SHARE = 0.4  # of the dense product's multiplications, under which the sparse product is faster
+_COMPILE_SECONDS = 2  # of either kernel for the rough product
+_SECONDS_SAVED = 1e-11  # by either over BLAS, for each multiplication
 _FLOAT32_ERROR = 2.0**-24  # the relative error of one operation
 
 
@@ -123,6 +126,10 @@ def _rough_products(
     """
     products = np.zeros((left.n_rows, right.n_rows), np.float32)
     algorithm = fastest_product(left, right, basis)
+    if algorithm != "blas":
+        kernel = add_sparse_products if algorithm == "sparse" else add_integer_products
+        if not is_worth_compiling(kernel, _COMPILE_SECONDS, _SECONDS_SAVED * products.size * basis.n_cells):
+            algorithm = "blas"
     for chunk, cells in enumerate(cell_chunks(basis.n_cells)):
         if algorithm == "sparse":
             add_sparse_products(left.features, cells.start, dense(right, chunk), is_one_block, products)

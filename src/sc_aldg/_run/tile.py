@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,8 @@ class Algorithm:
     holds_every_cell: ClassVar[bool] = False  # its memory grows with genes x cells, and not only with the entries
     # It wants its pairs listed in bands of this many rows (first genes), and inside a band by column (second gene)
     rows_per_band: ClassVar[int] = 1
+    kernel: ClassVar[Any] = None  # one that takes so long to compile that a slower algorithm may be the better choice
+    compile_seconds: ClassVar[float] = 0
 
     def most_genes_per_side(self, n_cells: int, n_strata: int) -> float:
         """Return the most genes that a tile should have on either side."""

@@ -7,13 +7,14 @@ quick enough and small enough to be a tile. How pairs are tiled changes the spee
 import heapq
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels.aldg.pairs import list_pairs
+from .._kernels.jit import is_compiled, is_worth_compiling
 from .._typing import Array
 from .method import Method
 from .runner import Job
@@ -175,7 +176,14 @@ def tile_jobs(
 
     A tile's genes are copied only when its job is asked for.
     """
-    blocks = _cut_into_blocks(method, genes, pairs, workers, passes, bytes_per_pair)
+    avoided: set[Algorithm] = set()
+    while True:
+        blocks = _cut_into_blocks(method, genes, pairs, workers, passes, bytes_per_pair, avoided)
+        needless = _not_worth_compiling(blocks, method, avoided, workers)
+        if needless is None:
+            break
+        avoided.add(needless)
+
     total_seconds = sum(block.seconds for block in blocks)
     for block in blocks:
         tile, placement = block.pairs.tile(genes, block.algorithm)
@@ -186,15 +194,46 @@ def tile_jobs(
         )
 
 
-def choose_algorithm(load: Load, method: Method) -> tuple[Algorithm, float]:
-    """Return the method's fastest algorithm for a load, and the seconds that it takes for one pass."""
+def choose_algorithm(load: Load, method: Method, avoided: Collection[Algorithm] = ()) -> tuple[Algorithm, float]:
+    """Return the method's fastest algorithm for a load, and the seconds that it takes for one pass.
+
+    An `avoided` algorithm is chosen only where there is no other.
+    """
     seconds_by_algorithm = method.pass_seconds(load)
-    fastest = min(seconds_by_algorithm, key=lambda algorithm: seconds_by_algorithm[algorithm])
+    fastest = min(seconds_by_algorithm, key=lambda algorithm: (algorithm in avoided, seconds_by_algorithm[algorithm]))
     return fastest, seconds_by_algorithm[fastest]
 
 
+def _not_worth_compiling(
+    blocks: list[_Block], method: Method, avoided: set[Algorithm], workers: int
+) -> Algorithm | None:
+    """Return an algorithm of these blocks that would take longer to compile than it saves, if there is one."""
+    for algorithm in dict.fromkeys(block.algorithm for block in blocks):
+        if algorithm in avoided or algorithm.kernel is None or is_compiled(algorithm.kernel):
+            continue
+        seconds_saved = 0.0
+        stand_ins = set()
+        for block in (block for block in blocks if block.algorithm is algorithm):
+            stand_in, slower_pass = choose_algorithm(block.load, method, {algorithm, *avoided})
+            own_pass = method.pass_seconds(block.load)[algorithm]
+            seconds_saved += block.seconds * (slower_pass / own_pass - 1)
+            stand_ins.add(stand_in)
+        if stand_ins & {algorithm, *avoided}:  # some block has no other algorithm left
+            continue
+        # Compiling takes one core, while the counting is shared among all
+        if not is_worth_compiling(algorithm.kernel, algorithm.compile_seconds, seconds_saved / workers):
+            return algorithm
+    return None
+
+
 def _cut_into_blocks(
-    method: Method, genes: SortedGenes, pairs: Pairs, workers: int, passes: int | None, bytes_per_pair: int
+    method: Method,
+    genes: SortedGenes,
+    pairs: Pairs,
+    workers: int,
+    passes: int | None,
+    bytes_per_pair: int,
+    avoided: set[Algorithm],
 ) -> list[_Block]:
     """Return blocks that are each fit to be a tile, roughly the costliest first. The arguments are `tile_jobs`'s."""
     # A heap gives its smallest item first, so its key is minus the time. The serial number settles ties.
@@ -206,7 +245,7 @@ def _cut_into_blocks(
         load = block_pairs.load(genes)._replace(by_cell=bytes_per_pair > 0)
         if load.n_pairs == 0:
             return 0.0
-        algorithm, seconds_per_pass = choose_algorithm(load, method)
+        algorithm, seconds_per_pass = choose_algorithm(load, method, avoided)
         seconds = seconds_per_pass * (passes or method.score_passes(load))
         heapq.heappush(queue, (-seconds, next(serial_numbers), _Block(block_pairs, load, algorithm, seconds)))
         return seconds

@@ -1,6 +1,7 @@
 """Which ties form and break along a pseudotime, on plain arrays. docs/reference/trajectory.md has the method.
 
-A **tie** is two genes going together among cells of the same time.
+A **tie** is a correlation of two genes among cells of the same time, not a tie in ranks. An **edge** is a pair whose
+tie passes a test.
 
 - `timeline` puts a group's cells in order, and cuts them into bins and windows.
 - `means` fits each gene's mean along time, and `residuals` says how far each cell is from that.

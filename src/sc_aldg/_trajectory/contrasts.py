@@ -3,7 +3,8 @@
 The products of a pair's residuals are summed in each bin. A **contrast** weighs the bins by a polynomial in time, and
 is 0 on average for a steady tie. "Steady" has two meanings where the means move, each with its **baseline**:
 
-- a steady covariance of the true rates makes the products follow i x i, the two genes' information;
+- a steady covariance of the true rates makes the products follow i_a * i_b, where a gene's information i is
+  the variance of its residual (see `residuals.py`);
 - a steady observed correlation makes them follow the root of that.
 
 A change must show under both baselines, in the plain and in the corrected residuals, and with one sign.
@@ -48,7 +49,7 @@ class PairSums(NamedTuple):
     squares: Array  # of those products
     corrected_products: Array
     corrected_squares: Array
-    information: Array  # i x i, which is also the variance of the product for independent genes
+    information: Array  # i_a * i_b, which is also the variance of the product for independent genes
     root_information: Array
     first_variance: Array  # the first gene's `Residuals.summed_squares`
     second_variance: Array
@@ -65,7 +66,8 @@ class PairSums(NamedTuple):
 
     def bin_correlations(self, n_cells: Array) -> Array:
         """Return bins x pairs: the correlation in each bin, lowered where it rests on a few of the bin's `n_cells`."""
-        # One cell with two rare genes makes a correlation near 1. Normal values never reach the second bound.
+        # One cell with two rare genes makes a correlation near 1. For normal values mean(x^2 y^2) <= 3 var(x) var(y),
+        # so `from_few_cells` is the larger only where a few cells dominate.
         usual = np.sqrt(self.first_variance * self.second_variance)
         from_few_cells = np.sqrt(self.squares * n_cells[:, None].astype(np.float32) / 3)
         return np.asarray(self.products / np.maximum(usual, from_few_cells))
@@ -107,7 +109,7 @@ def sum_pairs(left: GeneBlock, right: GeneBlock, bins: Bins) -> PairSums:
 
 
 def change_z(sums: PairSums, rank: Array) -> Array:
-    """Return degrees x pairs: the z nearest to 0 of the four contrasts, or 0 where their signs differ."""
+    """Return degrees x pairs: the most cautious z of the plain and corrected residuals under both baselines."""
     polynomials = legvander(2 * rank - 1, _DEGREES[-1])[:, 1:].T.astype(np.float32)  # degrees x bins
     information = _Moments.of(sums.information, polynomials)
     centres = [information.centre, _Moments.of(sums.root_information, polynomials).centre]
@@ -123,6 +125,7 @@ def change_z(sums: PairSums, rank: Array) -> Array:
             variance = np.maximum(square_moments.around(centre), information.around(centre))
             all_z.append(contrast / np.sqrt(np.maximum(variance, 1e-6 * information.total)))
 
+    # All positive: the lowest. All negative: the highest. Mixed: 0.
     lowest = np.min(all_z, axis=0)
     highest = np.max(all_z, axis=0)
     return np.asarray(np.maximum(lowest, 0) + np.minimum(highest, 0))

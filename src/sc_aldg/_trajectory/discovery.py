@@ -71,8 +71,8 @@ class _Tile(NamedTuple):
     """What is kept of one tile of pairs: of each kind of test, those that could pass."""
 
     edges: DynamicEdges  # without `pval_adj`
-    overall_pval: Array  # by edge: of its tie over all cells
-    all_overall_pvals: Array  # the same of every pair in the tile, as far as they could pass
+    tie_pval: Array  # by edge: of its tie over all cells
+    small_tie_pvals: Array  # the same of every pair in the tile, as far as they could pass
     in_windows: WindowEdges
 
 
@@ -156,12 +156,13 @@ def _test_tile(left: GeneBlock, right: GeneBlock, bins: Bins, is_in_window: Arra
     is_pair = first < second  # a block with itself has each pair twice, and each gene with itself
 
     pval = change_pval(change_z(sums, bins.rank))
-    overall_pval = _two_sided(sums.z(is_in_window.sum(axis=0)))
+    tie_pval = _two_sided(sums.z(is_in_window.sum(axis=0)))
     kept = np.flatnonzero(is_pair & (pval <= fdr))
     kept_sums = sums.take(kept)
     n_cells = np.array([len(model.log_size) for model in bins.models])
     curves = kept_sums.bin_correlations(n_cells).T
-    edges = DynamicEdges(first[kept], second[kept], pval[kept], pval[kept], describe(kept_sums, n_cells), curves)
+    not_yet_adjusted = np.full(len(kept), np.nan)  # that takes all tiles
+    edges = DynamicEdges(first[kept], second[kept], pval[kept], not_yet_adjusted, describe(kept_sums, n_cells), curves)
 
     window_pval = _two_sided(sums.z(is_in_window))
     correlation = sums.correlation(is_in_window)
@@ -169,7 +170,7 @@ def _test_tile(left: GeneBlock, right: GeneBlock, bins: Bins, is_in_window: Arra
     in_windows = WindowEdges(
         first[pair], second[pair], window.astype(np.int8), correlation[window, pair], window_pval[window, pair]
     )
-    return _Tile(edges, overall_pval[kept], overall_pval[is_pair & (overall_pval <= _TIED_FDR)], in_windows)
+    return _Tile(edges, tie_pval[kept], tie_pval[is_pair & (tie_pval <= _TIED_FDR)], in_windows)
 
 
 def _passing_edges(tiles: list[_Tile], n_pairs: int, fdr: float) -> DynamicEdges:
@@ -178,9 +179,9 @@ def _passing_edges(tiles: list[_Tile], n_pairs: int, fdr: float) -> DynamicEdges
     That choice hardly depends on the test of change, whose contrasts add up to 0 over time. The other pairs keep a
     share, since a tie that flips may average to nothing.
     """
-    overall_pvals = np.concatenate([tile.all_overall_pvals for tile in tiles])
-    tied_pvals = overall_pvals[benjamini_hochberg_among(overall_pvals, n_pairs) <= _TIED_FDR]
-    is_tied = np.concatenate([tile.overall_pval for tile in tiles]) <= tied_pvals.max(initial=-1)
+    tie_pvals = np.concatenate([tile.small_tie_pvals for tile in tiles])
+    tied_pvals = tie_pvals[benjamini_hochberg_among(tie_pvals, n_pairs) <= _TIED_FDR]
+    is_tied = np.concatenate([tile.tie_pval for tile in tiles]) <= tied_pvals.max(initial=-1)
     weight = np.full(len(is_tied), _EVEN_SHARE)
     weight[is_tied] += (1 - _EVEN_SHARE) * n_pairs / max(len(tied_pvals), 1)
 

@@ -52,7 +52,10 @@ def find_programmes(edges: DynamicEdges, seed: int) -> Programmes:
 
 
 def _communities_of_edges(first: Array, second: Array, strength: Array, seed: int) -> Array:
-    """Return the community of each edge, from 1: that of its better connected gene which has one, or else 0."""
+    """Return the community of each edge, from 1, or 0 if neither of its genes is in one.
+
+    If its genes are in two, it takes that of the gene with the larger summed strength.
+    """
     genes, ends = np.unique(np.concatenate([first, second]), return_inverse=True)
     first, second = np.split(ends, 2)
     network = np.zeros((len(genes), len(genes)), np.float32)

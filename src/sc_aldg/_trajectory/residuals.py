@@ -5,7 +5,7 @@ For a count y with the mean m and the dispersion phi:
     residual    t = (y - m) / (1 + phi m)
     information i = m / (1 + phi m), which is the variance of t
 
-If two genes' true log rates have the covariance s, the product of their residuals has the mean s x i x i.
+If two genes' true log rates have the covariance s, the product of their residuals has the mean s * i_a * i_b.
 
 A wrong size moves all of a cell's genes alike, and a wrong time moves each by the slope of its mean. Either ties
 unrelated genes together. So each cell's residuals are also **corrected**: both directions are taken out of them.

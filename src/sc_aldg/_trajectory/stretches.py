@@ -11,11 +11,17 @@ PATTERNS = ("forms", "breaks", "transient", "flips", "stronger", "weaker")
 FORMS, BREAKS, TRANSIENT, FLIPS, STRONGER, WEAKER = range(len(PATTERNS))
 
 _FEWEST_BINS = 2  # inside a stretch, and on any side of it
-_INTERIOR_COST = 8  # in z^2; a stretch with two free ends fits noise more easily than one with a single end
-_INTERIOR_SHARE = 0.7  # of its gain that counts, so that a tie which is merely weaker near an end still reaches it
-_HOLDING_Z = 3  # the tie holds outside its stretch too if it is this clear there
-_HOLDING_SHARE = 0.25  # and has this much of its correlation inside
-_FLIPPED_SHARE = 0.4  # or this much with the opposite sign
+
+# A stretch in the middle has two free ends, and fits noise more easily than one that reaches an end of the trajectory.
+# So only a share of its gain counts, less a fixed cost in z^2.
+_INTERIOR_SHARE = 0.7
+_INTERIOR_COST = 8
+
+# A tie also holds outside its stretch if it has this |z| there, and keeps this share of its correlation inside
+_HOLDING_Z = 3
+_HOLDING_SHARE = 0.25
+_FLIPPED_SHARE = 0.4  # in place of `_HOLDING_SHARE`, if the sign is the opposite
+
 _PAIRS_AT_ONCE = 4096
 
 
@@ -55,12 +61,12 @@ def describe(sums: PairSums, n_cells: Array) -> Stretches:
     change = np.where(is_early, outside - inside, inside - outside)
 
     # Chance decides which side of a flip is the stronger, so its stretch is always the one before it
-    is_turned = flips & is_late
+    swaps_sides = flips & is_late
     return Stretches(
-        first_bin=np.where(is_turned, 0, first_bin),
-        last_bin=np.where(is_turned, first_bin - 1, last_bin),
-        inside=np.where(is_turned, outside, inside),
-        outside=np.where(is_turned, inside, outside),
+        first_bin=np.where(swaps_sides, 0, first_bin),
+        last_bin=np.where(swaps_sides, first_bin - 1, last_bin),
+        inside=np.where(swaps_sides, outside, inside),
+        outside=np.where(swaps_sides, inside, outside),
         change=change,
         pattern=pattern,
     )
@@ -72,9 +78,10 @@ def _best_stretches(correlation: Array, n_cells: Array) -> tuple[Array, Array]:
     first_bin, last_bin = np.triu_indices(n_bins, _FEWEST_BINS - 1)
     bins_before = first_bin
     bins_after = n_bins - 1 - last_bin
-    is_allowed = (bins_before + bins_after > 0) & ~np.isin([bins_before, bins_after], range(1, _FEWEST_BINS)).any(
-        axis=0
-    )
+    fits_before = (bins_before == 0) | (bins_before >= _FEWEST_BINS)
+    fits_after = (bins_after == 0) | (bins_after >= _FEWEST_BINS)
+    is_whole = (bins_before == 0) & (bins_after == 0)
+    is_allowed = fits_before & fits_after & ~is_whole
     first_bin, last_bin = first_bin[is_allowed], last_bin[is_allowed]
     is_interior = (first_bin > 0) & (last_bin < n_bins - 1)
 

@@ -32,8 +32,13 @@ class Timeline(NamedTuple):
 
     def cut(self, n_parts: int) -> list[slice]:
         """Return up to `n_parts` runs of cells, in order. Many cells of one time may leave fewer."""
-        borders = np.unique(np.searchsorted(self.rank, np.linspace(0, 1, n_parts + 1)))
-        return [slice(start, stop) for start, stop in pairwise(borders)]
+        n_cells = len(self.rank)
+        fewest_cells = n_cells / n_parts / 4  # a shorter run, between two large sets of equal times, joins a neighbour
+        borders = [0]
+        for border in np.searchsorted(self.rank, np.arange(1, n_parts) / n_parts):
+            if min(border - borders[-1], n_cells - border) >= fewest_cells:
+                borders.append(int(border))
+        return [slice(start, stop) for start, stop in pairwise([*borders, n_cells])]
 
     @property
     def bins(self) -> list[slice]:
@@ -43,7 +48,9 @@ class Timeline(NamedTuple):
     @property
     def windows(self) -> list[slice]:
         """The runs of cells that get a network. Each is made of whole bins."""
-        return self.cut(WINDOWS)
+        bin_starts = {cells.start for cells in self.bins}
+        starts = [cells.start for cells in self.cut(WINDOWS) if cells.start in bin_starts]
+        return [slice(start, stop) for start, stop in pairwise([*starts, len(self.rank)])]
 
     def first_times(self, parts: list[slice]) -> Array:
         """Return the time of each run's first cell."""

@@ -1,5 +1,6 @@
 """The ties that change along a trajectory, as tables and graphs."""
 
+import numbers
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -103,6 +104,9 @@ def dynamic_edges(
     wanted_genes = np.arange(adata.n_vars)
     if genes is not None:
         wanted_genes = find_genes(adata, as_names(genes, "genes"), record.symbols_column(gene_symbols))
+        untested = np.setdiff1d(wanted_genes, np.concatenate([record.scored_genes(name) for name in tables]))
+        if len(untested) == len(wanted_genes):
+            raise ValueError("None of `genes` was tested. Name them in the run, or follow them with `get.edge_curves`.")
 
     for name, table in tables.items():
         is_kept = table["pattern"].isin(patterns) & table["programme"].isin(programmes)
@@ -134,8 +138,8 @@ def dynamic_summary(
     Returns
     -------
     ``group``, ``programme``, ``n_genes``, ``n_edges``, ``hubs``
-        Programmes are called ``"P1"``, ``"P2"``, ... by their edges. The hubs' ties change most. Only genes whose
-        ties change a tenth as much as the first hub's are counted, and are compared with ``terms``.
+        Programmes are called ``"P1"``, ``"P2"``, ... by falling number of edges. The hubs are the genes with the
+        largest sum of absolute changes. ``n_genes`` and ``terms`` take only the genes with a tenth of the first hub's.
     ``pattern``, ``start``, ``end``
         The commonest pattern of its edges, and the median start and end of those that have it.
     ``inside``, ``outside``
@@ -191,8 +195,9 @@ def dynamic_graph(
     adata, key, gene_symbols
         As in :func:`dynamic_edges`.
     time
-        The trajectory is cut into eight windows of equally many cells, and this picks the nearest. The graph has all
-        ties that hold there, steady ones too. Without it, the graph has all edges of :func:`dynamic_edges`.
+        The trajectory is cut into eight windows of equally many cells, and this picks the nearest. The graph has the
+        ties that pass a test in that window, steady ones too, and the changing edges whose stretch covers it. Without
+        it, the graph has all edges of :func:`dynamic_edges`.
     group
         It may be left out if there is only one.
     n_top
@@ -222,7 +227,8 @@ def dynamic_graph(
         return as_graph(record, name, edges.iloc[:n_top], record.gene_labels(gene_symbols))
 
     windows = read_group_rows(record, "windows", name)
-    check_number("time", time, -np.inf)
+    if not isinstance(time, numbers.Real) or not np.isfinite(time):
+        raise ValueError(f"`time` must be a value of {record.params['time']!r}, not {time!r}.")
     distance = np.maximum(windows["start"] - time, time - windows["end"])  # negative inside the window
     span = windows["end"].max() - windows["start"].min()
     if distance.min() > span / 2:
@@ -231,7 +237,7 @@ def dynamic_graph(
             f"{windows['end'].max():g} here. Pass a time in those units."
         )
     window = windows.loc[distance.idxmin()]
-    edges = read_window_edges(record, name, int(window["window"])).iloc[:n_top].merge(changing, how="left")
+    edges = _edges_in_window(record, name, window, changing).iloc[:n_top]
     graph = as_graph(record, name, edges.assign(weight=edges["correlation"].abs()), record.gene_labels(gene_symbols))
     graph.graph.update(start=float(window["start"]), end=float(window["end"]))
     return graph
@@ -243,6 +249,15 @@ def _edge_table(record: Record, group: str) -> pd.DataFrame:
     table["programme"] = pd.Series([programme_name(number) for number in table["programme"]], table.index, object)
     sources = sources_of_edges(read_sources_of_genes(record, group), table["gene_a"], table["gene_b"])
     return table.assign(foreign_to=pd.Series(sources, index=table.index, dtype=object))
+
+
+def _edges_in_window(record: Record, group: str, window: pd.Series, changing: pd.DataFrame) -> pd.DataFrame:
+    """Return the ties that hold in a row of the table of windows, strongest first, with their rows of `changing`."""
+    edges = read_window_edges(record, group, int(window["window"])).merge(changing, how="outer")
+    # A whole stretch may show a tie that is too weak for one window's cells
+    covers_window = (edges["start"] <= window["start"]) & (edges["end"] >= window["end"])
+    edges["correlation"] = edges["correlation"].fillna(edges["inside"].where(covers_window))
+    return edges.dropna(subset="correlation").sort_values("correlation", key=abs, ascending=False, kind="stable")
 
 
 def _core_genes(edges: pd.DataFrame) -> Array:

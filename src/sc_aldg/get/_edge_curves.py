@@ -8,17 +8,20 @@ from anndata import AnnData
 
 from .._anndata.read.trajectory import read_trajectory
 from .._anndata.reopen import reopen_counts, reopen_run, values_changed_error
+from .._anndata.select.cells import make_cell_strata
 from .._anndata.select.genes import as_pairs, find_genes
+from .._anndata.select.selection import Selection
 from .._anndata.store.keys import DYNAMIC
 from .._anndata.store.reader import Record, read_record
 from .._anndata.store.trajectory import read_cell_times, read_dynamic_edges
 from .._messages import check_count, not_found
 from .._trajectory.curves import pair_curves
 from .._trajectory.timeline import WINDOWS
-from .._typing import Labels
+from .._typing import Array, Labels
 from ._dynamic import dynamic_summary
 
 _FEWEST_CELLS_PER_WINDOW = 10
+_CHECKED_GENES = 10  # of each group's tested ones, by which changed values are noticed
 
 
 def edge_curves(
@@ -70,7 +73,7 @@ def edge_curves(
     first, second = columns.reshape(-1, 2).T
     labels = record.gene_labels(gene_symbols)[genes]
 
-    selection = reopen_run(record, genes, record.group_names(group))
+    selection = _reopen(record, genes, record.group_names(group))
     reader = reopen_counts(record, selection)
     if reader is None or not reader.source.has_counts:
         raise values_changed_error(record)
@@ -111,7 +114,8 @@ def edge_stretch(
 
     Returns
     -------
-    A categorical Series over all cells: ``"inside"`` or ``"outside"`` the stretch, and missing in other groups.
+    A categorical Series over all cells: ``"inside"`` or ``"outside"`` the stretch, and missing in the cells of other
+    groups and those that the run left out.
 
     Examples
     --------
@@ -136,6 +140,18 @@ def edge_stretch(
     return pd.Series(pd.Categorical.from_codes(codes, ["outside", "inside"]), adata.obs_names)
 
 
+def _reopen(record: Record, genes: Array, groups: list[str]) -> Selection:
+    """Return a selection of the run's cells in these groups, or raise if their values or covariates have changed."""
+    # The run kept checksums only of the genes that it tested
+    checked_genes = [record.scored_genes(group)[:_CHECKED_GENES] for group in groups]
+    selection = reopen_run(record, np.concatenate([genes, *checked_genes]), groups)
+    for group in selection.kept_groups:
+        strata = make_cell_strata(record.adata, selection.covariates, group.cells)
+        if strata is not None and group.strata is not None and not np.array_equal(strata, group.strata):
+            raise values_changed_error(record)
+    return selection
+
+
 def _stretch_of_programme(record: Record, programme: str, group: str) -> dict[str, tuple[float, float]]:
     """Return a programme's start and end, under the name of its group."""
     summary = dynamic_summary(record.adata, group, key=record.key).set_index("programme")
@@ -158,8 +174,10 @@ def _stretches_of_edge(
         for row in edges[(edges["gene_a"] == first) & (edges["gene_b"] == second)].itertuples():
             stretches[group] = (row.start, row.end)
     if not stretches:
+        was_tested = any(np.isin([first, second], record.scored_genes(group)).all() for group in groups)
+        cause = "was not found to change" if was_tested else "was not tested"
         raise KeyError(
-            f"No change was found in the tie of {pairs[0][0]} and {pairs[0][1]}, so it has no stretch. "
+            f"The tie of {pairs[0][0]} and {pairs[0][1]} {cause}, so it has no stretch. "
             "`get.edge_curves` follows any pair."
         )
     return stretches

@@ -184,9 +184,8 @@ def edge_windows(
 
 def stored_changes(record: Record, curves: pd.DataFrame, gene_symbols: str | None) -> dict[Any, Any]:
     """Return the rows of `get.dynamic_edges` for some curves' genes, by their group and their set of two genes."""
-    edges = get.dynamic_edges(
-        record.adata, curves["group"].unique(), key=record.key, genes=curves["gene_a"], gene_symbols=gene_symbols
-    )
+    edges = get.dynamic_edges(record.adata, curves["group"].unique(), key=record.key, gene_symbols=gene_symbols)
+    edges = edges[edges["gene_a"].isin(curves["gene_a"]) | edges["gene_b"].isin(curves["gene_a"])]
     return {(edge.group, frozenset((edge.gene_a, edge.gene_b))): edge for edge in edges.itertuples()}
 
 

@@ -10,7 +10,7 @@ from .._aldg.methods.registry import as_params
 from .._anndata.checks.budget import budget_groups
 from .._anndata.checks.foreign_check import check_foreign_rna
 from .._anndata.checks.gate import admit
-from .._anndata.checks.time_checks import warn_of_uneven_samples
+from .._anndata.checks.time_checks import warn_of_crowded_time, warn_of_uneven_samples
 from .._anndata.foreign import with_foreign_rna, without_foreign_genes
 from .._anndata.informative import with_informative_genes
 from .._anndata.log import Log
@@ -139,6 +139,7 @@ def dynamic_coexpression(
     draft.start_record(DYNAMIC, selection, fdr=fdr, depth=depth)
     reader, values_note = admit(selection, depth, needs_counts=_WHY_COUNTS)
     samples_note = warn_of_uneven_samples(selection, cell_time)
+    time_note = warn_of_crowded_time(selection, cell_time)
 
     # Compute
     log = Log(f"the ties along {time!r}, with cells as the units")
@@ -158,7 +159,7 @@ def dynamic_coexpression(
     put_foreign_rna(draft, selection.foreign)
     put_foreign_marks(draft, foreign_check.marks)
     draft.record["network"] = {"values": reader.source.used.name}
-    notes = [note for note in (values_note, samples_note, foreign_check.warning) if note]
+    notes = [note for note in (values_note, samples_note, time_note, foreign_check.warning) if note]
     if notes:
         draft.record["network"]["note"] = " ".join(notes)
     return log.finish(draft, copy)

@@ -28,7 +28,7 @@ from ..._kernels.shuffle import threshold_shuffles
 from ..._messages import check_choice, check_number
 from ..._run.tile import UNSHUFFLED, Algorithm, Load, Tile
 from ..._typing import Array
-from .counters import BITSET, GRID, SLICED, Counter
+from .counters import BITSET, GRID, PLAIN, SLICED, Counter
 from .local import LocalMethod
 
 THRESHOLD_RULES = ("uniform_error", "asymptotic_norm", "paper", "inflection_point", "local_test")
@@ -71,9 +71,9 @@ class Aldg(LocalMethod):
     def pass_seconds(self, load: Load) -> dict[Algorithm, float]:
         """Return each algorithm that can score these pairs, with the seconds that it takes for one pass on one core."""
         seconds_by_algorithm = super().pass_seconds(load)
-        # Two more algorithms exist for aLDG alone. They allow the same settings as the bitset kernel.
+        # Three more algorithms exist for aLDG alone. They allow the same settings as the bitset kernel.
         if BITSET in seconds_by_algorithm:
-            for algorithm in (SLICED, GRID):
+            for algorithm in (SLICED, GRID, PLAIN):
                 if algorithm.suits(load):
                     seconds_by_algorithm[algorithm] = algorithm.seconds(load)
         return seconds_by_algorithm

@@ -20,6 +20,7 @@ from ..._kernels.aldg.adaptive import adaptive_pass
 from ..._kernels.aldg.bitset import bitset_pass
 from ..._kernels.aldg.expressed import expressed_pass
 from ..._kernels.aldg.grid import grid_pass
+from ..._kernels.aldg.plain import WORD_CELLS, plain_pass
 from ..._kernels.aldg.request import COUNT, NO_SINKS, Request, Sinks
 from ..._kernels.aldg.sliced import MOST_CELLS, N_SLOTS, sliced_pass
 from ..._kernels.aldg.sweep import sweep_pass
@@ -52,6 +53,8 @@ class Bitset(Counter):
     """Counts the overlaps of windows that are stored as bitsets. It suits small groups."""
 
     name = "bitset"
+    kernel = staticmethod(bitset_pass)
+    compile_seconds = 9
     holds_every_cell = True
     rows_per_band = 4  # genes whose windows stay in the first-level cache while their partners stream past
 
@@ -92,6 +95,8 @@ class Sliced(Counter):
     """Counts one gene with 256 others at once. It suits full tiles of plain aLDG with one stratum."""
 
     name = "sliced"
+    kernel = staticmethod(sliced_pass)
+    compile_seconds = 6
     # Where the CPU counts a vector's bits in one instruction, this kernel wins on some CPU models and loses on others
     beats_bitsets = not cpu_has("avx512vpopcntdq")
     holds_every_cell = True
@@ -138,10 +143,45 @@ class Sliced(Counter):
         return _NANOSECOND * n_cells * ns_per_cell
 
 
+class Plain(Counter):
+    """Counts the overlaps of bitsets in the simplest way. It stands in until a faster kernel is worth compiling."""
+
+    name = "plain"
+    holds_every_cell = True
+    _MOST_CELLS = 2000
+
+    def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
+        """Fill `out`, shuffles x pairs. A request about single cells is left to the bitset kernel."""
+        if request.only_cell >= 0 or any(len(sink) for sink in sinks):
+            bitset_pass(genes, request, sinks, out)
+        else:
+            plain_pass(genes, request, out)
+
+    def most_genes_per_side(self, n_cells: int, n_strata: int) -> int:
+        """Return the most genes on a side of a tile, so that all their windows and margins take under 50 MB."""
+        bytes_per_gene = 8 * n_cells * (math.ceil(n_cells / WORD_CELLS) + n_strata)
+        return int(np.clip(25e6 // bytes_per_gene, 1, 200))
+
+    def suits(self, load: Load) -> bool:
+        """Return whether this algorithm can do a block of pairs."""
+        return not load.by_cell and load.n_cells <= self._MOST_CELLS
+
+    def seconds(self, load: Load) -> float:
+        """Return the estimated time to write out every gene's windows and go through every pair's."""
+        n_words = math.ceil(load.n_cells / WORD_CELLS)
+        ns_per_pair = load.n_cells * (1.2 + 0.5 * n_words + 0.3 * load.n_strata)
+        ns_per_gene = 10_000 + load.n_cells * (10 + n_words * (2 + load.n_strata))
+        n_genes = load.n_rows + load.n_columns
+        seconds = _NANOSECOND * (load.n_pairs * ns_per_pair + n_genes * ns_per_gene)
+        return max(seconds, 1.5 * BITSET.seconds(load))  # that kernel is the one to use once it is compiled
+
+
 class Sweep(Counter):
     """Counts by a sweep over the cells that are not zero. It suits large or sparse groups, and fills every sink."""
 
     name = "sweep"
+    kernel = staticmethod(sweep_pass)
+    compile_seconds = 10
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
         """Fill `out`, shuffles x pairs, and the sinks."""
@@ -160,6 +200,8 @@ class Grid(Counter):
     """Bounds the counts on a coarse grid. It suits plain aLDG in large groups, when no cell's own result is wanted."""
 
     name = "grid"
+    kernel = staticmethod(grid_pass)
+    compile_seconds = 12
     fewest_cells = 3000  # with fewer it gains too little on the sweep to be worth compiling
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
@@ -203,6 +245,7 @@ class Adaptive(Sweep):
     """Counts in locCSN's windows, which depend on the pair."""
 
     name = "adaptive"
+    kernel = staticmethod(adaptive_pass)
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
         """Fill `out`, shuffles x pairs, and the sinks."""
@@ -274,6 +317,7 @@ def _sweep_ns_per_shared_cell(load: Load) -> float:
 
 BITSET = Bitset()
 SLICED = Sliced()
+PLAIN = Plain()
 SWEEP = Sweep()
 GRID = Grid()
 ADAPTIVE = Adaptive()

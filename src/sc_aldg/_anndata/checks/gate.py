@@ -37,6 +37,8 @@ def admit(
     `scores_values` says that the tool also computes scores from the values as they are given. A tool that cannot do
     without counts passes the reason as `needs_counts`, in words that begin the error.
     """
+    if needs_counts is not None and depth is None:
+        raise ValueError(f'{needs_counts}, and `depth=None` takes the values as they are. Leave it at "auto".')
     reader, note = open_counts(selection, depth, trust_values)
     if needs_counts is not None and (reader is None or not reader.source.has_counts):
         raise ValueError(f'{needs_counts}, and no counts were found. Keep them in `layers["counts"]`.')

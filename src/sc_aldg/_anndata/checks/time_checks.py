@@ -1,5 +1,6 @@
-"""Warn where samples are uneven along a trajectory, so that their differences could pass for changes in time."""
+"""Warn of times under which other differences between cells could pass for changes along the trajectory."""
 
+import numpy as np
 import pandas as pd
 
 from ..._messages import warn
@@ -13,6 +14,24 @@ from .sample_labels import advice_to_adjust, read_sample_labels
 # Shares of the variance of time that a label must explain for a warning
 _UNEVEN = 0.05  # if it is not adjusted for
 _FAR_APART = 0.5  # if it is
+_CROWDED = 0.1  # of a group's cells, at one value of the time
+
+
+def warn_of_crowded_time(selection: Selection, time: Array) -> str | None:
+    """Give one warning if many of some group's cells have the very same time, and return its text."""
+    for group in selection.kept_groups:
+        values, n_cells = np.unique(time[group.cells], return_counts=True)
+        share = n_cells.max() / len(group.cells)
+        if share > _CROWDED:
+            where = "" if selection.params["groupby"] is None else f" of {group.name!r}"
+            message = (
+                f"{share:.0%} of the cells{where} have a {selection.params['time']!r} of {values[n_cells.argmax()]:g}. "
+                "If they are in truth at different stages, genes that move together will seem tied there. Set their "
+                "time to NaN to leave them out."
+            )
+            warn(message)
+            return message
+    return None
 
 
 def warn_of_uneven_samples(selection: Selection, time: Array) -> str | None:

@@ -31,17 +31,18 @@ class GroupCounts(NamedTuple):
 def with_chosen_genes(selection: Selection, reader: CountsReader, time: Array) -> tuple[Selection, dict[str, Array]]:
     """Return the selection with each group's tested genes, and by group some further genes, as positions in `var`.
 
-    A group that would test all of many genes gets those with the most signal. One that tests few gets further ones.
+    If nothing has narrowed a group's genes, it tests the 1,000 with the most signal. If under 500 were chosen, further
+    genes fill up that number. Those are not tested, and only help to measure each cell's errors of size and time.
     """
     groups = []
     further_genes = {}
     for group in selection.groups:
         genes = selection.genes_by_group[group.name]
         further_genes[group.name] = np.zeros(0, int)
-        has_no_choice = selection.has_default_genes and len(genes) == selection.is_usable(group.name).sum()
-        if not group.skipped and has_no_choice and len(genes) > CHOSEN_GENES:
+        uses_all_genes = selection.has_default_genes and len(genes) == selection.is_usable(group.name).sum()
+        if not group.skipped and uses_all_genes and len(genes) > CHOSEN_GENES:
             genes = np.sort(_genes_by_signal(selection, reader, group, time)[:CHOSEN_GENES])
-        elif not group.skipped and not has_no_choice and len(genes) < _ERROR_GENES:
+        elif not group.skipped and not uses_all_genes and len(genes) < _ERROR_GENES:
             by_signal = _genes_by_signal(selection, reader, group, time)
             further_genes[group.name] = by_signal[~np.isin(by_signal, genes)][: _ERROR_GENES - len(genes)]
         groups.append(replace(group, genes=genes))
@@ -53,7 +54,7 @@ def read_group_counts(
 ) -> GroupCounts:
     """Return a group's counts in any `genes` of `var`, in their order, with the cells' sizes. `time` is over `obs`."""
     covariates = _covariates(selection, reader, group)
-    # With time as a covariate, the genes that move along it are not taken for a programme that sways the size
+    # The size discounts genes that vary together. With time as a covariate, moving along it does not count as that.
     with_time = covariates.assign(**_time_covariate(time, group))
     measured = reader.for_own_rna(selection, group).measure(
         group.cells, reader.columns_of_var(selection, genes), with_time

@@ -9,8 +9,9 @@ from scipy import sparse
 from ..._messages import listing, warn
 from ..._modules.enrichment import GeneSets
 from ..._modules.module import Module
+from ..._typing import Array
 from .gene_lists import GeneList, read_gene_map, read_gene_sets
-from .genes import gene_positions
+from .genes import gene_labels, gene_positions
 
 _FEW_MATCHED = 0.2  # of the sets' genes, or of the data's if those are fewer
 _FIX = "For another species pass `gene_map=`, and for other names `gene_symbols=`."
@@ -33,6 +34,7 @@ class _Matches(NamedTuple):
 
     gene_lists: list[GeneList]
     positions: dict[str, list[int]]  # in `var`, for every name in the lists: none, one, or one for each partner
+    labels: Array  # of every gene of `var`
 
     def genes(self, gene_list: GeneList) -> list[int]:
         """Return the positions in `var` of a set's genes, in its order. Several names may lead to one gene."""
@@ -42,19 +44,19 @@ class _Matches(NamedTuple):
         """Return the names of a set that match no gene."""
         return [name for name in gene_list.genes if not self.positions[name]]
 
-    def examples(self, adata: AnnData) -> str:
+    @property
+    def examples(self) -> str:
         """Return a sentence that shows some names of both sides."""
         unmatched = [name for name, genes in self.positions.items() if not genes] or self.positions
-        return f"The sets have names like {listing(unmatched, 3)}, and the data {listing(adata.var_names[:3])}."
+        return f"The sets have names like {listing(unmatched, 3)}, and the data {listing(self.labels[:3])}."
 
-    def warning_of_few(self, adata: AnnData, argument: str) -> str | None:
+    def warning_of_few(self, argument: str) -> str | None:
         """Return a warning if few of the names match a gene, and otherwise None."""
         n_matched = sum(bool(genes) for genes in self.positions.values())
-        if n_matched >= _FEW_MATCHED * min(len(self.positions), adata.n_vars):
+        if n_matched >= _FEW_MATCHED * min(len(self.positions), len(self.labels)):
             return None
         return (
-            f"Only {n_matched:,} of the {len(self.positions):,} genes of `{argument}` are in the data. "
-            f"{self.examples(adata)}"
+            f"Only {n_matched:,} of the {len(self.positions):,} genes of `{argument}` are in the data. {self.examples}"
         )
 
 
@@ -93,14 +95,14 @@ def match_modules(
             matched.modules.append(Module(gene_list.group, gene_list.name, genes, has_hubs=False))
             matched.missing.append(matches.missing(gene_list))
     if not matched.modules:
-        raise ValueError(f"No module has {min_size} genes here. {matches.examples(adata)} {_FIX}")
+        raise ValueError(f"No module has {min_size} genes here. {matches.examples} {_FIX}")
 
     problems = []
     if too_small:
         problems.append(
             f"{len(too_small)} modules have under {min_size} genes here, and are left out: {listing(too_small)}."
         )
-    few_matched = matches.warning_of_few(adata, "modules")
+    few_matched = matches.warning_of_few("modules")
     if few_matched:
         problems.append(few_matched)
     if problems:
@@ -118,8 +120,8 @@ def match_terms(adata: AnnData, terms: Any, gene_map: Any, gene_symbols: str | N
         rows += genes
         columns += [column] * len(genes)
     if not rows:
-        raise ValueError(f"No gene of `terms` is in the data. {matches.examples(adata)} {_FIX}")
-    few_matched = matches.warning_of_few(adata, "terms")
+        raise ValueError(f"No gene of `terms` is in the data. {matches.examples} {_FIX}")
+    few_matched = matches.warning_of_few("terms")
     if few_matched:
         warn(f"{few_matched} {_FIX}")
 
@@ -138,4 +140,4 @@ def _match(adata: AnnData, gene_lists: list[GeneList], gene_map: Any, gene_symbo
     for name in dict.fromkeys(name for gene_list in gene_lists for name in gene_list.genes):
         local_names = partners.find(name) or [name]
         positions[name] = [gene for local_name in local_names for gene in genes.find(local_name)]
-    return _Matches(gene_lists, positions)
+    return _Matches(gene_lists, positions, gene_labels(adata, gene_symbols))

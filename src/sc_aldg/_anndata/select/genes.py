@@ -30,6 +30,8 @@ def as_names(names: Any, argument: str) -> list[str]:
 def as_pairs(pairs: Any) -> list[tuple[str, str]]:
     """Return one pair of gene names, many, or a table's `gene_a` and `gene_b`, as a list of pairs without repeats."""
     if isinstance(pairs, pd.DataFrame) and {"gene_a", "gene_b"} <= set(pairs.columns):
+        if pairs.empty:
+            raise ValueError("The table of `pairs` is empty. Loosen its filters, or name the pairs.")
         pairs = pairs[["gene_a", "gene_b"]].to_numpy()
     pairs = list(pairs) if isinstance(pairs, Iterable) else []
 

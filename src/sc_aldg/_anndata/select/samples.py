@@ -20,7 +20,8 @@ from .genes import as_names
 
 _MOST_CODES = 12  # unless they run from 0 or 1, more distinct numbers than this are amounts
 _SAMPLES_PER_CODE = 4  # scattered numbers that repeat less often are amounts
-_AGE = re.compile(r"(?<![a-z])age(?![a-z])", re.IGNORECASE)
+_SAMPLES_PER_CLOSE_CODE = 1.5  # the same for numbers that lie close together
+_AGE = re.compile(r"((?<![A-Za-z])age|Age|(?<![A-Z])AGE)(?![a-z])")  # but not "stage" or "passage"
 
 
 class SampleColumns(NamedTuple):
@@ -186,7 +187,7 @@ def _read_covariate(adata: AnnData, name: str, sample_key: str) -> pd.Series:
     n_samples = len(np.unique(read_labels(adata, sample_key).codes[has_value]))
     span = levels[-1] - levels[0] + 1
     is_numbering = levels[0] in (0, 1) and span == len(levels)
-    are_close_together = span <= 2 * len(levels)
+    are_close_together = span <= 2 * len(levels) and n_samples >= _SAMPLES_PER_CLOSE_CODE * len(levels)
     are_shared = n_samples >= _SAMPLES_PER_CODE * len(levels)
     are_codes = is_numbering or (len(levels) <= _MOST_CODES and (are_close_together or are_shared))
     return as_adjusted if are_codes else given

@@ -6,7 +6,7 @@ These loops are compiled because, for small groups, numpy's indexing would take 
 import numpy as np
 
 from ..._typing import Array
-from ..jit import kernel
+from ..jit import kernel, kernel_in_place
 
 
 @kernel
@@ -37,7 +37,7 @@ def list_pairs(wanted: Array, band: int, rows: Array, columns: Array) -> Array:
     return pairs
 
 
-@kernel
+@kernel_in_place
 def write_scores(scores: Array, row_of: Array, genes: Array, pairs: Array, values: Array) -> None:
     """Write each pair's value into `scores` twice, once in the row of either gene.
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._typing import Array
-from ..jit import helper, inlined, kernel, unsigned
+from ..jit import helper, inlined, kernel, kernel_in_place, signed, unsigned
 from ..simd import LANES, load, splat, store, sum_lanes, widen
 
 N_WILD_COUNTS = 4  # the cells of a gene that may be doublets or bursts, and so give it no signal
@@ -40,6 +40,11 @@ class Basis(NamedTuple):
         """The number of columns of the whole basis, with those of every level."""
         columns_per_level = int(self.values.shape[1]) - self.n_shared
         return self.n_shared + self.n_levels * columns_per_level
+
+    @property
+    def run_bounds(self) -> Array:
+        """Where each run of adjacent cells with one level begins, and last where the cells end."""
+        return np.flatnonzero(np.diff(self.level, prepend=-1, append=-1))
 
     def subset_cells(self, cells: Array | slice) -> "Basis":
         """Return the rows of the basis for these cells, in their order."""
@@ -122,22 +127,6 @@ def sums_of_squares(start: Array, cell: Array, values: Array, scale: Array, basi
 
 
 @helper
-def fill_level_runs(level: Array, run_bounds: Array) -> int:
-    """Find the runs of adjacent cells with one level, and return their number.
-
-    Run r holds the cells run_bounds[r]..run_bounds[r + 1] - 1. `run_bounds` needs room for one more than the cells.
-    """
-    n_cells = len(level)
-    n_runs = 0
-    run_bounds[0] = 0
-    for cell in range(1, n_cells + 1):
-        if cell == n_cells or level[cell] != level[cell - 1]:
-            n_runs += 1
-            run_bounds[n_runs] = cell
-    return n_runs
-
-
-@helper
 def _subtract_columns(
     feature: Array, begin: int, end: int, coefficients: Array, columns: Array, first_column: int
 ) -> None:
@@ -164,11 +153,11 @@ def _subtract_columns(
 def subtract_fit(feature: Array, coefficients: Array, transposed: Basis, run_bounds: Array) -> None:
     """Subtract the basis times `coefficients` from a dense feature, in place.
 
-    `transposed` comes from `Basis.transposed`, and `run_bounds` from `fill_level_runs`. Long runs are fastest.
+    `transposed` comes from `Basis.transposed`, and `run_bounds` is its own. Long runs are fastest.
     """
     n_shared = transposed.n_shared
     columns_per_level = len(transposed.values) - n_shared
-    _subtract_columns(feature, 0, len(feature), coefficients[:n_shared], transposed.values, 0)
+    _subtract_columns(feature, signed(0), len(feature), coefficients[:n_shared], transposed.values, signed(0))
     if columns_per_level == 0:
         return
     for run in range(len(run_bounds) - 1):
@@ -193,21 +182,20 @@ def _project_square(feature: Array, column: Array, begin: int, end: int) -> floa
     return projection
 
 
-@kernel
-def add_projected_squares(features: Array, transposed: Basis, out: Array) -> None:
+@kernel_in_place
+def add_projected_squares(features: Array, transposed: Basis, run_bounds: Array, out: Array) -> None:
     """Add the coefficients of each feature's square to `out`, which is features x columns of the basis.
 
     `features` is features x cells, in float32, and `transposed` comes from `Basis.transposed` for the same cells.
+    `run_bounds` is its property, which compiled code cannot read.
     """
     n_features, n_cells = features.shape
     n_shared = transposed.n_shared
     columns_per_level = len(transposed.values) - n_shared
-    run_bounds = np.empty(n_cells + 1, np.int64)
-    n_runs = fill_level_runs(transposed.level, run_bounds)
     for row in range(n_features):
         for column in range(n_shared):
-            out[row, column] += _project_square(features[row], transposed.values[column], 0, n_cells)
-        for run in range(n_runs):
+            out[row, column] += _project_square(features[row], transposed.values[column], signed(0), n_cells)
+        for run in range(len(run_bounds) - 1):
             begin = run_bounds[run]
             end = run_bounds[run + 1]
             first_of_level = n_shared + transposed.level[begin] * columns_per_level

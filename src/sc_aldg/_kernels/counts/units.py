@@ -59,7 +59,10 @@ def cell_units(start: Array, values: Array) -> tuple[Array, Array]:
         cell_values = values[start[cell] : start[cell + 1]]
         if not len(cell_values):
             continue
-        smallest = cell_values.min()
+        smallest = cell_values[0]
+        for value in cell_values:  # a loop compiles far sooner than `min`
+            if value < smallest:
+                smallest = value
         unit[cell] = smallest
         for smallest_count in range(1, _MOST_COUNTS_IN_SMALLEST + 1):
             if _are_multiples(cell_values, smallest, smallest_count):

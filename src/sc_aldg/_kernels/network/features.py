@@ -19,9 +19,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._typing import Array
-from ..counts.basis import Basis, add_projection, fill_level_runs, subtract_fit
+from ..counts.basis import Basis, add_projection, subtract_fit
 from ..entries import Entries
-from ..jit import helper, kernel, unsigned
+from ..jit import helper, kernel_in_place, unsigned
 
 N_FEATURES = 4  # some loops, here and in `sparse_products.py`, are written out for this number
 
@@ -139,8 +139,9 @@ def _orthonormalise(gram: Array, min_squares: Array, n_wanted: int, mixing: Arra
     `used` if it is among the first `n_wanted` and keeps a sum of squares above `min_squares[k]`. A gene that loses
     its first feature gets none. The row of an unused feature is 0.
     """
-    for feature in range(N_FEATURES):
-        for source in range(N_FEATURES):
+    n_features = len(used)  # with a constant here the compiler would write out every round, which takes long
+    for feature in range(n_features):
+        for source in range(n_features):
             mixing[feature, source] = 1.0 if source == feature else 0.0
 
         squares_left = gram[feature, feature]
@@ -153,7 +154,7 @@ def _orthonormalise(gram: Array, min_squares: Array, n_wanted: int, mixing: Arra
             squares_left -= overlap * overlap
 
         used[feature] = feature < n_wanted and squares_left > min_squares[feature] and (feature == 0 or used[0])
-        for source in range(N_FEATURES):
+        for source in range(n_features):
             mixing[feature, source] = mixing[feature, source] / np.sqrt(squares_left) if used[feature] else 0.0
 
 
@@ -163,7 +164,7 @@ def _apply_mixing(mixing: Array, scale: float, raw: Array, fit: Array, values: A
 
     The sparse parts go from `raw` to `values` (entries x 4), and the fits from `fit` to `coefficients` (4 x columns).
     """
-    for feature in range(N_FEATURES):
+    for feature in range(len(mixing)):
         w0 = scale * mixing[feature, 0]
         w1 = scale * mixing[feature, 1]
         w2 = scale * mixing[feature, 2]
@@ -175,31 +176,62 @@ def _apply_mixing(mixing: Array, scale: float, raw: Array, fit: Array, values: A
             coefficients[feature, column] = mixed
 
 
-@kernel
-def fit_features(genes: Entries, normal: Array, weights: Array, basis: Basis, n_columns: int, out: Features) -> None:
+class _Workspace(NamedTuple):
+    """Room for one gene. It is made outside the kernel, which then compiles sooner."""
+
+    cells_by_value: Array
+    raw_by_value: Array  # cells x 4
+    entry_of_cell: Array
+    raw: Array  # cells x 4, in the order of the cells
+    fit: Array  # 4 x columns of the basis
+    gram: Array  # 4 x 4
+    mixing: Array  # 4 x 4
+    min_squares: Array
+
+
+def fit_features(genes: Entries, normal: Array, weights: Array, basis: Basis, out: Features) -> None:
     """Fill `out` with the features of `genes`. It needs room for an entry for each non-zero value.
 
     With n cells, `normal[k]` is the normal quantile at k / 2n, for k = 0..2n. `weights` holds the cells' weights, and
-    `basis` spans the weighted covariates. `n_columns` is `basis.n_columns`, which compiled code cannot read.
+    `basis` spans the weighted covariates.
     """
     n_cells = len(weights)
-    cells_per_feature = min(_CELLS_PER_FEATURE, n_cells * _SHARE_PER_FEATURE)
+    work = _Workspace(
+        cells_by_value=np.empty(n_cells, np.int32),
+        raw_by_value=np.empty((n_cells, N_FEATURES)),
+        entry_of_cell=np.full(n_cells, -1, np.int32),
+        raw=np.empty((n_cells, N_FEATURES)),
+        fit=np.empty((N_FEATURES, basis.n_columns)),
+        gram=np.empty((N_FEATURES, N_FEATURES)),
+        mixing=np.empty((N_FEATURES, N_FEATURES)),
+        min_squares=np.empty(N_FEATURES),
+    )
+    cells_per_feature = float(min(_CELLS_PER_FEATURE, n_cells * _SHARE_PER_FEATURE))
+    _fit_each_gene(genes, normal, weights, basis, cells_per_feature, work, out)
 
-    # Working space for one gene
-    cells_by_value = np.empty(n_cells, np.int32)
-    raw_by_value = np.empty((n_cells, N_FEATURES))
-    entry_of_cell = np.full(n_cells, -1, np.int32)
-    raw = np.empty((n_cells, N_FEATURES))
-    fit = np.empty((N_FEATURES, n_columns))
-    gram = np.empty((N_FEATURES, N_FEATURES))
-    mixing = np.empty((N_FEATURES, N_FEATURES))
-    min_squares = np.empty(N_FEATURES)
+
+@kernel_in_place
+def _fit_each_gene(
+    genes: Entries,
+    normal: Array,
+    weights: Array,
+    basis: Basis,
+    cells_per_feature: float,
+    work: _Workspace,
+    out: Features,
+) -> None:
+    """Do the work of `fit_features`."""
+    n_cells = len(weights)
+    raw = work.raw
+    fit = work.fit
+    gram = work.gram
+    n_features, n_columns = fit.shape
 
     out.start[0] = 0
     for gene in range(len(genes.zero)):
         begin = out.start[gene]
-        n_listed, largest_tie = _list_raw_features(genes, gene, normal, cells_by_value, raw_by_value)
-        _sort_by_cell(cells_by_value[:n_listed], raw_by_value, entry_of_cell, out.cell[begin:], raw)
+        n_listed, largest_tie = _list_raw_features(genes, gene, normal, work.cells_by_value, work.raw_by_value)
+        _sort_by_cell(work.cells_by_value[:n_listed], work.raw_by_value, work.entry_of_cell, out.cell[begin:], raw)
         out.start[gene + 1] = begin + n_listed
 
         # Weight the raw features, and take their inner products with each other and with the basis
@@ -207,7 +239,7 @@ def fit_features(genes: Entries, normal: Array, weights: Array, basis: Basis, n_
         gram.fill(0)
         for entry in range(n_listed):
             cell = unsigned(out.cell[begin + entry])
-            for feature in range(N_FEATURES):
+            for feature in range(n_features):
                 raw[entry, feature] *= weights[cell]
                 value = raw[entry, feature]
                 for earlier in range(feature + 1):
@@ -215,15 +247,15 @@ def fit_features(genes: Entries, normal: Array, weights: Array, basis: Basis, n_
                 add_projection(basis, cell, value, fit[feature])
 
         # The basis is orthonormal, so the residuals' inner products are these minus those of the coefficients
-        for feature in range(N_FEATURES):
-            min_squares[feature] = _LEAST_SHARE_LEFT * gram[feature, feature]
+        for feature in range(n_features):
+            work.min_squares[feature] = _LEAST_SHARE_LEFT * gram[feature, feature]
             for earlier in range(feature + 1):
                 for column in range(n_columns):
                     gram[earlier, feature] -= fit[earlier, column] * fit[feature, column]
 
         n_wanted = 1 + int((n_cells - largest_tie) / cells_per_feature)
-        _orthonormalise(gram, min_squares, n_wanted, mixing, out.used[gene])
-        _apply_mixing(mixing, np.sqrt(n_cells), raw[:n_listed], fit, out.values[begin:], out.coefficients[gene])
+        _orthonormalise(gram, work.min_squares, n_wanted, work.mixing, out.used[gene])
+        _apply_mixing(work.mixing, np.sqrt(n_cells), raw[:n_listed], fit, out.values[begin:], out.coefficients[gene])
 
 
 @helper
@@ -238,27 +270,25 @@ def first_entry_from(cells: Array, begin: int, end: int, cell: int) -> int:
     return begin
 
 
-@kernel
-def expand_features(features: Features, transposed: Basis, begin: int, out: Array) -> None:
+@kernel_in_place
+def expand_features(features: Features, transposed: Basis, run_bounds: Array, begin: int, out: Array) -> None:
     """Write the features densely into `out`, with a row for each one in use, gene by gene.
 
     The columns of `out` are consecutive cells from `begin` on, and `transposed` is `Basis.transposed` for those cells.
+    `run_bounds` is its property, which compiled code cannot read.
     """
     n_cells = out.shape[1]
-    run_bounds = np.empty(n_cells + 1, np.int64)
-    n_runs = fill_level_runs(transposed.level, run_bounds)
-    run_bounds = run_bounds[: n_runs + 1]
-
     row = 0
     for gene in range(len(features.used)):
         gene_end = features.start[gene + 1]
         entries_begin = first_entry_from(features.cell, features.start[gene], gene_end, begin)
         entries_end = first_entry_from(features.cell, entries_begin, gene_end, begin + n_cells)
-        for feature in range(N_FEATURES):
+        for feature in range(features.used.shape[1]):
             if not features.used[gene, feature]:
                 continue
             dense = out[row]
-            dense.fill(0)
+            for cell in range(n_cells):
+                dense[cell] = 0
             for entry in range(entries_begin, entries_end):
                 dense[unsigned(features.cell[entry] - begin)] = features.values[entry, feature]
             subtract_fit(dense, features.coefficients[gene, feature], transposed, run_bounds)

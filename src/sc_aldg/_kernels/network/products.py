@@ -11,7 +11,7 @@ not fill a vector. Unlike in BLAS, that order is fixed, so a result does not dep
 import numpy as np
 
 from ..._typing import Array
-from ..jit import helper, kernel, unsigned
+from ..jit import helper, kernel, kernel_in_place, unsigned
 from ..simd import LANES, load, splat, sum_lanes, widen
 
 _FLOAT32_ZEROS = np.zeros(LANES, np.float32)  # `splat` makes only float64 and int32 vectors
@@ -67,7 +67,7 @@ def promising_terms(
     return terms[:, :n_terms]
 
 
-@kernel
+@kernel_in_place
 def add_products(left: Array, right: Array, rows: Array, columns: Array, sums: Array, squares: Array) -> None:
     """Add each term's products over the cells to `sums`, and their squares to `squares`.
 
