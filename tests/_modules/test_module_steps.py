@@ -11,7 +11,7 @@ from sc_aldg._counts.expression import Expression
 from sc_aldg._counts.values import to_columns
 from sc_aldg._modules.cell_scores import fit_eigengene
 from sc_aldg._modules.on_scores import find_modules, noise_floors
-from sc_aldg._modules.preservation import network_preservation, score_preservation
+from sc_aldg._modules.preservation import SummedNetwork, network_preservation, score_preservation
 from sc_aldg._run.runner import INLINE
 
 
@@ -64,11 +64,11 @@ def test_preservation_on_a_network_is_measured_against_every_set(size):
     upper = np.triu(rng.random((10, 10)) * (rng.random((10, 10)) < 0.3), 1)
     strength = upper + upper.T
     means = [strength[np.ix_(genes, genes)].sum() / (size * (size - 1)) for genes in combinations(range(10), size)]
-    found = network_preservation(sparse.csr_matrix(strength), np.arange(size))
+    found = network_preservation(SummedNetwork.of(sparse.csr_matrix(strength)), np.arange(size))
     assert found == pytest.approx((means[0], (means[0] - np.mean(means)) / np.std(means)))
 
 
 def test_preservation_among_many_genes_with_few_edges():
     strength = sparse.block_diag([0.3 * (1 - np.eye(6)), sparse.csr_matrix((20_000, 20_000))], "csr")
-    assert network_preservation(strength, np.arange(6))[1] > 100
-    assert np.isnan(network_preservation(0 * strength, np.arange(6))[1])
+    assert network_preservation(SummedNetwork.of(strength), np.arange(6))[1] > 100
+    assert np.isnan(network_preservation(SummedNetwork.of(0 * strength), np.arange(6))[1])

@@ -12,7 +12,9 @@ from .._aldg.rescoring import reproduces_scores
 from .._counts.expression import Expression
 from .._messages import listing
 from .._network.group import NetworkGroup
+from .._run.runner import INLINE, Runner
 from .._typing import Array
+from .cluster.tasks import work_on_groups
 from .read.counts import CountsReader, read_networks
 from .read.source import open_counts
 from .read.values import read_groups
@@ -50,13 +52,15 @@ def stored_groups(record: Record, names: Iterable[str]) -> list[Group] | None:
     return groups
 
 
-def reopen_scored(record: Record, names: list[str]) -> Selection:
+def reopen_scored(record: Record, names: list[str], runner: Runner = INLINE) -> Selection:
     """Return a selection of the named groups, checked by `reopen_run`, with the genes and anchors that were scored.
 
     If the run gave each group genes of its own, each group has them again.
     """
     genes = scored_genes(record, names)
-    return reopen_run(record, genes, names, anchors=record.anchors(genes), own_genes=record.has_group_genes)
+    return reopen_run(
+        record, genes, names, anchors=record.anchors(genes), own_genes=record.has_group_genes, runner=runner
+    )
 
 
 def reopen_run(
@@ -66,6 +70,7 @@ def reopen_run(
     anchors: Array | None = None,
     own_genes: bool = False,
     checked: Collection[str] = (),
+    runner: Runner = INLINE,
 ) -> Selection:
     """Return a selection of the named groups with the run's cells and settings, or raise if their data have changed.
 
@@ -85,7 +90,7 @@ def reopen_run(
 
     _check_cells(record, selection)
     unchecked_groups = tuple(group for group in selection.groups if group.name not in checked)
-    _check_values(record, replace(selection, groups=unchecked_groups))
+    _check_values(record, replace(selection, groups=unchecked_groups), runner)
     return selection
 
 
@@ -137,24 +142,34 @@ def _check_cells(record: Record, selection: Selection) -> None:
             raise _cells_changed_error(record, group.name)
 
 
-def _check_values(record: Record, selection: Selection) -> None:
+def _check_values(record: Record, selection: Selection, runner: Runner) -> None:
     """Read each group of the selection, and raise unless its values are those that the run saw."""
-    for group, expr in read_groups(selection):
-        genes = selection.genes_by_group[group.name]
-        if not _has_same_values(record, group.name, genes, expr):
-            raise values_changed_error(record)
-
-
-def _has_same_values(record: Record, group: str, genes: Array, expr: Expression) -> bool:
-    """Return whether a group's values `expr`, of the genes at positions `genes` in `var`, are those of the run."""
+    if not selection.kept_groups:
+        return
     if "checks_key" in record.uns:
         all_checks = np.asarray(record.entry("varm", record.uns["checks_key"]))  # genes of `var` x groups
-        stored_checks = all_checks[genes, record.groups.index.get_loc(group)]
-        is_scored = np.isin(genes, record.scored_genes(group))
-        return bool(np.allclose(expr.checksums()[is_scored], stored_checks[is_scored], rtol=0, atol=_CHECK_TOLERANCE))
+        found = work_on_groups(_read_values, _checksums, selection, None, runner.part(0), arguments=lambda group: ())
+        for group, checksums in found:
+            genes = selection.genes_by_group[group.name]
+            stored_checks = all_checks[genes, record.groups.index.get_loc(group.name)]
+            is_scored = np.isin(genes, record.scored_genes(group.name))
+            if not np.allclose(checksums[is_scored], stored_checks[is_scored], rtol=0, atol=_CHECK_TOLERANCE):
+                raise values_changed_error(record)
+        return
 
     # Format 1 stored no checks, but the scores of `tl.coexpression` can be computed again
     if record.uns["kind"] == COEXPRESSION:
-        stored_scores = record.matrix(group)[genes][:, genes]
-        return reproduces_scores(expr, record.method, stored_scores)
-    return True
+        for group, expr in read_groups(selection):
+            genes = selection.genes_by_group[group.name]
+            if not reproduces_scores(expr, record.method, record.matrix(group.name)[genes][:, genes]):
+                raise values_changed_error(record)
+
+
+def _read_values(selection: Selection, reader: None) -> Iterator[Expression]:
+    """Yield the values of each kept group."""
+    return (expression for _, expression in read_groups(selection))
+
+
+def _checksums(selection: Selection, group: Group, expression: Expression, runner: Runner) -> Array:
+    """Return the number for each of a group's genes that changes with its values."""
+    return expression.checksums()

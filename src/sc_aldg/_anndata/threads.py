@@ -3,6 +3,10 @@
 import sys
 from typing import Any
 
+from .._run.runner import count_workers
+
+_GROUPS_AT_ONCE = 4  # each may take 0.6 GB with all its genes
+
 
 def resolve_n_jobs(n_jobs: int | None, client: Any = None) -> int | None:
     """Return the call's `n_jobs`, or else scanpy's if the user has changed it, or else None for every core.
@@ -18,6 +22,13 @@ def resolve_n_jobs(n_jobs: int | None, client: Any = None) -> int | None:
     if settings is None or settings.n_jobs == _default_n_jobs(settings):
         return None
     return int(settings.n_jobs)
+
+
+def threads_for_whole_groups(n_jobs: int | None, client: Any) -> int | None:
+    """Return `resolve_n_jobs` for a step in which each thread holds a whole group, capped to bound the memory."""
+    if client is not None:
+        return n_jobs
+    return min(count_workers(resolve_n_jobs(n_jobs)), _GROUPS_AT_ONCE)
 
 
 def _default_n_jobs(settings: Any) -> int:

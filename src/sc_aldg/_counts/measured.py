@@ -110,6 +110,23 @@ def measure_group(
     )
 
 
+def with_known_size(counts: sparse.csc_matrix, size: Array) -> Measured:
+    """Return cells x genes of counts with sizes from before. It has nothing that only the test of edges needs."""
+    n_cells, n_genes = counts.shape
+    return Measured(
+        values=counts,
+        typical=sparse.csc_matrix((n_cells, 0)),
+        is_typical=np.zeros(n_genes, bool),
+        are_counts=True,
+        size=size,
+        shares=np.zeros(n_genes),
+        factors=np.ones(n_genes),
+        origin="an earlier run",
+        pooled=np.zeros(0),
+        weights=None,
+    )
+
+
 def measure_matrix(source: Source, values: sparse.csr_matrix, covariates: pd.DataFrame | None) -> Measured:
     """Return the counts of all genes of a matrix in memory (cells x genes), and each cell's size."""
     n_cells, n_genes = values.shape

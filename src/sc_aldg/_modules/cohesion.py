@@ -157,9 +157,12 @@ def _test_module(genes: _Genes, members: Array, labels: Mapping[str, Array], fre
     else:
         random_sets = _draw_random_sets(genes, tested, outsiders, rng)
         random_cohesions = mean_over_pairs(genes.pool_correlations, random_sets)
-    z, pval = _compare_with_random(genes.features[tested], random_cohesions, freedom)
-    cohesion = float(cell_cohesion(genes.features[members]).mean())
-    return Cohesion(cohesion, z, pval, _find_confounder(genes.features[members], cohesion, labels))
+    features = genes.features[members]
+    cohesion = float(cell_cohesion(features).mean())
+    tested_features = features[: len(tested)]
+    tested_cohesion = cohesion if len(tested) == len(members) else float(cell_cohesion(tested_features).mean())
+    z, pval = _compare_with_random(tested_features, tested_cohesion, random_cohesions, freedom)
+    return Cohesion(cohesion, z, pval, _find_confounder(features, cohesion, labels))
 
 
 def _find_confounder(features: Array, cohesion: float, labels: Mapping[str, Array]) -> str:
@@ -197,7 +200,9 @@ def _draw_random_sets(genes: _Genes, members: Array, outsiders: Array, rng: np.r
     return np.asarray(stand_ins[np.arange(len(members)), choices])
 
 
-def _compare_with_random(features: Array, random_cohesions: Array, freedom: int) -> tuple[float, float]:
+def _compare_with_random(
+    features: Array, cohesion: float, random_cohesions: Array, freedom: int
+) -> tuple[float, float]:
     """Return the z of the genes' cohesion among the random sets', and its p-value. `features` is genes x cells."""
     from scipy.stats import pearson3
 
@@ -211,7 +216,7 @@ def _compare_with_random(features: Array, random_cohesions: Array, freedom: int)
     sampling_variance = variance_of_sum / (n_cells * max(freedom, 1))
 
     variance = max(sampling_variance, random_cohesions.var())
-    z = (cell_cohesion(features).mean() - random_cohesions.mean()) / np.sqrt(variance)
+    z = (cohesion - random_cohesions.mean()) / np.sqrt(variance)
 
     # A sum of products has a long right tail, so the p-value is from a gamma distribution with the random sets' skew
     skew = np.mean((random_cohesions - random_cohesions.mean()) ** 3) / variance**1.5

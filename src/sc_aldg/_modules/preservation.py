@@ -33,18 +33,34 @@ class Preservation(NamedTuple):
     z: float = np.nan  # of that mean, among random sets of as many genes
 
 
+class SummedNetwork(NamedTuple):
+    """A group's edges, with the sums that all modules are set against."""
+
+    strength: sparse.csr_matrix
+    summed: float
+    summed_squares: float
+    squared_row_sums: float
+
+    @classmethod
+    def of(cls, strength: sparse.csr_matrix) -> "SummedNetwork":
+        """Return the network of these strengths."""
+        strength = strength.astype(float)
+        return cls(strength, strength.sum(), strength.power(2).sum(), np.square(strength.sum(axis=1)).sum())
+
+
 def preservation_table(modules: list[Module], groups: Iterable[GroupStrengths], seed: int) -> pd.DataFrame:
     """Return `n_genes`, `mean_score` and `z`, with a row for each group and, inside it, each module."""
     rows = []
     for group in groups:
+        network = None if isinstance(group.strength, np.ndarray) else SummedNetwork.of(group.strength)
         for module in modules:
             members = np.flatnonzero(np.isin(group.genes, module.genes))
-            if isinstance(group.strength, np.ndarray):
+            if network is None:
                 number = module.name.removeprefix("M")
                 rng = generator(seed, f"{module.group} {number} in {group.name}")
                 preservation = score_preservation(group.strength, members, rng)
             else:
-                preservation = network_preservation(group.strength, members)
+                preservation = network_preservation(network, members)
             rows.append((len(members), preservation.mean_strength, preservation.z))
     dtypes = {"n_genes": int, "mean_score": float, "z": float}
     return pd.DataFrame(rows, columns=list(dtypes)).astype(dtypes)
@@ -75,23 +91,20 @@ def score_preservation(strength: Array, members: Array, rng: np.random.Generator
     return Preservation(observed, z)
 
 
-def network_preservation(strength: sparse.csr_matrix, members: Array) -> Preservation:
+def network_preservation(network: SummedNetwork, members: Array) -> Preservation:
     """Return a module's preservation in a network, against all sets of as many genes.
 
     Their mean and variance are exact, since sampled sets of a sparse network would seldom hold an edge.
     """
     n_members = len(members)
+    strength, summed, summed_squares, squared_row_sums = network
     n_genes = strength.shape[0]
     if n_members < 2:
         return Preservation()
-    strength = strength.astype(float)
     observed = strength[members][:, members].sum()
 
     # The square of a set's summed strength is a sum of products strength[a, b] x strength[c, d]. These are totalled
     # over the whole network by whether a, b, c and d are two, three or four different genes.
-    summed = strength.sum()
-    summed_squares = strength.power(2).sum()
-    squared_row_sums = np.square(strength.sum(axis=1)).sum()
     products_of_two = 2 * summed_squares
     products_of_three = 4 * (squared_row_sums - summed_squares)
     products_of_four = summed**2 - 4 * squared_row_sums + 2 * summed_squares

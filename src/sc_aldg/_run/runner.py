@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
@@ -66,13 +66,18 @@ class Runner:
     executor: Executor | None = None  # without one, jobs run in the calling thread and move no bar
     count_workers: Callable[[], int] = lambda: 1
     progress: Any = None  # the tqdm bar, which all parts of a runner have in common
-    is_remote: bool = False  # the executor is a Dask cluster's
+    client: Any = None  # if the executor is a Dask cluster's
     share: float = 1.0  # the length of this runner's stretch of the bar
 
     @property
     def workers(self) -> int:
         """The number of threads that run jobs at this moment. A cluster's workers may come and go."""
         return self.count_workers()
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether jobs are sent to other processes, so that their functions and arguments must pickle."""
+        return self.client is not None
 
     def part(self, share: float) -> "Runner":
         """Return a runner with the same workers, for a step that is `share` of this runner's work."""
@@ -106,6 +111,8 @@ class Runner:
                 yield job.label, function(*job.arguments)
             return
 
+        if self.is_remote:
+            function = partial(_with_one_blas_thread, function)
         waiting = iter(jobs)
         running: dict[Future[Any], Job] = {}
         try:
@@ -154,8 +161,8 @@ INLINE = Runner()  # runs jobs one by one in the calling thread, as work inside 
 
 
 @contextmanager
-def open_runner(n_jobs: int | None, client: Any = None, title: str = "aLDG") -> Iterator[Runner]:
-    """Provide a runner on `n_jobs` threads, or on the cluster of a Dask `client`, with a bar labelled `title`.
+def open_runner(n_jobs: int | None, client: Any = None, title: str | None = "aLDG") -> Iterator[Runner]:
+    """Provide a runner on `n_jobs` threads, or on the cluster of a Dask `client`, with a bar if it has a `title`.
 
     An error or Ctrl-C leaves the `with` block at once. Threads that are in a job stop at their next `checkpoint`.
     """
@@ -176,7 +183,7 @@ def open_runner(n_jobs: int | None, client: Any = None, title: str = "aLDG") -> 
             stack.enter_context(warnings.catch_warnings())
             warnings.filterwarnings("ignore", "Sending large graph")
             executor = client.get_executor(pure=False)
-            runner = Runner(executor, count_workers=_cluster_thread_counter(client), progress=progress, is_remote=True)
+            runner = Runner(executor, count_workers=_cluster_thread_counter(client), progress=progress, client=client)
 
         try:
             yield runner
@@ -225,6 +232,12 @@ def _cluster_thread_counter(client: Any) -> Callable[[], int]:
     return lambda: count_in_interval(int(time.monotonic() / _HEADCOUNT_SECONDS))
 
 
+def _with_one_blas_thread(function: Callable[..., Item], *arguments: Any) -> Item:
+    """Call a function on a cluster's worker as on a thread here. More threads would round sums differently."""
+    with one_blas_thread():
+        return function(*arguments)
+
+
 def _set_stop_event(stop: threading.Event) -> None:
     """Give a new worker thread the event that `checkpoint` looks at."""
     _thread.stop = stop
@@ -243,7 +256,7 @@ def _wait_for_result(future: Future[Item]) -> Item:
     return future.result()
 
 
-def _progress_bar(title: str) -> Any:
+def _progress_bar(title: str | None) -> Any:
     """Return a tqdm bar of length 1, which shows only in a long run that someone is watching."""
     return tqdm(
         total=1.0,
@@ -252,7 +265,7 @@ def _progress_bar(title: str) -> Any:
         delay=PROGRESS_DELAY,
         smoothing=0,  # the time left follows from the mean speed of the whole run
         leave=False,
-        disable=not _is_watched(),
+        disable=title is None or not _is_watched(),
     )
 
 

@@ -1,10 +1,13 @@
 """Find, in each group, the genes that are largely other groups' RNA, and how much of that each cell holds."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from anndata import AnnData
 
 from .._aldg.methods.registry import as_params
 from .._anndata.checks.gate import admit
+from .._anndata.cluster.tasks import read_each
 from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader
 from .._anndata.read.foreign import (
@@ -14,15 +17,21 @@ from .._anndata.read.foreign import (
     read_cell_shares,
     read_pooled_labels,
 )
+from .._anndata.select.cells import Group
 from .._anndata.select.foreign import ForeignRna
 from .._anndata.select.genes import as_names
 from .._anndata.select.selection import Selection, select
 from .._anndata.store.foreign import put_findings
 from .._anndata.store.keys import FOREIGN, FOREIGN_KEY
 from .._anndata.store.writer import Draft
+from .._anndata.threads import threads_for_whole_groups
 from .._counts.foreign import FEWEST_SOURCE_CELLS, NO_SOURCE, Leaks, as_profiles, find_leaks
 from .._messages import listing, not_found, warn
-from .._typing import Labels
+from .._run.runner import Runner, open_runner
+from .._typing import Array, Labels
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def foreign_genes(
@@ -36,6 +45,8 @@ def foreign_genes(
     use_raw: bool = False,
     depth: str = "auto",
     min_cells: int = 20,
+    n_jobs: int | None = None,
+    client: "Client | None" = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Find other cell types' RNA in each group, so that the tools can remove it.
@@ -59,7 +70,7 @@ def foreign_genes(
     sources
         Only these labels can be sources; by default all with 10 cells. Leave out a close relative whose programme a
         group really shares, and labels such as "doublet" or "unknown".
-    gene_symbols, layer, use_raw, depth, min_cells, copy
+    gene_symbols, layer, use_raw, depth, min_cells, n_jobs, client, copy
         As in :func:`sc_aldg.tl.coexpression`.
 
     Returns
@@ -103,12 +114,11 @@ def foreign_genes(
     log = Log("foreign genes")
     group_names = [group.name for group in selection.kept_groups]
     cells = {name: cells for name, cells in cells_by_label(selection).items() if name in group_names + source_names}
-    pooled = read_pooled_labels(reader, cells, reader.source.sampling_step)
-    pooled_sources = pooled.of(source_names)
-    leaks = {}
-    for name, pooled_group in zip(group_names, pooled.of(group_names), strict=True):
-        leaks[name] = find_leaks(pooled_group, pooled_sources)
-    foreign = _measure_cells(reader, selection, source_names, pooled, leaks)
+    with open_runner(threads_for_whole_groups(n_jobs, client), client, "foreign genes") as runner:
+        step_runner = runner.part(1 / 2)
+        pooled = read_pooled_labels(selection, reader, cells, reader.source.sampling_step, step_runner)
+        leaks = {name: find_leaks(pooled.of([name])[0], pooled.of(source_names)) for name in group_names}
+        foreign = _measure_cells(reader, selection, source_names, pooled, leaks, step_runner)
     for name in group_names:
         log.note(f"{name}: {foreign.is_left_out[name].sum():,} genes")
 
@@ -144,17 +154,23 @@ def _choose_sources(selection: Selection, sources: Labels | None) -> list[str]:
 
 
 def _measure_cells(
-    reader: CountsReader, selection: Selection, sources: list[str], pooled: PooledLabels, leaks: dict[str, Leaks]
+    reader: CountsReader,
+    selection: Selection,
+    sources: list[str],
+    pooled: PooledLabels,
+    leaks: dict[str, Leaks],
+    runner: Runner,
 ) -> ForeignRna:
     """Return the groups' foreign genes over `var`, with each cell's shares. `leaks` are over the matrix's columns."""
     columns = reader.source.used.columns
     cell_shares = np.zeros((selection.adata.n_obs, len(sources)), np.float32)
     source_of_gene, is_left_out, counts_per_cell = {}, {}, {}
-    for group, group_reader in zip(selection.kept_groups, reader.for_groups(selection.kept_groups), strict=True):
+    shares = read_each(_read_shares, selection, reader, selection.kept_groups, runner, len(sources), pooled, leaks)
+    for group, group_shares in zip(selection.kept_groups, shares, strict=True):
         source_of_column = leaks[group.name].source_of_gene
         is_foreign = source_of_column != NO_SOURCE
         mean_counts = pooled.mean_counts(group.name)
-        cell_shares[group.cells] = read_cell_shares(group_reader, group, source_of_column, len(sources), mean_counts)
+        cell_shares[group.cells] = group_shares
         counts_per_cell[group.name] = np.bincount(
             source_of_column[is_foreign], weights=mean_counts[is_foreign], minlength=len(sources)
         )
@@ -164,3 +180,15 @@ def _measure_cells(
     genes = as_foreign_genes(selection, sources, source_of_gene)
     profiles = as_profiles(pooled.of(sources))[:, columns]
     return ForeignRna(genes, is_left_out, counts_per_cell, cell_shares, profiles)
+
+
+def _read_shares(
+    selection: Selection,
+    reader: CountsReader,
+    group: Group,
+    n_sources: int,
+    pooled: PooledLabels,
+    leaks: dict[str, Leaks],
+) -> Array:
+    """Return one group's cells x sources: their shares."""
+    return read_cell_shares(reader, group, leaks[group.name].source_of_gene, n_sources, pooled.mean_counts(group.name))

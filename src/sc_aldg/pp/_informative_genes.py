@@ -1,7 +1,7 @@
 """Choose each group's genes that can have edges."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from anndata import AnnData
 
 from .._aldg.methods.registry import as_params
 from .._anndata.checks.gate import admit
+from .._anndata.cluster.tasks import read_each
 from .._anndata.foreign import with_foreign_rna
 from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader, cells_that_fit, read_network
@@ -18,13 +19,15 @@ from .._anndata.select.selection import Selection, select
 from .._anndata.store.informative import put_informative_genes
 from .._anndata.store.keys import INFORMATIVE, INFORMATIVE_KEY
 from .._anndata.store.writer import Draft
-from .._anndata.threads import resolve_n_jobs
+from .._anndata.threads import threads_for_whole_groups
 from .._counts.signal import most_informative, signal_of
 from .._messages import check_count
-from .._run.runner import Job, Runner, count_workers, open_runner
+from .._run.runner import Runner, open_runner
 from .._typing import Array, Labels
 
-_GROUPS_AT_ONCE = 4  # each may take 0.6 GB
+if TYPE_CHECKING:
+    from distributed import Client
+
 _WHY_COUNTS = "Unlike `sc.pp.highly_variable_genes`, this measures a gene's signal against the noise of counting"
 
 
@@ -43,6 +46,7 @@ def informative_genes(
     depth: str = "auto",
     min_cells: int = 20,
     n_jobs: int | None = None,
+    client: "Client | None" = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Choose the genes that vary inside each group by more than counting (Poisson) noise.
@@ -64,7 +68,7 @@ def informative_genes(
     exclude
         Genes never to choose, such as the ribosomal and mitochondrial ones: names, a boolean mask, or a ``var`` column.
         They still count towards a cell's size.
-    groups, gene_symbols, layer, use_raw, remove_foreign, depth, min_cells, n_jobs, copy
+    groups, gene_symbols, layer, use_raw, remove_foreign, depth, min_cells, n_jobs, client, copy
         As in :func:`sc_aldg.tl.coexpression`.
 
     Returns
@@ -108,8 +112,7 @@ def informative_genes(
     # Compute
     log = Log("informative genes")
     log.note_foreign(selection)
-    n_threads = min(count_workers(resolve_n_jobs(n_jobs)), _GROUPS_AT_ONCE)
-    with open_runner(n_threads, None, "informative genes") as runner:
+    with open_runner(threads_for_whole_groups(n_jobs, client), client, "informative genes") as runner:
         choices = _choose_in_each_group(reader, selection, is_allowed, n_top_genes, runner)
     for name, choice in choices.items():
         log.note(f"{name}: {choice.is_chosen.sum():,} genes")
@@ -132,27 +135,20 @@ def _choose_in_each_group(
     reader: CountsReader, selection: Selection, is_allowed: Array, n_top_genes: int, runner: Runner
 ) -> dict[str, _Choice]:
     """Return each kept group's choice among the allowed genes. A group is read and judged on one thread."""
-    columns = reader.source.used.columns
-
-    def choose(group_reader: CountsReader, read_cells: Group, n_cells: int) -> _Choice:
-        """Return the choice for a group of `n_cells` cells, judged on `read_cells`, those that fit in memory."""
-        network = read_network(group_reader, selection, read_cells, all_genes=True)
-        excess = network.excess_variance[columns]
-        n_detected = np.diff(network.measured.values.indptr)[columns]
-        signal = signal_of(excess, n_detected * n_cells / len(read_cells.cells))  # a large group is read in part
-        is_candidate = is_allowed & selection.is_usable(read_cells.name)
-        return _Choice(most_informative(excess, signal, network.adjustment.freedom, is_candidate, n_top_genes), signal)
-
     read_groups = [cells_that_fit(reader, group) for group in selection.kept_groups]
-    n_read = sum(len(group.cells) for group in read_groups)
+    choices = read_each(_choose, selection, reader, read_groups, runner, is_allowed, n_top_genes)
+    return {group.name: choice for group, choice in zip(read_groups, choices, strict=True)}
 
-    def jobs() -> Iterator[Job]:
-        readers = reader.for_groups(read_groups)
-        for group, read_cells, group_reader in zip(selection.kept_groups, read_groups, readers, strict=True):
-            yield Job((group_reader, read_cells, len(group.cells)), None, len(read_cells.cells) / n_read)
 
-    names = [group.name for group in selection.kept_groups]
-    return dict(zip(names, runner.in_order(choose, jobs()), strict=True))
+def _choose(selection: Selection, reader: CountsReader, group: Group, is_allowed: Array, n_top_genes: int) -> _Choice:
+    """Return the choice for one group, judged on its `cells`, which are those that fit in memory."""
+    columns = reader.source.used.columns
+    network = read_network(reader, selection, group, all_genes=True)
+    excess = network.excess_variance[columns]
+    n_detected = np.diff(network.measured.values.indptr)[columns]
+    signal = signal_of(excess, n_detected * group.n_cells / len(group.cells))  # a large group is read in part
+    is_candidate = is_allowed & selection.is_usable(group.name)
+    return _Choice(most_informative(excess, signal, network.adjustment.freedom, is_candidate, n_top_genes), signal)
 
 
 def _excluded_genes(adata: AnnData, exclude: Any, gene_symbols: str | None) -> Array:

@@ -187,7 +187,7 @@ def coexpression(
         log.note(remark)
 
     # Store them
-    put_coexpression(draft, selection.genes_by_group, results)
+    put_coexpression(draft, selection, results)
     put_foreign_rna(draft, selection.foreign)
     put_foreign_marks(draft, foreign_check.marks)
     if network_input.reader is not None:

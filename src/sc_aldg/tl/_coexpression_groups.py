@@ -1,6 +1,8 @@
 """The computing step of `tl.coexpression`: read each group, test its pairs for edges, and score them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import repeat
 from typing import NamedTuple
 
@@ -9,14 +11,17 @@ import numpy as np
 from .._aldg.scores import score_matrix, score_pairs
 from .._anndata.checks.budget import budget_groups
 from .._anndata.checks.estimate import ADVISED_EDGES, CoexpressionEstimate, StepSeconds
-from .._anndata.checks.network_checks import NetworkChecks
-from .._anndata.checks.value_checks import read_checked_groups, warn_of_nothing_scored
+from .._anndata.checks.network_checks import GroupFindings, NetworkChecks
+from .._anndata.checks.value_checks import find_outliers, warn_of_main_problem, warn_of_nothing_scored, warn_of_outliers
+from .._anndata.cluster.tasks import read_each, work_on_groups
 from .._anndata.log import Log
-from .._anndata.read.counts import CountsReader, read_networks
+from .._anndata.read.counts import CountsReader, read_network, read_networks
+from .._anndata.read.values import read_groups
+from .._anndata.select.cells import Group
 from .._anndata.select.selection import Selection
 from .._anndata.store.coexpression import GroupResult, scores_over_var
 from .._counts.expression import Expression
-from .._network.cost import edge_density
+from .._network.cost import Pilot, edge_density, run_pilot
 from .._network.discovery import Edges, find_edges
 from .._network.group import NetworkGroup
 from .._run.cost import Workload
@@ -49,6 +54,21 @@ class NetworkInput(NamedTuple):
         return self.note is not None and self.reader is not None and self.reader.source.has_lost_counts
 
 
+class _GroupData(NamedTuple):
+    """What is read of one group."""
+
+    expression: Expression  # the values as they are given
+    network: NetworkGroup | None  # the counts behind them, if a network is built
+
+
+class _Analysed(NamedTuple):
+    """All that comes back of one group."""
+
+    result: GroupResult
+    findings: GroupFindings | None  # of the checks of its network
+    has_outliers: Array  # by gene of the group
+
+
 def analyse_groups(
     selection: Selection,
     network_input: NetworkInput,
@@ -58,7 +78,7 @@ def analyse_groups(
     log: Log,
 ) -> dict[str, GroupResult]:
     """Return the results of each kept group, unless the run is refused as too large. `checks` sees each network."""
-    estimate, networks = _estimate_run(selection, network_input.reader, options, runner.workers)
+    estimate, read_already = _estimate_run(selection, network_input.reader, options, runner)
     progress_shares = budget_groups(
         selection, estimate.cost, runner.workers, options.allow_large, options.copy, estimate.advice
     )
@@ -67,53 +87,88 @@ def analyse_groups(
         title = f"{selection.params['method']} (`score={ADVISED_EDGES}` is faster)"
         runner.progress.set_description_str(title, refresh=False)
 
-    groups = read_checked_groups(
+    remarks = None if network_input.reader is None else checks.score_remarks
+    finished = work_on_groups(
+        partial(_read_groups, read_already=read_already),
+        _analyse_group,
         selection,
-        known_problem=network_input.note,
-        remarks=None if network_input.reader is None else checks.score_remarks,
-        read_ahead=runner.prefetch,
+        network_input.reader,
+        runner,
+        arguments=lambda group: (options, estimate.step_seconds(group), checks.checks_typical_pair),
+        shares=progress_shares,
+        has_tiles=True,
+        once_read=lambda: warn_of_main_problem(selection, network_input.note, remarks),
     )
+    analysed = {}
+    for group, of_group in finished:
+        analysed[group.name] = of_group
+        edges = of_group.result.edges
+        log.note(
+            f"{group.name}: {len(group.cells):,} cells" + ("" if edges is None else f", {len(edges.first):,} edges")
+        )
+
     results = {}
-    for (group, expression), network in zip(groups, runner.prefetch(networks), strict=False):
-        seconds = estimate.step_seconds(group)
-        group_runner = runner.part(progress_shares[group.name])
-        result = _analyse_group(selection.for_group(group), expression, network, options, seconds, group_runner)
-        results[group.name] = result
-
-        summary = f"{group.name}: {len(group.cells):,} cells"
-        if network is not None and result.edges is not None:
-            checks.check_group(group, network, result.edges)
-            summary += f", {len(result.edges.first):,} edges"
-        log.note(summary)
-
+    for group in selection.kept_groups:
+        results[group.name], findings, _ = analysed[group.name]
+        if findings is not None:
+            checks.add(group, findings)
+    warn_of_outliers(selection, {name: of_group.has_outliers for name, of_group in analysed.items()})
     warn_of_nothing_scored(selection, {name: result.is_scored for name, result in results.items()})
     return results
 
 
 def _estimate_run(
-    selection: Selection, reader: CountsReader | None, options: Options, workers: int
-) -> tuple[CoexpressionEstimate, Iterator[NetworkGroup | None]]:
-    """Return the run's estimate, and an iterator that reads each kept group for the network, or else yields None.
-
-    They come together because the estimate may first test a few genes of one group, which is then not read again.
-    """
+    selection: Selection, reader: CountsReader | None, options: Options, runner: Runner
+) -> tuple[CoexpressionEstimate, dict[str, NetworkGroup]]:
+    """Return the run's estimate, and by name any group that had to be read for it, so that it is not read again."""
     if reader is None:
-        return CoexpressionEstimate(selection, fdr=None, most_scored=None, workers=workers), repeat(None)
-    estimate = CoexpressionEstimate(selection, options.fdr, options.most_scored, workers)
-    if estimate.wants_pilot and (options.allow_large or estimate.tests_are_within_limits):
-        return estimate.with_pilot(reader, options.weighted)
-    return estimate, read_networks(reader, selection)
+        return CoexpressionEstimate(selection, fdr=None, most_scored=None, workers=runner.workers), {}
+    estimate = CoexpressionEstimate(selection, options.fdr, options.most_scored, runner.workers)
+    if not estimate.wants_pilot or not (options.allow_large or estimate.tests_are_within_limits):
+        return estimate, {}
+
+    largest = max(selection.kept_groups, key=lambda group: len(group.cells))
+    if runner.is_remote:
+        (pilot,) = read_each(_read_for_pilot, selection, reader, [largest], runner.part(0), options)
+        return replace(estimate, pilot=pilot), {}
+    network = read_network(reader, selection, largest)
+    return replace(estimate, pilot=_run_pilot(network, options)), {largest.name: network}
+
+
+def _read_for_pilot(selection: Selection, reader: CountsReader, group: Group, options: Options) -> Pilot:
+    """Return what a trial of a few of a group's genes tells about its edges."""
+    return _run_pilot(read_network(reader, selection, group), options)
+
+
+def _run_pilot(network: NetworkGroup, options: Options) -> Pilot:
+    """Return the same for a group that has been read."""
+    assert options.fdr is not None
+    return run_pilot(network, options.fdr, options.weighted)
+
+
+def _read_groups(
+    selection: Selection, reader: CountsReader | None, read_already: dict[str, NetworkGroup]
+) -> Iterator[_GroupData]:
+    """Yield the data of each kept group. A group that is `read_already` is taken out of there, which frees it later."""
+    unread = tuple(group for group in selection.kept_groups if group.name not in read_already)
+    networks = repeat(None) if reader is None else read_networks(reader, replace(selection, groups=unread))
+    for group, expression in read_groups(selection):
+        network = read_already.pop(group.name) if group.name in read_already else next(networks)
+        yield _GroupData(expression, network)
 
 
 def _analyse_group(
     selection: Selection,
-    expression: Expression,
-    network: NetworkGroup | None,
+    group: Group,
+    data: _GroupData,
+    runner: Runner,
     options: Options,
     seconds: StepSeconds,
-    runner: Runner,
-) -> GroupResult:
-    """Return one group's results in the form in which they are stored. `selection` is that of the group alone."""
+    checks_typical_pair: bool,
+) -> _Analysed:
+    """Return one group's results in the form in which they are stored, and what its checks found."""
+    expression, network = data
+    group_selection = selection.for_group(group)
     is_scored = expression.scorable(selection.method.min_detected)
     edges, scores = _test_and_score(
         expression,
@@ -121,18 +176,23 @@ def _analyse_group(
         selection.method,
         options,
         is_scored=is_scored,
-        anchors=selection.anchors,
+        anchors=group_selection.anchors,
         seconds=seconds,
         runner=runner,
     )
     scored_edges = None if options.most_scored is None else edges
-    return GroupResult(
-        scores=scores_over_var(selection, scores, scored_edges),
+    result = GroupResult(
+        scores=scores_over_var(group_selection, scores, scored_edges),
         edges=edges,
         is_scored=is_scored,
         n_detected=expression.n_detected,
         checksums=expression.checksums(),
+        size=network.measured.size if network is not None and network.measured.are_counts else None,
     )
+    findings = None
+    if network is not None:
+        findings = NetworkChecks(selection, options.depth, checks_typical_pair).examine(group, network, edges)
+    return _Analysed(result, findings, find_outliers(selection, expression))
 
 
 def _test_and_score(

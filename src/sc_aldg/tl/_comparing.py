@@ -215,7 +215,7 @@ class NetworkTester(GroupTester[_NetworkData]):
     def _compare(self, group: Group, data: _NetworkData, settings: GroupSettings, runner: Runner) -> Comparison:
         """Return the test of a group's network, which matches the conditions by itself."""
         params = self.selection.params
-        self._checks.check_group(group, data.network)
+        self._checks.add(group, self._checks.examine(group, data.network))
         if not self._reader.source.has_counts:
             self._note_unmatched(group, data)
         return compare_networks(

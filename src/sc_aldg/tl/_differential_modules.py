@@ -1,12 +1,14 @@
 """`tl.differential_modules`: test whether a condition changes modules."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._anndata.cluster.tasks import work_on_groups
 from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader
 from .._anndata.read.foreign import read_leaked
@@ -41,7 +43,18 @@ from .._modules.changes import (
 from .._modules.module import Members, Module, all_genes
 from .._run.runner import Runner, open_runner
 from .._run.seeds import base_seed, gene_seeds
-from .._typing import Label, Labels, Seed
+from .._typing import Array, Label, Labels, Seed
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+class _Comparison(NamedTuple):
+    """One case, or one trait, in one group."""
+
+    case: str
+    samples: Samples
+    is_case: Array | None  # by cell of the AnnData; None for a trait
 
 
 def differential_modules(
@@ -58,6 +71,7 @@ def differential_modules(
     min_cells: int = 10,
     rng: Seed = 0,
     n_jobs: int | None = None,
+    client: "Client | None" = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Test whether a condition changes each module's activity, and its cohesion, with samples as the units.
@@ -87,7 +101,7 @@ def differential_modules(
         Test only in these groups.
     min_cells
         A sample with fewer cells in a group is left out there.
-    rng, n_jobs, copy
+    rng, n_jobs, client, copy
         As in :func:`coexpression`.
 
     Returns
@@ -118,18 +132,18 @@ def differential_modules(
         covariates=covariates,
     )
     to_test = read_modules_to_test(record, groups)
-    selection = reopen_run(record, all_genes(to_test.modules), list(to_test.by_group))
-    reader = reopen_counts(record, selection)
-    if reader is None:
-        raise values_changed_error(record)
     draft = Draft(adata, key, copy, "differential_modules", record.uns)
 
     # Compute
     log = Log(f"the changes of {len(to_test.modules):,} modules with {condition!r}")
-    log.note_foreign(selection)
     for reading in contrasts[0].readings:
         log.note(reading)
-    with open_runner(resolve_n_jobs(n_jobs), None, "differential modules") as runner:
+    with open_runner(resolve_n_jobs(n_jobs, client), client, "differential modules") as runner:
+        selection = reopen_run(record, all_genes(to_test.modules), list(to_test.by_group), runner=runner)
+        reader = reopen_counts(record, selection)
+        if reader is None:
+            raise values_changed_error(record)
+        log.note_foreign(selection)
         changes = _test_groups(
             selection, reader, to_test.by_group, contrasts, min_cells=min_cells, seed=seed, runner=runner
         )
@@ -161,16 +175,15 @@ def _test_groups(
     runner: Runner,
 ) -> ModuleChanges:
     """Return the tests of every contrast in every group. Warn of those that cannot be made, and refuse if none can."""
-    test_runner = runner.part(1 / len(modules_by_group) / len(contrasts))  # each test has an equal share
-    all_changes = []
+    modules_to_test = {}
+    comparisons: dict[str, list[_Comparison]] = {}
     reasons_to_skip = {}
     for group in selection.kept_groups:
         modules = with_own_genes(selection, group, modules_by_group[group.name])
-        modules = [module for module in modules if len(module.genes) > 1]
-        if not modules:
+        modules_to_test[group.name] = [module for module in modules if len(module.genes) > 1]
+        if not modules_to_test[group.name]:
             reasons_to_skip[group.name] = "its modules' genes are other cells' RNA"
             continue
-        module_names = [module.name for module in modules]
         for contrast in contrasts:
             try:
                 samples = contrast.samples(group.cells, min_cells)
@@ -178,13 +191,53 @@ def _test_groups(
             except Untestable as reason:
                 reasons_to_skip[f"{group.name}, {contrast.case}"] = str(reason)
                 continue
-            measures = _measure_samples(
-                selection, reader, group, modules, contrast=contrast, samples=samples, seed=seed, runner=test_runner
-            )
-            module_rows = pd.DataFrame({"group": group.name, "module": module_names, "case": contrast.case})
-            all_changes.append(fit_changes(measures, samples.model, module_rows, samples.table))
-    report_untestable(reasons_to_skip, any_left=bool(all_changes))
-    return combine_changes(all_changes)
+            is_case = None if contrast.is_trait else contrast.is_case
+            comparisons.setdefault(group.name, []).append(_Comparison(contrast.case, samples, is_case))
+    report_untestable(reasons_to_skip, any_left=bool(comparisons))
+
+    testable = replace(selection, groups=tuple(group for group in selection.groups if group.name in comparisons))
+    finished = work_on_groups(
+        _pass_reader,
+        _test_group,
+        testable,
+        reader,
+        runner,
+        arguments=lambda group: (modules_to_test[group.name], comparisons[group.name], seed),
+    )
+    by_group = {group.name: changes for group, changes in finished}
+    return combine_changes([changes for name in comparisons for changes in by_group[name]])
+
+
+def _pass_reader(selection: Selection, reader: CountsReader) -> Iterator[CountsReader]:
+    """Yield the reader for each kept group. Nothing is read ahead, since each comparison has cells of its own."""
+    return (reader for _ in selection.kept_groups)
+
+
+def _test_group(
+    selection: Selection,
+    group: Group,
+    reader: CountsReader,
+    runner: Runner,
+    modules: list[Module],
+    comparisons: list[_Comparison],
+    seed: int,
+) -> list[ModuleChanges]:
+    """Return the tests of each comparison in one group."""
+    all_changes = []
+    for case, samples, is_case in comparisons:
+        measures = _measure_samples(
+            selection,
+            reader,
+            group,
+            modules,
+            is_case=is_case,
+            samples=samples,
+            seed=seed,
+            runner=runner.part(1 / len(comparisons)),
+        )
+        module_rows = pd.DataFrame({"group": group.name, "module": [module.name for module in modules], "case": case})
+        all_changes.append(fit_changes(measures, samples.model, module_rows, samples.table))
+    return all_changes
 
 
 def _measure_samples(
@@ -193,7 +246,7 @@ def _measure_samples(
     group: Group,
     modules: list[Module],
     *,
-    contrast: SampleContrast,
+    is_case: Array | None,
     samples: Samples,
     seed: int,
     runner: Runner,
@@ -207,8 +260,8 @@ def _measure_samples(
     leaked = read_leaked(reader, selection, group, measured)
     activities = sample_activities(measured, members, samples.design.unit_of_cell, leaked)
     measures = {"activity": Measure(activities, LOG2 if measured.are_counts else STANDARD_DEVIATIONS)}
-    if not contrast.is_trait:  # matching depths and means takes two conditions
-        counts = read_group_in_conditions(selection, reader, group, contrast.is_case)
+    if is_case is not None:  # matching depths and means takes two conditions
+        counts = read_group_in_conditions(selection, reader, group, is_case)
         seeds = gene_seeds(seed, selection.for_group(group).gene_names)
         measures["cohesion"] = Measure(sample_cohesions(counts, members, samples.design, seeds, runner), CORRELATION)
     return measures

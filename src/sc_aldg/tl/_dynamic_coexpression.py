@@ -1,6 +1,7 @@
 """`tl.dynamic_coexpression`: which ties form and break along a trajectory."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,11 +12,12 @@ from .._anndata.checks.budget import budget_groups
 from .._anndata.checks.foreign_check import check_foreign_rna
 from .._anndata.checks.gate import admit
 from .._anndata.checks.time_checks import warn_of_crowded_time, warn_of_uneven_samples
+from .._anndata.cluster.tasks import work_on_groups
 from .._anndata.foreign import with_foreign_rna, without_foreign_genes
 from .._anndata.informative import with_informative_genes
 from .._anndata.log import Log
 from .._anndata.read.counts import CountsReader
-from .._anndata.read.trajectory import read_group_counts, with_chosen_genes
+from .._anndata.read.trajectory import GroupCounts, read_group_counts, with_chosen_genes
 from .._anndata.read.values import covariates_of, read_groups
 from .._anndata.select.cells import Group
 from .._anndata.select.selection import Selection, select
@@ -145,7 +147,7 @@ def dynamic_coexpression(
     log = Log(f"the ties along {time!r}, with cells as the units")
     log.note_foreign(selection)
     with open_runner(resolve_n_jobs(n_jobs, client), client, "dynamic coexpression") as runner:
-        selection, further_genes = with_chosen_genes(selection, reader, cell_time)
+        selection, further_genes = with_chosen_genes(selection, reader, cell_time, runner.part(0))
         shares = budget_groups(selection, lambda group: _cost(selection, group), runner.workers, allow_large, copy)
         results, pooled = _follow_groups(
             selection, reader, cell_time, further_genes, fdr=fdr, shares=shares, runner=runner, log=log
@@ -196,22 +198,40 @@ def _follow_groups(
     log: Log,
 ) -> tuple[dict[str, GroupDynamics], dict[str, Array]]:
     """Return each kept group's results, and its pooled counts. `shares` are the groups' shares of the progress."""
-    # Reading the given values also refuses any that are not finite
-    checksums = {group.name: expression.checksums() for group, expression in read_groups(selection)}
+    read = partial(_read_groups, time=time, further_genes=further_genes)
+    finished = work_on_groups(
+        read, _follow_group, selection, reader, runner, arguments=lambda group: (fdr,), shares=shares, has_tiles=True
+    )
     results = {}
     pooled = {}
-    for group, group_reader in zip(selection.kept_groups, reader.for_groups(selection.kept_groups), strict=True):
-        tested = selection.genes_by_group[group.name]
-        genes = np.concatenate([tested, further_genes[group.name]])
-        counts = read_group_counts(selection, group_reader, group, genes, time)
-        edges, in_windows = find_dynamic_edges(counts.trajectory, len(tested), fdr, runner.part(shares[group.name]))
-        programmes = find_programmes(edges, selection.seed)
-
-        timeline = counts.trajectory.timeline
-        results[group.name] = GroupDynamics(timeline, counts.size, edges, programmes, in_windows, checksums[group.name])
-        pooled[group.name] = counts.pooled
+    for group, (dynamics, pooled_counts) in finished:
+        results[group.name] = dynamics
+        pooled[group.name] = pooled_counts
         log.note(
-            f"{group.name}: {len(group.cells):,} cells, {len(tested):,} genes, {len(edges.first):,} changing edges in "
-            f"{len(programmes.curves)} programmes"
+            f"{group.name}: {len(group.cells):,} cells, {len(dynamics.checksums):,} genes, "
+            f"{len(dynamics.edges.first):,} changing edges in {len(dynamics.programmes.curves)} programmes"
         )
-    return results, pooled
+    return {group.name: results[group.name] for group in selection.kept_groups}, pooled
+
+
+def _read_groups(
+    selection: Selection, reader: CountsReader, time: Array, further_genes: Mapping[str, Array]
+) -> Iterator[tuple[GroupCounts, Array]]:
+    """Yield each kept group's counts, and the checksums of its given values."""
+    # Reading the given values also refuses any that are not finite
+    checksums = {group.name: expression.checksums() for group, expression in read_groups(selection)}
+    for group, group_reader in zip(selection.kept_groups, reader.for_groups(selection.kept_groups), strict=True):
+        genes = np.concatenate([selection.genes_by_group[group.name], further_genes[group.name]])
+        yield read_group_counts(selection, group_reader, group, genes, time), checksums[group.name]
+
+
+def _follow_group(
+    selection: Selection, group: Group, data: tuple[GroupCounts, Array], runner: Runner, fdr: float
+) -> tuple[GroupDynamics, Array]:
+    """Return one group's results, and its pooled counts."""
+    counts, checksums = data
+    n_tested = len(selection.genes_by_group[group.name])
+    edges, in_windows = find_dynamic_edges(counts.trajectory, n_tested, fdr, runner)
+    programmes = find_programmes(edges, selection.seed)
+    dynamics = GroupDynamics(counts.trajectory.timeline, counts.size, edges, programmes, in_windows, checksums)
+    return dynamics, counts.pooled

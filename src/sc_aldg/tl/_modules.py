@@ -1,13 +1,17 @@
 """`tl.modules`: find each group's modules in the results of `tl.coexpression`."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from itertools import repeat
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from anndata import AnnData
 
 from .._anndata.checks.sample_labels import warn_of_confounded_modules
+from .._anndata.cluster.tasks import work_on_groups
 from .._anndata.log import Log
+from .._anndata.read.counts import CountsReader, read_networks
 from .._anndata.read.modules import (
     read_all_strengths,
     read_edge_strengths,
@@ -16,9 +20,10 @@ from .._anndata.read.modules import (
     read_score_strengths,
 )
 from .._anndata.read.values import covariates_with_shares, read_groups
-from .._anndata.reopen import reopen_counts, reopen_networks, reopen_run, reopen_scored
+from .._anndata.reopen import reopen_counts, reopen_run, reopen_scored, values_changed_error
 from .._anndata.select.cells import Group
 from .._anndata.select.selection import Selection
+from .._anndata.store.coexpression import read_sizes
 from .._anndata.store.edges import has_network, require_network
 from .._anndata.store.foreign import read_sources_of_genes
 from .._anndata.store.modules import MeasuredModules, put_found_modules
@@ -30,14 +35,18 @@ from .._counts.expression import Expression
 from .._messages import check_count, check_number, listing, warn
 from .._modules.cell_scores import CellScorer, fit_eigengenes
 from .._modules.foreign import mark_foreign
-from .._modules.module import Module, Partition, list_modules
+from .._modules.module import Module, Partition, all_genes, list_modules
 from .._modules.on_network import SearchSettings, network_modules
 from .._modules.on_scores import is_above_noise, score_modules
 from .._modules.preservation import preservation_table
+from .._network.group import NetworkGroup
 from .._run.runner import Runner, open_runner
 from .._run.seeds import base_seed
-from .._typing import Labels, Seed
+from .._typing import Array, Labels, Seed
 from ._module_steps import check_adjust_scores, log_cell_scores, measure_modules
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 # Shares of the progress
 _SEARCH_SHARE = 0.67
@@ -45,11 +54,25 @@ _MEASURING_SHARE = 0.33
 
 
 class _Search(NamedTuple):
-    """What was found in all the searched groups."""
+    """What was found in one searched group, or in all."""
 
     partitions: dict[str, Partition]  # by group
     modules: list[Module]
     eigengenes: list[CellScorer]  # by module
+
+
+class _GroupData(NamedTuple):
+    """What is read of one group to search it."""
+
+    expression: Expression  # the values as they are given
+    network: NetworkGroup | None  # None for a search on scores
+
+
+class _StoredPairs(NamedTuple):
+    """What the run stored of one group's pairs. Both are genes x genes."""
+
+    strength: Any  # sparse for a network's edges, and dense for scores
+    is_linked: Array | None = None  # for scores: whether the pair passes the user's filters
 
 
 def modules(
@@ -65,6 +88,7 @@ def modules(
     adjust_scores: bool = False,
     rng: Seed = 0,
     n_jobs: int | None = None,
+    client: "Client | None" = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Find each group's gene modules, their hubs, their cell scores, and their preservation in the other groups.
@@ -98,8 +122,8 @@ def modules(
     rng
         The seed of all that is random: the halves of the cells that give the stability, the Louvain algorithm, and
         the gene sets that modules are compared with.
-    n_jobs
-        Threads, as in :func:`coexpression`.
+    n_jobs, client
+        Threads or a Dask cluster, as in :func:`coexpression`.
     copy
         Return a copy with the results, instead of writing to ``adata``.
 
@@ -139,13 +163,13 @@ def modules(
     group_names = record.group_names(groups)
     draft = Draft(adata, key, copy, "modules", record.uns)
     draft.require_writable_obs()
-    selection = reopen_scored(record, group_names)
-    check_adjust_scores(selection, adjust_scores)
+    check_adjust_scores(record.params["adjust_for"], adjust_scores)
 
     # Compute
     log = Log(f"the modules of {key!r}")
-    log.note_foreign(selection)
-    with open_runner(resolve_n_jobs(n_jobs), None, "modules") as runner:
+    with open_runner(resolve_n_jobs(n_jobs, client), client, "modules") as runner:
+        selection = replace(reopen_scored(record, group_names, runner), sizes=read_sizes(record))
+        log.note_foreign(selection)
         search = _search_groups(record, selection, settings, filters, network=network, runner=runner, log=log)
         measured = _measure_in_all_groups(record, selection, search, adjust_scores, settings.rng, runner)
     preservation = preservation_table(measured.modules, read_all_strengths(record, network), settings.rng)
@@ -207,56 +231,77 @@ def _search_groups(
     log: Log,
 ) -> _Search:
     """Return the modules of each selected group, with their eigengenes."""
-    group_runner = runner.part(_SEARCH_SHARE / len(selection.kept_groups))
-    if network:
-        partitioned_groups = _partition_networks(record, selection, settings, group_runner)
+    reader = reopen_counts(record, selection) if network else None
+    if network and reader is None:
+        raise values_changed_error(record)
+
+    def arguments(group: Group) -> tuple[_StoredPairs, SearchSettings, bool]:
+        """Return the arguments of `_search_group` for one group."""
+        genes = selection.genes_by_group[group.name]
+        if network:
+            pairs = _StoredPairs(read_edge_strengths(record, group.name, genes))
+        else:
+            is_passing = read_passing_pairs(record, group.name, genes, filters)
+            pairs = _StoredPairs(read_score_strengths(record, group.name, genes), is_passing)
+        return pairs, settings, not _is_filtered(filters)
+
+    found = {}
+    search_runner = runner.part(_SEARCH_SHARE)
+    for group, search in work_on_groups(
+        _read_groups, _search_group, selection, reader, search_runner, arguments=arguments
+    ):
+        found[group.name] = search
+        log.note(f"{group.name}: {len(search.modules)} modules of {len(all_genes(search.modules)):,} genes")
+
+    together = _Search(partitions={}, modules=[], eigengenes=[])
+    for group in selection.kept_groups:
+        together.partitions.update(found[group.name].partitions)
+        together.modules.extend(found[group.name].modules)
+        together.eigengenes.extend(found[group.name].eigengenes)
+    return together
+
+
+def _read_groups(selection: Selection, reader: CountsReader | None) -> Iterator[_GroupData]:
+    """Yield the data of each kept group."""
+    networks = repeat(None) if reader is None else read_networks(reader, selection)
+    for (_, expression), network in zip(read_groups(selection), networks, strict=False):
+        yield _GroupData(expression, network)
+
+
+def _search_group(
+    selection: Selection,
+    group: Group,
+    data: _GroupData,
+    runner: Runner,
+    pairs: _StoredPairs,
+    settings: SearchSettings,
+    drops_noise: bool,
+) -> _Search:
+    """Return one group's modules. With `drops_noise`, scores that shuffled genes would match link no genes."""
+    if data.network is not None:
+        partition = network_modules(data.network, pairs.strength, settings, runner)
     else:
-        partitioned_groups = _partition_scores(record, selection, settings, filters, group_runner)
+        is_linked = np.asarray(pairs.is_linked)
+        if drops_noise:
+            is_linked = is_linked & is_above_noise(pairs.strength, data.expression, selection.method, runner)
+        partition = score_modules(pairs.strength, is_linked, settings)
 
-    search = _Search(partitions={}, modules=[], eigengenes=[])
-    for group, expression, partition in partitioned_groups:
-        genes = selection.genes_by_group[group.name]
-        group_modules = list_modules(group.name, genes, partition)
-        log.note(f"{group.name}: {len(group_modules)} modules of {np.count_nonzero(partition.number):,} genes")
-        search.partitions[group.name] = partition
-        search.modules.extend(group_modules)
-        covariates = covariates_with_shares(selection, group)
-        search.eigengenes.extend(fit_eigengenes(expression.values, genes, group_modules, covariates, group_runner))
-    return search
-
-
-def _partition_networks(
-    record: Record, selection: Selection, settings: SearchSettings, group_runner: Runner
-) -> Iterator[tuple[Group, Expression, Partition]]:
-    """Yield each group, its values, and the partition of its network."""
-    networks = group_runner.prefetch(reopen_networks(record, selection))
-    for (group, expression), network in zip(read_groups(selection), networks, strict=True):
-        strength = read_edge_strengths(record, group.name, selection.genes_by_group[group.name])
-        yield group, expression, network_modules(network, strength, settings, group_runner)
-
-
-def _partition_scores(
-    record: Record, selection: Selection, settings: SearchSettings, filters: Filters, group_runner: Runner
-) -> Iterator[tuple[Group, Expression, Partition]]:
-    """Yield each group, its values, and the partition of its scores."""
-    for group, expression in read_groups(selection):
-        genes = selection.genes_by_group[group.name]
-        strength = read_score_strengths(record, group.name, genes)
-        is_linked = read_passing_pairs(record, group.name, genes, filters)
-        if not _is_filtered(filters):
-            is_linked &= is_above_noise(strength, expression, record.method, group_runner)
-        yield group, expression, score_modules(strength, is_linked, settings)
+    genes = selection.genes_by_group[group.name]
+    found = list_modules(group.name, genes, partition)
+    eigengenes = fit_eigengenes(data.expression.values, genes, found, covariates_with_shares(selection, group), runner)
+    return _Search({group.name: partition}, found, eigengenes)
 
 
 def _measure_in_all_groups(
     record: Record, searched: Selection, search: _Search, adjust_scores: bool, seed: int, runner: Runner
 ) -> MeasuredModules:
     """Mark the foreign modules, and measure all modules in every group of the run, searched or not."""
-    selection = reopen_run(record, searched.genes, record.group_names(), checked=list(search.partitions))
+    selection = reopen_run(record, searched.genes, record.group_names(), checked=list(search.partitions), runner=runner)
+    selection = replace(selection, sizes=searched.sizes)
     reader = reopen_counts(record, selection)
     found_modules = search.modules
     if found_modules and reader is not None and selection.params["groupby"] is not None:
-        group_rates = read_group_rates(selection, reader)
+        group_rates = read_group_rates(selection, reader, runner.part(0))
         sources = {group: read_sources_of_genes(record, group) for group in search.partitions}
         found_modules = [mark_foreign(module, sources[module.group], group_rates) for module in found_modules]
     return measure_modules(

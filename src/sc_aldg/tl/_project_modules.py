@@ -1,7 +1,7 @@
 """`tl.project_modules`: score and test modules that come from elsewhere."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,9 @@ from .._run.seeds import base_seed
 from .._typing import Labels, Seed
 from ._module_steps import check_adjust_scores, log_cell_scores, measure_modules
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def project_modules(
     adata: AnnData,
@@ -49,6 +52,7 @@ def project_modules(
     min_cells: int = 20,
     rng: Seed = 0,
     n_jobs: int | None = None,
+    client: "Client | None" = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Score modules from another run, data set or species, or any gene sets, and test whether they hold here.
@@ -75,7 +79,7 @@ def project_modules(
     adjust_scores
         Take the columns of ``adjust_for`` out of the cell scores, inside each group. Use it to draw them on a UMAP of
         several batches. Leave it off to compare them between samples, whose differences it removes.
-    groups, gene_symbols, layer, use_raw, remove_foreign, depth, trust_values, min_cells, rng, n_jobs, copy
+    groups, gene_symbols, layer, use_raw, remove_foreign, depth, trust_values, min_cells, rng, n_jobs, client, copy
         As in :func:`coexpression`.
 
     Returns
@@ -115,7 +119,7 @@ def project_modules(
         min_cells=min_cells,
     )
     selection = with_foreign_rna(selection, remove_foreign)
-    check_adjust_scores(selection, adjust_scores)
+    check_adjust_scores(selection.covariates, adjust_scores)
     draft = Draft(adata, key_added, copy)
     draft.require_writable_obs()
     draft.start_record(
@@ -133,7 +137,7 @@ def project_modules(
     log.note_foreign(selection)
     log.note(f"{matched.n_missing:,} genes were not matched; see `get.module_summary`")
     scorers = fit_standardised_means(read_values_to_standardise(selection), selection.genes, matched.modules)
-    with open_runner(resolve_n_jobs(n_jobs), None, "projected modules") as runner:
+    with open_runner(resolve_n_jobs(n_jobs, client), client, "projected modules") as runner:
         measured = measure_modules(
             selection, reader, matched.modules, scorers, adjust_scores=adjust_scores, seed=selection.seed, runner=runner
         )

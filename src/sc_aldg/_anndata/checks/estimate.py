@@ -4,7 +4,6 @@ This file gathers the sizes from the selection. The formulas are in `_network/co
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,12 +11,10 @@ import numpy as np
 
 from ..._counts.adjustment import most_columns
 from ..._counts.values import density
-from ..._network.cost import Pilot, chance_edge_share, guess_edge_density, reading_seconds, run_pilot, testing_cost
-from ..._network.group import NetworkGroup
+from ..._network.cost import Pilot, chance_edge_share, guess_edge_density, reading_seconds, testing_cost
 from ..._network.pair_weights import count_pairs
 from ..._run.cost import Cost
 from ..._run.limits import is_allowed
-from ..read.counts import CountsReader, read_networks
 from ..read.values import covariates_of
 from ..select.cells import Group
 from ..select.selection import Selection
@@ -103,22 +100,6 @@ class CoexpressionEstimate:
         costs = [self._testing_cost(group) for group in self.selection.kept_groups]
         seconds = sum(cost.seconds for cost in costs) / self.workers
         return is_allowed(seconds, max(cost.working_bytes for cost in costs))
-
-    def with_pilot(self, reader: CountsReader, weighted: bool) -> tuple["CoexpressionEstimate", Iterator[NetworkGroup]]:
-        """Return the estimate after a pilot in the largest group, and what `read_networks` would yield for the run.
-
-        Take the groups from that iterator, so that the largest is not read twice.
-        """
-        assert self.fdr is not None
-        groups = self.selection.kept_groups
-        largest = max(groups, key=lambda group: len(group.cells))
-        largest_network = next(read_networks(reader, replace(self.selection, groups=(largest,))))
-        pilot = run_pilot(largest_network, self.fdr, weighted)
-
-        smaller = tuple(group for group in groups if group is not largest)
-        smaller_networks = read_networks(reader, replace(self.selection, groups=smaller))
-        networks = (largest_network if group is largest else next(smaller_networks) for group in groups)
-        return replace(self, pilot=pilot), networks
 
     def _reading_seconds(self, group: Group) -> float:
         """Return the core seconds of reading the group's counts for the network."""

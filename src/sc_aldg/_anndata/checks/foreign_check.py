@@ -51,7 +51,7 @@ def check_foreign_rna(
     # A group that lacks some of its label's cells is read again, so that no result depends on how others were chosen
     whole_groups = [group.name for group in selection.kept_groups if len(group.cells) == len(cells[group.name])]
     unread = {name: cells[name] for name in sources + groups if name not in whole_groups}
-    newly_read = read_pooled_labels(reader, unread, reader.source.pooling_step)
+    newly_read = read_pooled_labels(selection, reader, unread, reader.source.pooling_step)
     pooled = {**pooled, **dict(zip(newly_read.names, newly_read.counts, strict=True))}
     pooled_sources = np.array([pooled[name] for name in sources])
 

@@ -4,6 +4,7 @@ The checks are listed in docs/reference/network.md, under "What the network chec
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ..._messages import warn
 from ..._network.confounding import FEWEST_EXPLAINED_EDGES, find_confounder
@@ -16,9 +17,18 @@ from ..select.selection import Selection
 from .sample_labels import advice_to_adjust, read_sample_labels
 
 
+class GroupFindings(NamedTuple):
+    """What the checks found in one group. The fields are as in `NetworkChecks`."""
+
+    size_origin: str
+    pooled: Array
+    confounder_warning: str | None
+    typical_pair_warning: str | None
+
+
 @dataclass
 class NetworkChecks:
-    """Collects what the checks find in a run. Call `check_group` for each group, and then `finish`."""
+    """Collects what the checks find in a run. `examine` and `add` each group, and then `finish`."""
 
     selection: Selection
     depth: str | None  # the call's argument
@@ -30,14 +40,21 @@ class NetworkChecks:
     typical_pair_warning: str | None = None
     foreign_warning: str | None = None  # about all groups
 
-    def check_group(self, group: Group, network: NetworkGroup, edges: Edges | None = None) -> None:
-        """Check one group, and remember what is wrong. Without `edges`, no confounding label is looked for."""
-        self.size_origins.append(network.origin)
-        self.pooled[group.name] = network.measured.pooled
-        if self.confounder_warning is None and edges is not None:
-            self.confounder_warning = self._check_labels(group, network, edges)
-        if self.typical_pair_warning is None and self.checks_typical_pair:
-            self.typical_pair_warning = self._check_typical_pair(group, network)
+    def examine(self, group: Group, network: NetworkGroup, edges: Edges | None = None) -> GroupFindings:
+        """Return what the checks find in one group. Without `edges`, no confounding label is looked for."""
+        return GroupFindings(
+            size_origin=network.origin,
+            pooled=network.measured.pooled,
+            confounder_warning=None if edges is None else self._check_labels(group, network, edges),
+            typical_pair_warning=self._check_typical_pair(group, network) if self.checks_typical_pair else None,
+        )
+
+    def add(self, group: Group, findings: GroupFindings) -> None:
+        """Remember one group's findings."""
+        self.size_origins.append(findings.size_origin)
+        self.pooled[group.name] = findings.pooled
+        self.confounder_warning = self.confounder_warning or findings.confounder_warning
+        self.typical_pair_warning = self.typical_pair_warning or findings.typical_pair_warning
 
     def finish(self, source_name: str, note: str | None) -> dict[str, str]:
         """Give the warnings, if there are any, and return what the run stores under `uns[key]["network"]`.

@@ -18,15 +18,17 @@ _SAMPLE_WORDS = re.compile(
 )
 
 
+def sample_columns(selection: Selection) -> list[str]:
+    """Return the names of the columns of `obs` that are named like a sample, or are adjusted for."""
+    names = [name for name in selection.adata.obs.columns if isinstance(name, str)]
+    return [name for name in names if _SAMPLE_WORDS.search(name) or name in selection.covariates]
+
+
 def read_sample_labels(selection: Selection, cells: Array) -> dict[str, Array]:
-    """Return the columns of labels that are named like a sample or adjusted for, as codes from 0 for these cells."""
+    """Return those `sample_columns` that hold labels, as codes from 0 for these cells."""
     adata = selection.adata
     labels = {}
-    for name in adata.obs.columns:
-        if not isinstance(name, str):
-            continue
-        if not _SAMPLE_WORDS.search(name) and name not in selection.covariates:
-            continue
+    for name in sample_columns(selection):
         try:
             codes, _ = read_labels(adata, name)
         except (ValueError, TypeError):  # it holds amounts, not labels

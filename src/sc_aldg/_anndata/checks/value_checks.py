@@ -1,7 +1,6 @@
 """Warn of values and covariates that would make the scores misleading, at most once for each cause."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
@@ -23,40 +22,26 @@ _SAMPLED_GROUPS = 3
 _SAMPLED_CELLS = 600  # of each
 
 
-def read_checked_groups(
-    selection: Selection,
-    *,
-    known_problem: str | None = None,
-    remarks: list[str] | None = None,
-    thinned: Collection[str] = (),
-    read_ahead: Callable[[Iterator[Any]], Iterator[Any]] = iter,
-) -> Iterator[tuple[Group, Expression]]:
+def read_checked_groups(selection: Selection, *, thinned: Collection[str] = ()) -> Iterator[tuple[Group, Expression]]:
     """Yield each kept group with its values, and warn of what is wrong with them.
 
     The main warning comes once the first values have been read and accepted, and so before the long work. A warning of
-    outliers comes after the last group.
-
-    Parameters
-    ----------
-    known_problem
-        A message on what is already known to be wrong with the values. It replaces the checks of depth.
-    remarks
-        If given, the message that depth inflates the scores is added to this list and not warned of. That suits a run
-        with a network, which depth does not harm.
-    thinned
-        The names of groups whose counts will be thinned. Their strata go by the depths after thinning.
-    read_ahead
-        Wraps the iterator of groups, for example to read each one while the one before it is used.
+    outliers comes after the last group. `thinned` is as in `warn_of_main_problem`.
     """
-    probe = probe_given(selection, {}).probe
-    has_outliers = np.zeros(selection.adata.n_vars, bool)
-    for index, (group, expression) in enumerate(read_ahead(read_groups(selection))):
-        if index == 0:
-            _warn_of_main_problem(selection, known_problem, remarks, thinned)
-        if selection.method.follows_sd and not probe.is_counts:
-            has_outliers[selection.genes_by_group[group.name]] |= expression.swamped()
+    has_outliers: dict[str, Array] = {}
+    for group, expression in read_groups(selection):
+        if not has_outliers:
+            warn_of_main_problem(selection, thinned=thinned)
+        has_outliers[group.name] = find_outliers(selection, expression)
         yield group, expression
-    _warn_of_outliers(selection, has_outliers)
+    warn_of_outliers(selection, has_outliers)
+
+
+def find_outliers(selection: Selection, expression: Expression) -> Array:
+    """Return a mask of a group's genes that owe nearly all their variance to a few cells, if that harms the score."""
+    if not selection.method.follows_sd:
+        return np.zeros(expression.values.shape[1], bool)
+    return expression.swamped()
 
 
 def warn_of_nothing_scored(selection: Selection, scored: Mapping[str, Array]) -> None:
@@ -70,9 +55,12 @@ def warn_of_nothing_scored(selection: Selection, scored: Mapping[str, Array]) ->
     warn(f"No pair of genes is left to score in {listing(empty_groups, 20)}: the chosen genes {cause}. Choose others.")
 
 
-def _warn_of_outliers(selection: Selection, has_outliers: Array) -> None:
-    """Warn of the genes, marked over all of `var`, that owe nearly all their variance to a few cells."""
-    if not has_outliers.any():
+def warn_of_outliers(selection: Selection, by_group: Mapping[str, Array]) -> None:
+    """Warn of the genes that `find_outliers` marked in any group. Raw counts have had a warning of their own."""
+    has_outliers = np.zeros(selection.adata.n_vars, bool)
+    for name, is_marked in by_group.items():
+        has_outliers[selection.genes_by_group[name]] |= is_marked
+    if not has_outliers.any() or probe_given(selection, {}).probe.is_counts:
         return
     labels = gene_labels(selection.adata, selection.params["gene_symbols"])[has_outliers]
     warn(
@@ -82,12 +70,23 @@ def _warn_of_outliers(selection: Selection, has_outliers: Array) -> None:
     )
 
 
-def _warn_of_main_problem(
-    selection: Selection, known_problem: str | None, remarks: list[str] | None, thinned: Collection[str]
+def warn_of_main_problem(
+    selection: Selection,
+    known_problem: str | None = None,
+    remarks: list[str] | None = None,
+    thinned: Collection[str] = (),
 ) -> None:
     """Warn of the first that holds: raw counts, the known problem, stale totals, or scores that depth inflates.
 
-    The arguments are those of `read_checked_groups`.
+    Parameters
+    ----------
+    known_problem
+        A message on what is already known to be wrong with the values. It replaces the checks of depth.
+    remarks
+        If given, the message that depth inflates the scores is added to this list and not warned of. That suits a run
+        with a network, which depth does not harm.
+    thinned
+        The names of groups whose counts will be thinned. Their strata go by the depths after thinning.
     """
     problem = problem_for_scores(selection, known_problem) or _stale_totals_message(selection)
     if problem is not None:

@@ -82,6 +82,8 @@ def _to_rows(block: Any) -> sparse.csr_matrix:
 
 def _read(matrix: Any, cells: Array, columns: Array, convert: Callable[[Any], Any]) -> Any:
     """Return these cells x increasing `columns`. `convert` turns each block into CSR or CSC."""
+    if hasattr(matrix, "locate"):  # on a worker: see `cluster/matrices.py`
+        matrix, cells = matrix.locate(cells)
     row_bounds, column_bounds = _grid(matrix)
     columns_by_block = _split(columns, column_bounds)
     pieces = []  # a list for each row of the grid that holds wanted cells

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._counts.measured import GroupCells, Measured, measure_group
+from ..._counts.measured import GroupCells, Measured, measure_group, with_known_size
 from ..._counts.probe import Rows
 from ..._counts.source import Source
 from ..._counts.values import row_sums, stack_cells
@@ -140,14 +140,21 @@ def read_networks(reader: CountsReader, selection: Selection, is_case: Array | N
 def read_network(
     reader: CountsReader, selection: Selection, group: Group, is_case: Array | None = None, all_genes: bool = False
 ) -> NetworkGroup:
-    """Return one group as the network sees it: its chosen genes, or with `all_genes` every column of the matrix."""
+    """Return one group as the network sees it: its chosen genes, or with `all_genes` every column of the matrix.
+
+    If the selection has the cells' `sizes`, those are used, and the result is fit for modules alone.
+    """
     if all_genes:
         columns = np.arange(len(reader.source.used.is_rna))
     else:
         columns = reader.columns(selection, selection.genes_by_group[group.name])
     covariates = covariates_with_shares(selection, group)
     reader = reader.for_own_rna(selection, group)
-    measured = reader.measure(group.cells, columns, covariates, None if is_case is None else is_case[group.cells])
+    size = None if selection.sizes is None else selection.sizes[group.cells]
+    if size is not None and np.isfinite(size).all() and reader.source.has_counts:
+        measured = with_known_size(reader.counts_in(group.cells, columns), size)
+    else:
+        measured = reader.measure(group.cells, columns, covariates, None if is_case is None else is_case[group.cells])
     if covariates is not None and measured.size is not None:
         # The size stands for depth. Adjusting for a total as well would bring back whatever moves that total.
         covariates = covariates[[name for name in covariates if not is_total(covariates[name], reader.depth)]]

@@ -7,7 +7,9 @@ import numpy as np
 
 from ..._counts.foreign import NO_SOURCE, Leaked, shares_in_cells
 from ..._counts.measured import Measured
+from ..._run.runner import INLINE, Runner
 from ..._typing import Array
+from ..cluster.tasks import read_each
 from ..select.cells import Group, cells_by_code, read_labels
 from ..select.foreign import ForeignGenes
 from ..select.selection import Selection
@@ -47,18 +49,24 @@ def as_foreign_genes(selection: Selection, sources: list[str], source_of_gene: d
 
 
 def read_pooled_labels(
-    reader: CountsReader, cells: Mapping[str, Array], step_for: Callable[[int], int]
+    selection: Selection,
+    reader: CountsReader,
+    cells: Mapping[str, Array],
+    step_for: Callable[[int], int],
+    runner: Runner = INLINE,
 ) -> PooledLabels:
     """Return the counts of each label's `cells`. Of n cells, every `step_for(n)`-th is read."""
     groups = []
     for name, label_cells in cells.items():
         spread_cells = label_cells[:: step_for(len(label_cells))]
         groups.append(Group(name, len(label_cells), spread_cells, skipped=False))
-
-    counts = []
-    for group, group_reader in zip(groups, reader.for_groups(groups), strict=True):
-        counts.append(group_reader.pooled_counts(group.cells))
+    counts = read_each(_pool, selection, reader, groups, runner)
     return PooledLabels(list(cells), np.array(counts), np.array([len(group.cells) for group in groups]))
+
+
+def _pool(selection: Selection, reader: CountsReader, group: Group) -> Array:
+    """Return the sum over a group's cells of every column of the matrix."""
+    return reader.pooled_counts(group.cells)
 
 
 def read_cell_shares(

@@ -12,8 +12,10 @@ from ..._modules.foreign import GroupRates
 from ..._modules.module import Members, Module
 from ..._modules.preservation import GroupStrengths
 from ..._network.group import NetworkGroup
+from ..._run.runner import Runner
 from ..._strata import members
 from ..._typing import Array, Labels
+from ..cluster.tasks import read_each
 from ..select.cells import Group, read_labels
 from ..select.selection import Selection
 from ..store.edges import STRENGTH
@@ -72,8 +74,11 @@ def read_groups_for_cohesion(selection: Selection, reader: CountsReader) -> Iter
     """Yield some cells of each kept group with all columns of the matrix, from which random sets are drawn."""
     groups = [replace(group, cells=_spread_cells(group.cells, _COHESION_CELLS)) for group in selection.kept_groups]
     groups = [cells_that_fit(reader, group) for group in groups]
-    for group, group_reader in zip(groups, reader.for_groups(groups), strict=True):
-        yield group, read_network(group_reader, selection, group, all_genes=True)
+    for whole, group, group_reader in zip(selection.kept_groups, groups, reader.for_groups(groups), strict=True):
+        # Some of a group's cells get sizes that are fitted to them
+        is_whole = len(group.cells) == len(whole.cells)
+        with_sizes = selection if is_whole else replace(selection, sizes=None)
+        yield group, read_network(group_reader, with_sizes, group, all_genes=True)
 
 
 def with_own_genes(selection: Selection, group: Group, modules: list[Module]) -> list[Module]:
@@ -89,7 +94,7 @@ def members_in_matrix(selection: Selection, reader: CountsReader, modules: list[
     ]
 
 
-def read_group_rates(selection: Selection, reader: CountsReader) -> GroupRates:
+def read_group_rates(selection: Selection, reader: CountsReader, runner: Runner) -> GroupRates:
     """Return each chosen gene's share of the RNA under every label of `groupby`, whether it was analysed or not."""
     codes, labels = read_labels(selection.adata, selection.params["groupby"])
     labelled_cells = members(codes + 1)[1:]  # cells without a label have the code -1
@@ -101,10 +106,13 @@ def read_group_rates(selection: Selection, reader: CountsReader) -> GroupRates:
     for label, cells in cells_by_label.items():
         if len(cells) >= _FEWEST_RATE_CELLS or label in selection.genes_by_group:
             groups.append(Group(label, len(cells), _spread_cells(cells, _RATE_CELLS), skipped=False))
-    rates = []
-    for group, group_reader in zip(groups, reader.for_groups(groups), strict=True):
-        rates.append(group_reader.rates(group.cells))
+    rates = read_each(_read_rates, selection, reader, groups, runner)
     return GroupRates([group.name for group in groups], selection.genes, np.array(rates))
+
+
+def _read_rates(selection: Selection, reader: CountsReader, group: Group) -> Array:
+    """Return each chosen gene's share of the RNA in a group's cells."""
+    return reader.rates(group.cells)
 
 
 def read_values_to_standardise(selection: Selection) -> sparse.csc_matrix:
@@ -112,12 +120,6 @@ def read_values_to_standardise(selection: Selection) -> sparse.csc_matrix:
     n_cells = selection.adata.n_obs
     step = n_cells // _STANDARDISING_CELLS + 1
     return read_values(selection, np.arange(0, n_cells, step))
-
-
-def read_genes(selection: Selection, genes: Array, cells: Array) -> sparse.csc_matrix:
-    """Return the values of any increasing `cells` x `genes`, which are positions in `var` of some chosen genes."""
-    any_group = replace(selection.kept_groups[0], genes=genes)  # only its genes count
-    return read_values(selection.for_group(any_group), cells)
 
 
 def read_modules_to_test(record: Record, groups: Labels | None) -> ModulesToTest:

@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ..._counts.signal import signal_of
+from ..._run.runner import Runner
 from ..._trajectory.discovery import Trajectory
 from ..._trajectory.timeline import time_ranks
 from ..._typing import Array
+from ..cluster.tasks import read_each
 from ..select.cells import Group
+from ..select.matrix import is_in_raw
 from ..select.selection import Selection
 from .counts import CountsReader, cells_that_fit, is_total, read_network
 from .values import covariates_with_shares
@@ -24,29 +27,41 @@ class GroupCounts(NamedTuple):
 
     trajectory: Trajectory  # with the group's tested genes first
     size: Array  # by cell, in the group's order
-    origin: str  # of the size, in words
     pooled: Array  # as `Measured.pooled`
 
 
-def with_chosen_genes(selection: Selection, reader: CountsReader, time: Array) -> tuple[Selection, dict[str, Array]]:
+def with_chosen_genes(
+    selection: Selection, reader: CountsReader, time: Array, runner: Runner
+) -> tuple[Selection, dict[str, Array]]:
     """Return the selection with each group's tested genes, and by group some further genes, as positions in `var`.
 
     If nothing has narrowed a group's genes, it tests the 1,000 with the most signal. If under 500 were chosen, further
     genes fill up that number. Those are not tested, and only help to measure each cell's errors of size and time.
     """
-    groups = []
-    further_genes = {}
-    for group in selection.groups:
-        genes = selection.genes_by_group[group.name]
-        further_genes[group.name] = np.zeros(0, int)
-        uses_all_genes = selection.has_default_genes and len(genes) == selection.is_usable(group.name).sum()
-        if not group.skipped and uses_all_genes and len(genes) > CHOSEN_GENES:
-            genes = np.sort(_genes_by_signal(selection, reader, group, time)[:CHOSEN_GENES])
-        elif not group.skipped and not uses_all_genes and len(genes) < _ERROR_GENES:
-            by_signal = _genes_by_signal(selection, reader, group, time)
-            further_genes[group.name] = by_signal[~np.isin(by_signal, genes)][: _ERROR_GENES - len(genes)]
-        groups.append(replace(group, genes=genes))
-    return replace(selection, groups=tuple(groups)), further_genes
+
+    def uses_all_genes(group: Group) -> bool:
+        """Return whether nothing has narrowed a group's genes."""
+        n_genes = len(selection.genes_by_group[group.name])
+        return selection.has_default_genes and n_genes == selection.is_usable(group.name).sum()
+
+    genes = dict(selection.genes_by_group)
+    too_many = [
+        group for group in selection.kept_groups if uses_all_genes(group) and len(genes[group.name]) > CHOSEN_GENES
+    ]
+    too_few = [
+        group for group in selection.kept_groups if not uses_all_genes(group) and len(genes[group.name]) < _ERROR_GENES
+    ]
+    rankings = read_each(_genes_by_signal, selection, reader, too_many + too_few, runner, time)
+
+    further_genes = {group.name: np.zeros(0, int) for group in selection.kept_groups}
+    for group, by_signal in zip(too_many + too_few, rankings, strict=True):
+        chosen = genes[group.name]
+        if uses_all_genes(group):
+            genes[group.name] = np.sort(by_signal[:CHOSEN_GENES])
+        else:
+            further_genes[group.name] = by_signal[~np.isin(by_signal, chosen)][: _ERROR_GENES - len(chosen)]
+    groups = tuple(replace(group, genes=genes[group.name]) for group in selection.groups)
+    return replace(selection, groups=groups), further_genes
 
 
 def read_group_counts(
@@ -61,7 +76,7 @@ def read_group_counts(
     )
     size = np.ones(len(group.cells)) if measured.size is None else measured.size
     trajectory = Trajectory.of(time[group.cells], measured.values, size, covariates)
-    return GroupCounts(trajectory, size, measured.origin, measured.pooled)
+    return GroupCounts(trajectory, size, measured.pooled)
 
 
 def read_trajectory(
@@ -93,11 +108,10 @@ def _genes_by_signal(selection: Selection, reader: CountsReader, group: Group, t
     n_detected = np.diff(network.measured.values.indptr)
     signal = signal_of(network.excess_variance, n_detected * len(group.cells) / len(read_cells.cells))
 
-    var_names = selection.adata.var_names
-    is_in_matrix = np.ones(len(var_names), bool)
+    is_usable = selection.is_usable(group.name)
     if reader.source.used.name == "raw":
-        is_in_matrix = var_names.isin(selection.adata.raw.var_names)
-    genes = np.flatnonzero(selection.is_usable(group.name) & is_in_matrix)
+        is_usable = is_usable & is_in_raw(selection.adata)
+    genes = np.flatnonzero(is_usable)
     columns = reader.columns_of_var(selection, genes)
     is_candidate = reader.source.used.is_rna[columns] & (n_detected[columns] > 0)
     return np.asarray(genes[is_candidate][np.argsort(-signal[columns[is_candidate]], kind="stable")])

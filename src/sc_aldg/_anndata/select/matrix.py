@@ -64,6 +64,11 @@ def find_columns(adata: AnnData, genes: Array, use_raw: bool) -> Array:
     return matching_columns[matching_names.get_indexer(names)]
 
 
+def is_in_raw(adata: AnnData) -> Array:
+    """Return a mask over `var` of the genes that `.raw` has too."""
+    return np.asarray(adata.var_names.isin(_raw_gene_names(adata, adata.var_names)))
+
+
 def _raw_gene_names(adata: AnnData, wanted: pd.Index) -> pd.Index:
     """Return names for the genes of `.raw`: the index or column of `raw.var` that holds the most of `wanted`.
 

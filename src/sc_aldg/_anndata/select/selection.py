@@ -4,8 +4,8 @@
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
@@ -56,10 +56,17 @@ class Selection:
     seeds: Array | None = None  # the seed that each of `genes` had in a stored run
     has_default_genes: bool = False  # the user passed neither `genes` nor `mask_var`
     foreign: ForeignRna | None = None  # other cells' RNA, if that is removed from any group
+    sizes: Array | None = None  # by cell of `obs`: those that a stored run's network had, or NaN
 
     def __post_init__(self) -> None:
         """Keep a read-only copy of `params`, since the cached properties depend on them."""
         object.__setattr__(self, "params", MappingProxyType(dict(self.params)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the fields alone, with `params` as a dict, since a read-only mapping cannot be pickled."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values["params"] = dict(self.params)
+        return partial(Selection, **values), ()
 
     @cached_property
     def method(self) -> Method:
