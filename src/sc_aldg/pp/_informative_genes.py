@@ -28,7 +28,7 @@ from .._typing import Array, Labels
 if TYPE_CHECKING:
     from distributed import Client
 
-_WHY_COUNTS = "Unlike `sc.pp.highly_variable_genes`, this measures a gene's signal against the noise of counting"
+_WHY_COUNTS = "A gene's signal is measured against the noise of counting"
 
 
 def informative_genes(
@@ -105,7 +105,7 @@ def informative_genes(
     selection = with_foreign_rna(selection, remove_foreign)
     draft = Draft(adata, INFORMATIVE_KEY, copy)
     draft.start_record(INFORMATIVE, selection, n_top_genes=n_top_genes, depth=depth)
-    reader = admit(selection, depth, needs_counts=_WHY_COUNTS).reader
+    reader = admit(selection, depth, needs_counts=_WHY_COUNTS, otherwise="Or use `sc.pp.highly_variable_genes`.").reader
     is_rna = reader.source.used.is_rna[reader.source.used.columns]
     is_allowed = is_rna & ~_excluded_genes(adata, exclude, gene_symbols)
 

@@ -31,17 +31,21 @@ def admit(
     *,
     scores_values: bool = False,
     needs_counts: str | None = None,
+    otherwise: str = "",
 ) -> Admitted:
     """Return a reader of the counts behind the selection's values, or of sound values. Refuse or warn of any others.
 
     `scores_values` says that the tool also computes scores from the values as they are given. A tool that cannot do
-    without counts passes the reason as `needs_counts`, in words that begin the error.
+    without counts passes the reason as `needs_counts`, in words that begin the error, and any other remedy as
+    `otherwise`.
     """
     if needs_counts is not None and depth is None:
         raise ValueError(f'{needs_counts}, and `depth=None` takes the values as they are. Leave it at "auto".')
     reader, note = open_counts(selection, depth, trust_values)
     if needs_counts is not None and (reader is None or not reader.source.has_counts):
-        raise ValueError(f'{needs_counts}, and no counts were found. Keep them in `layers["counts"]`.')
+        raise ValueError(
+            f'{needs_counts}, and no counts were found. Keep them in `layers["counts"]`. {otherwise}'.strip()
+        )
     if reader is None:
         raise ValueError(note)
     if scores_values:
