@@ -12,16 +12,15 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 from multiprocessing import get_context
 from pathlib import Path
-from unittest.mock import patch
 
 import anndata
 import numpy as np
 from atlas_data import PROGRAMME_GENES, one_group, write_atlas
 from common import seconds, show
+from estimate import timed_with_estimate
 from real_cells import counts_of, normalised
 
 from sc_aldg import get, pp, tl
-from sc_aldg._anndata.checks import budget
 
 BEFORE = "1e467ec"  # the last commit with no grid kernel
 SCORE_EDGES = """
@@ -38,12 +37,6 @@ with open_runner(None) as runner:
     scores = score_pairs(expr, Aldg(), runner, first, second)
 pickle.dump((time.perf_counter() - start, scores), sys.stdout.buffer)
 """
-
-
-def timed_with_estimate(adata, *arguments, **settings):
-    with patch.object(budget, "check_size") as check:
-        taken = seconds(lambda: tl.coexpression(adata, *arguments, **settings), 1)
-    return taken, check.call_args.args[1]
 
 
 def scoring(task, **environment):

@@ -20,7 +20,6 @@ matplotlib.use("Agg")
 # Which kernel a test gets must not depend on what earlier tests have compiled, so every kernel is worth it
 jit._seconds_saved = defaultdict(lambda: math.inf)
 SHARED = Path(__file__).parents[2] / "shared"
-LAST_IF_SLOW = "test_input.py", "test_running.py", "test_compiling.py"
 
 
 @pytest.fixture(scope="session")
@@ -74,6 +73,7 @@ def adata():
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the long calibrations and fresh compilations")
     parser.addoption("--begin-by", type=float, default=math.inf, help="skip what has not begun by this Unix time")
+    parser.addoption("--rotation", type=int, default=0, help="begin the slow tests at this one, and go round")
 
 
 def pytest_configure(config):
@@ -97,6 +97,9 @@ def pytest_runtest_setup(item):
         pytest.skip("NOT run, for lack of time")
 
 
-def pytest_collection_modifyitems(items):
-    """The slow tests of the methods come before those of compiling and running, in case time is short."""
-    items.sort(key=lambda item: item.get_closest_marker("slow") is not None and item.path.name in LAST_IF_SLOW)
+def pytest_collection_modifyitems(config, items):
+    """Put the slow tests last, beginning at the place that `--rotation` gives, in case time is short."""
+    slow = [item for item in items if item.get_closest_marker("slow")]
+    quick = [item for item in items if not item.get_closest_marker("slow")]
+    first = config.getoption("--rotation") % max(len(slow), 1)
+    items[:] = quick + slow[first:] + slow[:first]

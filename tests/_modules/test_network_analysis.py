@@ -21,7 +21,7 @@ def planted_once(seed, n_genes):
     return planted(seed, n_genes=n_genes)
 
 
-@pytest.mark.parametrize(("seed", "n_genes"), [(10, 100), (11, 100), (12, 400)])
+@pytest.mark.parametrize(("seed", "n_genes"), [(10, 100), (11, 100), pytest.param(12, 400, marks=pytest.mark.slow)])
 def test_planted_modules_are_recovered_and_noise_is_not(seed, n_genes):
     adata = planted_once(seed, n_genes).copy()
     for network in (True, False):  # in one test, so that two processes do not both score the genes

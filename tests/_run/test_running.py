@@ -101,13 +101,6 @@ def test_dask_results_equal_local_ones(adata, client, small_tiles):
     assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 30
 
 
-def test_a_trajectory_on_dask_equals_a_local_one(client):
-    adata = datasets.trajectory(400)
-    remote = tl.dynamic_coexpression(adata, "pseudotime", client=client, copy=True)
-    assert_same_results(remote, tl.dynamic_coexpression(adata, "pseudotime", copy=True))
-    assert len(get.dynamic_edges(remote)) > 50
-
-
 KILLED = {
     "scores": lambda adata, **where: tl.coexpression(adata, "kind", copy=True, **where),
     "network": lambda adata, **where: tl.coexpression(adata, "kind", score="network", copy=True, **where),

@@ -13,6 +13,7 @@ from .tile import Load
 # Time spent outside the kernels
 _NANOSECONDS_PER_PAIR = 100
 _NANOSECONDS_PER_ENTRY = 100  # an entry is a non-zero value
+_TILING_FACTOR = 1.35  # on algorithms that lay out all cells anew for each tile, and leave part of some tiles empty
 
 # Memory that is held while a group is scored ("working"), and afterwards ("stored")
 _WORKING_BYTES_PER_ENTRY = 40
@@ -73,7 +74,7 @@ class Workload:
             shared_entries=n_pairs * entries_per_gene * self.density,
         )
         overhead_nanoseconds = _NANOSECONDS_PER_PAIR * n_pairs + _NANOSECONDS_PER_ENTRY * load.gene_entries
-        return self._kernel_seconds(load, passes) + 1e-9 * overhead_nanoseconds
+        return self._kernel_seconds(load, passes, in_tiles=True) + 1e-9 * overhead_nanoseconds
 
     def listed_seconds(self, n_pairs: float, n_cells: int, strata: Array | None) -> float:
         """Return the seconds that one core takes to score `n_pairs` scattered pairs, such as a network's edges."""
@@ -105,9 +106,13 @@ class Workload:
             stored_bytes=_STORED_BYTES_PER_SCORE * n_scores * copies_per_score,
         )
 
-    def _kernel_seconds(self, load: Load, passes: float | None = None) -> float:
+    def _kernel_seconds(self, load: Load, passes: float | None = None, in_tiles: bool = False) -> float:
         """Return the seconds that the method's fastest algorithm takes for `passes` over the load."""
-        seconds_per_pass = min(self.method.pass_seconds(load).values())
+        seconds_by_algorithm = self.method.pass_seconds(load)
+        for algorithm in seconds_by_algorithm:
+            if in_tiles and algorithm.holds_every_cell:
+                seconds_by_algorithm[algorithm] *= _TILING_FACTOR
+        seconds_per_pass = min(seconds_by_algorithm.values())
         return seconds_per_pass * (passes or self.method.score_passes(load))
 
 

@@ -5,7 +5,7 @@ from .._counts.values import density
 from .cost import Workload
 from .method import Method
 
-MOST_SECONDS = 30 * 60
+MOST_SECONDS = 60 * 60
 MOST_BYTES = 8e9
 
 

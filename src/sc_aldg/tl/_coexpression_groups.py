@@ -123,7 +123,8 @@ def _estimate_run(
     """Return the run's estimate, and by name any group that had to be read for it, so that it is not read again."""
     if reader is None:
         return CoexpressionEstimate(selection, fdr=None, most_scored=None, workers=runner.workers), {}
-    estimate = CoexpressionEstimate(selection, options.fdr, options.most_scored, runner.workers)
+    readers = min(runner.workers, len(selection.kept_groups)) if runner.is_remote else 1
+    estimate = CoexpressionEstimate(selection, options.fdr, options.most_scored, runner.workers, readers)
     if not estimate.wants_pilot or not (options.allow_large or estimate.tests_are_within_limits):
         return estimate, {}
 

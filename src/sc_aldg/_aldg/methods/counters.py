@@ -135,10 +135,10 @@ class Sliced(Counter):
         window_share = 0.7 * n_cells ** (-1 / 6)
         rows_per_window = n_cells * nonzero_share * (1 - nonzero_share + window_share * nonzero_share)
 
-        adding_ns = load.n_rows * (80 + 0.5 * rows_per_window)
-        table_ns = 9 * n_cells
+        adding_ns = load.n_rows * (110 + 0.62 * rows_per_window)
+        table_ns = 13 * n_cells
         n_rounds = math.ceil(load.n_columns / N_SLOTS)
-        placing_ns = 40 * (load.n_rows + load.n_columns)
+        placing_ns = 60 * (load.n_rows + load.n_columns)
         ns_per_cell = n_rounds * (adding_ns + table_ns) + placing_ns
         return _NANOSECOND * n_cells * ns_per_cell
 
@@ -294,7 +294,7 @@ def _popcount_slowdown() -> float:
     if cpu_has("avx512vpopcntdq"):
         return 1
     if cpu_has("avx2") or cpu_has("neon"):
-        return 2.5
+        return 3.6
     return 8
 
 

@@ -51,6 +51,7 @@ class CoexpressionEstimate:
     fdr: float | None  # None if no network is built
     most_scored: float | None  # the most edges to score in a group; infinite for all edges, and None for every pair
     workers: int
+    readers: int = 1  # how many groups are read at once, which is more than one only on a cluster
     pilot: Pilot | None = None
 
     def step_seconds(self, group: Group) -> StepSeconds:
@@ -109,8 +110,10 @@ class CoexpressionEstimate:
         probed = self.selection.stored.probed_values
         entries_per_cell = probed.nnz / probed.shape[0]
         chosen_entries_per_cell = density(group_selection.probed_sample) * len(group_selection.genes)
-        # One core reads while the others wait, so the time counts for them all
-        return self.workers * reading_seconds(len(group.cells), entries_per_cell, chosen_entries_per_cell)
+        # The other cores wait for the reading, so its time counts for them all
+        return (
+            self.workers / self.readers * reading_seconds(len(group.cells), entries_per_cell, chosen_entries_per_cell)
+        )
 
     def _testing_cost(self, group: Group) -> Cost:
         """Return the cost of finding the group's edges."""

@@ -277,7 +277,7 @@ def _still_below(below: Any, end: Any, inverted_place: Any) -> Any:
 # Step 2: the joint counts
 
 
-@helper
+@inlined
 def _count_joint(sums: Sums, rows: Array, first_place: int, length: int, second_margins: Array) -> None:
     """Fill `sums.joint` for one first gene, whose window is `length` places from `first_place` on.
 
@@ -432,7 +432,7 @@ def _swap_bits(first: Any, second: Any, distance: int, mask: int) -> Any:
 # Step 3: the comparison with the bars
 
 
-@helper
+@inlined
 def _compare_with_bars(
     tally: Tally, joint: Array, first: int, first_root: float, wants_maximum: bool, slack: float
 ) -> None:
