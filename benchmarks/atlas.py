@@ -1,13 +1,10 @@
 """Large groups with edges and donors. Usage: python atlas.py FOLDER [group] [atlas] [cluster] [kang]. Linux only."""
 
-import io
 import os
-import pickle
 import re
-import subprocess
 import sys
-import tarfile
 import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 from multiprocessing import get_context
@@ -20,73 +17,56 @@ from common import seconds, show
 from estimate import timed_with_estimate
 from real_cells import counts_of, normalised
 
-from sc_aldg import get, pp, tl
+from sc_aldg import datasets, get, pp, tl
 
-BEFORE = "1e467ec"  # the last commit with no grid kernel
-SCORE_EDGES = """
-import pickle, sys, time, numpy
-from sc_aldg._engine.expression import Expression
-from sc_aldg._engine.matrix import score_pairs
-from sc_aldg._engine.runner import open_runner
-from sc_aldg._methods import Aldg
-values, strata, first, second = pickle.load(sys.stdin.buffer)
-expr = Expression(values, numpy.arange(values.shape[1]).astype(str), strata)
-with open_runner(None) as runner:
-    score_pairs(expr, Aldg(), runner, first[:4], second[:4])  # compiles
-    start = time.perf_counter()
-    scores = score_pairs(expr, Aldg(), runner, first, second)
-pickle.dump((time.perf_counter() - start, scores), sys.stdout.buffer)
-"""
-
-
-def scoring(task, **environment):
-    command = [sys.executable, "-c", SCORE_EDGES]
-    return pickle.loads(subprocess.check_output(command, input=pickle.dumps(task), env=os.environ | environment))
+SCORED_EDGES = 3000
 
 
 def group(folder):
-    """The scores are timed on the edges inside three programmes."""
-    archive = subprocess.check_output(["git", "archive", BEFORE, "src"], cwd=Path(__file__).parents[1])
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
     rows = []
+    warm_up(None)
     for n_donors, adjust_for in (1, None), (100, "donor"):
         adata = one_group(n_donors=n_donors)
-        tl.coexpression(adata[:5000, :700].copy(), adjust_for=adjust_for, score=0)  # compiles
         test, estimate = timed_with_estimate(adata, adjust_for=adjust_for, score=0)
         edges = get.network(adata)
         a, b = (adata.var.loc[edges[end], "programme"].to_numpy() for end in ("gene_a", "gene_b"))
-        planted = (a == b) & (a >= 0)
-        some = edges[planted & (a < 3)]
-        ends = (adata.var_names.get_indexer(some[end]) for end in ("gene_a", "gene_b"))
-        task = adata.X.tocsc(), adata.obs["donor"].cat.codes.to_numpy(int) if adjust_for else None, *ends
-        taken, scores = scoring(task)
-        row = {"donors": n_donors, "planted edges": planted.sum(), "other edges": (~planted).sum()}
-        row |= {"of them falling": (edges["shape"] == "falling")[~planted].sum()}
-        row |= {
-            "their strength, at most": edges["strength"][~planted].max(),
-            "planted, median": edges["strength"][planted].median(),
-        }
-        row |= {"test, s": test, "estimate / test": estimate / test, "22,000 scores, s": taken * 22_000 / len(some)}
-        if not adjust_for:
-            before, same = scoring(task, PYTHONPATH=f"{folder}/src")
-            row |= {"faster than before": before / taken, "same scores": np.array_equal(scores, same)}
-        rows.append(row)
-    show(f"50,000 cells x 2,000 genes, with programmes of {PROGRAMME_GENES} genes", rows)
+        is_planted = (a == b) & (a >= 0)
+        with_scores, _ = timed_with_estimate(adata, adjust_for=adjust_for, score=SCORED_EDGES)
+        row = {"donors": n_donors, "planted edges": is_planted.sum(), "other edges": (~is_planted).sum()}
+        rows.append(row | {"test, s": test, "estimate / test": estimate / test, "scores, s": with_scores - test})
+    show(f"50,000 cells x 2,000 genes, in programmes of {PROGRAMME_GENES}; {SCORED_EDGES:,} edges are scored", rows)
 
 
 def pipeline(path, on_cluster=False):
     """Runs in a process of its own, so that the peak of memory is its own."""
     adata = anndata.read_h5ad(path, backed="r")
     with local_cluster() if on_cluster else nullcontext() as client:
-        row = {"genes, s": seconds(lambda: pp.informative_genes(adata, "cell_type", adjust_for="donor"), 1)}
-        row["network, s"], estimate = timed_with_estimate(
-            adata, "cell_type", adjust_for="donor", score=1000, client=client
-        )
-        row["modules, s"] = seconds(lambda: tl.modules(adata), 1)
+        warm_up(client)
+        before = cpu_seconds(client)
+        settings = {"adjust_for": "donor", "client": client}
+        row = {"genes, s": seconds(lambda: pp.informative_genes(adata, "cell_type", **settings), 1)}
+        row["network, s"], estimate = timed_with_estimate(adata, "cell_type", score=1000, **settings)
+        row["modules, s"] = seconds(lambda: tl.modules(adata, client=client), 1)
+        caller, workers = cpu_seconds(client) - before
     row |= {"all, s": sum(row.values()), "estimate / network": estimate / row["network, s"]}
     row["peak GB"] = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
+    if on_cluster:
+        row["the caller's share of the work"] = caller / (caller + workers)
     return row, adata.varm["informative"], get.network(adata), get.modules(adata)
+
+
+def warm_up(client):
+    """Import the libraries and load the kernels, here and on any workers."""
+    small = datasets.planted_modules(3000, n_genes=100)
+    pp.informative_genes(small, "cell_type", client=client)
+    tl.coexpression(small, "cell_type", adjust_for="donor", score=100, client=client)
+    tl.modules(small, client=client)
+
+
+def cpu_seconds(client):
+    """That of this process, which holds the scheduler too, and that of all workers."""
+    workers = 0 if client is None else sum(client.run(time.process_time).values())
+    return np.array([time.process_time(), workers])
 
 
 def local_cluster():
@@ -109,23 +89,27 @@ def corrcoef_seconds(path, chosen):
     return total
 
 
+ATLASES = {
+    "20,000 cells, ten types, 100 donors": {"n_cells": 20_000},
+    "48,000 cells, four types, 40 donors": {"n_cells": 48_000, "n_types": 4, "n_donors": 40, "n_programmes": 20},
+    "200,000 cells, ten types, 100 donors": {"n_cells": 200_000},
+}
+
+
 def atlas(folder):
     rows = []
-    for n_cells in 20_000, 200_000:
-        write_atlas(path := f"{folder}/{n_cells}.h5ad", n_cells)
-        if not rows:
-            small = anndata.read_h5ad(path)[::2, :6000].copy()  # compiles
-            tl.coexpression(small, adjust_for="donor", genes=small.var_names[:700], score=100)
-            tl.modules(small)
+    for name, design in ATLASES.items():
+        write_atlas(path := f"{folder}/{design['n_cells']}.h5ad", **design)
         row, chosen, edges, modules = apart(pipeline, path)
-        found = {"cells": n_cells, "genes a group": chosen.sum().mean(), "edges": len(edges)}
         peer = corrcoef_seconds(path, chosen)
-        rows.append(found | row | {"times corrcoef": row["all, s"] / peer})
-        show("Ten types and 100 donors in a backed file of 20,000 genes", rows)
+        rows.append(
+            {"atlas": name, "genes a group": chosen.sum().mean(), **row, "times corrcoef": row["all, s"] / peer}
+        )
     if "cluster" in sys.argv:
         row, _, *theirs = apart(pipeline, path, True)
         same = edges.equals(theirs[0]) and modules.equals(theirs[1])
-        show("With `client=`", [found | row | {"times corrcoef": row["all, s"] / peer, "same results": same}])
+        rows.append({"atlas": "the last with `client=`", **row, "times corrcoef": row["all, s"] / peer, "same": same})
+    show("Backed files of 20,000 genes", rows)
 
 
 def kang(folder):
