@@ -59,6 +59,15 @@ def forget_the_registration(monkeypatch):
     monkeypatch.setattr(portable, "_register_writer", cache(portable._register_writer.__wrapped__))
 
 
+def anndata_writes_subclasses_of_dict():
+    """From 0.14 it does, through `items`. A record is then portable in files without a writer of ours."""
+    try:
+        anndata.io.write_elem(zarr.group(), "record", type("Subclass", (dict,), {})())
+    except specs.registry.IORegistryError:
+        return False
+    return True
+
+
 def assert_files_are_portable(adata, path):
     expected = get.edges(adata)
     zarr_store = zarr.storage.MemoryStore()
@@ -97,7 +106,8 @@ def test_results_are_stored_read_and_written_without_the_registry(adata, tmp_pat
         tl.coexpression(adata)
 
     # No trace of the attempt: a plain dict, and anndata still writes other people's None
-    assert type(adata.uns["aldg"]) is dict and "layer" not in adata.uns["aldg"]["params"]
+    if break_registry in (remove_the_module, change_the_signature) or not anndata_writes_subclasses_of_dict():
+        assert type(adata.uns["aldg"]) is dict and "layer" not in adata.uns["aldg"]["params"]
     adata.uns["other"] = {"unset": None}
     pd.testing.assert_frame_equal(get.edges(adata), expected)
     assert_files_are_portable(adata, tmp_path / "a.h5ad")

@@ -134,7 +134,7 @@ def test_the_heatmap_and_the_network_mark_a_foreign_module(analysed):
 
 def test_many_projected_modules_go_on_in_a_second_panel(analysed):
     gene_sets = {f"set{first}": [f"g{first}", f"g{first + 1}", f"g{first + 2}"] for first in range(51)}
-    adata = tl.project_modules(analysed, gene_sets, "type", groups="A", copy=True)
+    adata = tl.project_modules(analysed, gene_sets, "type", groups="A", adjust_for="sample", copy=True)
     figure = pl.modules(adata, key="projected", show=False)
     left, right = panels(figure)
     assert module_titles(left) + module_titles(right) == list(gene_sets)
