@@ -1,7 +1,9 @@
 """Data, timing and tables for the benchmarks."""
 
+import math
 import time
 import warnings
+from collections import defaultdict
 
 import anndata
 import numpy as np
@@ -10,8 +12,11 @@ from scipy import sparse
 from scipy.stats import kendalltau
 
 import sc_aldg
+from sc_aldg._kernels import jit
 
 warnings.simplefilter("ignore", sc_aldg.AldgWarning)
+# Times are those of an install that has been used, so every kernel counts as worth compiling. See first_call.py.
+jit._seconds_saved = defaultdict(lambda: math.inf)
 
 
 def random_cells(n_cells, n_genes, zeros=0.0, seed=0):

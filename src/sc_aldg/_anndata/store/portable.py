@@ -7,7 +7,7 @@ Users rely on two things:
    turns into a type that anndata refuses to write under pandas 2.
 
 So a record must change on its way to a file, and anndata has no public way to arrange that. It picks a writer by an
-object's exact type: a plain dict is written with its None, and a subclass is refused. The callback of
+object's type: a plain dict is written with its None, and before anndata 0.14 a subclass is refused. The callback of
 `write_dispatched` is no help, because it is the user who calls `write_h5ad` or `write_zarr`.
 
 We therefore add a writer to anndata's private registry. If that ever stops working, records are stored in the portable
