@@ -213,10 +213,12 @@ def test_autosave_follows_scanpy(small, tmp_path, set_in_scanpy, save, written):
     assert [path.name for path in tmp_path.iterdir()] == written
 
 
-def test_colours_are_the_same_under_the_preset_of_scanpy_2(set_in_scanpy):
+def test_colours_are_the_same_under_the_preset_of_scanpy_2(set_in_scanpy, monkeypatch):
     if not hasattr(sc, "Preset"):
         pytest.skip("takes scanpy 1.13")
     names = [f"M{number}" for number in range(1, 30)]
     expected = module_colours(names)
+    # The preset asks for several large packages, none of which has a part in colours
+    monkeypatch.setattr("scanpy._settings.presets._missing_scanpy2_deps", list)
     set_in_scanpy(preset=sc.Preset.ScanpyV2Preview)
     assert module_colours(names) == expected
