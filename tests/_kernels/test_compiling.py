@@ -109,6 +109,8 @@ def test_cpus_without_avx512_count_alike(tmp_path, cpu, features):
 import hashlib, sc_aldg
 from generated import awkward_genes, uneven_strata
 from sc_aldg._aldg.methods.counters import BITSET, GRID, SLICED, SWEEP
+sc_aldg._run.tiling._not_worth_compiling = lambda *_: None
+sc_aldg._network.screen.is_worth_compiling = lambda *_: True
 for kernel in (BITSET, SLICED, SWEEP, GRID):
     sc_aldg._run.tiling.choose_algorithm = lambda *_: (kernel, 1.0)
     for strata in (None,) if kernel is SLICED else (None, uneven_strata(300)):

@@ -8,6 +8,7 @@ from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
 
 from sc_aldg import AldgWarning, datasets, get, tl
+from sc_aldg._counts.adjustment import Adjustment
 
 
 def planted(seed=0, groupby=None, **settings):
@@ -50,9 +51,12 @@ def test_hubs_scores_preservation_and_files(tmp_path):
 
     stimulated = (adata.obs["condition"] == "stim").to_numpy()
     values = adata[:, module.index].X.toarray()
-    values = (values - values[stimulated].mean(0)) / values[stimulated].std(0)
-    component = PCA(1).fit(values[stimulated]).transform(values)[:, 0]
-    np.testing.assert_allclose(adata.obs[f"aldg_stim_{name}"], component / component[stimulated].std(), atol=1e-3)
+    # The component is found with the run's covariate taken out, and is applied to the values as they are
+    adjustment = Adjustment.for_cells(stimulated.sum(), covariates=adata.obs.loc[stimulated, ["total_counts"]])
+    adjusted = adjustment.residuals(values[stimulated].astype(float))
+    loadings = PCA(1).fit(adjusted / adjusted.std(0)).components_[0]
+    component = (values - values[stimulated].mean(0)) / adjusted.std(0) @ loadings
+    np.testing.assert_allclose(adata.obs[f"aldg_stim_{name}"], component / component[stimulated].std(), atol=1e-4)
 
     kept = get.module_preservation(adata, "stim").set_index(["module", "in_group"])
     assert kept.loc[(name, "stim"), "mean_score"] == pytest.approx(scores.to_numpy().sum() / 56)
