@@ -133,8 +133,13 @@ def change_z(sums: PairSums, rank: Array) -> Array:
 
 def change_pval(z: Array) -> Array:
     """Return each pair's p-value, from its `change_z`: the least of the degrees', each over its weight."""
-    by_degree = 2 * ndtr(-np.abs(z.astype(float))) / _DEGREE_WEIGHTS[:, None]
+    by_degree = two_sided_pval(z.astype(float)) / _DEGREE_WEIGHTS[:, None]
     return np.asarray(np.clip(by_degree.min(axis=0), np.finfo(float).tiny, 1))
+
+
+def two_sided_pval(z: Array) -> Array:
+    """Return the p-values of these z."""
+    return np.asarray(2 * ndtr(-np.abs(z)))
 
 
 class _Moments(NamedTuple):

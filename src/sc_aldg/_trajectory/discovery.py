@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import ndtr
 
 from .._fdr import benjamini_hochberg_among
 from .._network.pair_weights import count_pairs, weighted_pval
 from .._run.cost import Cost
 from .._run.runner import Job, Runner
 from .._typing import Array
-from .contrasts import Bins, GeneBlock, change_pval, change_z, sum_pairs
+from .contrasts import Bins, GeneBlock, change_pval, change_z, sum_pairs, two_sided_pval
 from .means import GeneMeans, MeanModel, column_products, fit_means
 from .residuals import BinModel, measure_errors
 from .stretches import Stretches, describe
@@ -156,7 +155,7 @@ def _test_tile(left: GeneBlock, right: GeneBlock, bins: Bins, is_in_window: Arra
     is_pair = first < second  # a block with itself has each pair twice, and each gene with itself
 
     pval = change_pval(change_z(sums, bins.rank))
-    tie_pval = _two_sided(sums.z(is_in_window.sum(axis=0)))
+    tie_pval = two_sided_pval(sums.z(is_in_window.sum(axis=0)))
     kept = np.flatnonzero(is_pair & (pval <= fdr))
     kept_sums = sums.take(kept)
     n_cells = np.array([len(model.log_size) for model in bins.models])
@@ -164,7 +163,7 @@ def _test_tile(left: GeneBlock, right: GeneBlock, bins: Bins, is_in_window: Arra
     not_yet_adjusted = np.full(len(kept), np.nan)  # that takes all tiles
     edges = DynamicEdges(first[kept], second[kept], pval[kept], not_yet_adjusted, describe(kept_sums, n_cells), curves)
 
-    window_pval = _two_sided(sums.z(is_in_window))
+    window_pval = two_sided_pval(sums.z(is_in_window))
     correlation = sums.correlation(is_in_window)
     window, pair = np.nonzero(is_pair & (window_pval <= _TIED_FDR) & (np.abs(correlation) >= _LEAST_CORRELATION))
     in_windows = WindowEdges(
@@ -210,8 +209,3 @@ def _passing_window_edges(tiles: list[_Tile], n_tests: int) -> WindowEdges:
     ties = WindowEdges(*(np.concatenate(column) for column in columns))
     is_passing = benjamini_hochberg_among(ties.pval, n_tests) <= _TIED_FDR
     return WindowEdges(*(column[is_passing] for column in ties))
-
-
-def _two_sided(z: Array) -> Array:
-    """Return the p-values of these z."""
-    return np.asarray(2 * ndtr(-np.abs(z)))

@@ -103,7 +103,7 @@ class Sliced(Counter):
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
         """Fill `out`, shuffles x pairs. A request about single cells is left to the bitset kernel."""
-        if request.only_cell >= 0 or any(len(sink) for sink in sinks):
+        if _is_about_single_cells(request, sinks):
             bitset_pass(genes, request, sinks, out)
             return
 
@@ -152,7 +152,7 @@ class Plain(Counter):
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
         """Fill `out`, shuffles x pairs. A request about single cells is left to the bitset kernel."""
-        if request.only_cell >= 0 or any(len(sink) for sink in sinks):
+        if _is_about_single_cells(request, sinks):
             bitset_pass(genes, request, sinks, out)
         else:
             plain_pass(genes, request, out)
@@ -287,6 +287,11 @@ class Expressed(Counter):
         gathering_ns = (load.pair_entries + 80 * load.shared_entries) / self.passes
         counting_ns = (_sweep_ns_per_shared_cell(load) + 4) * load.shared_entries
         return _NANOSECOND * (gathering_ns + counting_ns)
+
+
+def _is_about_single_cells(request: Request, sinks: Sinks) -> bool:
+    """Return whether a request wants one cell's result, or every cell's, and not just a number for each pair."""
+    return request.only_cell >= 0 or any(len(sink) for sink in sinks)
 
 
 def _popcount_slowdown() -> float:

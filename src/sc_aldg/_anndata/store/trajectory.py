@@ -61,10 +61,12 @@ def put_dynamics(draft: Draft, selection: Selection, results: Mapping[str, Group
     curves = []
     for name, result in results.items():
         bins = result.timeline.bins
+        starts = result.timeline.first_times(bins)
+        ends = result.timeline.last_times(bins)
+        group_row = _row_of(draft, name)
         for number, curve in enumerate(result.programmes.curves, start=1):
-            starts, ends = result.timeline.first_times(bins), result.timeline.last_times(bins)
             for start, end, correlation in zip(starts, ends, curve, strict=True):
-                curves.append((_row_of(draft, name), number, start, end, correlation))
+                curves.append((group_row, number, start, end, correlation))
     dtypes = {"group_row": int, "programme": int, "start": float, "end": float, "correlation": float}
     draft.record["programme_curves"] = pd.DataFrame(curves, columns=list(dtypes)).astype(dtypes)
 
