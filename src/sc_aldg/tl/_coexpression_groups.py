@@ -1,9 +1,7 @@
 """The computing step of `tl.coexpression`: read each group, test its pairs for edges, and score them."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +13,8 @@ from .._anndata.checks.network_checks import GroupFindings, NetworkChecks
 from .._anndata.checks.value_checks import find_outliers, warn_of_main_problem, warn_of_nothing_scored, warn_of_outliers
 from .._anndata.cluster.tasks import read_each, work_on_groups
 from .._anndata.log import Log
-from .._anndata.read.counts import CountsReader, read_network, read_networks
-from .._anndata.read.values import read_groups
+from .._anndata.read.counts import CountsReader, read_network
+from .._anndata.read.group_data import GroupData, read_group_data
 from .._anndata.select.cells import Group
 from .._anndata.select.selection import Selection
 from .._anndata.store.coexpression import GroupResult, scores_over_var
@@ -54,13 +52,6 @@ class NetworkInput(NamedTuple):
         return self.note is not None and self.reader is not None and self.reader.source.has_lost_counts
 
 
-class _GroupData(NamedTuple):
-    """What is read of one group."""
-
-    expression: Expression  # the values as they are given
-    network: NetworkGroup | None  # the counts behind them, if a network is built
-
-
 class _Analysed(NamedTuple):
     """All that comes back of one group."""
 
@@ -89,7 +80,7 @@ def analyse_groups(
 
     remarks = None if network_input.reader is None else checks.score_remarks
     finished = work_on_groups(
-        partial(_read_groups, read_already=read_already),
+        partial(read_group_data, read_already=read_already),
         _analyse_group,
         selection,
         network_input.reader,
@@ -147,21 +138,10 @@ def _run_pilot(network: NetworkGroup, options: Options) -> Pilot:
     return run_pilot(network, options.fdr, options.weighted)
 
 
-def _read_groups(
-    selection: Selection, reader: CountsReader | None, read_already: dict[str, NetworkGroup]
-) -> Iterator[_GroupData]:
-    """Yield the data of each kept group. A group that is `read_already` is taken out of there, which frees it later."""
-    unread = tuple(group for group in selection.kept_groups if group.name not in read_already)
-    networks = repeat(None) if reader is None else read_networks(reader, replace(selection, groups=unread))
-    for group, expression in read_groups(selection):
-        network = read_already.pop(group.name) if group.name in read_already else next(networks)
-        yield _GroupData(expression, network)
-
-
 def _analyse_group(
     selection: Selection,
     group: Group,
-    data: _GroupData,
+    data: GroupData,
     runner: Runner,
     options: Options,
     seconds: StepSeconds,

@@ -1,8 +1,6 @@
 """`tl.modules`: find each group's modules in the results of `tl.coexpression`."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import repeat
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,7 +9,7 @@ from anndata import AnnData
 from .._anndata.checks.sample_labels import warn_of_confounded_modules
 from .._anndata.cluster.tasks import work_on_groups
 from .._anndata.log import Log
-from .._anndata.read.counts import CountsReader, read_networks
+from .._anndata.read.group_data import GroupData, read_group_data
 from .._anndata.read.modules import (
     read_all_strengths,
     read_edge_strengths,
@@ -19,7 +17,7 @@ from .._anndata.read.modules import (
     read_passing_pairs,
     read_score_strengths,
 )
-from .._anndata.read.values import covariates_with_shares, read_groups
+from .._anndata.read.values import covariates_with_shares
 from .._anndata.reopen import reopen_counts, reopen_run, reopen_scored, values_changed_error
 from .._anndata.select.cells import Group
 from .._anndata.select.selection import Selection
@@ -31,7 +29,6 @@ from .._anndata.store.reader import Record, read_record
 from .._anndata.store.tables import Filters
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
-from .._counts.expression import Expression
 from .._messages import check_count, check_number, listing, warn
 from .._modules.cell_scores import CellScorer, fit_eigengenes
 from .._modules.foreign import mark_foreign
@@ -39,7 +36,6 @@ from .._modules.module import Module, Partition, all_genes, list_modules
 from .._modules.on_network import SearchSettings, network_modules
 from .._modules.on_scores import is_above_noise, score_modules
 from .._modules.preservation import preservation_table
-from .._network.group import NetworkGroup
 from .._run.runner import Runner, open_runner
 from .._run.seeds import base_seed
 from .._typing import Array, Labels, Seed
@@ -59,13 +55,6 @@ class _Search(NamedTuple):
     partitions: dict[str, Partition]  # by group
     modules: list[Module]
     eigengenes: list[CellScorer]  # by module
-
-
-class _GroupData(NamedTuple):
-    """What is read of one group to search it."""
-
-    expression: Expression  # the values as they are given
-    network: NetworkGroup | None  # None for a search on scores
 
 
 class _StoredPairs(NamedTuple):
@@ -248,7 +237,7 @@ def _search_groups(
     found = {}
     search_runner = runner.part(_SEARCH_SHARE)
     for group, search in work_on_groups(
-        _read_groups, _search_group, selection, reader, search_runner, arguments=arguments
+        read_group_data, _search_group, selection, reader, search_runner, arguments=arguments
     ):
         found[group.name] = search
         log.note(f"{group.name}: {len(search.modules)} modules of {len(all_genes(search.modules)):,} genes")
@@ -261,17 +250,10 @@ def _search_groups(
     return together
 
 
-def _read_groups(selection: Selection, reader: CountsReader | None) -> Iterator[_GroupData]:
-    """Yield the data of each kept group."""
-    networks = repeat(None) if reader is None else read_networks(reader, selection)
-    for (_, expression), network in zip(read_groups(selection), networks, strict=False):
-        yield _GroupData(expression, network)
-
-
 def _search_group(
     selection: Selection,
     group: Group,
-    data: _GroupData,
+    data: GroupData,
     runner: Runner,
     pairs: _StoredPairs,
     settings: SearchSettings,

@@ -1,0 +1,32 @@
+"""Read each group's given values together with the counts behind them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import repeat
+from typing import NamedTuple
+
+from ..._counts.expression import Expression
+from ..._network.group import NetworkGroup
+from ..select.selection import Selection
+from .counts import CountsReader, read_networks
+from .values import read_groups
+
+
+class GroupData(NamedTuple):
+    """What is read of one group."""
+
+    expression: Expression  # the values as they are given
+    network: NetworkGroup | None  # the counts behind them, if there is a reader of those
+
+
+def read_group_data(
+    selection: Selection, reader: CountsReader | None, read_already: dict[str, NetworkGroup] | None = None
+) -> Iterator[GroupData]:
+    """Yield the data of each kept group. A group that is `read_already` is taken out of there, which frees it later."""
+    if read_already is None:
+        read_already = {}
+    unread = tuple(group for group in selection.kept_groups if group.name not in read_already)
+    networks = repeat(None) if reader is None else read_networks(reader, replace(selection, groups=unread))
+    for group, expression in read_groups(selection):
+        network = read_already.pop(group.name) if group.name in read_already else next(networks)
+        yield GroupData(expression, network)
