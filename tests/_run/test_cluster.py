@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 from scipy import sparse
 
 from sc_aldg import datasets, get, pp, tl
-from sc_aldg._anndata.cluster import matrices
+from sc_aldg._anndata.cluster import matrices, tasks
 from sc_aldg._anndata.read import blocks
 from sc_aldg._run import runner
 
@@ -80,7 +80,7 @@ def opened(section, form, folder):
     "form", ["h5ad", *(pytest.param(form, marks=pytest.mark.slow) for form in ("dense h5ad", "zarr", "Dask"))]
 )
 def test_workers_read_their_own_cells(section, expected, client, tmp_path, monkeypatch, form):
-    monkeypatch.setattr(matrices.SentRows, "read", None)
+    monkeypatch.setattr(tasks, "HeldRows", None)
     assert_equal(analyse(opened(section, form, tmp_path), client=client), expected)
 
 

@@ -11,15 +11,19 @@ from .._typing import Array
 _LARGEST_SAFE_EXPONENT = 50  # of 2; powers of values beyond it, or as far below 1, could overflow
 
 
-def to_columns(block: Any) -> sparse.csc_matrix:
-    """Return a private CSC copy of a dense or sparse block, in floats, with no stored zeros or duplicates."""
+def to_columns(block: Any, copy: bool = True) -> sparse.csc_matrix:
+    """Return a dense or sparse block as CSC, in floats, with no stored zeros or duplicates.
+
+    Without `copy`, a sparse block may be changed, so it must not be the user's.
+    """
     if block.dtype.kind not in "biuf":
         raise TypeError(f"Expression values must be real numbers, not {block.dtype}. Convert them to float.")
     dtype = np.float32 if block.dtype == np.float32 else np.float64
     if sparse.issparse(block):
-        columns = sparse.csc_matrix(block, dtype=dtype, copy=True)
+        columns = sparse.csc_matrix(block, dtype=dtype, copy=copy)
         columns.sum_duplicates()
-        columns.eliminate_zeros()
+        if not columns.data.all():
+            columns.eliminate_zeros()
         return columns
     # By hand, since scipy would go through the larger COO form
     by_gene = np.ascontiguousarray(np.asarray(block).T, dtype)

@@ -1,4 +1,4 @@
-"""Stand-ins for a matrix that can be sent to a worker. `read/blocks.py` reads from them as from the matrix itself."""
+"""A stand-in for a matrix that can be sent to a worker. `read/blocks.py` reads from it as from the matrix itself."""
 
 import os
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._typing import Array
-from ..read.blocks import is_dask, read_columns, read_rows
+from ..read.blocks import is_dask, read_rows
 
 
 @dataclass(frozen=True)
@@ -38,25 +38,6 @@ class SharedMatrix:
             except OSError:  # the caller has it open for writing
                 stored = h5py.File(path, "r", locking=False)[name]
         return (stored if self.format is None else sparse_dataset(stored)), cells
-
-
-@dataclass(frozen=True)
-class SentRows:
-    """Some cells of a matrix that workers cannot open, which the caller has read for them."""
-
-    shape: tuple[int, int]  # of the whole matrix
-    cells: Array
-    values: sparse.csr_matrix
-    format = "csr"
-
-    @classmethod
-    def read(cls, matrix: Any, cells: Array) -> "SentRows":
-        """Return these cells with all their genes."""
-        return cls(matrix.shape, cells, read_columns(matrix, cells, np.arange(matrix.shape[1])).tocsr())
-
-    def locate(self, cells: Array) -> tuple[Any, Array]:
-        """Return the matrix to read from, and the rows of these cells in it."""
-        return self.values, np.searchsorted(self.cells, cells)
 
 
 def share_matrix(matrix: Any, client: Any) -> SharedMatrix | None:

@@ -4,7 +4,6 @@ On a cluster a group is one task. It carries a **portable** selection and reader
 and its matrices, and it returns only the group's results. So the scheduler can run it again if its worker dies.
 """
 
-import copy
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from types import SimpleNamespace
@@ -14,11 +13,12 @@ import pandas as pd
 
 from ..._run.runner import INLINE, Job, Runner, open_runner
 from ..checks.sample_labels import sample_columns
+from ..read.blocks import HeldRows
 from ..read.counts import CountsReader
 from ..select.cells import Group, obs_column
 from ..select.selection import Selection
 from ..store.keys import in_memory
-from .matrices import SentRows, SharedMatrix, share_matrix
+from .matrices import SharedMatrix, share_matrix
 
 Data = TypeVar("Data")
 Result = TypeVar("Result")
@@ -122,7 +122,7 @@ def _read_and_work(
 
 def _matrices(selection: Selection, reader: CountsReader | None) -> list[Any]:
     """Return the given matrix, and after it the one that holds the counts, if that is another."""
-    if reader is None or reader.source.used is reader.source.given:
+    if reader is None or reader.reads_one_matrix:
         return [selection.stored.matrix]
     return [selection.stored.matrix, reader.used_matrix]
 
@@ -141,13 +141,10 @@ def _portable_inputs(
     for group in groups:
         stand_ins = []
         for position, matrix in enumerate(matrices):
-            stand_ins.append(shared[position] or SentRows.read(matrix, group.cells))
+            stand_ins.append(shared[position] or HeldRows.read(matrix, group.cells))
         given, used = stand_ins[0], stand_ins[-1]
 
-        stored = copy.copy(selection.stored)
-        stored.probed_values = selection.stored.probed_values
-        stored.matrix = given
-        portable = replace(selection, adata=annotations, stored=stored, groups=(group,))
+        portable = replace(selection, adata=annotations, stored=selection.stored.read_through(given), groups=(group,))
         yield portable, None if reader is None else replace(reader, given_matrix=given, used_matrix=used)
 
 

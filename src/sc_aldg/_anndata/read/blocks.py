@@ -5,6 +5,7 @@ dense data is never held whole. `cells` are always increasing positions.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -27,6 +28,30 @@ class _Piece(NamedTuple):
     block_column: int
 
 
+@dataclass(frozen=True)
+class HeldRows:
+    """Some cells of a matrix with all their genes, in memory. The functions here read from it as from the matrix."""
+
+    shape: tuple[int, int]  # of the whole matrix
+    cells: Array
+    values: sparse.csr_matrix
+    format = "csr"
+
+    @classmethod
+    def read(cls, matrix: Any, cells: Array) -> "HeldRows":
+        """Return these cells with all their genes."""
+        return cls(matrix.shape, cells, _read(matrix, cells, np.arange(matrix.shape[1]), _to_rows).tocsr())
+
+    def locate(self, cells: Array) -> tuple[Any, Array]:
+        """Return the matrix to read from, and the rows of these cells in it."""
+        return self.values, np.searchsorted(self.cells, cells)
+
+
+def has_rows_at_hand(matrix: Any) -> bool:
+    """Return whether any cells can be read without going through the others."""
+    return isinstance(matrix, HeldRows) or (sparse.issparse(matrix) and matrix.format == "csr")
+
+
 def read_columns(matrix: Any, cells: Array, columns: Array) -> sparse.csc_matrix:
     """Return `matrix[cells][:, columns]`."""
     (values,) = read_parts(matrix, [cells], [columns])
@@ -35,9 +60,12 @@ def read_columns(matrix: Any, cells: Array, columns: Array) -> sparse.csc_matrix
 
 def read_parts(matrix: Any, cells: list[Array], columns: list[Array]) -> list[sparse.csc_matrix]:
     """Return `matrix[cells[k]][:, columns[k]]` for each k, from one pass over the matrix."""
+    if has_rows_at_hand(matrix) and len(cells) > 1:
+        return [read_columns(matrix, *part) for part in zip(cells, columns, strict=True)]
+
     all_cells = np.unique(np.concatenate(cells))
     all_columns = np.unique(np.concatenate(columns))
-    convert = _to_rows if getattr(matrix, "format", None) == "csr" else to_columns
+    convert = _to_rows if getattr(matrix, "format", None) == "csr" else _to_columns
     whole = _read(matrix, all_cells, all_columns, convert)
     if len(cells) > 1:
         whole = whole.tocsr()
@@ -55,9 +83,11 @@ def read_parts(matrix: Any, cells: list[Array], columns: list[Array]) -> list[sp
 
 def read_rows(matrix: Any, cells: Array) -> sparse.csr_matrix:
     """Return these cells x all genes. What is not finite becomes 0, since it is refused only in a chosen gene."""
-    values = _read(matrix, cells, np.arange(matrix.shape[1]), _to_rows).tocsr()
-    values.data[~np.isfinite(values.data)] = 0
-    values.eliminate_zeros()
+    values = HeldRows.read(matrix, cells).values
+    is_finite = np.isfinite(values.data)
+    if not is_finite.all():
+        values.data[~is_finite] = 0
+        values.eliminate_zeros()
     return values
 
 
@@ -75,14 +105,19 @@ def stored_values(matrix: Any) -> int:
     return int(matrix.shape[0]) * int(matrix.shape[1])
 
 
+def _to_columns(block: Any) -> sparse.csc_matrix:
+    """Return a block as a tidy CSC matrix. Cutting it out has already made it a copy."""
+    return to_columns(block, copy=False)
+
+
 def _to_rows(block: Any) -> sparse.csr_matrix:
-    """Return a private CSR copy of a block: what `to_columns` returns, but stored by row."""
-    return to_columns(block.T).T
+    """Return the same as `_to_columns`, but stored by row."""
+    return _to_columns(block.T).T
 
 
 def _read(matrix: Any, cells: Array, columns: Array, convert: Callable[[Any], Any]) -> Any:
     """Return these cells x increasing `columns`. `convert` turns each block into CSR or CSC."""
-    if hasattr(matrix, "locate"):  # on a worker: see `cluster/matrices.py`
+    if hasattr(matrix, "locate"):  # a `HeldRows`, or a worker's `SharedMatrix`
         matrix, cells = matrix.locate(cells)
     row_bounds, column_bounds = _grid(matrix)
     columns_by_block = _split(columns, column_bounds)
@@ -153,12 +188,14 @@ def _cut(matrix: Any, rows: Array, columns: Array, convert: Callable[[Any], Any]
         return convert(matrix[:, columns][rows])
 
     is_scattered = _SCATTERED * len(rows) < rows[-1] - rows[0] and getattr(matrix, "backend", None) == "hdf5"
-    if not sparse.issparse(matrix) and not is_scattered:  # on disk, where one run of rows reads fastest
-        matrix = matrix[int(rows[0]) : int(rows[-1]) + 1]
-        rows = rows - rows[0]
     if sparse.issparse(matrix):
-        matrix = matrix.tocsr()
-    matrix = matrix[rows]
+        matrix = matrix.tocsr()[rows]
+    elif is_scattered:
+        matrix = matrix[rows]
+    else:  # on disk, where one run of rows reads fastest
+        matrix = matrix[int(rows[0]) : int(rows[-1]) + 1]
+        if len(rows) < matrix.shape[0]:
+            matrix = matrix[rows - rows[0]]
     if len(columns) < matrix.shape[1]:
         matrix = matrix[:, columns]
     return convert(matrix)

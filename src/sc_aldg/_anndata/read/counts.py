@@ -18,8 +18,8 @@ from ..._typing import Array
 from ..select.cells import DEPTH_COLUMNS, Group
 from ..select.matrix import find_columns
 from ..select.selection import Selection
-from .blocks import read_rows
-from .values import covariates_with_shares, groups_per_read
+from .blocks import HeldRows, has_rows_at_hand, read_rows
+from .values import covariates_with_shares, fits_one_read, groups_per_read
 
 
 @dataclass(frozen=True)
@@ -34,15 +34,27 @@ class CountsReader:
     depth: str | None  # the call's argument
     used_matrix: Any  # in memory, on disk or in Dask
     given_matrix: Any
-    in_memory: Rows | None = None  # cells of the used matrix that have been read ahead
+
+    @property
+    def reads_one_matrix(self) -> bool:
+        """Whether the counts are read from the given matrix itself."""
+        return self.source.given is self.source.used
+
+    def in_batches(self, groups: list[Group]) -> Iterator[tuple[list[Group], "CountsReader"]]:
+        """Yield the groups a few at a time, with a reader that holds their cells if they fit in memory.
+
+        Each read may go through a whole file, so one is shared by all the groups and steps that it can serve.
+        """
+        for together in groups_per_read(groups, self.source.entries_per_cell):
+            cells = np.unique(np.concatenate([group.cells for group in together]))
+            if has_rows_at_hand(self.used_matrix) or not fits_one_read(len(cells), self.source.entries_per_cell):
+                yield together, self
+            else:
+                yield together, self._holding(cells)
 
     def for_groups(self, groups: list[Group]) -> Iterator["CountsReader"]:
-        """Yield a reader for each group. Small groups share one read, since each may go through a whole file."""
-        for together in groups_per_read(groups, self.source.entries_per_cell):
-            reader = self
-            if len(together) > 1:
-                cells = np.unique(np.concatenate([group.cells for group in together]))
-                reader = replace(self, in_memory=self._used_rows(cells))
+        """Yield for each group the reader of its batch."""
+        for together, reader in self.in_batches(groups):
             for _ in together:
                 yield reader
 
@@ -117,16 +129,19 @@ class CountsReader:
         for block in self.source.split(cells):
             yield self._counts(block)
 
+    def _holding(self, cells: Array) -> "CountsReader":
+        """Return a reader that has these cells of the used matrix in memory."""
+        held = HeldRows.read(self.used_matrix, cells)
+        if self.reads_one_matrix:
+            return replace(self, used_matrix=held, given_matrix=held)
+        return replace(self, used_matrix=held)
+
     def _used_rows(self, cells: Array) -> Rows:
         """Return these cells of the used matrix, as they are stored."""
-        if self.in_memory is None:
-            return Rows(cells, read_rows(self.used_matrix, cells))
-        return Rows(cells, self.in_memory.values[np.searchsorted(self.in_memory.cells, cells)])
+        return Rows(cells, read_rows(self.used_matrix, cells))
 
     def _given_rows(self, cells: Array) -> Rows:
         """Return these cells of the given matrix, as they are stored."""
-        if self.source.given is self.source.used:
-            return self._used_rows(cells)
         return Rows(cells, read_rows(self.given_matrix, cells))
 
 

@@ -25,6 +25,22 @@ def read_group_data(
     """Yield the data of each kept group. A group that is `read_already` is taken out of there, which frees it later."""
     if read_already is None:
         read_already = {}
+    if reader is None or not reader.reads_one_matrix:
+        yield from _read_both(selection, reader, read_already)
+        return
+
+    # The cells that are held for their counts give the values too
+    for groups, batch_reader in reader.in_batches(selection.kept_groups):
+        batch = replace(
+            selection, groups=tuple(groups), stored=selection.stored.read_through(batch_reader.given_matrix)
+        )
+        yield from _read_both(batch, batch_reader, read_already)
+
+
+def _read_both(
+    selection: Selection, reader: CountsReader | None, read_already: dict[str, NetworkGroup]
+) -> Iterator[GroupData]:
+    """Yield each kept group's values, and its counts if there is a reader."""
     unread = tuple(group for group in selection.kept_groups if group.name not in read_already)
     networks = repeat(None) if reader is None else read_networks(reader, replace(selection, groups=unread))
     for group, expression in read_groups(selection):

@@ -40,6 +40,12 @@ class StoredMatrix:
         """Return the values of the probed cells, probed cells x all genes of the matrix."""
         return read_rows(self.matrix, self.probed_cells)
 
+    def read_through(self, stand_in: Any) -> "StoredMatrix":
+        """Return a copy that reads from a stand-in for the matrix. It keeps the probe, which that may not hold."""
+        stored = StoredMatrix(stand_in)
+        stored.probed_values = self.probed_values
+        return stored
+
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:
