@@ -224,6 +224,18 @@ def widen(typing_context: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def rounded_product(typing_context: Any, vector: Any, factor: Any) -> Any:
+    """Return a vector of floats times a number. Unlike `*`, it is never fused with an addition, so all CPUs agree."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        """Emit a multiplication that LLVM must keep apart."""
+        values, factor_value = args
+        return builder.fmul(values, _emit_broadcast(builder, factor_value, vector.lanes))
+
+    return vector(vector, vector.dtype), emit
+
+
+@intrinsic
 def positive_part(typing_context: Any, vector: Any) -> Any:
     """Return max(lane, 0) for each lane of a vector of floats."""
 

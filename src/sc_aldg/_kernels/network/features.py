@@ -14,16 +14,18 @@ Gram-Schmidt needs only the 4 x 4 inner products of a gene's features, so `fit_f
 `expand_features` does that later, for some cells at a time.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._typing import Array
-from ..counts.basis import Basis, add_projection, subtract_fit
+from ..counts.basis import Basis, subtract_fit
 from ..entries import Entries
-from ..jit import helper, kernel_in_place, unsigned
+from ..jit import helper, inlined, kernel_in_place, signed, unsigned
+from ..simd import make_loader, rounded_product, store
 
 N_FEATURES = 4  # some loops, here and in `sparse_products.py`, are written out for this number
+_load_features = make_loader(N_FEATURES)
 
 # A gene gets one more feature for every 25 cells away from its commonest value, or for every eighth of the cells if
 # that is less. With fewer, a higher feature would describe single cells.
@@ -54,23 +56,22 @@ def _tie_end(genes: Entries, gene: int, tie_begin: int) -> int:
 
 
 @helper
-def _list_raw_features(genes: Entries, gene: int, normal: Array, cells: Array, raw: Array) -> tuple[int, int]:
-    """List a gene's cells outside its base tie in `cells`, in order of value, and their raw features in `raw`.
+def _rank_cells(genes: Entries, gene: int, rank_of_cell: Array) -> tuple[int, float, int]:
+    """Write the rank of each of a gene's cells outside its base tie to `rank_of_cell`, and 0 for its other entries.
 
-    `raw` is cells x 4, and gets each feature minus its value in the base. Returns the number of listed cells, and the
-    size of the gene's largest tie.
+    Ranks are kept as the integers 2 n u = 2 * midrank - 1, whose mean is n. Returns the rank of the base, 1 / the
+    ranks' standard deviation, and the size of the gene's largest tie.
     """
-    n_cells = len(normal) // 2
+    n_cells = len(rank_of_cell) - 1  # the last item is for the zeros' entry
     begin = genes.start[gene]
     end = genes.start[gene + 1]
     zero_entry = begin + genes.zero[gene]
     n_zeros = n_cells - (end - begin - 1)
 
-    # The first pass over the ties finds the spread of the ranks, and the base.
-    # Ranks are kept as the integers 2 n u = 2 * midrank - 1, whose mean is n.
     rank_squares = 0.0
     largest_tie = 0
     base_begin = 0
+    base_end = 0
     base_rank = 0
     n_below = 0
     tie_begin = begin
@@ -79,56 +80,82 @@ def _list_raw_features(genes: Entries, gene: int, normal: Array, cells: Array, r
         tie_size = n_zeros if tie_begin == zero_entry else tie_end - tie_begin
         rank = 2 * n_below + tie_size
         rank_squares += tie_size * float(rank - n_cells) ** 2
+        for entry in range(unsigned(tie_begin), unsigned(tie_end)):
+            rank_of_cell[unsigned(genes.cell[entry])] = rank
+
         # The zeros' cells are not stored, so they must be the base. Without zeros, the largest tie saves most.
         is_base = (tie_begin == zero_entry) if n_zeros else (tie_size > largest_tie)
         if is_base:
             base_begin = tie_begin
+            base_end = tie_end
             base_rank = rank
         largest_tie = max(largest_tie, tie_size)
         n_below += tie_size
         tie_begin = tie_end
 
-    # The second pass lists the cells of the other ties. `r` is the standardised rank R, and `base_r` the base's.
+    for entry in range(base_begin, base_end):
+        rank_of_cell[genes.cell[entry]] = 0
     inverse_sd = np.sqrt(n_cells / rank_squares) if rank_squares else 0.0
-    base_r = (base_rank - n_cells) * inverse_sd
-    n_listed = 0
-    n_below = 0
-    tie_begin = begin
-    while tie_begin < end:
-        tie_end = _tie_end(genes, gene, tie_begin)
-        tie_size = n_zeros if tie_begin == zero_entry else tie_end - tie_begin
-        rank = 2 * n_below + tie_size
-        r = (rank - n_cells) * inverse_sd
-        if tie_begin != base_begin and tie_begin != zero_entry:
-            for entry in range(tie_begin, tie_end):
-                cells[n_listed] = genes.cell[entry]
-                raw[n_listed, 0] = normal[rank] - normal[base_rank]
-                raw[n_listed, 1] = r * r - base_r * base_r
-                raw[n_listed, 2] = r * r * r - base_r * base_r * base_r
-                raw[n_listed, 3] = r * r * r * r - base_r * base_r * base_r * base_r
-                n_listed += 1
-        n_below += tie_size
-        tie_begin = tie_end
-    return n_listed, largest_tie
+    return base_rank, inverse_sd, largest_tie
 
 
 @helper
-def _sort_by_cell(cells: Array, raw: Array, entry_of_cell: Array, sorted_cells: Array, sorted_raw: Array) -> None:
-    """Copy `cells` and their rows of `raw` to `sorted_cells` and `sorted_raw`, in increasing order of the cells.
+def _list_ranked_cells(rank_of_cell: Array, cells: Array) -> int:
+    """List the cells that have a rank in `cells`, in increasing order, and return their number."""
+    n_listed = unsigned(0)
+    for cell in range(len(rank_of_cell) - 1):
+        # To save a branch every cell is listed, and the next overwrites it unless it has a rank
+        cells[n_listed] = cell
+        n_listed += unsigned(rank_of_cell[cell] != 0)
+    return signed(n_listed)
 
-    `entry_of_cell` is working space with an item for every cell of the group. All must be -1, and are so again after.
+
+@helper
+def _fill_raw_features(
+    cells: Array, rank_of_cell: Array, base_rank: int, inverse_sd: float, normal: Array, weights: Array, raw: Array
+) -> None:
+    """Fill `raw`, listed cells x 4, with each feature less its value in the base, times the cell's weight.
+
+    The ranks are set back to 0, ready for the next gene.
     """
+    n_cells = len(weights)
+    base_r = (base_rank - n_cells) * inverse_sd  # `r` is the standardised rank R
     for entry in range(len(cells)):
-        entry_of_cell[cells[entry]] = entry
-    n_sorted = 0
-    for cell in range(len(entry_of_cell)):
-        unsorted_entry = entry_of_cell[cell]
-        if unsorted_entry >= 0:
-            sorted_cells[n_sorted] = cell
-            for feature in range(N_FEATURES):
-                sorted_raw[n_sorted, feature] = raw[unsorted_entry, feature]
-            entry_of_cell[cell] = -1
-            n_sorted += 1
+        cell = unsigned(cells[entry])
+        rank = rank_of_cell[cell]
+        rank_of_cell[cell] = 0
+        r = (rank - n_cells) * inverse_sd
+        raw[entry, 0] = (normal[unsigned(rank)] - normal[base_rank]) * weights[cell]
+        raw[entry, 1] = (r * r - base_r * base_r) * weights[cell]
+        raw[entry, 2] = (r * r * r - base_r * base_r * base_r) * weights[cell]
+        raw[entry, 3] = (r * r * r * r - base_r * base_r * base_r * base_r) * weights[cell]
+
+
+@inlined
+def _add_multiple(sums: Array, row: int, values: Any, factor: float) -> None:
+    """Add a vector of one cell's four features, times `factor`, to one row of `sums`."""
+    offset = row * N_FEATURES
+    store(sums, offset, _load_features(sums, offset) + rounded_product(values, factor))
+
+
+@helper
+def _take_inner_products(cells: Array, raw: Array, basis: Basis, gram: Array, fit: Array) -> None:
+    """Fill `gram`, 4 x 4, with the raw features' inner products, and `fit`, columns x 4, with those with the basis."""
+    n_shared = basis.n_shared
+    n_stored = basis.values.shape[1]
+    gram.fill(0)
+    fit.fill(0)
+    for entry in range(len(cells)):
+        cell = unsigned(cells[entry])
+        values = _load_features(raw, entry * N_FEATURES)
+        for feature in range(N_FEATURES):
+            _add_multiple(gram, feature, values, raw[entry, feature])
+        for column in range(n_shared):
+            _add_multiple(fit, column, values, basis.values[cell, unsigned(column)])
+        earlier_level_columns = basis.level[cell] * (n_stored - n_shared)
+        for level_column in range(n_shared, n_stored):
+            basis_value = basis.values[cell, unsigned(level_column)]
+            _add_multiple(fit, earlier_level_columns + level_column, values, basis_value)
 
 
 @helper
@@ -162,7 +189,8 @@ def _orthonormalise(gram: Array, min_squares: Array, n_wanted: int, mixing: Arra
 def _apply_mixing(mixing: Array, scale: float, raw: Array, fit: Array, values: Array, coefficients: Array) -> None:
     """Make a gene's final features from the raw ones, by the weights `scale * mixing`.
 
-    The sparse parts go from `raw` to `values` (entries x 4), and the fits from `fit` to `coefficients` (4 x columns).
+    The sparse parts go from `raw` to `values` (entries x 4), and the fits from `fit` (columns x 4) to `coefficients`,
+    which is 4 x columns.
     """
     for feature in range(len(mixing)):
         w0 = scale * mixing[feature, 0]
@@ -171,19 +199,18 @@ def _apply_mixing(mixing: Array, scale: float, raw: Array, fit: Array, values: A
         w3 = scale * mixing[feature, 3]
         for entry in range(len(raw)):
             values[entry, feature] = w0 * raw[entry, 0] + w1 * raw[entry, 1] + w2 * raw[entry, 2] + w3 * raw[entry, 3]
-        for column in range(fit.shape[1]):
-            mixed = w0 * fit[0, column] + w1 * fit[1, column] + w2 * fit[2, column] + w3 * fit[3, column]
+        for column in range(len(fit)):
+            mixed = w0 * fit[column, 0] + w1 * fit[column, 1] + w2 * fit[column, 2] + w3 * fit[column, 3]
             coefficients[feature, column] = mixed
 
 
 class _Workspace(NamedTuple):
     """Room for one gene. It is made outside the kernel, which then compiles sooner."""
 
-    cells_by_value: Array
-    raw_by_value: Array  # cells x 4
-    entry_of_cell: Array
-    raw: Array  # cells x 4, in the order of the cells
-    fit: Array  # 4 x columns of the basis
+    rank_of_cell: Array  # 0 for a cell that is not listed
+    cells: Array  # the listed cells
+    raw: Array  # listed cells x 4
+    fit: Array  # columns of the basis x 4
     gram: Array  # 4 x 4
     mixing: Array  # 4 x 4
     min_squares: Array
@@ -197,11 +224,10 @@ def fit_features(genes: Entries, normal: Array, weights: Array, basis: Basis, ou
     """
     n_cells = len(weights)
     work = _Workspace(
-        cells_by_value=np.empty(n_cells, np.int32),
-        raw_by_value=np.empty((n_cells, N_FEATURES)),
-        entry_of_cell=np.full(n_cells, -1, np.int32),
+        rank_of_cell=np.zeros(n_cells + 1, np.int32),
+        cells=np.empty(n_cells, np.int32),
         raw=np.empty((n_cells, N_FEATURES)),
-        fit=np.empty((N_FEATURES, basis.n_columns)),
+        fit=np.empty((basis.n_columns, N_FEATURES)),
         gram=np.empty((N_FEATURES, N_FEATURES)),
         mixing=np.empty((N_FEATURES, N_FEATURES)),
         min_squares=np.empty(N_FEATURES),
@@ -225,33 +251,27 @@ def _fit_each_gene(
     raw = work.raw
     fit = work.fit
     gram = work.gram
-    n_features, n_columns = fit.shape
+    n_columns, n_features = fit.shape
 
     out.start[0] = 0
     for gene in range(len(genes.zero)):
         begin = out.start[gene]
-        n_listed, largest_tie = _list_raw_features(genes, gene, normal, work.cells_by_value, work.raw_by_value)
-        _sort_by_cell(work.cells_by_value[:n_listed], work.raw_by_value, work.entry_of_cell, out.cell[begin:], raw)
+        base_rank, inverse_sd, largest_tie = _rank_cells(genes, gene, work.rank_of_cell)
+        n_listed = _list_ranked_cells(work.rank_of_cell, work.cells)
+        cells = work.cells[:n_listed]
+        for entry in range(n_listed):
+            out.cell[unsigned(begin + entry)] = cells[entry]
         out.start[gene + 1] = begin + n_listed
 
-        # Weight the raw features, and take their inner products with each other and with the basis
-        fit.fill(0)
-        gram.fill(0)
-        for entry in range(n_listed):
-            cell = unsigned(out.cell[begin + entry])
-            for feature in range(n_features):
-                raw[entry, feature] *= weights[cell]
-                value = raw[entry, feature]
-                for earlier in range(feature + 1):
-                    gram[earlier, feature] += value * raw[entry, earlier]
-                add_projection(basis, cell, value, fit[feature])
+        _fill_raw_features(cells, work.rank_of_cell, base_rank, inverse_sd, normal, weights, raw)
+        _take_inner_products(cells, raw, basis, gram, fit)
 
         # The basis is orthonormal, so the residuals' inner products are these minus those of the coefficients
         for feature in range(n_features):
             work.min_squares[feature] = _LEAST_SHARE_LEFT * gram[feature, feature]
             for earlier in range(feature + 1):
                 for column in range(n_columns):
-                    gram[earlier, feature] -= fit[earlier, column] * fit[feature, column]
+                    gram[earlier, feature] -= fit[column, earlier] * fit[column, feature]
 
         n_wanted = 1 + int((n_cells - largest_tie) / cells_per_feature)
         _orthonormalise(gram, work.min_squares, n_wanted, work.mixing, out.used[gene])

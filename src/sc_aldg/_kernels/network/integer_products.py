@@ -16,7 +16,7 @@ import numpy as np
 from ..._typing import Array
 from ..jit import helper, kernel, signed, unsigned
 from ..memory import aligned
-from ..simd import LANES, load, make_loader, pair_products, splat, store, sum_lanes, widen
+from ..simd import LANES, load, make_loader, pair_products, splat, store, sum_lanes, to_float32, widen
 from .sparse_products import PANEL_CELLS, WIDTH, fill_panel
 
 _ROUNDED_LENGTH = 32_000
@@ -87,14 +87,17 @@ def _multiply_rows(left: Array, row: int, n_items: int, panel: Array, zeros: Arr
 def _add_rescaled(sums: Array, left_step: Array, right_step: Array, out: Array, row: int, column: int) -> None:
     """Add the integer `sums`, times the steps of both features, to `out` from `row` and `column` on."""
     n_rows = min(_ROWS_AT_ONCE, len(out) - row)  # the last four rows, and the last panel, may not be full
+    n_lanes = min(WIDTH, out.shape[1] - column)
     for sums_row in range(n_rows):
         products = out[row + sums_row]
         row_step = left_step[row + sums_row]
-        n_lanes = min(WIDTH, len(products) - column)
-        for lane in range(n_lanes):
-            out_column = unsigned(column + lane)
-            product_in_steps = np.float32(sums[unsigned(sums_row * WIDTH + lane)])
-            products[out_column] += product_in_steps * row_step * right_step[out_column]
+        if n_lanes == WIDTH:
+            in_steps = to_float32(_load_wide(sums, sums_row * WIDTH))
+            store(products, column, _load_wide(products, column) + in_steps * row_step * _load_wide(right_step, column))
+        else:
+            for lane in range(n_lanes):
+                product_in_steps = np.float32(sums[sums_row * WIDTH + lane])
+                products[column + lane] += product_in_steps * row_step * right_step[column + lane]
 
 
 @kernel

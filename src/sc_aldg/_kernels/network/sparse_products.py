@@ -60,8 +60,11 @@ def _add_used_rows(used: Array, sums: Array, out: Array, row: int, column: int) 
         if used[feature]:
             products = out[row]
             n_lanes = min(WIDTH, len(products) - column)  # the last panel may not be full
-            for lane in range(n_lanes):
-                products[unsigned(column + lane)] += sums[unsigned(feature * WIDTH + lane)]
+            if n_lanes == WIDTH:
+                store(products, column, _load_wide(products, column) + _load_wide(sums, feature * WIDTH))
+            else:
+                for lane in range(n_lanes):
+                    products[column + lane] += sums[feature * WIDTH + lane]
             row += 1
     return row
 
