@@ -14,7 +14,7 @@ from sc_aldg._run.tiling import Pairs
 rows = []
 for n_cells, side in [(100, 128), (1000, 96), (3000, 48), (10_000, 24), (30_000, 12)]:
     for zeros in (0, 0.7, 0.95):
-        for n_strata in (1, 20, 100)[: 1 + (n_cells >= 1000) + (n_cells >= 10_000)]:
+        for n_strata in (1, 20, 100) if n_cells >= 1000 else (1,):
             X, strata = random_cells(n_cells, 2 * side, zeros).X, np.arange(n_cells) % n_strata
             genes = sort_genes(Expression(to_columns(X), strata=strata), Aldg())
             pairs = Pairs.listed(*np.indices((side, side)).reshape(2, -1) + np.array([[0], [side]]))

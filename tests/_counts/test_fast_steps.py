@@ -82,7 +82,7 @@ def planted_terms(seed):
     features[:, [0, 13]] = features[:, [13, 0]]  # so that the peaked gene of a pair may be either
     features = (features / features.std(axis=2, keepdims=True)).astype(np.float32)
     before = features.copy()
-    folds = deal_into_folds(features, rng)
+    folds = deal_into_folds(features, rng, INLINE)
     np.testing.assert_allclose(features[0] @ features[1].T, before[0] @ before[1].T, atol=1e-3)
     fold_weights = 2 * (rng.permutation(FOLDS) % 2).astype(np.float32)
     cell_weights = np.repeat(fold_weights, [len(range(403)[cells]) for cells in folds])

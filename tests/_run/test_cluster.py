@@ -8,6 +8,7 @@ import dask.array
 import numpy as np
 import pandas as pd
 import pytest
+import scanpy as sc
 from distributed import Client, LocalCluster
 from scipy import sparse
 
@@ -95,6 +96,23 @@ def test_the_caller_reads_only_a_sample_of_a_file(section, client, tmp_path, mon
 
 def test_data_in_memory_is_sent(section, expected, client):
     assert_equal(analyse(section.copy(), client=client), expected)
+
+
+@pytest.mark.filterwarnings("ignore::sc_aldg.AldgWarning")
+@pytest.mark.parametrize("values", ["scaled", "regressed"])
+def test_workers_find_the_counts_in_another_matrix(section, client, values):
+    adata = section.copy()
+    adata.raw = section
+    adata.X = adata.X.toarray()
+    if values == "regressed":
+        adata.obs["summed"] = adata.X.sum(axis=1)
+        sc.pp.regress_out(adata, "summed")
+    sc.pp.scale(adata, max_value=10)
+    expected = get.network(tl.coexpression(adata, "cell_type", score=0, copy=True))
+    tl.coexpression(adata, "cell_type", score=0, client=client)
+    assert_equal([get.network(adata)], [expected])
+    tl.modules(adata, client=client)
+    assert_equal([get.modules(adata)], [get.modules(tl.modules(adata, copy=True))])
 
 
 @pytest.mark.parametrize("elsewhere", ["nothing", "another file"])

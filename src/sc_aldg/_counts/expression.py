@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._strata import make_strata, members
 from .._typing import Array
-from .values import gene_of_entry, rescale_extremes
+from .values import reduce_genes, rescale_extremes, with_data
 
 _OUTLIERS_SHARE = 0.9  # a gene is swamped if a hundredth of the cells hold more than this share of its variance
 _GOLDEN_RATIO = 0.6180339887498949  # its multiples have fractions that never repeat
@@ -97,12 +97,17 @@ class Expression:
         n_detected[has_values] = np.where(is_scaled, n_far, n_stored)
         return n_detected
 
+    def _in_float64(self) -> sparse.csc_matrix:
+        """Return the values in float64, on a scale at which their squares do not overflow."""
+        values = rescale_extremes(self.values)
+        return with_data(values, values.data.astype(float))
+
     def checksums(self) -> Array:
         """Return a checksum for each gene, which shifting and rescaling leave alone and nearly no other change does.
 
         It is the gene's correlation with a fixed, irregular sequence over the cells, times the root of their number.
         """
-        values = rescale_extremes(self.values).astype(float)
+        values = self._in_float64()
         sequence = np.arange(1, self.n_cells + 1) ** 2 * _GOLDEN_RATIO % 1
         sequence = (sequence - sequence.mean()) / sequence.std()
         _, squares = _means_and_squares(values)
@@ -111,13 +116,13 @@ class Expression:
 
     def swamped(self) -> Array:
         """Return which genes owe nearly all their variance to a hundredth of the cells, and are not merely rare."""
-        values = rescale_extremes(self.values).astype(float)
+        values = self._in_float64()
         mean, squares = _means_and_squares(values)
         n_outliers = max(self.n_cells // 100, 1)
         fewest_detected = 20 * n_outliers
 
         # A cheap bound rules out most genes, so that few are made dense
-        largest_deviation = abs(values).max(axis=0).toarray().ravel() + np.abs(mean)
+        largest_deviation = reduce_genes(np.maximum, np.abs(values.data), values.indptr) + np.abs(mean)
         could_be_swamped = n_outliers * largest_deviation**2 > 0.8 * squares
         is_common = np.diff(values.indptr) > fewest_detected
 
@@ -150,9 +155,10 @@ class Expression:
 
 def _means_and_squares(values: sparse.csc_matrix) -> tuple[Array, Array]:
     """Return each gene's mean, and its sum of squares about that mean."""
-    n_cells, n_genes = values.shape
-    n_zeros = n_cells - np.diff(values.indptr)
-    mean = np.asarray(values.sum(axis=0)).ravel() / n_cells
-    gene = gene_of_entry(values)
-    stored_squares = np.bincount(gene, (values.data - mean[gene]) ** 2, n_genes)
-    return mean, stored_squares + n_zeros * mean**2
+    n_cells = values.shape[0]
+    n_stored = np.diff(values.indptr)
+    mean = reduce_genes(np.add, values.data, values.indptr) / n_cells
+    squares = np.repeat(mean, n_stored)
+    squares -= values.data
+    squares *= squares
+    return mean, reduce_genes(np.add, squares, values.indptr) + (n_cells - n_stored) * mean**2

@@ -54,12 +54,17 @@ def check_values(values: sparse.csc_matrix, names: Array, zeros_needed_by: str |
         )
 
 
+def reduce_genes(operation: np.ufunc, by_entry: Array, gene_starts: Array) -> Array:
+    """Return the sum, or the like, of each gene's entries, or 0 if it has none. `gene_starts` is a CSC `indptr`."""
+    by_gene = np.zeros(len(gene_starts) - 1)
+    has_entries = np.diff(gene_starts) > 0
+    by_gene[has_entries] = operation.reduceat(by_entry, gene_starts[:-1][has_entries])
+    return by_gene
+
+
 def scale_exponents(values: sparse.csc_matrix) -> Array:
     """Return each gene's power of 2 if its values are so large or small that their powers would overflow, else 0."""
-    largest = np.zeros(values.shape[1])
-    has_values = np.diff(values.indptr) > 0
-    if values.nnz:
-        largest[has_values] = np.maximum.reduceat(np.abs(values.data), values.indptr[:-1][has_values])
+    largest = reduce_genes(np.maximum, np.abs(values.data), values.indptr)
     _, exponents = np.frexp(largest)
     return np.where(np.abs(exponents) > _LARGEST_SAFE_EXPONENT, exponents, 0)
 

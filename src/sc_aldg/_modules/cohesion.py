@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaincc
 
 from .._fdr import benjamini_hochberg
 from .._kernels.network.products import mean_over_pairs
@@ -84,10 +85,11 @@ def measure_cohesions(
     blocks = fit_blocks(
         group.values[:, columns], positions, group.adjustment, runner.part(_FEATURES_SHARE), fit_block_without_spread
     )
-    features_by_degree = leading_features(blocks, group.adjustment.basis)
+    degrees = {module.degree for module in modules}
+    features_by_degree = leading_features(blocks, group.adjustment.basis, n_leading=max(degrees) + 1, threads=runner)
     rank = np.searchsorted(-group.signal[by_signal], -group.signal[columns])
     genes_by_degree = {}
-    for degree in {module.degree for module in modules}:
+    for degree in degrees:
         features = features_by_degree[degree]
         genes_by_degree[degree] = _Genes(
             features=features,
@@ -204,8 +206,6 @@ def _compare_with_random(
     features: Array, cohesion: float, random_cohesions: Array, freedom: int
 ) -> tuple[float, float]:
     """Return the z of the genes' cohesion among the random sets', and its p-value. `features` is genes x cells."""
-    from scipy.stats import pearson3
-
     # `sampling_variance` is that of the cohesion if the genes were independent. As a floor under the random sets'
     # variance, it keeps a few cells in which all the genes happen to be high from making a module.
     n_genes, n_cells = features.shape
@@ -221,5 +221,7 @@ def _compare_with_random(
     # A sum of products has a long right tail, so the p-value is from a gamma distribution with the random sets' skew
     skew = np.mean((random_cohesions - random_cohesions.mean()) ** 3) / variance**1.5
     lowest_skew = np.sqrt(8 / n_cells)  # that of a chi-squared sum over the cells
-    pval = pearson3.sf(z, np.clip(skew, lowest_skew, _HIGHEST_SKEW))
+    sd = 2 / np.clip(skew, lowest_skew, _HIGHEST_SKEW)  # of the gamma with that skew and the scale 1
+    mean = sd**2  # which is its shape too
+    pval = gammaincc(mean, max(sd * (z + mean / sd), 0))
     return float(z), float(pval)

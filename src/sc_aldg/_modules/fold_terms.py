@@ -29,6 +29,7 @@ _PENALTY_FOR_THREE = 0.5  # taken off the largest z of the three higher terms, w
 _GRID_END = 12  # the largest true |z| that `_likely_noise` considers
 _GRID_STEP = 0.25
 _PRIOR_ROUNDS = 30
+_REORDERED_ROWS = 32  # of the features at a time, so that no copy of the whole is needed
 
 
 class Feature(NamedTuple):
@@ -51,25 +52,18 @@ class _TrendlessPairs(NamedTuple):
 
 
 class _ModuleTerms(NamedTuple):
-    """One module's two cell scores, and every gene's four terms with them.
+    """One module's two cell scores, and every gene's four terms with them."""
 
-    The terms are folds x genes, and hold each fold's part of the z. They are named for the gene's feature and then for
-    the cell score's.
-    """
-
-    first_score: Array  # by cell: the weighted sum of the members' first features
-    second_score: Array  # the same of their second features
-    first_first: Array
-    first_second: Array
-    second_first: Array
-    second_second: Array
+    cell_scores: Array  # 2 x cells: the weighted sums of the members' first features, and of their second
+    z: Array  # the gene's feature x the cell score x folds x genes: each fold's part of the z
 
 
 @dataclass(frozen=True)
 class FoldTerms:
     """The terms of one group's genes, fold by fold. The **linked** genes, which have an edge, stand first."""
 
-    first: Feature
+    features: Array  # 2 x genes x cells
+    first: Feature  # the same with their squares
     second: Feature
     weights: Array  # of the genes, in a module's cell score
     folds: list[slice]  # of the cells
@@ -90,31 +84,25 @@ class FoldTerms:
     def z_with_modules(self, number: Array, fold_weights: Array) -> Array:
         """Return genes x modules: each gene's z for belonging to the module, whose cell score is made without it."""
         modules = self._module_terms(number, remember=not _is_replicate(fold_weights))
-        first_scores = np.array([module.first_score for module in modules])
-        second_scores = np.array([module.second_score for module in modules])
+        members = np.flatnonzero(number)
+        member_z, whole_member_z = self._z_with_rest(modules, number, fold_weights)
+        weightings = np.array([fold_weights, np.ones_like(fold_weights)])
 
-        def term_z(gene_feature: Feature, score_feature: Feature, cell_scores: Array, by_fold: list[Array]) -> Array:
-            """Return genes x modules: the z of one of the four terms. `by_fold` holds that term of each module."""
-            weightings = np.array([fold_weights, np.ones_like(fold_weights)])
-            z, whole_z = np.stack([weightings @ module_z for module_z in by_fold], axis=2)
+        def term_z(degree: int, score_degree: int) -> Array:
+            """Return genes x modules: the z of one feature of the gene with one cell score of the module."""
+            z, whole_z = np.stack([weightings @ module.z[degree, score_degree] for module in modules], axis=2)
 
             # A member is part of its module's cell score, and would be tied to it for that reason alone
-            members = np.flatnonzero(number)
-            member_z, whole_member_z = self._z_with_rest(gene_feature, score_feature, cell_scores, number, fold_weights)
-            z[members, number[members] - 1] = member_z
-            whole_z[members, number[members] - 1] = whole_member_z
+            z[members, number[members] - 1] = member_z[degree, score_degree]
+            whole_z[members, number[members] - 1] = whole_member_z[degree, score_degree]
 
             if _is_replicate(fold_weights):
                 # A replicate's noise adds to the whole sample's. With both left in, many unrelated genes would join.
                 z -= _likely_noise(whole_z)
             return np.asarray(z)
 
-        trend = term_z(self.first, self.first, first_scores, [module.first_first for module in modules])
-        first_second = term_z(self.first, self.second, second_scores, [module.first_second for module in modules])
-        second_first = term_z(self.second, self.first, first_scores, [module.second_first for module in modules])
-        second_second = term_z(self.second, self.second, second_scores, [module.second_second for module in modules])
-        higher = _clearest_higher_term(first_second, second_first, second_second)
-        return trend_or_higher(trend, higher - _PENALTY_FOR_THREE)
+        higher = _clearest_higher_term(term_z(0, 1), term_z(1, 0), term_z(1, 1))
+        return trend_or_higher(term_z(0, 0), higher - _PENALTY_FOR_THREE)
 
     def is_trendless(self, number: Array) -> Array:
         """Return whether each module's second features tie its genes far more than their first.
@@ -126,18 +114,15 @@ class FoldTerms:
         by_second = _products_inside_modules(self.second, is_member)
         return np.asarray(by_second > _TIMES_THE_TREND * by_first)
 
-    def _z_with_rest(
-        self, gene_feature: Feature, score_feature: Feature, cell_scores: Array, number: Array, fold_weights: Array
-    ) -> tuple[Array, Array]:
+    def _z_with_rest(self, modules: list[_ModuleTerms], number: Array, fold_weights: Array) -> tuple[Array, Array]:
         """Return each member's z with the rest of its module: under these weights, and in the whole sample.
 
-        `cell_scores` is modules x cells, and is made of `score_feature`.
+        Both are the gene's feature x the cell score x members.
         """
+        cell_scores = np.stack([module.cell_scores for module in modules], axis=1)
         cell_weights = np.repeat(fold_weights, [cells.stop - cells.start for cells in self.folds])
-        sums = products_with_rest(
-            gene_feature.values, score_feature.values, cell_scores, number, self.weights, cell_weights
-        )
-        weighted_products, products, squared_products, squared_rest = sums[:, number > 0]
+        sums = products_with_rest(self.features, cell_scores, number, self.weights, cell_weights)
+        weighted_products, products, squared_products, squared_rest = np.moveaxis(sums[:, :, number > 0], 3, 0)
         variance = np.maximum(squared_products, np.maximum(squared_rest, 1e-9))  # as in `_standard_error`
         error = np.sqrt(variance)
         return weighted_products / error, products / error
@@ -161,25 +146,12 @@ class FoldTerms:
             rows.append(self.weights[genes] @ self.first.values[genes])
             rows.append(self.weights[genes] @ self.second.values[genes])
         cell_scores = np.array(rows)
-        with_first = _z_with_cell_scores(self.first, cell_scores, self.folds)
-        with_second = _z_with_cell_scores(self.second, cell_scores, self.folds)
-
-        terms = []
-        for first_row in range(0, len(cell_scores), 2):
-            second_row = first_row + 1
-            module_terms = _ModuleTerms(
-                first_score=cell_scores[first_row],
-                second_score=cell_scores[second_row],
-                first_first=with_first[first_row],
-                first_second=with_first[second_row],
-                second_first=with_second[first_row],
-                second_second=with_second[second_row],
-            )
-            terms.append(module_terms)
-        return terms
+        z = np.array([_z_with_cell_scores(feature, cell_scores, self.folds) for feature in (self.first, self.second)])
+        rows_of_modules = [slice(row, row + 2) for row in range(0, len(cell_scores), 2)]
+        return [_ModuleTerms(cell_scores[own_rows], z[:, own_rows]) for own_rows in rows_of_modules]
 
 
-def deal_into_folds(features: Array, rng: np.random.Generator) -> list[slice]:
+def deal_into_folds(features: Array, rng: np.random.Generator, threads: Runner) -> list[slice]:
     """Deal the cells into random folds, and return each fold's slice of them.
 
     `features` is 2 x genes x cells. Its cells are reordered in place, so that those of a fold stand together.
@@ -187,8 +159,9 @@ def deal_into_folds(features: Array, rng: np.random.Generator) -> list[slice]:
     n_cells = features.shape[2]
     fold = rng.permutation(n_cells) % FOLDS
     by_fold = np.argsort(fold, kind="stable")
-    for row in features.reshape(-1, n_cells):  # a row at a time needs no copy of the whole
-        row[:] = row.take(by_fold)
+    rows = features.reshape(-1, n_cells)
+    parts = [rows[begin : begin + _REORDERED_ROWS] for begin in range(0, len(rows), _REORDERED_ROWS)]
+    threads.in_order(_reorder_cells, [Job((part, by_fold), label=None, fraction=0) for part in parts])
     bounds = np.searchsorted(fold[by_fold], np.arange(FOLDS + 1))
     return [slice(start, stop) for start, stop in pairwise(bounds)]
 
@@ -198,9 +171,9 @@ def compute_fold_terms(features: Array, folds: list[slice], n_linked: int, weigh
 
     Pairs that just missed being an edge say much about who belongs together, so all pairs of linked genes are computed.
     """
-    first_values, second_values = features
-    first = Feature(first_values, np.square(first_values))
-    second = Feature(second_values, np.square(second_values))
+    squares = runner.in_order(np.square, [Job((values,), label=None, fraction=0) for values in features])
+    first = Feature(features[0], squares[0])
+    second = Feature(features[1], squares[1])
     linked_first = first.head(n_linked)
     linked_second = second.head(n_linked)
 
@@ -220,13 +193,18 @@ def compute_fold_terms(features: Array, folds: list[slice], n_linked: int, weigh
         first_second=first_second.squeeze(axis=0),
         second_second=second_second.squeeze(axis=0),
     )
-    return FoldTerms(first, second, weights.astype(np.float32), folds, trends, trendless_pairs)
+    return FoldTerms(features, first, second, weights.astype(np.float32), folds, trends, trendless_pairs)
 
 
 def trend_or_higher(trend: Array, higher: Array) -> Array:
     """Return the z for belonging together: the trend's, unless the higher term's is clear and far larger."""
     is_clearer = higher > np.maximum(_TIMES_THE_TREND * np.abs(trend), _CLEAR_Z)
     return np.where(is_clearer, higher, trend)
+
+
+def _reorder_cells(rows: Array, order: Array) -> None:
+    """Put the columns of `rows` in this order, in place."""
+    rows[:] = rows.take(order, axis=1)
 
 
 def _is_replicate(fold_weights: Array) -> bool:

@@ -151,8 +151,8 @@ def _terms_of_candidates(
     blocks = fit_blocks(
         group.values[:, candidates], columns, group.adjustment, runner.part(_FEATURES_SHARE), fit_block_without_spread
     )
-    features = leading_features(blocks, group.adjustment.basis)
-    folds = deal_into_folds(features, rng)
+    features = leading_features(blocks, group.adjustment.basis, threads=runner)
+    folds = deal_into_folds(features, rng, runner)
     weights = np.sqrt(group.signal[candidates])  # genes that are mostly noise count little in a cell score
     return compute_fold_terms(features, folds, n_linked, weights, runner.part(_TERMS_SHARE))
 

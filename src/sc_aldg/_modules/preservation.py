@@ -101,7 +101,10 @@ def network_preservation(network: SummedNetwork, members: Array) -> Preservation
     n_genes = strength.shape[0]
     if n_members < 2:
         return Preservation()
-    observed = strength[members][:, members].sum()
+    is_member = np.zeros(n_genes, bool)
+    is_member[members] = True
+    rows = strength[members]
+    observed = rows.data[is_member[rows.indices]].sum()
 
     # The square of a set's summed strength is a sum of products strength[a, b] x strength[c, d]. These are totalled
     # over the whole network by whether a, b, c and d are two, three or four different genes.

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,12 @@ from scipy.special import ndtri
 from .._counts.adjustment import Adjustment
 from .._kernels.counts.basis import Basis, add_projected_squares
 from .._kernels.network.features import N_FEATURES, Features, expand_features, fit_features
-from .._run.runner import Job, Runner, checkpoint
+from .._run.runner import INLINE, Job, Runner, checkpoint
 from .._run.sorted_genes import sort_entries
 from .._typing import Array
 
 BLOCK_GENES = 320
 CHUNK_CELLS = 4096
-_N_LEADING = 2  # the features of a gene that `leading_features` gives
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,20 +123,30 @@ def fit_sparse_features(values: sparse.csc_matrix, adjustment: Adjustment) -> Fe
     return features
 
 
-def leading_features(blocks: list[Block], basis: Basis, cells: slice = slice(0, None)) -> Array:
-    """Return each gene's first and second feature, as 2 x genes x these cells, with 0 where it has none.
+def leading_features(
+    blocks: list[Block], basis: Basis, cells: slice = slice(0, None), n_leading: int = 2, threads: Runner = INLINE
+) -> Array:
+    """Return each gene's first features, as `n_leading` x genes x these cells, with 0 where it has none.
 
-    The blocks together must hold the genes 0, 1, 2, ..., in any order.
+    The blocks must hold the genes 0, 1, 2, ... in order. The jobs fill one array, so `threads` must not be a cluster.
     """
     cells_basis = basis.transposed(cells)
     n_genes = sum(len(block.genes) for block in blocks)
-    dense = np.zeros((_N_LEADING, n_genes, cells_basis.n_cells), np.float32)
-    for block in blocks:
-        is_leading = block.features.used & (np.arange(N_FEATURES) < _N_LEADING)  # genes x 4
-        gene, degree = np.nonzero(is_leading)
-        leading = block.features._replace(used=is_leading)
-        dense[degree, block.genes[gene]] = _dense_features(leading, cells_basis, cells)
+    dense = np.empty((n_leading, n_genes, cells_basis.n_cells), np.float32)
+    jobs = []
+    for degree, block in product(range(n_leading), blocks):
+        rows = dense[degree, block.genes[0] : block.genes[-1] + 1]
+        jobs.append(Job((block.features, degree, cells_basis, cells, rows), label=None, fraction=0))
+    threads.in_order(_write_one_degree, jobs)
     return dense
+
+
+def _write_one_degree(features: Features, degree: int, cells_basis: Basis, cells: slice, out: Array) -> None:
+    """Write one feature of every gene to `out`, which is genes x these cells."""
+    is_written = np.zeros_like(features.used)
+    is_written[:, degree] = True
+    expand_features(features._replace(used=is_written), cells_basis, cells_basis.run_bounds, cells.start, out)
+    out[~features.used[:, degree]] = 0
 
 
 def _dense_features(features: Features, cells_basis: Basis, cells: slice) -> Array:

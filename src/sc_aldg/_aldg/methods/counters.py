@@ -202,7 +202,7 @@ class Grid(Counter):
     name = "grid"
     kernel = staticmethod(grid_pass)
     compile_seconds = 12
-    fewest_cells = 3000  # with fewer it gains too little on the sweep to be worth compiling
+    fewest_cells = 1000  # with fewer it gains too little on the others to be worth compiling
 
     def run(self, genes: Entries, request: Request, sinks: Sinks, out: Array) -> None:
         """Fill `out`, shuffles x pairs, a few shuffles at a time. The sinks are not filled."""
@@ -226,10 +226,12 @@ class Grid(Counter):
 
     def seconds(self, load: Load) -> float:
         """Return the estimated time for the pairs' entries, their shared cells, and preparing each gene."""
-        ns_per_shared_cell = 28.0 if load.shared_per_pair > 16384 else 14.0
+        ns_per_shared_cell = 18.0 if load.shared_per_pair > 16384 else 14.0
+        ns_per_entry = 3.2
         if load.n_strata > 1:
-            ns_per_shared_cell += 28 + 0.07 * load.n_strata
-        pairs_ns = 600 * load.n_pairs + 5 * load.pair_entries + ns_per_shared_cell * load.shared_entries
+            ns_per_shared_cell += 22 + 0.07 * load.n_strata
+            ns_per_entry = 5
+        pairs_ns = 600 * load.n_pairs + ns_per_entry * load.pair_entries + ns_per_shared_cell * load.shared_entries
         lines_ns = 5 * load.gene_entries
         return _NANOSECOND * (pairs_ns + _shuffling_ns(load) + lines_ns)
 

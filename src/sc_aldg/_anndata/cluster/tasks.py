@@ -121,8 +121,8 @@ def _read_and_work(
 
 
 def _matrices(selection: Selection, reader: CountsReader | None) -> list[Any]:
-    """Return the given matrix, and after it the one that holds the counts, if that is another."""
-    if reader is None or reader.reads_one_matrix:
+    """Return the selection's matrix, and after it the one that holds the counts, if that is another."""
+    if reader is None or reader.used_matrix is selection.stored.matrix:
         return [selection.stored.matrix]
     return [selection.stored.matrix, reader.used_matrix]
 
@@ -142,10 +142,14 @@ def _portable_inputs(
         stand_ins = []
         for position, matrix in enumerate(matrices):
             stand_ins.append(shared[position] or HeldRows.read(matrix, group.cells))
-        given, used = stand_ins[0], stand_ins[-1]
+        values, used = stand_ins[0], stand_ins[-1]
 
-        portable = replace(selection, adata=annotations, stored=selection.stored.read_through(given), groups=(group,))
-        yield portable, None if reader is None else replace(reader, given_matrix=given, used_matrix=used)
+        portable = replace(selection, adata=annotations, stored=selection.stored.read_through(values), groups=(group,))
+        if reader is None:
+            yield portable, None
+        else:  # where the selection's values were regressed or smoothed, the reader knows only the other matrix
+            given = used if reader.given_matrix is reader.used_matrix else values
+            yield portable, replace(reader, given_matrix=given, used_matrix=used)
 
 
 def _annotations(selection: Selection) -> Any:

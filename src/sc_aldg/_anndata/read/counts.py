@@ -35,11 +35,6 @@ class CountsReader:
     used_matrix: Any  # in memory, on disk or in Dask
     given_matrix: Any
 
-    @property
-    def reads_one_matrix(self) -> bool:
-        """Whether the counts are read from the given matrix itself."""
-        return self.source.given is self.source.used
-
     def in_batches(self, groups: list[Group]) -> Iterator[tuple[list[Group], "CountsReader"]]:
         """Yield the groups a few at a time, with a reader that holds their cells if they fit in memory.
 
@@ -132,7 +127,7 @@ class CountsReader:
     def _holding(self, cells: Array) -> "CountsReader":
         """Return a reader that has these cells of the used matrix in memory."""
         held = HeldRows.read(self.used_matrix, cells)
-        if self.reads_one_matrix:
+        if self.given_matrix is self.used_matrix:
             return replace(self, used_matrix=held, given_matrix=held)
         return replace(self, used_matrix=held)
 

@@ -25,15 +25,13 @@ def read_group_data(
     """Yield the data of each kept group. A group that is `read_already` is taken out of there, which frees it later."""
     if read_already is None:
         read_already = {}
-    if reader is None or not reader.reads_one_matrix:
+    if reader is None or reader.used_matrix is not selection.stored.matrix:
         yield from _read_both(selection, reader, read_already)
         return
 
     # The cells that are held for their counts give the values too
     for groups, batch_reader in reader.in_batches(selection.kept_groups):
-        batch = replace(
-            selection, groups=tuple(groups), stored=selection.stored.read_through(batch_reader.given_matrix)
-        )
+        batch = replace(selection, groups=tuple(groups), stored=selection.stored.read_through(batch_reader.used_matrix))
         yield from _read_both(batch, batch_reader, read_already)
 
 

@@ -36,11 +36,12 @@ from .grid_lines import (
     move_window,
     new_lines,
 )
+from .masks import count_before, list_marked
 from .overlap import most_entries_of_a_gene
 from .request import MAXIMUM, MAXIMUM_SLACK_SHARE, TIE_TOLERANCE, Request, starting_bar
 from .rows import is_edge
 
-_STRETCH = 16  # consecutive entries that are ruled out together where the other gene is zero
+_STRETCH = 32  # consecutive entries that are ruled out together where the other gene is zero
 _EXPECTED_ERROR = 1e-10  # times the number of cells, this is far more than the rounding error of E from running sums
 
 # The two sides of a pair, which are the rows of the arrays that have one for each gene
@@ -138,14 +139,15 @@ def _new_buffers(genes: Entries, lines: Lines) -> PairBuffers:
         most_lines = max(most_lines, lines.start[gene + 1] - lines.start[gene] + PANEL_LINES)
     most_crossings = most_lines * most_lines
 
+    # A vector may reach past the last place
     return PairBuffers(
-        partner=np.zeros((2, most_places + LANES), np.int32),  # a vector load may reach past the last place
-        shared_y=np.empty(most_places, np.int32),
+        partner=np.zeros((2, most_places + LANES), np.int32),
+        shared_y=np.empty(most_places + LANES, np.int32),
         shared_x=np.empty(most_places, np.int32),
         crossing=np.empty(most_places, np.int32),
         joint=np.empty(most_crossings, np.int32),
         expected=np.empty(most_crossings if padded_strata > 1 else 0),
-        joint_beside_zeros=np.empty(most_places, np.int32),
+        joint_beside_zeros=np.empty(most_places + LANES, np.int32),
         expected_beside_zeros=np.empty((2, most_places)),
         window=Window(
             ends=np.empty(2, np.int64),
@@ -190,16 +192,17 @@ def _match_cells(genes: Entries, buffers: PairBuffers, x: int, y: int, place_in_
     # These loops are kept apart on purpose: in a loop that stores where it has just loaded, each load would wait
     for y_place in range(len(y_cells)):
         partner_of_y[y_place] = place_in_x[unsigned(y_cells[y_place])]
-    n_shared = unsigned(0)
-    for y_place in range(len(y_cells)):
-        # A cell that is not shared is overwritten by the next, which avoids a branch
-        shared_y[n_shared] = y_place
-        n_shared += unsigned(partner_of_y[y_place] != x_zero)
+    n_shared = 0
+    for y_place in range(0, len(y_cells), LANES):
+        partners = load(partner_of_y, y_place)
+        is_shared = greater(partners, splat(x_zero)) | greater(splat(x_zero), partners)
+        before_end = (1 << min(len(y_cells) - y_place, LANES)) - 1
+        n_shared = list_marked(is_shared & before_end, y_place, shared_y, n_shared)
     for shared in range(n_shared):
         shared_x[shared] = partner_of_y[unsigned(shared_y[shared])]
     for shared in range(n_shared):
         partner_of_x[unsigned(shared_x[shared])] = shared_y[shared]
-    return signed(n_shared)
+    return n_shared
 
 
 @helper
@@ -409,7 +412,7 @@ def _expect_beside_zeros(
     if len(lines.cell_share) == 1:
         window_share = zeros_margin * lines.cell_share[0]
         for place in range(n_entries + 1):
-            expected_before[place] = place * window_share
+            expected_before[place] = np.int32(place) * window_share  # AVX2 converts only 32-bit integers in vectors
     else:
         buffers.window.ends[0] = -1  # start afresh
         move_window(genes, lines, zero_gene, signed(genes.zero[zero_gene]), buffers.window)
@@ -454,33 +457,45 @@ def _reduce_cells_beside_zeros(
     partner = buffers.partner[side]
     joint_before = buffers.joint_beside_zeros
     expected_before = buffers.expected_beside_zeros[side]
+    expected_error = _EXPECTED_ERROR * n_cells
     slack = _slack(n_cells, wants_maximum)
 
     # All these cells have one window in `zero_gene`: that of its zeros
     partner_zero = genes.zero[zero_gene]
     zeros_entry = genes.start[zero_gene] + partner_zero
-    zeros_low = genes.low[zeros_entry]
-    zeros_length = unsigned(genes.high[zeros_entry] - zeros_low)
+    below_window = splat(genes.low[zeros_entry] - 1)
+    above_window = splat(genes.high[zeros_entry])
 
-    n_in_window = 0
-    for place in range(n_entries):
-        joint_before[place] = n_in_window
-        # A partner below the window wraps round to a huge unsigned number, so one comparison checks both ends
-        n_in_window += unsigned(partner[place] - zeros_low) < zeros_length
-    joint_before[n_entries] = n_in_window
+    n_so_far = 0
+    for place in range(0, n_entries + 1, LANES):
+        partners = load(partner, place)
+        is_in_window = greater(partners, below_window) & greater(above_window, partners)
+        n_so_far = count_before(is_in_window, n_so_far, joint_before, place)
     # So far the gene's own zeros' entry has counted as one cell. The window's missing cells belong to that entry.
-    missing = lines.margin[zeros_entry] - n_in_window
+    missing = lines.margin[zeros_entry] - joint_before[n_entries]
     for later_place in range(unsigned(zero + 1), unsigned(n_entries + 1)):
         joint_before[later_place] += missing
 
     n_above = 0
     for first in range(0, n_entries, _STRETCH):
-        # Windows move up with the place, so a stretch's first and last windows bound c and E for all of it
+        # Windows move up with the place. So those of a stretch all lie within an outer range, and hold an inner one.
         last = min(first + _STRETCH, n_entries) - 1
-        inner_expected = expected_before[unsigned(high[first])] - expected_before[unsigned(low[last])]
-        least_expected = max(inner_expected - _EXPECTED_ERROR * n_cells, 0.0)
-        most_joint = joint_before[unsigned(high[last])] - joint_before[unsigned(low[first])]
-        if not is_edge(most_joint - least_expected, least_expected, bar, slack):
+        outer_low = unsigned(low[first])
+        outer_high = unsigned(high[last])
+        inner_high = unsigned(high[first])
+        inner_low = unsigned(min(low[last], high[first]))  # the inner range may be empty
+        inner_expected = expected_before[inner_high] - expected_before[inner_low]
+        least_expected = max(inner_expected - expected_error, 0.0)
+        most_joint = joint_before[outer_high] - joint_before[outer_low]
+        most_excess = most_joint - least_expected
+
+        # Where most cells are zero, it is better to let every cell between the two ranges count: each adds to E too
+        n_between = (high[last] - high[first]) + (signed(inner_low) - low[first])
+        if not low[first] <= zero < high[last]:  # the zeros' entry is more than one cell
+            inner_joint = joint_before[inner_high] - joint_before[inner_low]
+            outer_expected = expected_before[outer_high] - expected_before[outer_low]
+            most_excess = min(most_excess, inner_joint + n_between - outer_expected + expected_error)
+        if not is_edge(most_excess, least_expected, bar, slack):
             continue
 
         for candidate in range(unsigned(first), unsigned(last + 1)):

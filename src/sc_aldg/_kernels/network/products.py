@@ -96,58 +96,61 @@ def add_products(left: Array, right: Array, rows: Array, columns: Array, sums: A
             squares[term] += product * product
 
 
-@kernel
-def products_with_rest(
-    features: Array, parts: Array, scores: Array, module: Array, weights: Array, cell_weights: Array
-) -> Array:
-    """Return 4 x genes: the sums over the cells from which each gene is correlated with the rest of its module.
+@helper
+def _sum_with_rest(
+    feature: Array, cell_score: Array, own: Array, weight: float, cell_weights: Array, sums: Array
+) -> None:
+    """Fill `sums` with the four sums of `products_with_rest`. The gene added `own` times `weight` to the cell score."""
+    n_cells = len(feature)
+    vectors_end = n_cells // LANES * LANES
+    lane_weighted = lane_plain = lane_product_squares = lane_rest_squares = load(_FLOAT32_ZEROS, 0)
+    for cell in range(0, vectors_end, LANES):
+        rests = load(cell_score, cell) - load(own, cell) * weight
+        products = load(feature, cell) * rests
+        lane_weighted = lane_weighted + products * load(cell_weights, cell)
+        lane_plain = lane_plain + products
+        lane_product_squares = lane_product_squares + products * products
+        lane_rest_squares = lane_rest_squares + rests * rests
+    sums[0] = sum_lanes(lane_weighted)
+    sums[1] = sum_lanes(lane_plain)
+    sums[2] = sum_lanes(lane_product_squares)
+    sums[3] = sum_lanes(lane_rest_squares)
 
-    `module` gives each gene's module, counted from 1; a gene with 0 has none, and gets sums of 0. `scores`, modules x
-    cells, holds the cell scores, to which each gene has added its row of `parts` times its item of `weights`. `rest` is
-    a module's cell score without that. `features` and `parts` are genes x cells, in float32. The sums are of:
+    for cell in range(vectors_end, n_cells):
+        rest = cell_score[cell] - own[cell] * weight
+        product = feature[cell] * rest
+        sums[0] += product * cell_weights[cell]
+        sums[1] += product
+        sums[2] += product**2
+        sums[3] += rest * rest
+
+
+@kernel
+def products_with_rest(features: Array, scores: Array, module: Array, weights: Array, cell_weights: Array) -> Array:
+    """Return the sums over the cells from which each gene is correlated with the rest of its module.
+
+    `features` is degrees x genes x cells, in float32. `scores` is degrees x modules x cells: the cell scores, to which
+    each member has added its feature times its item of `weights`. `rest` is a cell score without that. `module` gives
+    each gene's module, counted from 1; a gene with 0 has none, and gets sums of 0.
+
+    The result is the feature's degree x the cell score's degree x genes x these four sums:
 
     1. feature * rest * cell weight;
     2. feature * rest;
     3. (feature * rest)^2;
     4. rest^2.
     """
-    n_genes = len(module)
-    n_cells = features.shape[1]
-    vectors_end = n_cells // LANES * LANES
-    sums = np.zeros((4, n_genes))
-    weighted_sums = sums[0]
-    plain_sums = sums[1]
-    product_squares = sums[2]
-    rest_squares = sums[3]
-
-    for gene in range(n_genes):
+    n_degrees = len(features)
+    sums = np.zeros((n_degrees, n_degrees, len(module), 4))
+    for gene in range(len(module)):  # outermost, so that a gene's features come from memory only once
         if module[gene] == 0:
             continue
-        feature = features[gene]
-        contribution = parts[gene]
-        gene_weight = weights[gene]
-        cell_score = scores[module[gene] - 1]
-
-        lane_weighted = lane_plain = lane_product_squares = lane_rest_squares = load(_FLOAT32_ZEROS, 0)
-        for cell in range(0, vectors_end, LANES):
-            rests = load(cell_score, cell) - load(contribution, cell) * gene_weight
-            products = load(feature, cell) * rests
-            lane_weighted = lane_weighted + products * load(cell_weights, cell)
-            lane_plain = lane_plain + products
-            lane_product_squares = lane_product_squares + products * products
-            lane_rest_squares = lane_rest_squares + rests * rests
-        weighted_sums[gene] = sum_lanes(lane_weighted)
-        plain_sums[gene] = sum_lanes(lane_plain)
-        product_squares[gene] = sum_lanes(lane_product_squares)
-        rest_squares[gene] = sum_lanes(lane_rest_squares)
-
-        for cell in range(vectors_end, n_cells):
-            rest = cell_score[cell] - contribution[cell] * gene_weight
-            product = feature[cell] * rest
-            weighted_sums[gene] += product * cell_weights[cell]
-            plain_sums[gene] += product
-            product_squares[gene] += product**2
-            rest_squares[gene] += rest * rest
+        for degree in range(n_degrees):
+            for score_degree in range(n_degrees):
+                cell_score = scores[score_degree, module[gene] - 1]
+                own = features[score_degree, gene]
+                term_sums = sums[degree, score_degree, gene]
+                _sum_with_rest(features[degree, gene], cell_score, own, weights[gene], cell_weights, term_sums)
     return sums
 
 
