@@ -112,6 +112,7 @@ def timing():
 
 def autism():
     asd, rows = anndata.read_h5ad(f"{options.data}/asd_l23.h5ad"), {}
+    print(f"{(asd.to_df() > 0).sum().between(1, 4).sum()} genes are detected in one to four cells.")
     runs = {method: {"method": method} for method in METHODS if method != "hhg"}
     runs |= {"aldg, drop_hollow=False": {"drop_hollow": False}, "aldg, min_expression=0": {"min_expression": 0}}
     runs |= {"aldg, local_test": {"threshold": "local_test"}}

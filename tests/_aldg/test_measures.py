@@ -120,6 +120,12 @@ def test_the_gene_pair_figure(public, pair, printed, aldg):
     assert draws.min() <= aldg <= draws.max()
 
 
+def test_the_figures_first_pair_is_tied_by_its_zeros(public):
+    x, y = public("chu_markers").to_df()[["EOMES", "LEFTY2"]].to_numpy().T
+    assert stats.aldg(x, y).statistic == pytest.approx(0.90, abs=0.005)
+    assert stats.aldg(x, y, min_expression=0).statistic < 0.01
+
+
 @pytest.mark.parametrize("method", MEASURES)
 def test_every_measure_works_everywhere(adata, method, small_tiles):
     tl.coexpression(adata, "kind", method=method)

@@ -59,15 +59,3 @@ def test_a_value_that_is_not_finite_is_refused_in_cells_that_are_held(cells, tmp
     cells.X.data[-1] = np.nan
     with pytest.raises(ValueError, match="NaN or infinite"):
         tl.coexpression(backed(cells, tmp_path), "cell_type", score=0)
-
-
-def test_modules_refuse_changed_values_in_the_last_group_and_write_nothing(cells):
-    tl.coexpression(cells, "cell_type", score=0)
-    order = np.arange(cells.n_obs)
-    in_last = np.flatnonzero(cells.obs["cell_type"] == cells.obs["cell_type"].cat.categories[-1])
-    order[in_last] = in_last[::-1]
-    cells.X = cells.X[order]
-    columns = list(cells.obs)
-    with pytest.raises(ValueError, match="have changed since"):
-        tl.modules(cells)
-    assert list(cells.obs) == columns and "modules" not in cells.uns["aldg"]

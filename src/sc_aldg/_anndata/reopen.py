@@ -1,11 +1,10 @@
 """Go back to the cells and values of a stored run, for a later step that must agree with it.
 
-If the cells or the values are no longer those that the run saw, the step is refused, and nothing is written.
+If the cells or the values are no longer those that the run saw, the step is refused before any work is done.
 """
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,20 +26,6 @@ from .store.reader import Record
 
 # How far a gene's number from `Expression.checksums` may move, through rounding, while its values count as the same
 _CHECK_TOLERANCE = 2e-4
-
-
-class ValueCheck(NamedTuple):
-    """What a run stored to know one group's values by. It can be sent to the worker that reads the group."""
-
-    checksums: Array  # by gene of the group
-    is_scored: Array  # by gene of the group; only these have a checksum
-    error: ValueError
-
-    def require_same(self, expression: Expression) -> None:
-        """Raise unless these are the values that the run saw."""
-        found = expression.checksums()[self.is_scored]
-        if not np.allclose(found, self.checksums[self.is_scored], rtol=0, atol=_CHECK_TOLERANCE):
-            raise self.error
 
 
 def scored_genes(record: Record, groups: list[str]) -> Array:
@@ -67,14 +52,14 @@ def stored_groups(record: Record, names: Iterable[str]) -> list[Group] | None:
     return groups
 
 
-def reopen_scored(record: Record, names: list[str], checked: Collection[str] = ()) -> Selection:
+def reopen_scored(record: Record, names: list[str], runner: Runner = INLINE) -> Selection:
     """Return a selection of the named groups, checked by `reopen_run`, with the genes and anchors that were scored.
 
     If the run gave each group genes of its own, each group has them again.
     """
     genes = scored_genes(record, names)
     return reopen_run(
-        record, genes, names, anchors=record.anchors(genes), own_genes=record.has_group_genes, checked=checked
+        record, genes, names, anchors=record.anchors(genes), own_genes=record.has_group_genes, runner=runner
     )
 
 
@@ -90,7 +75,7 @@ def reopen_run(
     """Return a selection of the named groups with the run's cells and settings, or raise if their data have changed.
 
     `genes` and `anchors` are positions in `var`. With `own_genes`, each group takes only the genes that it scored.
-    Checking a group's values means reading them, so that is left out for the groups that are `checked` elsewhere.
+    Checking a group's values means reading them, so that is left out for the groups that are `checked` already.
     """
     for name in names:
         if not len(record.cells[name]):
@@ -122,19 +107,6 @@ def reopen_networks(record: Record, selection: Selection) -> Iterator[NetworkGro
     if reader is None:
         raise values_changed_error(record)
     return read_networks(reader, selection)
-
-
-def has_checksums(record: Record) -> bool:
-    """Return whether the run stored what `value_check` needs. Format 1 did not."""
-    return "checks_key" in record.uns
-
-
-def value_check(record: Record, selection: Selection, group: Group) -> ValueCheck:
-    """Return the check of one group's values, for a step that reads them anyway."""
-    all_checksums = np.asarray(record.entry("varm", record.uns["checks_key"]))  # genes of `var` x groups
-    genes = selection.genes_by_group[group.name]
-    checksums = all_checksums[genes, record.groups.index.get_loc(group.name)]
-    return ValueCheck(checksums, np.isin(genes, record.scored_genes(group.name)), values_changed_error(record))
 
 
 def values_changed_error(record: Record) -> ValueError:
@@ -174,13 +146,15 @@ def _check_values(record: Record, selection: Selection, runner: Runner) -> None:
     """Read each group of the selection, and raise unless its values are those that the run saw."""
     if not selection.kept_groups:
         return
-    if has_checksums(record):
-
-        def arguments(group: Group) -> tuple[ValueCheck]:
-            """Return the last argument of `_check_group`."""
-            return (value_check(record, selection, group),)
-
-        list(work_on_groups(_read_values, _check_group, selection, None, runner.part(0), arguments=arguments))
+    if "checks_key" in record.uns:
+        all_checks = np.asarray(record.entry("varm", record.uns["checks_key"]))  # genes of `var` x groups
+        found = work_on_groups(_read_values, _checksums, selection, None, runner.part(0), arguments=lambda group: ())
+        for group, checksums in found:
+            genes = selection.genes_by_group[group.name]
+            stored_checks = all_checks[genes, record.groups.index.get_loc(group.name)]
+            is_scored = np.isin(genes, record.scored_genes(group.name))
+            if not np.allclose(checksums[is_scored], stored_checks[is_scored], rtol=0, atol=_CHECK_TOLERANCE):
+                raise values_changed_error(record)
         return
 
     # Format 1 stored no checks, but the scores of `tl.coexpression` can be computed again
@@ -196,6 +170,6 @@ def _read_values(selection: Selection, reader: None) -> Iterator[Expression]:
     return (expression for _, expression in read_groups(selection))
 
 
-def _check_group(selection: Selection, group: Group, expression: Expression, runner: Runner, check: ValueCheck) -> None:
-    """Raise unless a group's values pass their check."""
-    check.require_same(expression)
+def _checksums(selection: Selection, group: Group, expression: Expression, runner: Runner) -> Array:
+    """Return the number for each of a group's genes that changes with its values."""
+    return expression.checksums()

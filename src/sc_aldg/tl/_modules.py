@@ -18,15 +18,7 @@ from .._anndata.read.modules import (
     read_score_strengths,
 )
 from .._anndata.read.values import covariates_with_shares
-from .._anndata.reopen import (
-    ValueCheck,
-    has_checksums,
-    reopen_counts,
-    reopen_run,
-    reopen_scored,
-    value_check,
-    values_changed_error,
-)
+from .._anndata.reopen import reopen_counts, reopen_run, reopen_scored, values_changed_error
 from .._anndata.select.cells import Group
 from .._anndata.select.selection import Selection
 from .._anndata.store.coexpression import read_sizes
@@ -165,8 +157,7 @@ def modules(
     # Compute
     log = Log(f"the modules of {key!r}")
     with open_runner(resolve_n_jobs(n_jobs, client), client, "modules") as runner:
-        checked_in_search = group_names if has_checksums(record) else []  # which saves reading them twice
-        selection = replace(reopen_scored(record, group_names, checked_in_search), sizes=read_sizes(record))
+        selection = replace(reopen_scored(record, group_names, runner), sizes=read_sizes(record))
         log.note_foreign(selection)
         search = _search_groups(record, selection, settings, filters, network=network, runner=runner, log=log)
         measured = _measure_in_all_groups(record, selection, search, adjust_scores, settings.rng, runner)
@@ -233,7 +224,7 @@ def _search_groups(
     if network and reader is None:
         raise values_changed_error(record)
 
-    def arguments(group: Group) -> tuple[ValueCheck | None, _StoredPairs, SearchSettings, bool]:
+    def arguments(group: Group) -> tuple[_StoredPairs, SearchSettings, bool]:
         """Return the arguments of `_search_group` for one group."""
         genes = selection.genes_by_group[group.name]
         if network:
@@ -241,8 +232,7 @@ def _search_groups(
         else:
             is_passing = read_passing_pairs(record, group.name, genes, filters)
             pairs = _StoredPairs(read_score_strengths(record, group.name, genes), is_passing)
-        check = value_check(record, selection, group) if has_checksums(record) else None
-        return check, pairs, settings, not _is_filtered(filters)
+        return pairs, settings, not _is_filtered(filters)
 
     found = {}
     search_runner = runner.part(_SEARCH_SHARE)
@@ -265,15 +255,11 @@ def _search_group(
     group: Group,
     data: GroupData,
     runner: Runner,
-    check: ValueCheck | None,
     pairs: _StoredPairs,
     settings: SearchSettings,
     drops_noise: bool,
 ) -> _Search:
     """Return one group's modules. With `drops_noise`, scores that shuffled genes would match link no genes."""
-    if check is not None:
-        check.require_same(data.expression)
-
     if data.network is not None:
         partition = network_modules(data.network, pairs.strength, settings, runner)
     else:
