@@ -192,7 +192,10 @@ def _weighted_size(rule: _SizeRule, counts: sparse.csr_matrix, cells: Array, is_
         from_dropped_genes = np.outer(dropped_counts, weights[:, -1])
 
     def weighted_sum(gene_weights: Array) -> Array:
-        reference_size, case_size = (counts @ gene_weights.T + from_dropped_genes).T
+        reference_size = counts @ gene_weights[0] + from_dropped_genes[:, 0]
+        if not is_case.any():
+            return np.asarray(reference_size)
+        case_size = counts @ gene_weights[1] + from_dropped_genes[:, 1]
         return np.where(is_case[cells], case_size, reference_size)
 
     size = weighted_sum(weights[:, :-1])

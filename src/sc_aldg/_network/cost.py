@@ -16,10 +16,11 @@ from .discovery import find_edges
 from .group import NetworkGroup
 
 # An entry is a non-zero value
-_READ_SECONDS = 50e-9  # for an entry of any gene
-_CHOSEN_SECONDS = 130e-9  # in addition, for an entry of a chosen gene
+_PASSING_SECONDS = 12e-9  # for an entry that a pass through a file goes by
+_READ_SECONDS = 45e-9  # for an entry of any gene
+_CHOSEN_SECONDS = 100e-9  # in addition, for an entry of a chosen gene
 _SIZE_SECONDS = 0.1  # for a group, to fit the sizes and check them
-_SIZE_SECONDS_PER_CELL = 1e-4  # in addition, for each of up to `_MOST_SIZE_CELLS`
+_SIZE_SECONDS_PER_CELL = 8e-5  # in addition, for each of up to `_MOST_SIZE_CELLS`
 _MOST_SIZE_CELLS = 6000
 _ENTRY_BYTES = 60
 _EDGE_BYTES = 90  # at the peak, for each of the two places in which a symmetric matrix holds an edge
@@ -38,10 +39,14 @@ class Pilot(NamedTuple):
     edge_density: float | None  # the share of non-zero values in the edges' genes; None if there was no edge
 
 
-def reading_seconds(n_cells: int, entries_per_cell: float, chosen_entries_per_cell: float) -> float:
-    """Return the time to read a group's counts, given a cell's non-zero values in all genes and in the chosen ones."""
+def reading_seconds(n_cells: int, n_passed: float, entries_per_cell: float, chosen_entries_per_cell: float) -> float:
+    """Return the time to read a group's counts, given a cell's non-zero values in all genes and in the chosen ones.
+
+    `n_passed` is the number of rows of a file that are gone through to get at the group's cells.
+    """
+    passing = n_passed * entries_per_cell * _PASSING_SECONDS
     reading = n_cells * (_READ_SECONDS * entries_per_cell + _CHOSEN_SECONDS * chosen_entries_per_cell)
-    return reading + _SIZE_SECONDS + _SIZE_SECONDS_PER_CELL * min(n_cells, _MOST_SIZE_CELLS)
+    return passing + reading + _SIZE_SECONDS + _SIZE_SECONDS_PER_CELL * min(n_cells, _MOST_SIZE_CELLS)
 
 
 def testing_cost(*, n_anchors: int, n_genes: int, n_cells: int, density: float, n_covariates: int, fdr: float) -> Cost:

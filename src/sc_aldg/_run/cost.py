@@ -10,10 +10,12 @@ from .._typing import Array
 from .method import Method
 from .tile import Load
 
-# Time spent outside the kernels
-_NANOSECONDS_PER_PAIR = 100
+# Time that the kernels' own models leave out
+_NANOSECONDS_PER_PAIR = 500
 _NANOSECONDS_PER_ENTRY = 100  # an entry is a non-zero value
 _TILING_FACTOR = 1.35  # on algorithms that lay out all cells anew for each tile, and leave part of some tiles empty
+
+_FURTHER_WORKER = 0.7  # what each worker adds to the speed of the first
 
 # Memory that is held while a group is scored ("working"), and afterwards ("stored")
 _WORKING_BYTES_PER_ENTRY = 40
@@ -23,6 +25,12 @@ _STORED_BYTES_PER_SCORE = 8  # a float32 and its int32 index in a sparse matrix
 # The shape of a typical tile of a network's edges
 _EDGE_TILE_SIDE = 48  # genes
 _EDGE_TILE_PAIRS = 6 * _EDGE_TILE_SIDE
+_DEPENDENCE_FACTOR = 1.5  # an edge's genes share more cells than independent ones, and more of those are near the bar
+
+
+def clock_seconds(core_seconds: float, workers: int) -> float:
+    """Return how long work takes on several workers. They share the memory's speed, and some steps use only one."""
+    return core_seconds / (1 + _FURTHER_WORKER * (workers - 1))
 
 
 class Cost(NamedTuple):
@@ -89,7 +97,7 @@ class Workload:
             pair_entries=2 * _EDGE_TILE_PAIRS * entries_per_gene,
             shared_entries=_EDGE_TILE_PAIRS * entries_per_gene * self.density,
         )
-        kernel_seconds = self._kernel_seconds(typical_tile) * n_pairs / _EDGE_TILE_PAIRS
+        kernel_seconds = _DEPENDENCE_FACTOR * self._kernel_seconds(typical_tile) * n_pairs / _EDGE_TILE_PAIRS
         n_genes_used = min(2 * n_pairs, self.n_genes)
         overhead_seconds = _NANOSECONDS_PER_ENTRY / 1e9 * n_genes_used * entries_per_gene
         return kernel_seconds + overhead_seconds

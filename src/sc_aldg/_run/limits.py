@@ -2,10 +2,10 @@
 
 from .._counts.expression import Expression
 from .._counts.values import density
-from .cost import Workload
+from .cost import Workload, clock_seconds
 from .method import Method
 
-MOST_SECONDS = 60 * 60
+MOST_SECONDS = 90 * 60
 MOST_BYTES = 8e9
 
 
@@ -35,7 +35,7 @@ def check_scoring_size(expr: Expression, method: Method, workers: int, repeats: 
     cost = workload.cost(n_cells)
     check_size(
         work=f"{method.name} on {n_genes:,} genes x {n_cells:,} cells",
-        seconds=repeats * cost.seconds / workers,
+        seconds=clock_seconds(repeats * cost.seconds, workers),
         n_bytes=cost.working_bytes,
         fix="Pass fewer genes or cells",
     )

@@ -62,7 +62,7 @@ n_jobs
 client
     A :class:`distributed.Client` to run on instead, with the same results.
 allow_large
-    Run even if the estimate exceeds an hour or 8 GB.
+    Run even if the estimate exceeds 90 minutes or 8 GB.
 copy
     Return a copy with the results, instead of writing to ``adata``.""",
 }

@@ -81,12 +81,12 @@ class Bitset(Counter):
         # Pairs are counted in fours that share a column, so in each tile a column leaves 1.5 slots empty on average
         n_slots = max(load.n_pairs + 1.5 * load.n_columns * row_tiles, 4 * load.n_columns)
         large_group_penalty = 1.4 if n_cells > 5000 else 1.0
-        ns_per_count = 0.35 + 0.0009 * n_cells * large_group_penalty + 0.05 * (n_strata - 1)
+        ns_per_count = 0.35 + 0.0009 * n_cells * large_group_penalty + 0.03 * (n_strata - 1)
         counting_ns = n_slots * n_cells * slowdown * ns_per_count
 
         # A gene's windows are built again in every tile that it is in
         n_builds = load.n_rows * column_tiles + load.n_columns * row_tiles
-        ns_per_window = 5 + slowdown * (0.009 * n_cells + 0.3 * n_strata)
+        ns_per_window = 5 + slowdown * (0.009 * n_cells + 0.2 * n_strata)
         building_ns = n_builds * n_cells * ns_per_window
         return _NANOSECOND * (counting_ns + building_ns)
 

@@ -7,7 +7,7 @@ import numpy as np
 from anndata import AnnData
 
 from ..._counts.values import density
-from ..._run.cost import Cost, Workload
+from ..._run.cost import Cost, Workload, clock_seconds
 from ..._run.limits import check_size
 from ..read.blocks import is_dask, stored_values
 from ..select.cells import Group
@@ -57,7 +57,7 @@ def budget_groups(
 
 def _refuse_if_too_large(selection: Selection, costs: list[Cost], workers: int, copy: bool, advice: str) -> None:
     """Raise a ValueError if the kept groups, which have these costs, together exceed the limits."""
-    seconds = sum(cost.seconds for cost in costs) / workers
+    seconds = clock_seconds(sum(cost.seconds for cost in costs), workers)
     # Groups are worked on one at a time, but all their results are kept
     n_bytes = max(cost.working_bytes for cost in costs) + sum(cost.stored_bytes for cost in costs)
     remedies = [

@@ -13,9 +13,10 @@ from ..._counts.adjustment import most_columns
 from ..._counts.values import density
 from ..._network.cost import Pilot, chance_edge_share, guess_edge_density, reading_seconds, testing_cost
 from ..._network.pair_weights import count_pairs
-from ..._run.cost import Cost
+from ..._run.cost import Cost, clock_seconds
 from ..._run.limits import is_allowed
-from ..read.values import covariates_of
+from ..read.blocks import has_rows_at_hand
+from ..read.values import READ_ENTRIES, covariates_of
 from ..select.cells import Group
 from ..select.selection import Selection
 from .budget import count_anchors_and_genes, scoring_cost, workload_of
@@ -56,22 +57,25 @@ class CoexpressionEstimate:
 
     def step_seconds(self, group: Group) -> StepSeconds:
         """Return the time of each step for one group."""
-        return StepSeconds(
-            reading=self._reading_seconds(group),
-            testing=self._testing_cost(group).seconds,
-            scoring=self._scoring_cost(group).seconds,
-        )
+        testing = self._testing_cost(group).seconds
+        scoring = self._scoring_cost(group).seconds
+        reading = self._reading_seconds(group)
+        # A core that has nothing to do while a group is read loses that time too
+        with_waiting = reading * self.workers / self.readers
+        if group is not self.selection.kept_groups[0]:  # it is read while the one before is worked on
+            with_waiting = max(reading, with_waiting - testing - scoring)
+        return StepSeconds(with_waiting, testing, scoring)
 
     def cost(self, group: Group) -> Cost:
         """Return the time and memory of all steps for one group."""
         cost = self._testing_cost(group).followed_by(self._scoring_cost(group))
-        return cost._replace(seconds=self._reading_seconds(group) + cost.seconds)
+        return cost._replace(seconds=self.step_seconds(group).total)
 
     @property
     def scores_take_long(self) -> bool:
         """Whether the scores alone will keep the user waiting."""
         core_seconds = sum(self._scoring_cost(group).seconds for group in self.selection.kept_groups)
-        return core_seconds > _LONG_SECONDS * self.workers
+        return clock_seconds(core_seconds, self.workers) > _LONG_SECONDS
 
     @property
     def advice(self) -> str:
@@ -99,7 +103,7 @@ class CoexpressionEstimate:
     def tests_are_within_limits(self) -> bool:
         """Whether the tests alone would not be refused, so that it is safe to read a group for a pilot."""
         costs = [self._testing_cost(group) for group in self.selection.kept_groups]
-        seconds = sum(cost.seconds for cost in costs) / self.workers
+        seconds = clock_seconds(sum(cost.seconds for cost in costs), self.workers)
         return is_allowed(seconds, max(cost.working_bytes for cost in costs))
 
     def _reading_seconds(self, group: Group) -> float:
@@ -110,10 +114,18 @@ class CoexpressionEstimate:
         probed = self.selection.stored.probed_values
         entries_per_cell = probed.nnz / probed.shape[0]
         chosen_entries_per_cell = density(group_selection.probed_sample) * len(group_selection.genes)
-        # The other cores wait for the reading, so its time counts for them all
-        return (
-            self.workers / self.readers * reading_seconds(len(group.cells), entries_per_cell, chosen_entries_per_cell)
-        )
+        n_passed = self._rows_passed(group, entries_per_cell)
+        return reading_seconds(len(group.cells), n_passed, entries_per_cell, chosen_entries_per_cell)
+
+    def _rows_passed(self, group: Group, entries_per_cell: float) -> float:
+        """Return the group's share of the rows that reading goes through, which is a pass for each batch of groups."""
+        if has_rows_at_hand(self.selection.stored.matrix):
+            return 0
+        n_cells = len(group.cells)
+        share_of_batch = max(n_cells * entries_per_cell / READ_ENTRIES, n_cells / len(self.selection.cells))
+        if self.readers > 1:  # each worker reads for itself
+            share_of_batch = 1
+        return float(min(share_of_batch, 1) * (group.cells[-1] - group.cells[0] + 1))
 
     def _testing_cost(self, group: Group) -> Cost:
         """Return the cost of finding the group's edges."""
