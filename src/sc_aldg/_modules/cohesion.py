@@ -222,6 +222,6 @@ def _compare_with_random(
     skew = np.mean((random_cohesions - random_cohesions.mean()) ** 3) / variance**1.5
     lowest_skew = np.sqrt(8 / n_cells)  # that of a chi-squared sum over the cells
     sd = 2 / np.clip(skew, lowest_skew, _HIGHEST_SKEW)  # of the gamma with that skew and the scale 1
-    mean = sd**2  # which is its shape too
+    mean = sd * sd  # which is its shape too
     pval = gammaincc(mean, max(sd * (z + mean / sd), 0))
     return float(z), float(pval)
