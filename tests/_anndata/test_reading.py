@@ -43,7 +43,7 @@ def test_each_cell_is_read_once(cells, tmp_path, monkeypatch):
     assert sorted(rows_from_disk) == list(range(cells.n_obs))
 
 
-@pytest.mark.parametrize("share_held", [0.1, 0.4, 0.7])  # no group, one at a time, and two
+@pytest.mark.parametrize("share_held", [0.4, 0.7])  # one group at a time, and two
 def test_batches_change_no_result(cells, tmp_path, monkeypatch, share_held):
     on_disk = backed(cells, tmp_path)
     tl.coexpression(cells, "cell_type", score=10)

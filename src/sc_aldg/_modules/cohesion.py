@@ -223,5 +223,6 @@ def _compare_with_random(
     lowest_skew = np.sqrt(8 / n_cells)  # that of a chi-squared sum over the cells
     sd = 2 / np.clip(skew, lowest_skew, _HIGHEST_SKEW)  # of the gamma with that skew and the scale 1
     mean = sd * sd  # which is its shape too
-    pval = gammaincc(mean, max(sd * (z + mean / sd), 0))
+    position = sd * (z + mean / sd)  # in this order, the last digit is that of `scipy.stats.pearson3`
+    pval = gammaincc(mean, max(position, 0))
     return float(z), float(pval)

@@ -63,7 +63,7 @@ class FoldTerms:
     """The terms of one group's genes, fold by fold. The **linked** genes, which have an edge, stand first."""
 
     features: Array  # 2 x genes x cells
-    first: Feature  # the same with their squares
+    first: Feature  # a view of `features[0]`, with its squares
     second: Feature
     weights: Array  # of the genes, in a module's cell score
     folds: list[slice]  # of the cells
@@ -154,7 +154,8 @@ class FoldTerms:
 def deal_into_folds(features: Array, rng: np.random.Generator, threads: Runner) -> list[slice]:
     """Deal the cells into random folds, and return each fold's slice of them.
 
-    `features` is 2 x genes x cells. Its cells are reordered in place, so that those of a fold stand together.
+    `features` is 2 x genes x cells. Its cells are reordered in place, so that those of a fold stand together. So
+    `threads` must not be a cluster.
     """
     n_cells = features.shape[2]
     fold = rng.permutation(n_cells) % FOLDS

@@ -126,7 +126,7 @@ def fit_sparse_features(values: sparse.csc_matrix, adjustment: Adjustment) -> Fe
 def leading_features(
     blocks: list[Block], basis: Basis, cells: slice = slice(0, None), n_leading: int = 2, threads: Runner = INLINE
 ) -> Array:
-    """Return each gene's first features, as `n_leading` x genes x these cells, with 0 where it has none.
+    """Return `n_leading` x genes x these cells: each gene's features of the lowest degrees, or 0 where it has none.
 
     The blocks must hold the genes 0, 1, 2, ... in order. The jobs fill one array, so `threads` must not be a cluster.
     """

@@ -15,7 +15,7 @@ _NANOSECONDS_PER_PAIR = 500
 _NANOSECONDS_PER_ENTRY = 100  # an entry is a non-zero value
 _TILING_FACTOR = 1.35  # on algorithms that lay out all cells anew for each tile, and leave part of some tiles empty
 
-_FURTHER_WORKER = 0.7  # what each worker adds to the speed of the first
+_ADDED_SPEED = 0.7  # that each further worker adds, as a share of the first's
 
 # Memory that is held while a group is scored ("working"), and afterwards ("stored")
 _WORKING_BYTES_PER_ENTRY = 40
@@ -30,7 +30,7 @@ _DEPENDENCE_FACTOR = 1.5  # an edge's genes share more cells than independent on
 
 def clock_seconds(core_seconds: float, workers: int) -> float:
     """Return how long work takes on several workers. They share the memory's speed, and some steps use only one."""
-    return core_seconds / (1 + _FURTHER_WORKER * (workers - 1))
+    return core_seconds / (1 + _ADDED_SPEED * (workers - 1))
 
 
 class Cost(NamedTuple):

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..._counts.adjustment import most_columns
 from ..._counts.values import density
@@ -15,7 +16,6 @@ from ..._network.cost import Pilot, chance_edge_share, guess_edge_density, readi
 from ..._network.pair_weights import count_pairs
 from ..._run.cost import Cost, clock_seconds
 from ..._run.limits import is_allowed
-from ..read.blocks import has_rows_at_hand
 from ..read.values import READ_ENTRIES, covariates_of
 from ..select.cells import Group
 from ..select.selection import Selection
@@ -118,8 +118,9 @@ class CoexpressionEstimate:
         return reading_seconds(len(group.cells), n_passed, entries_per_cell, chosen_entries_per_cell)
 
     def _rows_passed(self, group: Group, entries_per_cell: float) -> float:
-        """Return the group's share of the rows that reading goes through, which is a pass for each batch of groups."""
-        if has_rows_at_hand(self.selection.stored.matrix):
+        """Return the group's share of a file's rows that reading goes through: one pass for each batch of groups."""
+        matrix = self.selection.stored.matrix
+        if isinstance(matrix, np.ndarray) or sparse.issparse(matrix):
             return 0
         n_cells = len(group.cells)
         share_of_batch = max(n_cells * entries_per_cell / READ_ENTRIES, n_cells / len(self.selection.cells))

@@ -147,7 +147,7 @@ def _portable_inputs(
         portable = replace(selection, adata=annotations, stored=selection.stored.read_through(values), groups=(group,))
         if reader is None:
             yield portable, None
-        else:  # where the selection's values were regressed or smoothed, the reader knows only the other matrix
+        else:  # a reader of one matrix need not read the selection's: those values may be regressed or smoothed
             given = used if reader.given_matrix is reader.used_matrix else values
             yield portable, replace(reader, given_matrix=given, used_matrix=used)
 

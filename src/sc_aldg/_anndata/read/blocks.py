@@ -43,12 +43,12 @@ class HeldRows:
         return cls(matrix.shape, cells, _read(matrix, cells, np.arange(matrix.shape[1]), _to_rows).tocsr())
 
     def locate(self, cells: Array) -> tuple[Any, Array]:
-        """Return the matrix to read from, and the rows of these cells in it."""
+        """Return the matrix to read from, and the rows of these cells in it. They must be among those held."""
         return self.values, np.searchsorted(self.cells, cells)
 
 
-def has_rows_at_hand(matrix: Any) -> bool:
-    """Return whether any cells can be read without going through the others."""
+def is_csr_in_memory(matrix: Any) -> bool:
+    """Return whether the matrix is sparse by row and in memory, so that reading some cells costs only their values."""
     return isinstance(matrix, HeldRows) or (sparse.issparse(matrix) and matrix.format == "csr")
 
 
@@ -60,7 +60,7 @@ def read_columns(matrix: Any, cells: Array, columns: Array) -> sparse.csc_matrix
 
 def read_parts(matrix: Any, cells: list[Array], columns: list[Array]) -> list[sparse.csc_matrix]:
     """Return `matrix[cells[k]][:, columns[k]]` for each k, from one pass over the matrix."""
-    if has_rows_at_hand(matrix) and len(cells) > 1:
+    if is_csr_in_memory(matrix) and len(cells) > 1:
         return [read_columns(matrix, *part) for part in zip(cells, columns, strict=True)]
 
     all_cells = np.unique(np.concatenate(cells))

@@ -18,8 +18,8 @@ from ..._typing import Array
 from ..select.cells import DEPTH_COLUMNS, Group
 from ..select.matrix import find_columns
 from ..select.selection import Selection
-from .blocks import HeldRows, has_rows_at_hand, read_rows
-from .values import covariates_with_shares, fits_one_read, groups_per_read
+from .blocks import HeldRows, is_csr_in_memory, read_rows
+from .values import covariates_with_shares, groups_per_read
 
 
 @dataclass(frozen=True)
@@ -35,17 +35,22 @@ class CountsReader:
     used_matrix: Any  # in memory, on disk or in Dask
     given_matrix: Any
 
-    def in_batches(self, groups: list[Group]) -> Iterator[tuple[list[Group], "CountsReader"]]:
-        """Yield the groups a few at a time, with a reader that holds their cells if they fit in memory.
+    def reads_ahead(self, groups: list[Group]) -> bool:
+        """Return whether `in_batches` would hold any of these groups."""
+        if is_csr_in_memory(self.used_matrix):
+            return False
+        return len(groups_per_read(groups, self.source.entries_per_cell)) < len(groups)
 
-        Each read may go through a whole file, so one is shared by all the groups and steps that it can serve.
+    def in_batches(self, groups: list[Group]) -> Iterator[tuple[list[Group], "CountsReader"]]:
+        """Yield the groups a few at a time, with a reader for them.
+
+        Each read may go through a whole file, so the reader of several small groups holds their cells in memory.
         """
         for together in groups_per_read(groups, self.source.entries_per_cell):
-            cells = np.unique(np.concatenate([group.cells for group in together]))
-            if has_rows_at_hand(self.used_matrix) or not fits_one_read(len(cells), self.source.entries_per_cell):
-                yield together, self
+            if self.reads_ahead(together):
+                yield together, self._holding(np.unique(np.concatenate([group.cells for group in together])))
             else:
-                yield together, self._holding(cells)
+                yield together, self
 
     def for_groups(self, groups: list[Group]) -> Iterator["CountsReader"]:
         """Yield for each group the reader of its batch."""

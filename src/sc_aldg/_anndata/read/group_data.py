@@ -25,13 +25,15 @@ def read_group_data(
     """Yield the data of each kept group. A group that is `read_already` is taken out of there, which frees it later."""
     if read_already is None:
         read_already = {}
-    if reader is None or reader.used_matrix is not selection.stored.matrix:
+    groups = selection.kept_groups
+    if reader is None or reader.used_matrix is not selection.stored.matrix or not reader.reads_ahead(groups):
         yield from _read_both(selection, reader, read_already)
         return
 
     # The cells that are held for their counts give the values too
-    for groups, batch_reader in reader.in_batches(selection.kept_groups):
-        batch = replace(selection, groups=tuple(groups), stored=selection.stored.read_through(batch_reader.used_matrix))
+    for together, batch_reader in reader.in_batches(groups):
+        stored = selection.stored.read_through(batch_reader.used_matrix)
+        batch = replace(selection, groups=tuple(together), stored=stored)
         yield from _read_both(batch, batch_reader, read_already)
 
 

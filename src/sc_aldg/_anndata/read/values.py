@@ -46,19 +46,15 @@ def groups_per_read(groups: list[Group], entries_per_cell: float) -> list[list[G
     `entries_per_cell` is the mean number of non-zero values that are read of a cell.
     """
     reads: list[list[Group]] = []
-    n_cells = 0
+    n_entries = 0.0
     for group in groups:
-        if not reads or not fits_one_read(n_cells + len(group.cells), entries_per_cell):
+        group_entries = len(group.cells) * entries_per_cell
+        if not reads or n_entries + group_entries > READ_ENTRIES:
             reads.append([])
-            n_cells = 0
+            n_entries = 0
         reads[-1].append(group)
-        n_cells += len(group.cells)
+        n_entries += group_entries
     return reads
-
-
-def fits_one_read(n_cells: int, entries_per_cell: float) -> bool:
-    """Return whether so many cells may be held in memory together."""
-    return n_cells * entries_per_cell <= READ_ENTRIES
 
 
 def covariates_of(selection: Selection, group: Group) -> pd.DataFrame | None:

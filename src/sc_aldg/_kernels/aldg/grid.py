@@ -489,9 +489,10 @@ def _reduce_cells_beside_zeros(
         most_joint = joint_before[outer_high] - joint_before[outer_low]
         most_excess = most_joint - least_expected
 
-        # Where most cells are zero, it is better to let every cell between the two ranges count: each adds to E too
+        # A second bound is tighter where most cells are zero. Each cell between the two ranges adds at most 1 - e to
+        # the excess, where e is its part of E. That does not hold for the zeros' entry, which is many cells.
         n_between = (high[last] - high[first]) + (signed(inner_low) - low[first])
-        if not low[first] <= zero < high[last]:  # the zeros' entry is more than one cell
+        if not low[first] <= zero < high[last]:
             inner_joint = joint_before[inner_high] - joint_before[inner_low]
             outer_expected = expected_before[outer_high] - expected_before[outer_low]
             most_excess = min(most_excess, inner_joint + n_between - outer_expected + expected_error)
