@@ -59,9 +59,9 @@ def testing_cost(*, n_anchors: int, n_genes: int, n_cells: int, density: float, 
     n_entries = density * n_cells * n_genes
     n_features = min(1 + density * n_cells / _CELLS_PER_FEATURE, N_FEATURES)  # of a gene
 
-    share_multiplied = 0.4 + 0.6 * min(density / 0.3, 1)  # the products of sparse genes skip their zeros
-    multiplying = n_features**2 * (1 + 0.034 * n_cells * share_multiplied)
-    adjusting = 0.0015 * n_features * n_covariates * n_cells
+    share_multiplied = 0.12 + 0.88 * min(density / 0.25, 1)  # the products of sparse genes skip their zeros
+    multiplying = n_features**2 * (1 + 0.031 * n_cells * share_multiplied)
+    adjusting = 0.0005 * n_features * n_covariates * n_cells
     per_pair = 10 + multiplying + adjusting
     per_entry = 150 + 4 * n_covariates  # to fit the features
     return Cost(
