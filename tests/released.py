@@ -1,7 +1,8 @@
 """A program written against the released versions, and its results as flat arrays.
 
 In `tests/data`, `released.npz` is its output under commit c9a021e (0.1). `released_0.2.npz` (ecdaa45) and
-`released_0.3.npz` (7ec0538) hold the cases that those releases added, and `signatures.json` is from 7ec0538.
+`released_0.3.npz` (7ec0538) hold the cases that those releases added. `released_0.4.npz` (de50ce0) has those of
+`programs_of_0_4`, and `signatures.json` is from that commit too.
 
 `python tests/released.py COMMIT` compares the working tree with 0.3 or later bit for bit, in one environment. It also
 runs the cases of `released_inputs.py`, whose last bits depend too much on the machine to be stored.
@@ -197,6 +198,69 @@ def differential_network(**settings):
     return tables | {"untested": get.untested_genes(tables["stored"])}
 
 
+def simulate_for_0_4(name):
+    """A stored "section" with spill-over, or a "trajectory", log-normalised."""
+    stored = np.load(DATA / "released_input_0.4.npz")
+    counts = stored[f"{name}_counts"]
+    position = np.arange(len(counts))
+    obs = pd.DataFrame({"total_counts": counts.sum(axis=1, dtype=float)}, [f"cell{i}" for i in position])
+    obs["donor"] = pd.Categorical((position % 6).astype(str))
+    obs["condition"] = pd.Categorical(np.where(position // 6 % 2, "stim", "ctrl"))
+    if name == "section":
+        obs["cell_type"] = pd.Categorical(stored["cell_type"])
+    else:
+        obs["pseudotime"] = stored["pseudotime"]
+    values = np.log1p(counts / obs[["total_counts"]].to_numpy() * 1e4)
+    var = pd.DataFrame(index=stored[f"{name}_genes"].tolist())
+    return anndata.AnnData(sparse.csr_matrix(values, dtype=np.float32), obs, var)
+
+
+def by_pair(edges):
+    """Edges of nearly equal strength may swap places on another CPU."""
+    return edges.sort_values(["group", "gene_a", "gene_b"], ignore_index=True)
+
+
+def foreign_rna(remove_foreign):
+    adata = simulate_for_0_4("section")
+    pp.foreign_genes(adata, "cell_type")
+    tl.coexpression(adata, "cell_type", adjust_for="donor", score=5, remove_foreign=remove_foreign)
+    tl.modules(adata, adjust_scores=True)
+    tl.differential_modules(adata, "condition", sample_key="donor")
+    return {
+        "foreign": get.foreign_genes(adata),
+        "network": by_pair(get.network(adata)),
+        "modules": get.modules(adata).sort_values(["group", "gene"], ignore_index=True),
+        "terms": get.module_terms(adata, {"programme": [f"PROG{number}" for number in range(1, 11)]})["term"],
+        "preservation": get.module_preservation(adata),
+        "changes": get.differential_modules(adata).sort_values(["group", "module", "measure"], ignore_index=True),
+        "cell_scores": adata.obs.filter(like="aldg_"),
+    }
+
+
+def along_time():
+    adata = simulate_for_0_4("trajectory")
+    tl.dynamic_coexpression(adata, "pseudotime", adjust_for="donor")
+    pair = ("EARLY1", "EARLY2")
+    return {
+        "edges": by_pair(get.dynamic_edges(adata)),
+        "summary": get.dynamic_summary(adata),
+        "graph": sorted(get.dynamic_graph(adata, 0.1)),
+        "curves": get.edge_curves(adata, [pair, ("LATE1", "FLAT1")]),
+        "stretch": get.edge_stretch(adata, "P1").astype(str),
+    }
+
+
+def programs_of_0_4():
+    """The cases that 0.4 added. Those of `programs` hold its corrections undone, and these hold them in force."""
+    return {
+        "0.4.foreign_removed": lambda: foreign_rna(remove_foreign=True),
+        "0.4.foreign_kept": lambda: foreign_rna(remove_foreign=False),
+        "0.4.along_time": along_time,
+        "0.4.network_modules": network_modules,
+        "0.4.projected_modules": projected_modules,
+    }
+
+
 def on_arrays():
     adata = simulate()[:180]
     frame = adata.to_df().iloc[:, ::3]
@@ -293,7 +357,7 @@ def signatures():
 def all_results(prefixes=("",)):
     """The arrays of the cases whose names begin with one of `prefixes`, and the number of warnings of each case."""
     results = {}
-    for name, program in (programs() | released_inputs.programs()).items():
+    for name, program in (programs() | programs_of_0_4() | released_inputs.programs()).items():
         if name.startswith(tuple(prefixes)):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", sc_aldg.AldgWarning)

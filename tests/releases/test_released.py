@@ -14,14 +14,14 @@ from sc_aldg._modules.module import Module
 from sc_aldg.tl import _module_steps
 
 PINNED = {}
-for file in ("released.npz", "released_0.2.npz", "released_0.3.npz"):
+for file in ("released.npz", "released_0.2.npz", "released_0.3.npz", "released_0.4.npz"):
     PINNED.update(np.load(released.DATA / file))
 SIGNATURES = json.loads((released.DATA / "signatures.json").read_text())
 PROGRAMS = released.programs()
 # These go through LAPACK, exp or log, whose last bits depend on the CPU and the library's build
 ROUNDED = ("/obs/aldg_", "stats.hsic", "stats.mic")
 # The network's features are in float32, and the order in which they are summed depends on the CPU
-ON_FEATURES = ("network", "counts_network.", "projected_modules.", "differential_network.")
+ON_FEATURES = ("network", "counts_network.", "projected_modules.", "differential_network.", "0.4.")
 ON_SIGNAL = ("counts_network.", "network_modules.", "projected_modules.")
 
 
@@ -43,7 +43,15 @@ def test_results_are_those_of_the_release(name, monkeypatch):
     )
     monkeypatch.setattr(cell_scores, "fit_eigengene", lambda values, adjustment: fit_eigengene(values))
     monkeypatch.setattr(gene_sets, "Module", lambda group, name, genes, has_hubs: Module(group, name, genes))
-    found = released.compute(name, PROGRAMS[name])
+    assert_as_pinned(name, released.compute(name, PROGRAMS[name]))
+
+
+@pytest.mark.parametrize("name", released.programs_of_0_4())
+def test_results_are_those_of_0_4(name):
+    assert_as_pinned(name, released.compute(name, released.programs_of_0_4()[name]))
+
+
+def assert_as_pinned(name, found):
     paths = [path for path in PINNED if path == name or path.startswith(f"{name}/")]
     assert paths
     for path in paths:
