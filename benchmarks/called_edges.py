@@ -18,10 +18,7 @@ from real_cells import OTHER_TYPES, SINGLE_TYPES, counts_of, halves, known_pairs
 from scipy.stats import false_discovery_control, norm
 
 from sc_aldg import get, pp, tl
-from sc_aldg._aldg.methods.registry import as_params
-from sc_aldg._anndata.read.counts import read_networks
-from sc_aldg._anndata.read.source import open_counts
-from sc_aldg._anndata.select.selection import select
+from sc_aldg._anndata.opening import open_groups, with_counts
 from sc_aldg._network.discovery import find_edges
 from sc_aldg._network.features import fit_block
 from sc_aldg._network.terms import PairTile
@@ -34,8 +31,9 @@ def donors(adata):
 
 def network_group(adata, genes):
     """As `tl.coexpression` reads it. Calling the test directly saves scoring the edges."""
-    selection = select(adata, as_params("aldg"), genes=genes, adjust_for=donors(adata))
-    return next(read_networks(open_counts(selection, "auto", False)[0], selection))
+    selection = open_groups(adata, settings={"depth": "auto"}, genes=genes, adjust_for=donors(adata))
+    (group,) = with_counts(selection)
+    return group.network
 
 
 def informative(adata):

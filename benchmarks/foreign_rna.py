@@ -236,7 +236,7 @@ def added_by_check(adata, **settings):
         checks.append(time.perf_counter() - start)
         return result
 
-    with patch("sc_aldg.tl._coexpression.check_foreign_rna", timed_check):
+    with patch("sc_aldg.tl._coexpression_checks.check_foreign_rna", timed_check):
         for _ in range(3):
             calls.append(seconds(lambda: tl.coexpression(adata, "cell_type", **settings), repeats=1))
     return np.median(calls), np.median(np.divide(checks, np.subtract(calls, checks)))

@@ -5,15 +5,12 @@ from common import seconds_in_turns, show
 from real_cells import counts_of, normalised
 
 from sc_aldg import get, tl
-from sc_aldg._aldg.methods.registry import as_params
-from sc_aldg._anndata.read.counts import read_networks
-from sc_aldg._anndata.read.source import open_counts
-from sc_aldg._anndata.select.selection import select
+from sc_aldg._anndata.opening import open_groups, with_counts
 
 
 def sizes(adata, **settings):
-    selection = select(adata, as_params("aldg"), min_cells=20, **settings)
-    return list(read_networks(open_counts(selection, "auto", False)[0], selection))
+    selection = open_groups(adata, settings={"depth": "auto"}, min_cells=20, **settings)
+    return [group.network for group in with_counts(selection)]
 
 
 rows = []

@@ -5,9 +5,8 @@ from functools import partial
 from common import aldg_seconds, kendall_rate, n_pairs, random_cells, seconds_in_turns, show
 
 from sc_aldg import tl
-from sc_aldg._aldg.methods.registry import as_params
-from sc_aldg._anndata.checks.budget import workload_of
-from sc_aldg._anndata.select.selection import select
+from sc_aldg._anndata.checks.budget import scoring_cost
+from sc_aldg._anndata.opening import open_groups
 from sc_aldg._run.runner import count_workers
 
 CASES = [(250, 0.5, 2000), (1000, 0.0, 1000), (10_000, 0.9, 400), (100_000, 0.9, 150)]
@@ -27,6 +26,7 @@ for n_cells, zeros, n_genes in CASES:
     times = seconds_in_turns({name: partial(tl.coexpression, adata, **each) for name, each in VARIANTS.items()}, 2)
     taken = times.pop("scores")
     few = adata[:, : n_genes // 3].copy()
+    selection = open_groups(adata)
     rate = n_pairs(n_genes) / taken
     rows.append(
         {
@@ -38,7 +38,7 @@ for n_cells, zeros, n_genes in CASES:
             **(times / taken),
             "with `min_expression=0`": aldg_seconds(few, 1, fdr=None, min_expression=0)
             / aldg_seconds(few, 2, fdr=None),
-            "estimate": workload_of(select(adata, as_params("aldg"))).seconds(n_cells) / count_workers(None) / taken,
+            "estimate": scoring_cost(selection, selection.groups[0]).seconds / count_workers(None) / taken,
         }
     )
 show("The scores alone, with the default threshold; times are relative to that", rows)

@@ -14,3 +14,6 @@ Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 # The label of one group, or the labels of several. Labels are compared as strings, so 1 finds the group "1".
 Label: TypeAlias = str | int | float | bool
 Labels: TypeAlias = Label | Iterable[Label]
+
+# One column of `obs`, or several whose combinations of labels are the groups
+GroupBy: TypeAlias = str | Iterable[str]

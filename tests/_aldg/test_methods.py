@@ -10,7 +10,7 @@ from generated import awkward_genes, gene_names, uneven_strata
 from sc_aldg import get, stats, tl
 from sc_aldg._aldg.measures.measure import Measure
 from sc_aldg._aldg.methods.registry import METHODS, as_params, from_params, make_method
-from sc_aldg._anndata.select.selection import select
+from sc_aldg._anndata.opening import open_groups
 from sc_aldg._run.cost import Workload
 
 OTHER_VALUES = {"threshold": 0.1, "bandwidth": 2, "min_expression": 0, "window": "quantile", "alpha": 0.2}
@@ -108,8 +108,8 @@ def test_the_fewest_cells_are_enough_and_fewer_are_refused(name):
 
 
 def test_a_selection_cannot_be_changed(adata):
-    selection = select(adata, as_params("aldg"))
+    selection = open_groups(adata)
     with pytest.raises(dataclasses.FrozenInstanceError):
-        selection.anchors = np.arange(2)
+        selection.anchor_genes = np.arange(2)
     with pytest.raises(TypeError):
         selection.params["groupby"] = "kind"

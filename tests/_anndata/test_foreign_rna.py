@@ -104,7 +104,8 @@ def test_foreign_genes_are_left_out_of_the_size(prepared):
     counts[B_MARKERS] *= np.random.default_rng(0).integers(1, 9, (prepared.n_obs, 1))
     prepared.X = sparse.csr_matrix(np.log1p(counts.to_numpy() / counts.to_numpy().sum(axis=1, keepdims=True) * 100))
     del prepared.layers["counts"]
-    np.testing.assert_allclose(edges_of(prepared, groups="A")["trend"], before["trend"], atol=1e-3)
+    with pytest.warns(AldgWarning, match="saw other counts"):
+        np.testing.assert_allclose(edges_of(prepared, groups="A")["trend"], before["trend"], atol=1e-3)
 
 
 def test_genes_that_a_source_merely_brings_are_adjusted_for(section):

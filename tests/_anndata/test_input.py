@@ -10,8 +10,8 @@ from scipy import sparse
 from zarr_files import write_zarr
 
 from sc_aldg import AldgWarning, datasets, get, stats, tl
+from sc_aldg._anndata.read import batches as reading
 from sc_aldg._anndata.read import blocks
-from sc_aldg._anndata.read import values as reading
 
 
 def scores(adata, **settings):
@@ -263,7 +263,7 @@ def test_scaled_data_is_refused_where_zeros_matter(adata, settings):
         ({"method": "ALDG"}, ValueError, "Closest matches: 'aldg'"),
         ({"groupby": "depth"}, ValueError, "continuous"),
         ({"groupby": "n_genes"}, ValueError, "continuous"),
-        ({"groupby": ["kind"]}, TypeError, "string"),
+        ({"groupby": ["kind", 3]}, TypeError, "string"),
         ({"groups": ["A"]}, ValueError, "`groupby` too"),
         ({"genes": "g1"}, ValueError, "2 genes"),
         ({"genes": []}, ValueError, "empty"),

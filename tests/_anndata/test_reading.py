@@ -7,11 +7,8 @@ import pytest
 from scipy import sparse
 
 from sc_aldg import datasets, get, tl
-from sc_aldg._aldg.methods.registry import as_params
-from sc_aldg._anndata.read import blocks, values
-from sc_aldg._anndata.read.group_data import read_group_data
-from sc_aldg._anndata.read.source import open_counts
-from sc_aldg._anndata.select.selection import select
+from sc_aldg._anndata.opening import open_groups, with_counts
+from sc_aldg._anndata.read import batches, blocks
 
 
 @pytest.fixture
@@ -28,8 +25,7 @@ def backed(adata, folder):
 
 
 def test_each_cell_is_read_once(cells, tmp_path, monkeypatch):
-    selection = select(backed(cells, tmp_path), as_params("aldg"), groupby="cell_type")
-    reader, _ = open_counts(selection, "auto", trust_values=False)
+    selection = with_counts(open_groups(backed(cells, tmp_path), "cell_type", settings={"depth": "auto"}))
     rows_from_disk, real = [], blocks._cut
 
     def record(matrix, rows, *rest):
@@ -38,8 +34,9 @@ def test_each_cell_is_read_once(cells, tmp_path, monkeypatch):
         return real(matrix, rows, *rest)
 
     monkeypatch.setattr(blocks, "_cut", record)
-    for group, data in zip(selection.kept_groups, read_group_data(selection, reader), strict=True):
-        assert (data.expression.values != cells.X[group.cells]).nnz == 0
+    for group in selection:
+        assert (group.expression.values != cells.X[group.cells]).nnz == 0
+        assert group.network.measured.values.nnz == group.expression.values.nnz
     assert sorted(rows_from_disk) == list(range(cells.n_obs))
 
 
@@ -48,7 +45,7 @@ def test_batches_change_no_result(cells, tmp_path, monkeypatch, share_held):
     on_disk = backed(cells, tmp_path)
     tl.coexpression(cells, "cell_type", score=10)
     tl.modules(cells)
-    monkeypatch.setattr(values, "READ_ENTRIES", share_held * cells.X.nnz)
+    monkeypatch.setattr(batches, "READ_ENTRIES", share_held * cells.X.nnz)
     tl.coexpression(on_disk, "cell_type", score=10)
     tl.modules(on_disk)
     for table in get.network, get.modules, get.module_preservation:

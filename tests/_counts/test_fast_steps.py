@@ -26,7 +26,9 @@ def test_parts_read_in_one_pass_equal_plain_slices(seed, form, monkeypatch):
     X = rng.poisson(0.7, (60, 25)).astype(np.float32)
     cells = [np.sort(rng.permutation(60)[:count]) for count in (1, 17, 60 - seed)]
     columns = [rng.integers(25, size=9), np.arange(25), rng.permutation(25)]
-    for part, own, picks in zip(blocks.read_parts(form(X), cells, columns), cells, columns, strict=True):
+    for own, picks in zip(cells, columns, strict=True):
+        held = blocks.HeldRows(form(X), np.unique(np.concatenate(cells)), np.unique(picks))
+        part = blocks.read_columns(held, own, picks)
         assert part.format == "csc" and part.has_sorted_indices
         np.testing.assert_array_equal(part.toarray(), X[np.ix_(own, picks)])
 

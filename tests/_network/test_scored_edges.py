@@ -15,9 +15,9 @@ from tqdm import tqdm
 
 from sc_aldg import AldgWarning, datasets, get, pl, tl
 from sc_aldg._anndata.checks import budget
-from sc_aldg._anndata.checks import estimate as plan
 from sc_aldg._network import discovery
 from sc_aldg._run import limits, runner
+from sc_aldg.tl import _coexpression_estimate, _coexpression_plan
 
 
 @pytest.fixture(scope="module")
@@ -129,12 +129,12 @@ def test_the_estimate_counts_edges_and_donors(monkeypatch):
 
 def test_a_pilot_changes_no_result(whole, monkeypatch):
     expected = get.network(scored(whole, "network", adjust_for="condition"))
-    monkeypatch.setattr(plan.CoexpressionEstimate, "wants_pilot", True)
+    monkeypatch.setattr(_coexpression_estimate.CoexpressionEstimate, "wants_pilot", True)
     pd.testing.assert_frame_equal(get.network(scored(whole, "network", adjust_for="condition")), expected)
 
 
 def test_long_runs_are_told_of_a_number_of_edges(whole, monkeypatch, caplog):
-    monkeypatch.setattr(plan, "_LONG_SECONDS", 0)
+    monkeypatch.setattr(_coexpression_plan, "_LONG_SECONDS", 0)
     monkeypatch.setattr(sc.logging, "info", lambda message, **_: logging.getLogger("test").warning(message))
     for score, is_told in ("all", True), ("network", True), (1000, False):
         caplog.clear()

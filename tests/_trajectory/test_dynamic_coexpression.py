@@ -118,7 +118,7 @@ def test_a_few_named_genes_get_the_tests_that_they_have_among_all(followed):
 
 
 def test_the_genes_are_the_informative_ones_or_else_are_chosen(cells, monkeypatch):
-    monkeypatch.setattr("sc_aldg._anndata.read.trajectory.CHOSEN_GENES", 50)
+    monkeypatch.setattr("sc_aldg.tl._dynamic_groups.CHOSEN_GENES", 50)
     changes(cells)
     chosen = cells.var_names[cells.varm["dynamic"]["all"]]
     assert len(chosen) == 50 and chosen.str.match("MOVING").sum() <= 5  # though those vary most over all cells

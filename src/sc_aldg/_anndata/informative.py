@@ -1,108 +1,97 @@
-"""Give the groups of a new run the genes that `pp.informative_genes` chose for the same cells."""
+"""Each group's informative genes: choose them, or take those that `pp.informative_genes` chose for the same cells."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._messages import listing, warn
+from .._counts.signal import most_informative, signal_of
 from .._typing import Array
-from .select.cells import read_labels
-from .select.group_genes import with_group_genes
+from .checks.findings import Finding, in_groups
+from .read.group_data import GroupData
 from .select.selection import Selection
-from .store.keys import INFORMATIVE, INFORMATIVE_KEY, MEMBERSHIP_GROUP, is_record
-from .store.reader import Record, read_record
+from .store.fingerprint import check_adjustment, group_of_exactly
+from .store.keys import INFORMATIVE, INFORMATIVE_KEY, is_record_of
+from .store.reader import read_earlier_step
+from .store.record import Record
 
-# Stored as the `reason` of a skipped group
-_TOO_FEW_GENES = "fewer than 2 of its genes vary by more than counting makes them"
+WHY_COUNTS = "A gene's signal is measured against the noise of counting"
+TOO_FEW_GENES = "fewer than 2 of its genes vary by more than counting makes them"  # the `reason` of a skipped group
 
 
-def with_informative_genes(selection: Selection, remove_foreign: bool, sides: tuple[Array, ...] = ()) -> Selection:
-    """Return the selection with each group's informative genes, if some are stored and the user chose no genes.
+class GeneChoice(NamedTuple):
+    """One group's informative genes. Both arrays have an item for each of the genes that they were chosen from."""
+
+    is_chosen: Array
+    signal: Array
+
+
+def choose_informative(group: GroupData, n_top_genes: int, is_excluded: Array | None = None) -> GeneChoice:
+    """Return which of a group's genes vary most beyond counting noise. `is_excluded` is a mask over `var`."""
+    counts = group.all_genes
+    columns = group.reader.columns(group.genes)
+    excess = counts.excess_variance[columns]
+    n_read = counts.measured.values.shape[0]  # a large group is read in part
+    n_detected = np.diff(counts.measured.values.indptr)[columns]
+    signal = signal_of(excess, n_detected * group.n_cells / n_read)
+
+    is_candidate = group.reader.source.used.is_rna[columns] & group.is_usable[group.genes]
+    if is_excluded is not None:
+        is_candidate &= ~is_excluded[group.genes]
+    return GeneChoice(most_informative(excess, signal, counts.adjustment.freedom, is_candidate, n_top_genes), signal)
+
+
+def with_informative_genes(selection: Selection, remove_foreign: bool, sides: tuple[Array, ...]) -> Selection:
+    """Return the selection with each group's stored informative genes, if there are any, and the anchors.
 
     A group takes the genes that were chosen for exactly its cells. In a comparison, `sides` holds a mask over `obs`
     for each condition, and a group may instead take the genes chosen for its cells in each condition, together.
     A group for which neither was done keeps the selection's genes, with a warning.
     """
-    if not selection.has_default_genes:
+    if not is_record_of(selection.adata.uns.get(INFORMATIVE_KEY), INFORMATIVE):
         return selection
-    entry = selection.adata.uns.get(INFORMATIVE_KEY)
-    if not is_record(entry) or entry["kind"] != INFORMATIVE:
+    try:
+        record = read_earlier_step(selection.adata, INFORMATIVE_KEY, INFORMATIVE)
+    except ValueError:  # it came with one of several objects that were joined
+        selection.report(_chosen_for_others(selection.names))
         return selection
 
-    if entry["params"].get("remove_foreign") and not remove_foreign:
-        warn(
+    genes_by_group = {}
+    for name in selection.names:
+        # Match by label and not by `group.cells`, which `max_cells` or a missing covariate may have cut
+        cells = selection.cells_by_label[name]
+        genes = _genes_chosen_for(record, [cells])
+        if genes is None and sides:
+            genes = _genes_chosen_for(record, [cells[is_on_side[cells]] for is_on_side in sides])
+        if genes is not None:
+            genes_by_group[name] = (
+                genes if selection.anchor_genes is None else np.union1d(genes, selection.anchor_genes)
+            )
+
+    if record.params.get("remove_foreign") and not remove_foreign:
+        problem = (
             "The informative genes were chosen without the foreign ones, so those stay out. To have them back, run "
             "`sc_aldg.pp.informative_genes` with `remove_foreign=False` too, or name the genes."
         )
-
-    genes_by_group = _informative_genes_by_group(selection, sides)
-    unmatched = [group.name for group in selection.kept_groups if group.name not in genes_by_group]
-    if unmatched:
-        warn(
-            f"The informative genes were chosen for other cells or groups than {listing(unmatched)}, so the highly "
-            "variable genes, or all, are used there. Run `sc_aldg.pp.informative_genes` again, or name the genes."
-        )
+        selection.report(in_groups(INFORMATIVE, genes_by_group.keys(), problem))
+    selection.report(_chosen_for_others([name for name in selection.names if name not in genes_by_group]))
     if not genes_by_group:
         return selection
-    selection = replace(selection, params={**selection.params, "informative": True})
-    return with_group_genes(selection, genes_by_group, _TOO_FEW_GENES)
+    selection.report(check_adjustment(record, selection.only(genes_by_group)))
+    return selection.with_params(informative=True).with_genes(genes_by_group, TOO_FEW_GENES)
 
 
-def _informative_genes_by_group(selection: Selection, sides: tuple[Array, ...]) -> dict[str, Array]:
-    """Return the increasing positions in `var` of the informative genes and anchors, for the groups that have any."""
-    adata = selection.adata
-    record = read_record(adata, INFORMATIVE_KEY, INFORMATIVE, check_cells=False)
-    groupby = selection.params["groupby"]
-    labels = None if groupby is None else read_labels(adata, groupby)
-
-    genes_by_group = {}
-    for group in selection.kept_groups:
-        # Match by label and not by `group.cells`, which `max_cells` or a missing covariate may have cut
-        in_group = np.ones(adata.n_obs, bool)
-        if labels is not None:
-            in_group = labels.codes == labels.names.index(group.name)
-
-        genes = _genes_chosen_for(record, in_group)
-        if genes is None and sides:
-            genes = _genes_chosen_for_sides(record, in_group, sides)
-        if genes is None:
-            continue
-        if selection.anchors is not None:
-            genes = np.union1d(genes, selection.genes[selection.anchors])
-        genes_by_group[group.name] = genes
-    return genes_by_group
-
-
-def _genes_chosen_for_sides(record: Record, in_group: Array, sides: tuple[Array, ...]) -> Array | None:
-    """Return the union of the genes chosen for a group's cells in each condition; None if a condition has no choice."""
-    gene_lists = []
-    for in_condition in sides:
-        genes = _genes_chosen_for(record, in_group & in_condition)
-        if genes is None:
-            return None
-        gene_lists.append(genes)
-    return np.unique(np.concatenate(gene_lists))
-
-
-def _genes_chosen_for(record: Record, cell_mask: Array) -> Array | None:
-    """Return the positions in `var` of the genes that were chosen for exactly the cells in a mask over `obs`.
-
-    Returns None unless those cells are one of the record's groups, and that group has neither lost nor gained a cell.
-    """
-    if record.membership is None or record.uns["scored_key"] not in record.adata.varm:
+def _genes_chosen_for(record: Record, cell_sets: list[Array]) -> Array | None:
+    """Return the positions in `var` of the genes that were chosen for any of these sets of cells, if each had some."""
+    names = [group_of_exactly(record, cells) for cells in cell_sets]
+    if None in names or record.uns["scored_key"] not in record.adata.varm:
         return None
+    return np.unique(np.concatenate([record.scored_genes(str(name)) for name in names]))
 
-    # A labelled cell may have joined no group, and has -1: for example, if it lacked a covariate
-    group_rows = np.setdiff1d(record.membership[cell_mask, MEMBERSHIP_GROUP], [-1])
-    if len(group_rows) != 1:
-        return None
-    name = str(record.groups.index[group_rows[0]])
-    if record.groups.at[name, "skipped"]:
-        return None
 
-    used_cells = record.cells[name]
-    has_lost_none = len(used_cells) == record.groups.at[name, "n_used"] and cell_mask[used_cells].all()
-    has_same_count = cell_mask.sum() == record.groups.at[name, "n_labelled"]
-    if has_lost_none and has_same_count:
-        return record.scored_genes(name)
-    return None
+def _chosen_for_others(groups: list[str]) -> list[Finding]:
+    """Return the findings for groups that the stored genes do not fit."""
+    problem = (
+        "The informative genes were chosen for other cells or groups than {groups}, so the highly variable genes, or "
+        "all, are used there. Run `sc_aldg.pp.informative_genes` again, or name the genes."
+    )
+    return in_groups(INFORMATIVE, groups, problem)

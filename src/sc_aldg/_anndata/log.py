@@ -1,8 +1,10 @@
 """Report what a tool does through scanpy's logging, so that `sc.settings.verbosity` applies as to scanpy's tools."""
 
 import sys
+from typing import Any
 
 from anndata import AnnData
+from tqdm import tqdm
 
 from .._messages import listing
 from .select.selection import Selection
@@ -10,33 +12,37 @@ from .store.writer import Draft
 
 
 class Log:
-    """The log of one call of a tool, from its start to the writing of its results."""
+    """The log of one call of a tool, from the start of its work to the writing of its results."""
 
-    def __init__(self, work: str) -> None:
-        """Log "computing <work>", and note the time."""
+    def __init__(self, work: str, selection: Selection) -> None:
+        """Log "computing <work>" and the groups from which other cells' RNA is removed, and note the time."""
         # Importing scanpy takes seconds. If the user has not imported it, they cannot have raised its verbosity either.
-        scanpy = sys.modules.get("scanpy")
-        self._logging = getattr(scanpy, "logging", None)
+        self._scanpy: Any = sys.modules.get("scanpy")
+        self._findings = selection.findings
         self._start_time = None
-        if self._logging is not None:
-            self._start_time = self._logging.info(f"computing {work}")
+        if self._scanpy is not None:
+            self._start_time = self._scanpy.logging.info(f"computing {work}")
+        cleaned = [name for name in selection.names if selection.removes_foreign_from(name)]
+        if cleaned:
+            self.note(f"without other cells' RNA in {listing(cleaned)}, as `sc_aldg.pp.foreign_genes` found it")
 
     def note(self, message: str) -> None:
         """Log a message, indented under the first line."""
-        if self._logging is not None:
-            self._logging.info(f"    {message}")
+        if self._scanpy is not None:
+            self._scanpy.logging.info(f"    {message}")
 
-    def note_foreign(self, selection: Selection) -> None:
-        """Log the groups from which other cells' RNA is removed, if there are any."""
-        groups = [group.name for group in selection.kept_groups if selection.removes_foreign_from(group.name)]
-        if groups:
-            self.note(f"without other cells' RNA in {listing(groups)}, as `sc_aldg.pp.foreign_genes` found it")
+    def tell(self, message: str) -> None:
+        """Log a line that is no warning, and that the user is to see at scanpy's default verbosity too."""
+        self.note(message)
+        if self._scanpy is None or self._scanpy.settings.verbosity.name == "warning":
+            tqdm.write(f"sc_aldg: {message}", file=sys.stderr)
 
-    def finish(self, draft: Draft, copy: bool) -> AnnData | None:
-        """Write the draft's results, log where they are, and return the copy of the AnnData if `copy` asks for one."""
-        adata_copy = draft.commit(copy)
-        if self._logging is not None:
-            self._logging.info("    finished", time=self._start_time, deep=_describe_entries(draft))
+    def finish(self, draft: Draft) -> AnnData | None:
+        """Write the draft's results and the call's findings, log where they are, and return any copy of the AnnData."""
+        draft.put_findings(self._findings)
+        adata_copy = draft.commit()
+        if self._scanpy is not None:
+            self._scanpy.logging.info("    finished", time=self._start_time, deep=_describe_entries(draft))
         return adata_copy
 
 

@@ -17,6 +17,7 @@ from .values import divide_cells, row_sums, with_data
 
 LARGEST_LOGARITHM = 25  # a matrix with a larger value is assumed not to be logged
 _BASES = (np.e, None, 2.0, 10.0)  # the commonest first; None is no logarithm
+_LEAST_LIMIT = 3  # of the `max_value` that scaled values may have been clipped at
 _READABLE_SHARE = 0.95  # of the cells, in which a coding must give whole counts
 _AGREEING_SHARE = 0.8  # of the cells, that must agree on a target sum or a learnt transform
 
@@ -45,7 +46,7 @@ class Coding:
         if self.sd is not None and self.mean is not None:
             unscaled = linear.data * self.sd[linear.indices] + self.mean[linear.indices]
             # A common gene's zeros lie so far below its mean that they are clipped too
-            is_dropped = (np.abs(unscaled) < 1e-4) | (linear.data == -self.ceiling)
+            is_dropped = (np.abs(unscaled) < 1e-4) | self._is_clipped_below(linear.data)
             if not keep_clipped:
                 is_dropped |= linear.data >= self.ceiling
             linear.data = np.where(is_dropped, 0, unscaled)
@@ -62,6 +63,23 @@ class Coding:
             logarithms = divide_cells(linear, _second_normalisation(linear)).data
             linear.data = np.expm1(np.minimum(logarithms, 300))
         return linear
+
+    def is_clipped(self, values: sparse.csr_matrix) -> bool:
+        """Return whether some of these values, which the coding was read from, are at a limit of scaling."""
+        if self.sd is None:
+            return False
+        is_at_ceiling = self.ceiling % 0.5 == 0 and (values.data == self.ceiling).any()
+        return bool(is_at_ceiling or self._is_clipped_below(values.data).any())
+
+    def _is_clipped_below(self, scaled: Array) -> Array:
+        """Return which scaled values were raised to the lower limit.
+
+        The probed cells may hold no clipped value, and then do not show the limit. But users choose a round one.
+        """
+        is_clipped = scaled == -self.ceiling
+        far_below = np.flatnonzero(scaled <= -_LEAST_LIMIT)
+        is_clipped[far_below] |= scaled[far_below] % 0.5 == 0
+        return np.asarray(is_clipped)
 
     def encoded(self, linear: sparse.csc_matrix) -> sparse.csc_matrix:
         """Return normalised counts under this coding's logarithm. They are not scaled."""

@@ -46,6 +46,15 @@ class Measured(NamedTuple):
             return divide_cells(values, self.size)
         return values
 
+    def subset_genes(self, genes: Array) -> "Measured":
+        """Return the same cells and sizes, with just the chosen genes at these positions."""
+        return self._replace(
+            values=self.values[:, genes],
+            is_typical=self.is_typical[genes],
+            shares=self.shares[genes],
+            factors=self.factors[genes],
+        )
+
 
 class GroupCells(NamedTuple):
     """What is known of a group's cells before their counts are read. The arrays are by cell."""

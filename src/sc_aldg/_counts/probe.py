@@ -127,11 +127,16 @@ class Probe:
         return plainly_from_counts(self.rna(self.values), self.scaling)
 
     @property
+    def is_lossy(self) -> bool:
+        """Whether the counts are recovered only nearly: from scaled values, two logarithms or a learnt transform."""
+        coding = self.coding
+        return coding is not None and (coding.sd is not None or coding.twice or coding.curve is not None)
+
+    @property
     def fidelity(self) -> int:
         """How surely its counts are the true ones: 2 for exactly, 1 for nearly, 0 for fractions of unknown origin."""
         if self.coding is not None:
-            is_lossy = self.coding.sd is not None or self.coding.twice or self.coding.curve is not None
-            return 1 if is_lossy else 2
+            return 1 if self.is_lossy else 2
         if is_whole(self.values.data):
             return 2
         return 1 if self.is_counts and self._is_named_counts else 0

@@ -7,7 +7,7 @@ hold" in docs/reference/modules.md.
 A **feature** is one of a gene's two `leading_features`: a number for each cell, with mean 0 and variance 1.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +43,7 @@ class Cohesion(NamedTuple):
     cohesion: float = np.nan
     cohesion_z: float = np.nan  # among the random sets
     pval: float = np.nan
-    confounder: str = ""  # a label, such as the donor, whose levels' means make most of the cohesion
+    confounders: tuple[str, ...] = ()  # the labels, such as the donor, whose levels' means make most of the cohesion
 
 
 class _Genes(NamedTuple):
@@ -67,12 +67,18 @@ def cell_cohesion(features: Array) -> Array:
 
 
 def measure_cohesions(
-    group: NetworkGroup, modules: list[Members], is_rna: Array, labels: Mapping[str, Array], seed: int, runner: Runner
+    group: NetworkGroup,
+    modules: list[Members],
+    is_rna: Array,
+    labels: Sequence[Mapping[str, Array]],
+    seed: int,
+    runner: Runner,
 ) -> list[Cohesion]:
     """Return each module's cohesion in one group, or NaN for a module with fewer than two usable genes.
 
     `group` holds every column of the user's matrix, not only the chosen genes, since the pool is drawn from them.
-    `is_rna` marks the columns that are genes. `labels` has the cells' codes in columns that were not adjusted for.
+    `is_rna` marks the columns that are genes. `labels` has, for each module, the cells' codes in the columns that
+    may confound it.
     """
     n_detected = np.diff(group.values.indptr)
     by_signal = np.argsort(-group.signal, kind="stable")
@@ -101,11 +107,11 @@ def measure_cohesions(
         )
 
     jobs = []
-    for module in modules:
+    for module, module_labels in zip(modules, labels, strict=True):
         members = np.searchsorted(columns, module.columns)
         if not module.has_hubs:
             members = members[np.lexsort((members, rank[members]))]  # by falling signal, whatever their given order
-        arguments = (genes_by_degree[module.degree], members, labels, group.adjustment.freedom, seed)
+        arguments = (genes_by_degree[module.degree], members, module_labels, group.adjustment.freedom, seed)
         jobs.append(Job(arguments, label=None, fraction=1 / len(modules)))
     return runner.part(_TESTS_SHARE).in_order(_test_module, jobs)
 
@@ -164,11 +170,12 @@ def _test_module(genes: _Genes, members: Array, labels: Mapping[str, Array], fre
     tested_features = features[: len(tested)]
     tested_cohesion = cohesion if len(tested) == len(members) else float(cell_cohesion(tested_features).mean())
     z, pval = _compare_with_random(tested_features, tested_cohesion, random_cohesions, freedom)
-    return Cohesion(cohesion, z, pval, _find_confounder(features, cohesion, labels))
+    return Cohesion(cohesion, z, pval, _find_confounders(features, cohesion, labels))
 
 
-def _find_confounder(features: Array, cohesion: float, labels: Mapping[str, Array]) -> str:
-    """Return the name of the first label whose levels' means make most of the cohesion, or else an empty one."""
+def _find_confounders(features: Array, cohesion: float, labels: Mapping[str, Array]) -> tuple[str, ...]:
+    """Return the names of the labels whose levels' means make most of the cohesion."""
+    names = []
     for name, codes in labels.items():
         n_cells = np.bincount(codes)  # by level
         sums = np.array([np.bincount(codes, feature) for feature in features])  # genes x levels
@@ -176,8 +183,8 @@ def _find_confounder(features: Array, cohesion: float, labels: Mapping[str, Arra
         between_cells = cell_cohesion(sums) - np.bincount(codes, cell_cohesion(features))
         from_means = (between_cells / np.maximum(n_cells - 1, 1)).sum() / len(codes)
         if from_means > _CONFOUNDED_SHARE * cohesion:
-            return name
-    return ""
+            names.append(name)
+    return tuple(names)
 
 
 def _draw_random_sets(genes: _Genes, members: Array, outsiders: Array, rng: np.random.Generator) -> Array:

@@ -22,7 +22,7 @@ def check_size(work: str, seconds: float, n_bytes: float, fix: str) -> None:
     if is_allowed(seconds, n_bytes):
         return
     raise ValueError(
-        f"{work} would take an estimated {_format_duration(seconds)} and {n_bytes / 1e9:,.1f} GB of memory; the limits "
+        f"{work} would take an estimated {format_duration(seconds)} and {n_bytes / 1e9:,.1f} GB of memory; the limits "
         f"are {MOST_SECONDS // 60} minutes and {MOST_BYTES / 1e9:.0f} GB. {fix}, or lift the limits with "
         "`allow_large=True`."
     )
@@ -41,7 +41,7 @@ def check_scoring_size(expr: Expression, method: Method, workers: int, repeats: 
     )
 
 
-def _format_duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     """Return a duration in words: in minutes up to two hours, and in hours beyond that."""
     hours = seconds / 3600
     if hours > 2:

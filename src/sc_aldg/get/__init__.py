@@ -1,6 +1,7 @@
 """Read the results that the tools stored in an AnnData, as tables and graphs."""
 
 from ._cell_network import cell_network
+from ._checks import checks
 from ._differential import differential_edges, differential_genes, differential_test, untested_genes
 from ._differential_modules import differential_modules
 from ._dynamic import dynamic_edges, dynamic_graph, dynamic_summary
@@ -15,6 +16,7 @@ from ._network import network
 
 __all__ = [
     "cell_network",
+    "checks",
     "differential_edges",
     "differential_genes",
     "differential_modules",

@@ -10,10 +10,11 @@ from scipy import sparse
 
 from .._aldg.cell_networks import EdgeFilter, network_of_cell
 from .._aldg.methods.local import LocalMethod
-from .._anndata.read.values import read_groups
-from .._anndata.reopen import reopen_run, values_changed_error
+from .._anndata.reopen import reopen_groups
+from .._anndata.store.fingerprint import values_changed_error
 from .._anndata.store.keys import CELL_NETWORKS
-from .._anndata.store.reader import Record, read_record
+from .._anndata.store.reader import read_record
+from .._anndata.store.record import Record
 from .._anndata.threads import resolve_n_jobs
 from .._messages import not_found
 from .._run.runner import open_runner
@@ -96,8 +97,8 @@ def _compute_network(record: Record, group_name: str, genes: Array, position: in
     if len(genes) < 2:
         return np.zeros((len(genes), len(genes)), bool)
 
-    selection = reopen_run(record, genes, [group_name])
-    group, expr = next(read_groups(selection))
+    (group,) = reopen_groups(record, [group_name], genes)
+    expr = group.expression
     cells = group.cells
     if "neighbors_key" in record.uns:  # the local form, which estimates the network among the cell's neighbours
         neighbourhoods = sparse.csr_matrix(record.entry("obsp", record.uns["neighbors_key"]))

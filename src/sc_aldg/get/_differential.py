@@ -8,7 +8,8 @@ from anndata import AnnData
 
 from .._anndata.store.differences import leverage_table
 from .._anndata.store.keys import DIFFERENTIAL
-from .._anndata.store.reader import Record, read_record, values_at
+from .._anndata.store.reader import read_record
+from .._anndata.store.record import Record, values_at
 from .._anndata.store.tables import Filters, name_edges, pair_table
 from .._differential.changes import CHANGES
 from .._network.discovery import SHAPES

@@ -10,9 +10,10 @@ from anndata import AnnData
 
 from .._anndata.select.gene_sets import match_terms
 from .._anndata.select.genes import as_names, find_genes
-from .._anndata.store.foreign import read_sources_of_genes, sources_of_edges
+from .._anndata.store.foreign import with_foreign_to
 from .._anndata.store.keys import DYNAMIC
-from .._anndata.store.reader import Record, read_record
+from .._anndata.store.reader import read_record
+from .._anndata.store.record import Record
 from .._anndata.store.tables import name_edges
 from .._anndata.store.trajectory import programme_name, read_dynamic_edges, read_group_rows, read_window_edges
 from .._messages import check_choice, check_count, check_number
@@ -247,8 +248,7 @@ def _edge_table(record: Record, group: str) -> pd.DataFrame:
     """Return one group's rows of `dynamic_edges`, with genes as positions in `var`."""
     table = read_dynamic_edges(record, group)
     table["programme"] = pd.Series([programme_name(number) for number in table["programme"]], table.index, object)
-    sources = sources_of_edges(read_sources_of_genes(record, group), table["gene_a"], table["gene_b"])
-    return table.assign(foreign_to=pd.Series(sources, index=table.index, dtype=object))
+    return with_foreign_to(record, group, table)
 
 
 def _edges_in_window(record: Record, group: str, window: pd.Series, changing: pd.DataFrame) -> pd.DataFrame:

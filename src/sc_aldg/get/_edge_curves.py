@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._anndata.read.trajectory import read_trajectory
-from .._anndata.reopen import reopen_counts, reopen_run, values_changed_error
-from .._anndata.select.cells import make_cell_strata
+from .._anndata.reopen import reopen_counts, reopen_groups
 from .._anndata.select.genes import as_pairs, find_genes
-from .._anndata.select.selection import Selection
+from .._anndata.store.fingerprint import values_changed_error
 from .._anndata.store.keys import DYNAMIC
-from .._anndata.store.reader import Record, read_record
+from .._anndata.store.reader import read_record
+from .._anndata.store.record import Record
 from .._anndata.store.trajectory import read_cell_times, read_dynamic_edges
 from .._messages import check_count, not_found
 from .._trajectory.curves import pair_curves
+from .._trajectory.discovery import Trajectory
 from .._trajectory.timeline import WINDOWS
-from .._typing import Array, Labels
+from .._typing import Labels
 from ._dynamic import dynamic_summary
 
 _FEWEST_CELLS_PER_WINDOW = 10
@@ -73,23 +73,26 @@ def edge_curves(
     first, second = columns.reshape(-1, 2).T
     labels = record.gene_labels(gene_symbols)[genes]
 
-    selection = _reopen(record, genes, record.group_names(group))
-    reader = reopen_counts(record, selection)
-    if reader is None or not reader.source.has_counts:
+    names = record.group_names(group)
+    checked_genes = [record.scored_genes(name)[:_CHECKED_GENES] for name in names]  # only tested genes have checksums
+    selection = reopen_counts(record, reopen_groups(record, names, np.concatenate([genes, *checked_genes])))
+    if not selection.reader.source.has_counts:
         raise values_changed_error(record)
     time, size = read_cell_times(record)
 
     tables = []
-    for branch in selection.kept_groups:
+    for branch in selection:
         most_windows = len(branch.cells) // _FEWEST_CELLS_PER_WINDOW
         if n_windows > most_windows:
             raise ValueError(
                 f"{len(branch.cells)} cells are too few for {n_windows} windows. Ask for up to {most_windows}."
             )
-        table = pair_curves(read_trajectory(selection, reader, branch, genes, time, size), first, second, n_windows)
+        counts = branch.reader.counts_in(branch.cells, branch.reader.columns(genes))
+        trajectory = Trajectory.of(time[branch.cells], counts, size[branch.cells], branch.covariates_beside_size)
+        table = pair_curves(trajectory, first, second, n_windows)
         pair = table.pop("pair")
-        names = pd.DataFrame({"group": branch.name, "gene_a": labels[first[pair]], "gene_b": labels[second[pair]]})
-        tables.append(names.join(table))
+        ends = pd.DataFrame({"group": branch.name, "gene_a": labels[first[pair]], "gene_b": labels[second[pair]]})
+        tables.append(ends.join(table))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -138,18 +141,6 @@ def edge_stretch(
         cells = record.cells[name]
         codes[cells] = (time[cells] >= start) & (time[cells] <= end)
     return pd.Series(pd.Categorical.from_codes(codes, ["outside", "inside"]), adata.obs_names)
-
-
-def _reopen(record: Record, genes: Array, groups: list[str]) -> Selection:
-    """Return a selection of the run's cells in these groups, or raise if their values or covariates have changed."""
-    # The run kept checksums only of the genes that it tested
-    checked_genes = [record.scored_genes(group)[:_CHECKED_GENES] for group in groups]
-    selection = reopen_run(record, np.concatenate([genes, *checked_genes]), groups)
-    for group in selection.kept_groups:
-        strata = make_cell_strata(record.adata, selection.covariates, group.cells)
-        if strata is not None and group.strata is not None and not np.array_equal(strata, group.strata):
-            raise values_changed_error(record)
-    return selection
 
 
 def _stretch_of_programme(record: Record, programme: str, group: str) -> dict[str, tuple[float, float]]:

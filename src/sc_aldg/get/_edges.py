@@ -6,7 +6,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._anndata.store.reader import read_record
-from .._anndata.store.tables import Filters, name_edges, scored_pairs_table, warn_of_rare_genes
+from .._anndata.store.tables import Filters, name_edges, network_tables, scored_pairs_table, warn_of_rare_genes
 from .._typing import Labels
 
 
@@ -24,7 +24,8 @@ def edges(
 ) -> pd.DataFrame:
     """Return the pairs of genes that have a non-zero score, best first.
 
-    On droplet data the best scores are mostly noise: :func:`network` lists the edges to trust.
+    On droplet data the best scores are mostly noise: :func:`network` lists the edges to trust. A run with
+    ``n_top_genes`` scores only those, unless it had ``score="all"``. This then lists them all, strongest first.
 
     Parameters
     ----------
@@ -37,7 +38,7 @@ def edges(
     min_score
         The lowest score to keep. A signed measure is filtered and ranked by its absolute value.
     max_pval_adj
-        The largest adjusted p-value to keep; needs :func:`sc_aldg.tl.edge_significance`.
+        The largest adjusted p-value to keep; scores get theirs from :func:`sc_aldg.tl.edge_significance`.
     genes
         Keep the pairs that include one of these genes.
     top_k
@@ -50,7 +51,8 @@ def edges(
     Returns
     -------
     Columns ``group``, ``gene_a``, ``gene_b`` and ``score``, and ``pval`` and ``pval_adj`` once they are
-    computed. Each pair is listed once. After a run with ``anchors``, ``gene_a`` is an anchor.
+    computed, or with ``n_top_genes`` the other columns of :func:`network`.
+    Each pair is listed once. After a run with ``anchors``, ``gene_a`` is an anchor.
 
     Examples
     --------
@@ -70,8 +72,14 @@ def edges(
         gene_symbols=gene_symbols,
     )
     group_names = record.group_names(group)
-    filters = filters.with_gene_positions(record)
+    if record.is_network_only:
+        table = name_edges(
+            network_tables(record, group_names, filters), record.gene_labels(gene_symbols), "strength", abs
+        )
+        table.insert(3, "score", table.pop("score"))  # where any run has it
+        return table
 
+    filters = filters.with_gene_positions(record)
     tables = {name: scored_pairs_table(record, name, filters) for name in group_names}
     warn_of_rare_genes(record, tables)
     return name_edges(tables, record.gene_labels(gene_symbols), sort_by="score", sort_key=record.method.magnitude)

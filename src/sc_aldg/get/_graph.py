@@ -8,7 +8,8 @@ from anndata import AnnData
 
 from .._anndata.select.genes import as_names, find_genes
 from .._anndata.store.modules import has_modules
-from .._anndata.store.reader import Record, read_record
+from .._anndata.store.reader import read_record
+from .._anndata.store.record import Record
 from .._anndata.store.tables import Filters, network_tables, scored_pairs_table, warn_of_rare_genes
 from .._typing import Array, Labels
 from ._modules import module_table
@@ -41,7 +42,8 @@ def graph(
     group
         The group to read. It may be left out if there is only one.
     network
-        Use the supported edges of :func:`network`, and not every pair with a score.
+        Use the supported edges of :func:`network`, and not every pair with a score. A run with ``n_top_genes``
+        always gives those, unless it had ``score="all"``.
     shape, min_strength
         As in :func:`network`.
 
@@ -74,7 +76,7 @@ def graph(
         gene_symbols=gene_symbols,
     )
 
-    if network:
+    if network or record.is_network_only:
         edges = network_tables(record, [group_name], filters)[group_name]
         weights = edges["strength"]
     else:
@@ -161,9 +163,11 @@ def targets(
     >>> sc_aldg.get.targets(adata, "A", sources="LIN1")["source"].unique().tolist()
     ['LIN1']
     """
+    record = read_record(adata, key, check_cells=False)  # `graph` warns of changed cells, and once is enough
+    network = network or record.is_network_only
     source_labels = None
     if sources is not None:
-        source_labels = _source_labels(adata, key, sources, filters.get("gene_symbols"))
+        source_labels = _source_labels(record, sources, filters.get("gene_symbols"))
     filters.setdefault("genes", source_labels)
     if network:
         filters.setdefault("shape", ("rising", "falling"))
@@ -179,11 +183,12 @@ def targets(
     return pd.DataFrame(rows, columns=["source", "target", "weight"])
 
 
-def _source_labels(adata: AnnData, key: str, sources: Iterable[str], gene_symbols: str | None) -> list[str]:
+def _source_labels(record: Record, sources: Iterable[str], gene_symbols: str | None) -> list[str]:
     """Return the labels that `graph` gives to the genes in `sources`, leaving out those that were not measured."""
-    record = read_record(adata, key, check_cells=False)  # `graph` warns of changed cells, and once is enough
     labels = record.gene_labels(gene_symbols)
-    genes = find_genes(adata, as_names(sources, "sources"), record.symbols_column(gene_symbols), drop_from="sources")
+    genes = find_genes(
+        record.adata, as_names(sources, "sources"), record.symbols_column(gene_symbols), drop_from="sources"
+    )
     return list(labels[genes])
 
 

@@ -8,7 +8,7 @@ from anndata import AnnData
 
 from .._anndata.select.gene_sets import match_terms
 from .._anndata.store.modules import is_projected, read_module_record, stored_modules
-from .._anndata.store.reader import Record
+from .._anndata.store.record import Record
 from .._messages import check_number
 from .._modules.enrichment import GeneSets, enriched_terms
 from .._modules.module import Module

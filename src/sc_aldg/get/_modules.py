@@ -5,7 +5,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .._anndata.store.modules import read_module_record, searched_groups, stored_partition
-from .._anndata.store.reader import Record, read_record
+from .._anndata.store.reader import read_record
+from .._anndata.store.record import Record
 from .._modules.module import gene_table
 from .._modules.preservation import ratio_to_own_group
 from .._typing import Labels

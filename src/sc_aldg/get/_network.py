@@ -5,7 +5,6 @@ from collections.abc import Iterable
 import pandas as pd
 from anndata import AnnData
 
-from .._anndata.store.foreign import read_sources_of_genes, sources_of_edges
 from .._anndata.store.reader import read_record
 from .._anndata.store.tables import Filters, name_edges, network_tables
 from .._typing import Labels
@@ -86,8 +85,5 @@ def network(
         gene_symbols=gene_symbols,
     )
     tables = network_tables(record, record.group_names(group), filters)
-    for name, table in tables.items():
-        sources = sources_of_edges(read_sources_of_genes(record, name), table["gene_a"], table["gene_b"])
-        tables[name] = table.assign(foreign_to=pd.Series(sources, index=table.index, dtype=object))
     gene_names = record.gene_labels(gene_symbols)
     return name_edges(tables, gene_names, "strength", abs)

@@ -12,7 +12,8 @@ from matplotlib.patches import Patch
 from .._anndata.select.genes import as_names
 from .._anndata.store.edges import STRENGTH
 from .._anndata.store.keys import COEXPRESSION, DIFFERENTIAL
-from .._anndata.store.reader import Record, read_record
+from .._anndata.store.reader import read_record
+from .._anndata.store.record import Record
 from .._messages import check_count, warn
 from .._network.discovery import CLEAR_TREND
 from .._typing import Array, Label

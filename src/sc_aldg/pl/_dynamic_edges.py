@@ -14,7 +14,8 @@ from matplotlib.lines import Line2D
 from .. import get
 from .._anndata.select.genes import as_pairs
 from .._anndata.store.keys import DYNAMIC
-from .._anndata.store.reader import Record, read_record
+from .._anndata.store.reader import read_record
+from .._anndata.store.record import Record
 from .._anndata.store.trajectory import programme_name, read_group_rows
 from .._messages import listing, warn_of_ignored
 from .._typing import Array, Labels

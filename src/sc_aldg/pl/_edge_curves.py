@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from .. import get
-from .._anndata.read.values import read_values
-from .._anndata.reopen import reopen_run
+from .._anndata.reopen import reopen_groups
 from .._anndata.select.genes import as_pairs, find_genes
 from .._anndata.store.keys import DYNAMIC
-from .._anndata.store.reader import Record, read_record
+from .._anndata.store.reader import read_record
+from .._anndata.store.record import Record
 from .._anndata.store.trajectory import read_cell_times
 from .._messages import check_count
 from .._trajectory.timeline import WINDOWS
@@ -161,9 +161,9 @@ def edge_windows(
     curve = get.edge_curves(adata, pairs, name, key=key, n_windows=n_windows, gene_symbols=gene_symbols)
 
     genes = find_genes(adata, pairs[0], record.symbols_column(gene_symbols))
-    selection = reopen_run(record, genes, [name], checked=[name])
+    selection = reopen_groups(record, [name], genes)
     cells = record.cells[name]
-    values = read_values(selection, cells).toarray()[:, np.searchsorted(selection.genes, genes)]
+    values = selection.values.read(cells, genes).toarray()
     time = read_cell_times(record).time[cells]
     is_in_window = [(time >= window.start) & (time <= window.end) for window in curve.itertuples()]
     colouring = colour_by_column(adata, color, [cells[is_in] for is_in in is_in_window])

@@ -12,7 +12,8 @@ from matplotlib.lines import Line2D
 
 from .._anndata.select.genes import as_pairs, find_genes
 from .._anndata.store.edges import STRENGTH, read_edges, require_network
-from .._anndata.store.reader import Record, read_record, values_at
+from .._anndata.store.reader import read_record
+from .._anndata.store.record import Record, values_at
 from .._messages import check_count
 from .._typing import Array, Labels
 from ._colours import GREY, SHAPE_COLOURS

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._anndata.reopen import reopen_networks, reopen_scored
+from .._anndata.reopen import reopen_counts, reopen_groups
 from .._anndata.select.genes import as_names, find_genes
+from .._anndata.store.coexpression import with_stored_sizes
 from .._anndata.store.edges import STRENGTH
-from .._anndata.store.reader import Record
+from .._anndata.store.record import Record
 from .._anndata.threads import resolve_n_jobs
 from .._modules.on_network import SearchSettings, connected_genes, network_modules
 from .._run.runner import open_runner
@@ -55,11 +56,10 @@ def _find_modules(record: Record, group: str) -> Array:
     module_of_gene = np.zeros(record.adata.n_vars, int)
     # A ValueError means that the cells or values have changed. The stored edges can still be drawn, without modules.
     with suppress(ValueError), open_runner(resolve_n_jobs(None), None, "modules") as runner:
-        selection = reopen_scored(record, [group])
-        network = next(reopen_networks(record, selection))
-        strength = record.matrix(group, STRENGTH)[selection.genes][:, selection.genes]
-        modules = network_modules(network, strength, SearchSettings(), runner, with_stability=False)
-        module_of_gene[selection.genes] = modules.number
+        (data,) = with_stored_sizes(record, reopen_counts(record, reopen_groups(record, [group])))
+        strength = record.matrix(group, STRENGTH)[data.genes][:, data.genes]
+        modules = network_modules(data.network, strength, SearchSettings(), runner, with_stability=False)
+        module_of_gene[data.genes] = modules.number
     return module_of_gene
 
 

@@ -19,13 +19,14 @@ from .._aldg.methods.local import LocalMethod
 from .._aldg.methods.registry import make_method
 from .._aldg.pair import CellResult, cell_result
 from .._aldg.scores import score_matrix
-from .._anndata.read.values import read_groups
-from .._anndata.select.cells import Group, read_labels
+from .._anndata.read.group_data import GroupData
+from .._anndata.select.cells import Group, as_groupby, read_labels
 from .._anndata.select.genes import as_pairs, find_genes
-from .._anndata.select.selection import restore
+from .._anndata.select.selection import Selection
 from .._anndata.store.edges import STRENGTH, has_network, read_edges
 from .._anndata.store.keys import DIFFERENTIAL, is_record
-from .._anndata.store.reader import Record, read_record
+from .._anndata.store.reader import read_record
+from .._anndata.store.record import Record
 from .._anndata.store.tables import Filters, name_edges, scored_pairs_table, warn_of_rare_genes
 from .._counts.expression import Expression
 from .._differential.changes import CHANGES
@@ -34,7 +35,7 @@ from .._network.discovery import SHAPES
 from .._run.limits import check_scoring_size
 from .._run.method import Method
 from .._run.seeds import generator
-from .._typing import Array, Labels
+from .._typing import Array, GroupBy, Labels
 from ._figure import SIGNIFICANCE_LEVEL, Drawn, Panels, Save, make_panels, panel_side
 from ._pair_reader import FEWEST_CELLS, GenePair, GroupValues, PairReader, make_pair_reader, names_a_matrix
 from ._scatter import choose_colouring, draw_cells, draw_trend, explain_colours
@@ -57,7 +58,7 @@ class ScoredPanel(NamedTuple):
     """All that is drawn and printed in one panel."""
 
     pair: GenePair
-    group: Group
+    group: GroupData
     values: Array  # cells x 2
     result: CellResult
     title: str
@@ -69,7 +70,7 @@ def gene_pairs(
     adata: AnnData,
     pairs: Iterable[Sequence[str]] | None = None,
     *,
-    groupby: str | None = None,
+    groupby: GroupBy | None = None,
     groups: Labels | None = None,
     key: str = "aldg",
     n_top: int = 6,
@@ -151,7 +152,7 @@ def gene_pairs(
     else:
         reader = make_pair_reader(adata, key, gene_symbols, settings)
         chosen_panels, chosen_per_row = _choose_pairs(
-            reader, key, pairs, groupby=groupby, groups=groups, n_top=n_top, network=network
+            reader, key, pairs, groupby=as_groupby(groupby), groups=groups, n_top=n_top, network=network
         )
 
     # Score them
@@ -186,7 +187,14 @@ def gene_pairs(
 
 
 def _choose_pairs(
-    reader: PairReader, key: str, pairs: Any, *, groupby: str | None, groups: Any, n_top: int, network: bool | None
+    reader: PairReader,
+    key: str,
+    pairs: Any,
+    *,
+    groupby: str | list[str] | None,
+    groups: Any,
+    n_top: int,
+    network: bool | None,
 ) -> tuple[list[ChosenPanel], int | None]:
     """Return the panels of the user's pairs, or else of the run's best edges, and the number of panels in a row.
 
@@ -233,7 +241,9 @@ def _best_edges(
     return name_edges(tables, gene_names, "score", record.method.magnitude)
 
 
-def _panels_in_own_groups(reader: PairReader, edges: pd.DataFrame, groupby: str | None) -> list[ChosenPanel]:
+def _panels_in_own_groups(
+    reader: PairReader, edges: pd.DataFrame, groupby: str | list[str] | None
+) -> list[ChosenPanel]:
     """Return a panel for each row of a table of edges, in the cells of that row's group."""
     values_by_group = {values.group.name: values for values in reader.read(as_pairs(edges), groupby, edges["group"])}
     panels = []
@@ -289,16 +299,14 @@ def _choose_changed_pairs(test: Record, reader: PairReader, pairs: Any, groups: 
 
     codes, conditions = read_labels(test.adata, test.params["condition"])
     condition_of_cell = np.array([*conditions, None])[codes]  # the code -1, for no label, picks None
-    params = reader.params | {"groupby": test.params["condition"]}
     panels = []
     for group, pair in wanted:
         genes = find_genes(test.adata, pair, gene_symbols)
         position_of_gene = dict(zip(pair, genes, strict=True))
         for side in ("reference", "case"):
             cells = _cells_in_condition(test, group, test.params[side], condition_of_cell)
-            selection = restore(test.adata, params, genes, [cells])
-            selected_cells, expr = next(read_groups(selection))
-            values = GroupValues(selected_cells, expr, selection, position_of_gene, record=None)
+            (data,) = Selection.of(test.adata, reader.params, [cells], genes)
+            values = GroupValues(data, has_title=True, position_of_gene=position_of_gene, record=None)
             panels.append(ChosenPanel(pair, values, _describe_change(test, group, side, genes)))
     return panels
 
@@ -363,7 +371,7 @@ def _score_panel(
     title = f"{expr.n_cells:,} cells"
     if shuffle:
         title += ", shuffled"
-    if values.selection.params["groupby"] is not None:
+    if values.has_title:
         title = f"{values.group.name}\n{title}"
     return ScoredPanel(
         pair=chosen.pair,

@@ -9,7 +9,8 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch, Rectangle
 
-from .._anndata.store.reader import Record, read_record
+from .._anndata.store.reader import read_record
+from .._anndata.store.record import Record
 from .._messages import check_count
 from .._modules.module import module_name
 from .._typing import Array, Labels

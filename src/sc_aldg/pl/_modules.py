@@ -18,7 +18,7 @@ from matplotlib.lines import Line2D
 
 from .. import get
 from .._anndata.store.modules import is_projected, module_titles, read_module_record, stored_modules
-from .._anndata.store.reader import Record
+from .._anndata.store.record import Record
 from .._messages import listing, not_found
 from .._modules.changes import LOG2, STANDARD_DEVIATIONS
 from .._typing import Array, Label, Labels

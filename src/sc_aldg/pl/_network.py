@@ -18,7 +18,8 @@ from natsort import natsorted
 
 from .. import get
 from .._anndata.store.edges import read_edges
-from .._anndata.store.reader import Record, read_record
+from .._anndata.store.reader import read_record
+from .._anndata.store.record import Record
 from .._anndata.store.tables import Filters
 from .._messages import check_count
 from .._modules.module import module_name

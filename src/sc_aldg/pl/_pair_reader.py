@@ -9,17 +9,18 @@ from anndata import AnnData
 from .._aldg.methods.aldg import Aldg
 from .._aldg.methods.local import LocalMethod
 from .._aldg.methods.registry import from_params
-from .._anndata.read.values import read_groups
-from .._anndata.reopen import stored_groups
-from .._anndata.select.cells import Group
+from .._anndata.read.group_data import GroupData
+from .._anndata.reopen import draw_groups, stored_groups
+from .._anndata.select.cells import Group, as_groupby
 from .._anndata.select.genes import as_names, check_tables, find_genes
-from .._anndata.select.selection import Selection, restore
-from .._anndata.store.keys import fingerprint
-from .._anndata.store.reader import Record, read_record
+from .._anndata.select.selection import Selection
+from .._anndata.store.fingerprint import has_same_cells
+from .._anndata.store.reader import read_record
+from .._anndata.store.record import Record
 from .._counts.expression import Expression
 from .._messages import warn
 from .._run.seeds import base_seed
-from .._typing import Array
+from .._typing import Array, GroupBy
 
 GenePair: TypeAlias = tuple[str, str]  # the names of two genes
 
@@ -34,9 +35,8 @@ _PARAMS_WITHOUT_RUN = {"layer": None, "use_raw": False, "adjust_for": None, "cod
 class GroupValues:
     """One group's values of the genes that a plot draws."""
 
-    group: Group
-    expr: Expression  # cells x the genes of `selection`
-    selection: Selection
+    group: GroupData
+    has_title: bool  # the group's name is worth showing, since the cells were grouped
     position_of_gene: dict[str, int]  # in `var`
     record: Record | None  # the stored run, if it has results for this group under the same settings
 
@@ -46,7 +46,7 @@ class GroupValues:
 
     def pair_expression(self, pair: GenePair) -> Expression:
         """Return the values of the pair's two genes alone, in the pair's order."""
-        return self.expr.subset_genes(np.searchsorted(self.selection.genes, self.positions(pair)))
+        return self.group.expression.subset_genes(np.searchsorted(self.group.genes, self.positions(pair)))
 
 
 @dataclass
@@ -63,11 +63,12 @@ class PairReader:
         """Return the measure that gives each cell a value: the run's own if it does so, and otherwise aLDG."""
         return cast(LocalMethod, from_params(self.params))
 
-    def read(self, pairs: list[GenePair], groupby: str | None, groups: Any) -> list[GroupValues]:
+    def read(self, pairs: list[GenePair], groupby: GroupBy | None, groups: Any) -> list[GroupValues]:
         """Return the values of the pairs' genes in each of the `groups` of `groupby` (None for all).
 
         A group with too few cells is left out, with a warning.
         """
+        groupby = as_groupby(groupby)
         genes = [gene for pair in pairs for gene in pair]
         positions = find_genes(self.adata, genes, self.params["gene_symbols"])
         selection = self._select(positions, groupby, groups)
@@ -78,18 +79,20 @@ class PairReader:
         position_of_gene = dict(zip(genes, positions, strict=True))
         record = None if self.overridden else self._run_grouped_by(groupby)
         group_values = []
-        for group, expr in read_groups(selection):
+        for group in selection:
             is_stored = record is not None and group.name in record.group_names()
-            group_values.append(GroupValues(group, expr, selection, position_of_gene, record if is_stored else None))
+            group_values.append(
+                GroupValues(group, groupby is not None, position_of_gene, record if is_stored else None)
+            )
         return group_values
 
-    def _run_grouped_by(self, groupby: str | None) -> Record | None:
+    def _run_grouped_by(self, groupby: str | list[str] | None) -> Record | None:
         """Return the stored run if it has this `groupby`, and otherwise None."""
         if self.record is not None and self.record.params["groupby"] == groupby:
             return self.record
         return None
 
-    def _select(self, genes: Array, groupby: str | None, groups: Any) -> Selection:
+    def _select(self, genes: Array, groupby: str | list[str] | None, groups: Any) -> Selection:
         """Return the selection of `genes` (positions in `var`) in the groups, on the run's own cells if possible."""
         params = self.params | {"groupby": groupby}
         group_names = None if groups is None else as_names(groups, "groups")
@@ -107,7 +110,9 @@ class PairReader:
         seeds = None
         if self.record is not None and "rng" not in self.overridden:
             seeds = self.record.seeds
-        return restore(self.adata, params, genes, run_groups or group_names, seeds=seeds)
+        if run_groups is None:
+            run_groups = draw_groups(self.adata, params, group_names)
+        return Selection.of(self.adata, params, run_groups, genes, seeds=seeds)
 
 
 def make_pair_reader(adata: AnnData, key: str | None, gene_symbols: str | None, settings: dict[str, Any]) -> PairReader:
@@ -147,15 +152,10 @@ def names_a_matrix(settings: dict[str, Any]) -> bool:
 
 def _intact_groups(record: Record, group_names: list[str] | None) -> list[Group] | None:
     """Return the named groups (None for all) with the run's own cells and strata, or None if any has changed."""
-    present_names = [
-        name if name in record.cells else record.current_name_of.get(name, name)
-        for name in group_names or record.group_names()
-    ]
-    if not set(present_names) <= set(record.group_names()):
+    present_names = [record.current_name(name) for name in group_names or record.group_names()]
+    if record.membership is None or not set(present_names) <= set(record.group_names()):
         return None
-    for name in present_names:
-        cell_names = record.adata.obs_names[record.cells[name]]
-        if fingerprint(cell_names, ordered=True) != record.groups.at[name, "cells"]:
-            return None
+    if not all(has_same_cells(record, name, record.cells[name]) for name in present_names):
+        return None
     in_stored_order = [name for name in record.cells if name in present_names]
     return stored_groups(record, in_stored_order)

@@ -7,12 +7,11 @@ import pandas as pd
 from scipy import sparse
 
 from .._aldg.scores import score_matrix
-from .._anndata.read.values import read_groups
-from .._anndata.reopen import reopen_networks, reopen_run
+from .._anndata.reopen import reopen_counts, reopen_groups
 from .._anndata.store.edges import STRENGTH, has_network, require_network
 from .._anndata.store.foreign import read_sources_of_genes
 from .._anndata.store.modules import stored_modules
-from .._anndata.store.reader import Record
+from .._anndata.store.record import Record
 from .._messages import check_choice, listing
 from .._network.all_pairs import PairMatrices, all_pairs
 from .._network.discovery import SHAPES
@@ -83,14 +82,9 @@ def foreign_modules(record: Record, group: str) -> dict[str, str]:
 
 def recompute_scores(record: Record, groups: list[str], genes: Array) -> list[Array]:
     """Return each group's score of every pair of `genes`, which are increasing positions in `var`."""
-    selection = reopen_run(record, genes, groups)
-    scores = {group.name: score_matrix(expr, record.method) for group, expr in read_groups(selection)}
-    return [scores[group] for group in groups]
+    return [score_matrix(group.expression, record.method) for group in reopen_groups(record, groups, genes)]
 
 
 def recompute_network(record: Record, groups: list[str], genes: Array) -> list[PairMatrices]:
     """Return each group's strength and trend of every pair of `genes`, which are increasing positions in `var`."""
-    selection = reopen_run(record, genes, groups)
-    networks = zip(selection.kept_groups, reopen_networks(record, selection), strict=True)
-    matrices = {group.name: all_pairs(network) for group, network in networks}
-    return [matrices[group] for group in groups]
+    return [all_pairs(group.network) for group in reopen_counts(record, reopen_groups(record, groups, genes))]

@@ -16,7 +16,7 @@ from .._aldg.pair import cell_result, cell_values, pair_tile
 from .._anndata.select.genes import as_pairs
 from .._counts.expression import Expression
 from .._messages import check_count
-from .._typing import Array, Labels
+from .._typing import Array, GroupBy, Labels
 from ._colours import GREY, PALETTE
 from ._figure import Drawn, Save, make_panels, panel_side
 from ._pair_reader import make_pair_reader
@@ -32,7 +32,7 @@ def threshold_curve(
     pair: Sequence[str],
     group: Labels | None = None,
     *,
-    groupby: str | None = None,
+    groupby: GroupBy | None = None,
     key: str = "aldg",
     n_shuffles: int = 20,
     gene_symbols: str | None = None,

@@ -1,34 +1,29 @@
 """Find, in each group, the genes that are largely other groups' RNA, and how much of that each cell holds."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 from anndata import AnnData
 
-from .._aldg.methods.registry import as_params
-from .._anndata.checks.gate import admit
-from .._anndata.cluster.tasks import read_each
+from .._anndata.checks.findings import in_groups
+from .._anndata.checks.foreign_check import pool_counts
+from .._anndata.cluster.tasks import ByGroup
 from .._anndata.log import Log
-from .._anndata.read.counts import CountsReader
-from .._anndata.read.foreign import (
-    PooledLabels,
-    as_foreign_genes,
-    cells_by_label,
-    read_cell_shares,
-    read_pooled_labels,
-)
-from .._anndata.select.cells import Group
-from .._anndata.select.foreign import ForeignRna
+from .._anndata.opening import open_groups, with_counts
+from .._anndata.read.group_data import GroupData
+from .._anndata.select.foreign import ForeignGenes, ForeignRna
 from .._anndata.select.genes import as_names
-from .._anndata.select.selection import Selection, select
-from .._anndata.store.foreign import put_findings
+from .._anndata.select.selection import Selection
+from .._anndata.store.foreign import put_leaks
 from .._anndata.store.keys import FOREIGN, FOREIGN_KEY
+from .._anndata.store.run import start_record
 from .._anndata.store.writer import Draft
 from .._anndata.threads import threads_for_whole_groups
-from .._counts.foreign import FEWEST_SOURCE_CELLS, NO_SOURCE, Leaks, as_profiles, find_leaks
-from .._messages import listing, not_found, warn
+from .._counts.foreign import FEWEST_SOURCE_CELLS, NO_SOURCE, Leaks, as_profiles, find_leaks, shares_in_cells
+from .._messages import listing, not_found
 from .._run.runner import Runner, open_runner
-from .._typing import Array, Labels
+from .._typing import Array, GroupBy, Labels
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -36,7 +31,7 @@ if TYPE_CHECKING:
 
 def foreign_genes(
     adata: AnnData,
-    groupby: str,
+    groupby: GroupBy,
     *,
     groups: Labels | None = None,
     sources: Labels | None = None,
@@ -64,7 +59,7 @@ def foreign_genes(
         With all its genes and all its cell types: counts or log-normalised values, in memory, backed, or held in Dask
         arrays. You can drop cells afterwards.
     groupby
-        The column of ``obs`` with the cell types.
+        The column of ``obs`` with the cell types, or a list of columns.
     groups
         Look only in these labels of ``groupby``. The others are still sources.
     sources
@@ -94,45 +89,46 @@ def foreign_genes(
     # Check
     if groupby is None:
         raise ValueError("Foreign genes are found by comparing cell types. Pass their column of `obs` as `groupby`.")
-    selection = select(
+    selection = open_groups(
         adata,
-        as_params("aldg"),  # no pairs are scored, but every selection has a method
-        groupby=groupby,
+        groupby,
+        settings={"depth": depth},
         groups=groups,
-        mask_var=np.ones(getattr(adata, "n_vars", 0), bool),  # `select` refuses what is no AnnData
+        all_genes=True,
         gene_symbols=gene_symbols,
         layer=layer,
         use_raw=use_raw,
         min_cells=min_cells,
     )
     source_names = _choose_sources(selection, sources)
-    draft = Draft(adata, FOREIGN_KEY, copy)
-    draft.start_record(FOREIGN, selection, depth=depth)
-    reader = admit(selection, depth, needs_counts="Foreign genes are found in the groups' pooled counts").reader
+    draft = Draft(adata, FOREIGN_KEY, copy, layer=layer)
+    selection = with_counts(selection, needed_for="Foreign genes are found in the groups' pooled counts")
 
-    # Compute
-    log = Log("foreign genes")
-    group_names = [group.name for group in selection.kept_groups]
-    cells = {name: cells for name, cells in cells_by_label(selection).items() if name in group_names + source_names}
+    # Compute. Pooled counts and leaks are over the columns of the matrix.
+    log = Log("foreign genes", selection)
+    wanted = selection.names + source_names
+    labels = selection.of_cells({name: cells for name, cells in selection.cells_by_label.items() if name in wanted})
+    labels = labels.cells_that_fit()
     with open_runner(threads_for_whole_groups(n_jobs, client), client, "foreign genes") as runner:
-        step_runner = runner.part(1 / 2)
-        pooled = read_pooled_labels(selection, reader, cells, reader.source.sampling_step, step_runner)
-        leaks = {name: find_leaks(pooled.of([name])[0], pooled.of(source_names)) for name in group_names}
-        foreign = _measure_cells(reader, selection, source_names, pooled, leaks, step_runner)
-    for name in group_names:
+        pooled = labels.map(pool_counts, runner.part(1 / 2), side_by_side=True)
+        pooled_sources = np.array([pooled[name] for name in source_names])
+        leaks = {name: find_leaks(pooled[name], pooled_sources) for name in selection.names}
+        mean_counts = {label.name: pooled[label.name] / len(label.cells) for label in labels.groups}
+        foreign = _measure_cells(selection, source_names, pooled_sources, leaks, mean_counts, runner.part(1 / 2))
+    for name in selection.names:
         log.note(f"{name}: {foreign.is_left_out[name].sum():,} genes")
 
     # Store
-    columns = reader.source.used.columns
-    explained = {name: leaks[name].explained[columns] for name in group_names}
-    source_shares = {name: leaks[name].source_shares for name in group_names}
-    put_findings(draft, foreign, explained, source_shares)
-    return log.finish(draft, copy)
+    start_record(draft, FOREIGN, replace(selection, foreign=foreign))
+    columns = selection.reader.columns(selection.genes)
+    explained = {name: group_leaks.explained[columns] for name, group_leaks in leaks.items()}
+    put_leaks(draft, explained, source_shares={name: group_leaks.source_shares for name, group_leaks in leaks.items()})
+    return log.finish(draft)
 
 
 def _choose_sources(selection: Selection, sources: Labels | None) -> list[str]:
     """Return the labels that serve as sources, or raise if no group would have any."""
-    n_cells = {name: len(cells) for name, cells in cells_by_label(selection).items()}
+    n_cells = {name: len(cells) for name, cells in selection.cells_by_label.items()}
     wanted = list(n_cells) if sources is None else list(dict.fromkeys(as_names(sources, "sources")))
     for name in wanted:
         if name not in n_cells:
@@ -149,46 +145,54 @@ def _choose_sources(selection: Selection, sources: Labels | None) -> list[str]:
             "there is no other source here. Run this step with all cell types in the object, and subset it afterwards."
         )
     if tiny:
-        warn(f"{too_few_cells} Their RNA is not looked for. Merge them with a like type, or name the `sources`.")
+        problem = f"{too_few_cells} Their RNA is not looked for. Merge them with a like type, or name the `sources`."
+        selection.report(in_groups("small_sources", selection.names, problem))
     return chosen
 
 
 def _measure_cells(
-    reader: CountsReader,
     selection: Selection,
     sources: list[str],
-    pooled: PooledLabels,
+    pooled_sources: Array,
     leaks: dict[str, Leaks],
+    mean_counts: dict[str, Array],
     runner: Runner,
 ) -> ForeignRna:
-    """Return the groups' foreign genes over `var`, with each cell's shares. `leaks` are over the matrix's columns."""
-    columns = reader.source.used.columns
+    """Return the groups' foreign genes over `var`, with each cell's shares. `mean_counts` are those of one cell."""
+    shares = selection.map(
+        _shares_in_group,
+        runner,
+        side_by_side=True,
+        leaks=ByGroup(leaks),
+        mean_counts=ByGroup(mean_counts),
+        n_sources=len(sources),
+    )
+    columns = selection.reader.columns(selection.genes)
     cell_shares = np.zeros((selection.adata.n_obs, len(sources)), np.float32)
     source_of_gene, is_left_out, counts_per_cell = {}, {}, {}
-    shares = read_each(_read_shares, selection, reader, selection.kept_groups, runner, len(sources), pooled, leaks)
-    for group, group_shares in zip(selection.kept_groups, shares, strict=True):
+    for group in selection.kept_groups:
         source_of_column = leaks[group.name].source_of_gene
         is_foreign = source_of_column != NO_SOURCE
-        mean_counts = pooled.mean_counts(group.name)
-        cell_shares[group.cells] = group_shares
+        cell_shares[group.cells] = shares[group.name]
         counts_per_cell[group.name] = np.bincount(
-            source_of_column[is_foreign], weights=mean_counts[is_foreign], minlength=len(sources)
+            source_of_column[is_foreign], weights=mean_counts[group.name][is_foreign], minlength=len(sources)
         )
         source_of_gene[group.name] = source_of_column[columns]
         is_left_out[group.name] = is_foreign[columns]
 
-    genes = as_foreign_genes(selection, sources, source_of_gene)
-    profiles = as_profiles(pooled.of(sources))[:, columns]
-    return ForeignRna(genes, is_left_out, counts_per_cell, cell_shares, profiles)
+    source_cells = {name: selection.cells_by_label[name] for name in sources}
+    genes = ForeignGenes.of(selection.params["groupby"], source_cells, selection.adata.n_obs, source_of_gene)
+    return ForeignRna(genes, is_left_out, counts_per_cell, cell_shares, as_profiles(pooled_sources)[:, columns])
 
 
-def _read_shares(
-    selection: Selection,
-    reader: CountsReader,
-    group: Group,
-    n_sources: int,
-    pooled: PooledLabels,
-    leaks: dict[str, Leaks],
-) -> Array:
-    """Return one group's cells x sources: their shares."""
-    return read_cell_shares(reader, group, leaks[group.name].source_of_gene, n_sources, pooled.mean_counts(group.name))
+def _shares_in_group(group: GroupData, leaks: Leaks, mean_counts: Array, n_sources: int) -> Array:
+    """Return the group's cells x sources: the share of a cell's counts that are in that source's foreign genes."""
+    is_foreign = leaks.source_of_gene != NO_SOURCE
+    if not is_foreign.any():
+        return np.zeros((len(group.cells), n_sources))
+    columns = np.flatnonzero(is_foreign)
+    # The plain size is exact enough to divide by, and its scale is then set to the mean count in the other genes
+    measured = group.reader.without_columns(columns).measure(group.cells, columns, cancel_sway=False)
+    size = np.ones(len(group.cells)) if measured.size is None else measured.size
+    own_counts = size / size.mean() * mean_counts[~is_foreign].sum()
+    return shares_in_cells(measured.values, leaks.source_of_gene[columns], n_sources, own_counts)

@@ -1,39 +1,31 @@
 """Choose each group's genes that can have edges."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._aldg.methods.registry import as_params
-from .._anndata.checks.gate import admit
-from .._anndata.cluster.tasks import read_each
-from .._anndata.foreign import with_foreign_rna
+from .._anndata.informative import WHY_COUNTS, choose_informative
 from .._anndata.log import Log
-from .._anndata.read.counts import CountsReader, cells_that_fit, read_network
-from .._anndata.select.cells import Group
+from .._anndata.opening import open_groups, with_counts
 from .._anndata.select.genes import as_names, choose_genes, find_genes
-from .._anndata.select.selection import Selection, select
-from .._anndata.store.informative import put_informative_genes
 from .._anndata.store.keys import INFORMATIVE, INFORMATIVE_KEY
+from .._anndata.store.run import start_record
 from .._anndata.store.writer import Draft
 from .._anndata.threads import threads_for_whole_groups
-from .._counts.signal import most_informative, signal_of
 from .._messages import check_count
-from .._run.runner import Runner, open_runner
-from .._typing import Array, Labels
+from .._run.runner import open_runner
+from .._typing import Array, GroupBy, Labels
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_WHY_COUNTS = "A gene's signal is measured against the noise of counting"
-
 
 def informative_genes(
     adata: AnnData,
-    groupby: str | None = None,
+    groupby: GroupBy | None = None,
     *,
     n_top_genes: int = 2000,
     adjust_for: str | Iterable[str] | None = None,
@@ -53,14 +45,15 @@ def informative_genes(
 
     Only such genes can have edges. scanpy's highly variable genes differ between cell types, and most are silent or
     pure noise inside one. :func:`sc_aldg.tl.coexpression` and :func:`sc_aldg.tl.differential_coexpression` use this
-    choice for the same groups, unless you name genes.
+    choice for the same groups, unless you name genes. ``tl.coexpression(n_top_genes=...)`` makes the same choice by
+    itself, so run this step to share one choice among tools, or to look at it.
 
     Parameters
     ----------
     adata
         With all its genes: counts or log-normalised values, in memory, backed, or held in Dask arrays.
     groupby
-        A column of ``obs``, such as the cell type.
+        A column of ``obs``, such as the cell type, or a list of columns.
     n_top_genes
         The most genes for a group. It gets fewer where fewer have any signal.
     adjust_for
@@ -90,65 +83,40 @@ def informative_genes(
     """
     # Check
     check_count("n_top_genes", n_top_genes, 2)
-    selection = select(
+    selection = open_groups(
         adata,
-        as_params("aldg"),
-        groupby=groupby,
+        groupby,
+        settings={"n_top_genes": n_top_genes, "depth": depth},
         groups=groups,
-        mask_var=np.ones(getattr(adata, "n_vars", 0), bool),
+        all_genes=True,
         gene_symbols=gene_symbols,
         layer=layer,
         use_raw=use_raw,
         adjust_for=adjust_for,
         min_cells=min_cells,
+        remove_foreign=remove_foreign,
     )
-    selection = with_foreign_rna(selection, remove_foreign)
-    draft = Draft(adata, INFORMATIVE_KEY, copy)
-    draft.start_record(INFORMATIVE, selection, n_top_genes=n_top_genes, depth=depth)
-    reader = admit(selection, depth, needs_counts=_WHY_COUNTS, otherwise="Or use `sc.pp.highly_variable_genes`.").reader
-    is_rna = reader.source.used.is_rna[reader.source.used.columns]
-    is_allowed = is_rna & ~_excluded_genes(adata, exclude, gene_symbols)
+    draft = Draft(adata, INFORMATIVE_KEY, copy, layer=layer)
+    selection = with_counts(selection, needed_for=WHY_COUNTS, otherwise="Or use `sc.pp.highly_variable_genes`.")
+    is_excluded = _excluded_genes(adata, exclude, gene_symbols)
 
     # Compute
-    log = Log("informative genes")
-    log.note_foreign(selection)
+    log = Log("informative genes", selection)
     with open_runner(threads_for_whole_groups(n_jobs, client), client, "informative genes") as runner:
-        choices = _choose_in_each_group(reader, selection, is_allowed, n_top_genes, runner)
-    for name, choice in choices.items():
-        log.note(f"{name}: {choice.is_chosen.sum():,} genes")
+        choices = selection.cells_that_fit().map(
+            choose_informative, runner, side_by_side=True, n_top_genes=n_top_genes, is_excluded=is_excluded
+        )
+    n_chosen = {name: int(choice.is_chosen.sum()) for name, choice in choices.items()}
+    for name, n_genes in n_chosen.items():
+        log.note(f"{name}: {n_genes:,} genes")
 
     # Store
-    chosen = {name: choice.is_chosen for name, choice in choices.items()}
+    start_record(draft, INFORMATIVE, selection)
     signal = {name: choice.signal for name, choice in choices.items()}
-    put_informative_genes(draft, selection, chosen, signal)
-    return log.finish(draft, copy)
-
-
-class _Choice(NamedTuple):
-    """One group's result. Both are over all of `var`."""
-
-    is_chosen: Array
-    signal: Array
-
-
-def _choose_in_each_group(
-    reader: CountsReader, selection: Selection, is_allowed: Array, n_top_genes: int, runner: Runner
-) -> dict[str, _Choice]:
-    """Return each kept group's choice among the allowed genes. A group is read and judged on one thread."""
-    read_groups = [cells_that_fit(reader, group) for group in selection.kept_groups]
-    choices = read_each(_choose, selection, reader, read_groups, runner, is_allowed, n_top_genes)
-    return {group.name: choice for group, choice in zip(read_groups, choices, strict=True)}
-
-
-def _choose(selection: Selection, reader: CountsReader, group: Group, is_allowed: Array, n_top_genes: int) -> _Choice:
-    """Return the choice for one group, judged on its `cells`, which are those that fit in memory."""
-    columns = reader.source.used.columns
-    network = read_network(reader, selection, group, all_genes=True)
-    excess = network.excess_variance[columns]
-    n_detected = np.diff(network.measured.values.indptr)[columns]
-    signal = signal_of(excess, n_detected * group.n_cells / len(group.cells))  # a large group is read in part
-    is_candidate = is_allowed & selection.is_usable(group.name)
-    return _Choice(most_informative(excess, signal, network.adjustment.freedom, is_candidate, n_top_genes), signal)
+    draft.put_scored(selection.genes_by_group, {name: choice.is_chosen for name, choice in choices.items()})
+    draft.record["signal_key"] = draft.put_by_gene("signal", selection.genes_by_group, signal, np.float32(0))
+    draft.add_group_column("n_genes", n_chosen, 0)
+    return log.finish(draft)
 
 
 def _excluded_genes(adata: AnnData, exclude: Any, gene_symbols: str | None) -> Array:

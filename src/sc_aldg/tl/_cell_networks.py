@@ -1,8 +1,7 @@
 """`tl.cell_networks`: find in which cells genes are co-expressed."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -14,22 +13,31 @@ from .._aldg.methods.local import LocalMethod
 from .._aldg.methods.registry import as_params, check_edge_rule
 from .._aldg.neighbourhoods import find_neighbourhoods
 from .._anndata.checks.budget import budget_groups, workload_of
-from .._anndata.checks.value_checks import read_checked_groups, warn_of_nothing_scored
+from .._anndata.checks.value_checks import (
+    check_depth_in_scores,
+    check_nothing_scored,
+    check_outliers,
+    find_outliers,
+    refuse_bad_values,
+)
+from .._anndata.cluster.tasks import ByGroup
 from .._anndata.log import Log
+from .._anndata.opening import open_groups
+from .._anndata.read.group_data import GroupData
 from .._anndata.reopen import scored_genes
 from .._anndata.select.cells import Group
-from .._anndata.select.genes import as_pairs, find_genes, gene_labels
+from .._anndata.select.genes import as_pairs, find_genes
 from .._anndata.select.neighbours import LocalForm, check_neighbourhoods, select_local_form
-from .._anndata.select.selection import Selection, select
+from .._anndata.select.selection import Selection
 from .._anndata.store.cell_networks import GroupCellNetworks, WantedPairs, put_cell_networks, supported_pairs
 from .._anndata.store.keys import CELL_NETWORKS
 from .._anndata.store.reader import read_record
+from .._anndata.store.run import start_record
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
-from .._counts.expression import Expression
-from .._run.cost import Cost, Workload
-from .._run.runner import Runner, open_runner
-from .._typing import Array, Labels, Seed
+from .._run.cost import Cost
+from .._run.runner import open_runner
+from .._typing import Array, GroupBy, Labels, Seed
 from ._docs import shared_parameters
 
 if TYPE_CHECKING:
@@ -39,7 +47,7 @@ if TYPE_CHECKING:
 @shared_parameters
 def cell_networks(
     adata: AnnData,
-    groupby: str | None = None,
+    groupby: GroupBy | None = None,
     *,
     groups: Labels | None = None,
     genes: Iterable[str] | None = None,
@@ -159,10 +167,10 @@ def cell_networks(
     if network_record is not None and genes is None and mask_var is None:
         network_genes = scored_genes(network_record, network_record.group_names())
         mask_var = np.isin(np.arange(adata.n_vars), network_genes)
-    selection = select(
+    selection = open_groups(
         adata,
-        settings,
-        groupby=groupby,
+        groupby,
+        settings=settings,
         groups=groups,
         genes=genes,
         mask_var=mask_var,
@@ -175,18 +183,12 @@ def cell_networks(
         max_cells=max_cells,
         extra_genes=_genes_of(named_pairs),
     )
-    if expressed:
-        selection = replace(selection, zeros_needed_by="`expressed=True`")
     allowed = {} if network_record is None else supported_pairs(network_record, selection)
     local_form = select_local_form(
         adata, n_neighbors=n_neighbors, neighbors_key=neighbors_key, use_rep=use_rep, min_cells=min_cells
     )
 
-    draft = Draft(adata, key_added, copy)
-    draft.require_writable_obs()
-    draft.start_record(
-        CELL_NETWORKS,
-        selection,
+    selection = selection.with_params(
         degree=bool(degree),
         expressed=bool(expressed),
         network=network,
@@ -194,29 +196,41 @@ def cell_networks(
         neighbors_key=neighbors_key,
         use_rep=use_rep,
     )
+    draft = Draft(adata, key_added, copy, layer=layer)
+    draft.require_writable_obs()
+    wanted = _list_wanted_pairs(selection, named_pairs)
 
     # Compute
-    wanted = _list_wanted_pairs(selection, named_pairs)
-    task = _Task(wanted.genes, with_degree=degree, expressed=bool(expressed), allowed=allowed, local_form=local_form)
-    log = Log(f"cell networks of {len(selection.genes):,} genes")
+    log = Log(f"cell networks of {len(selection.genes):,} genes", selection)
     with open_runner(resolve_n_jobs(n_jobs, client), client, "cell networks") as runner:
-        results = _compute_all_groups(selection, task, runner, log, allow_large=allow_large, copy=copy)
-    _report_unscored(selection, task, results)
+        costs = [_estimate_cost(selection, group, wanted, local_form) for group in selection.kept_groups]
+        shares = budget_groups(selection, costs, runner.workers, allow_large, copy)
+        refuse_bad_values(selection)
+        selection.report(check_depth_in_scores(selection))
+        results = selection.map(
+            _networks_of_group,
+            runner,
+            shares=shares,
+            sends="tiles",
+            method=cast(LocalMethod, selection.method),
+            pairs=wanted.genes,
+            with_degree=bool(degree),
+            expressed=bool(expressed),
+            allowed=ByGroup(allowed) if allowed else None,
+            local_form=local_form,
+        )
+    for name, result in results.items():
+        log.note(f"{name}: {len(result.cells):,} cells")
+    selection.report(check_outliers(selection, {name: result.has_outliers for name, result in results.items()}))
+    if local_form is not None:
+        neighbourhoods = {name: result.neighbourhoods for name, result in results.items()}
+        selection.report(check_neighbourhoods(neighbourhoods, local_form.min_cells))
+    selection.report(check_nothing_scored(selection, {name: result.scored for name, result in results.items()}))
 
     # Store
+    start_record(draft, CELL_NETWORKS, selection)
     put_cell_networks(draft, selection, results, wanted, allowed)
-    return log.finish(draft, copy)
-
-
-@dataclass(frozen=True)
-class _Task:
-    """What is to be computed in every group."""
-
-    pairs: Array  # pairs x 2: those whose edges are kept, as positions among the chosen genes
-    with_degree: bool
-    expressed: bool
-    allowed: Mapping[str, sparse.csr_matrix]  # each group's supported edges over `var`; empty without `network`
-    local_form: LocalForm | None
+    return log.finish(draft)
 
 
 def _genes_of(named_pairs: list[tuple[str, str]]) -> list[str]:
@@ -230,7 +244,9 @@ def _list_wanted_pairs(selection: Selection, named_pairs: list[tuple[str, str]])
     gene_symbols = selection.params["gene_symbols"]
     n_genes = len(selection.genes)
 
-    anchors = np.zeros(0, int) if selection.anchors is None else selection.anchors
+    anchors = np.zeros(0, int)
+    if selection.anchor_genes is not None:
+        anchors = np.searchsorted(selection.genes, selection.anchor_genes)
     anchor_of_pair = np.repeat(anchors, n_genes)
     partner_of_pair = np.tile(np.arange(n_genes), len(anchors))
     anchor_pair_genes = np.column_stack([anchor_of_pair, partner_of_pair])
@@ -240,55 +256,41 @@ def _list_wanted_pairs(selection: Selection, named_pairs: list[tuple[str, str]])
 
     return WantedPairs(
         genes=np.concatenate([anchor_pair_genes, named_pair_genes]),
-        anchor_names=list(gene_labels(adata, gene_symbols)[selection.genes[anchors]]),
+        anchor_names=list(selection.values.labels[selection.genes[anchors]]),
         named_pairs=named_pairs,
     )
 
 
-def _compute_all_groups(
-    selection: Selection, task: _Task, runner: Runner, log: Log, *, allow_large: bool, copy: bool
-) -> list[GroupCellNetworks]:
-    """Refuse a run that is too large, and otherwise read each group's values and return its cell networks."""
-    # Degrees take all pairs. Without them, the cost is at most that of the pairs' first genes against all genes.
-    row_genes = None if task.with_degree else np.unique(task.pairs[:, 0])
-    workload = workload_of(replace(selection, anchors=row_genes))
-    cost_of_group = partial(_estimate_cost, workload, task.local_form)
-    progress_shares = budget_groups(selection, cost_of_group, runner.workers, allow_large, copy)
-
-    results = []
-    for group, expr in read_checked_groups(selection):
-        log.note(f"{group.name}: {len(group.cells):,} cells")
-        group_runner = runner.part(progress_shares[group.name])
-        results.append(_compute_group(selection, task, group, expr, group_runner))
-    return results
-
-
-def _estimate_cost(workload: Workload, local_form: LocalForm | None, group: Group) -> Cost:
+def _estimate_cost(selection: Selection, group: Group, wanted: WantedPairs, local_form: LocalForm | None) -> Cost:
     """Return the time and memory that one group's cell networks will take."""
-    n_cells = len(group.cells)
-    cost = workload.cost(n_cells, group.strata)
+    # Degrees take all pairs. Without them, the cost is at most that of the pairs' first genes against all genes.
+    row_genes = None if selection.params["degree"] else selection.genes[np.unique(wanted.genes[:, 0])]
+    workload = workload_of(replace(selection, anchor_genes=row_genes), group)
+    cost = workload.cost(len(group.cells), group.strata)
     if local_form is None:
         return cost
     # Every cell is a run of its own, on its neighbourhood
-    return cost._replace(seconds=n_cells * workload.seconds(local_form.n_neighbors))
+    return cost._replace(seconds=len(group.cells) * workload.seconds(local_form.n_neighbors))
 
 
-def _compute_group(
-    selection: Selection, task: _Task, group: Group, expr: Expression, runner: Runner
+def _networks_of_group(
+    group: GroupData,
+    method: LocalMethod,
+    pairs: Array,
+    with_degree: bool,
+    expressed: bool,
+    allowed: sparse.csr_matrix | None,
+    local_form: LocalForm | None,
 ) -> GroupCellNetworks:
-    """Return the networks of one group's cells, whose values are `expr`."""
-    method = cast(LocalMethod, selection.method)
-    allowed = None
-    if task.allowed:
-        allowed = task.allowed[group.name][selection.genes][:, selection.genes]
-    edge_filter = EdgeFilter(expressed=task.expressed, allowed=allowed)
-    scored = expr.scorable(method.min_detected)
-    checksums = expr.checksums()
+    """Return the networks of one group's cells. `pairs` are `WantedPairs.genes`, and `allowed` is over `var`."""
+    expr = group.expression
+    if allowed is not None:
+        allowed = allowed[group.genes][:, group.genes]
+    edge_filter = EdgeFilter(expressed=expressed, allowed=allowed)
 
-    local_form = task.local_form
     if local_form is None:
         neighbourhoods = []
-        networks = group_networks(expr, method, edge_filter, runner, pairs=task.pairs, with_degree=task.with_degree)
+        networks = group_networks(expr, method, edge_filter, group.runner, pairs=pairs, with_degree=with_degree)
     else:
         neighbourhoods = find_neighbourhoods(
             local_form.graph_or_embedding,
@@ -297,20 +299,13 @@ def _compute_group(
             min_cells=local_form.min_cells,
         )
         networks = local_networks(
-            expr,
-            method,
-            edge_filter,
-            runner,
-            neighbourhoods=neighbourhoods,
-            pairs=task.pairs,
-            with_degree=task.with_degree,
+            expr, method, edge_filter, group.runner, neighbourhoods=neighbourhoods, pairs=pairs, with_degree=with_degree
         )
-    return GroupCellNetworks(group, networks, scored=scored, checks=checksums, neighbourhoods=neighbourhoods)
-
-
-def _report_unscored(selection: Selection, task: _Task, results: list[GroupCellNetworks]) -> None:
-    """Warn of cells and groups that got no network. Raise a ValueError if no cell has a neighbourhood."""
-    if task.local_form is not None:
-        neighbourhoods = [neighbours for result in results for neighbours in result.neighbourhoods]
-        check_neighbourhoods(neighbourhoods, task.local_form.min_cells)
-    warn_of_nothing_scored(selection, {result.group.name: result.scored for result in results})
+    return GroupCellNetworks(
+        cells=group.cells,
+        networks=networks,
+        scored=expr.scorable(method.min_detected),
+        checks=expr.checksums(),
+        has_outliers=find_outliers(method, expr),
+        neighbourhoods=neighbourhoods,
+    )

@@ -7,36 +7,43 @@ from typing import TYPE_CHECKING
 from anndata import AnnData
 
 from .._aldg.methods.registry import as_params, from_params
-from .._anndata.checks.foreign_check import check_foreign_rna
-from .._anndata.checks.network_checks import NetworkChecks
-from .._anndata.foreign import with_foreign_rna, without_foreign_genes
-from .._anndata.informative import with_informative_genes
+from .._anndata.informative import WHY_COUNTS
 from .._anndata.log import Log
-from .._anndata.read.source import open_counts
-from .._anndata.select.selection import Selection, select
+from .._anndata.opening import open_groups, with_counts
+from .._anndata.select.selection import Selection
 from .._anndata.store.coexpression import put_coexpression
-from .._anndata.store.foreign import put_foreign_marks, put_foreign_rna
+from .._anndata.store.foreign import put_foreign_marks
 from .._anndata.store.keys import COEXPRESSION
+from .._anndata.store.run import describe_source, start_record
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
 from .._messages import check_count, check_number, warn_of_ignored
 from .._run.method import Method
 from .._run.runner import open_runner
-from .._typing import Array, Labels, Seed
-from ._coexpression_groups import NetworkInput, Options, analyse_groups
+from .._typing import Array, GroupBy, Labels, Seed
+from ._coexpression_checks import check_results, check_values
+from ._coexpression_groups import analyse_groups
+from ._coexpression_plan import Options, plan_run
 from ._docs import shared_parameters
 
 if TYPE_CHECKING:
     from distributed import Client
 
+
+class _Unset(str):
+    """A default that can be told from the same text passed by the user."""
+
+
 _DEFAULT_FDR = 0.05
+_DEFAULT_SCORE = _Unset("all")  # as released, but for a run that chooses its own genes
 
 
 @shared_parameters
 def coexpression(
     adata: AnnData,
-    groupby: str | None = None,
+    groupby: GroupBy | None = None,
     *,
+    n_top_genes: int | None = None,
     groups: Labels | None = None,
     genes: Iterable[str] | None = None,
     mask_var: str | Array | None = None,
@@ -49,7 +56,7 @@ def coexpression(
     fdr: float | None = _DEFAULT_FDR,
     weighted: bool = True,
     depth: str | None = "auto",
-    score: str | int = "all",
+    score: str | int = _DEFAULT_SCORE,
     trust_values: bool = False,
     threshold: str | float = "uniform_error",
     bandwidth: float = 1.0,
@@ -69,20 +76,26 @@ def coexpression(
 ) -> AnnData | None:
     """Find which genes work together in each group of cells.
 
-    Every pair of genes gets an aLDG score, and is tested. The pairs that pass form the group's network, which
-    :func:`sc_aldg.get.network` lists.
+    Every pair of the chosen genes is tested. The pairs that pass form the group's network, which
+    :func:`sc_aldg.get.network` lists, and get an aLDG score. On an object with all its genes, pass
+    ``n_top_genes=2000``. :func:`sc_aldg.get.checks` lists what may mislead.
 
     Parameters
     ----------
     adata
         Log-normalised data: in memory, backed, or held in Dask arrays.
+    n_top_genes
+        Choose up to this many informative genes in each group, as :func:`sc_aldg.pp.informative_genes` does: among
+        all genes, or among ``genes`` or ``mask_var``. A call that names no genes, and would be refused as too large,
+        chooses 2,000 and says so.
     {main}
     fdr
         The network's false discovery rate in each group. 1 keeps every pair, and None builds no network.
     score
         Which pairs get an aLDG score: ``"all"``, the edges of the ``"network"``, or this number of each group's
-        strongest edges. The network is the same either way. Pass 1000 for an atlas or for every gene, and 0 for no
-        scores at all. Tables have NaN for an edge that was not scored.
+        strongest edges. The network is the same either way, and an edge that was not scored has NaN. If you leave it
+        out, a run that chooses its own genes scores its edges, or the 1,000 strongest if all would take long. Any
+        other run scores all pairs.
 
     Other Parameters
     ----------------
@@ -117,7 +130,7 @@ def coexpression(
     --------
     >>> import sc_aldg
     >>> adata = sc_aldg.datasets.planted_modules(200)
-    >>> sc_aldg.tl.coexpression(adata, "cell_type", adjust_for="total_counts")
+    >>> sc_aldg.tl.coexpression(adata, "cell_type", n_top_genes=50)
     >>> sc_aldg.get.network(adata, "A").columns.tolist()
     ['group', 'gene_a', 'gene_b', 'strength', 'shape', 'trend', 'score', 'pval', 'pval_adj', 'foreign_to']
     """
@@ -133,19 +146,20 @@ def coexpression(
         rng=rng,
     )
     fdr = _check_fdr(fdr, depth, from_params(settings))
-    options = Options(
-        fdr=fdr,
-        weighted=weighted,
-        depth=depth,
-        trust_values=trust_values,
-        most_scored=_check_score(score, has_network=fdr is not None),
-        allow_large=allow_large,
-        copy=copy,
-    )
-    selection = select(
+    most_scored = _check_score(score, has_network=fdr is not None)
+    if n_top_genes is not None:
+        check_count("n_top_genes", n_top_genes, 2)
+    settings |= {
+        "fdr": fdr,
+        "depth": depth,
+        "score": str(score) if isinstance(score, str) else int(score),
+        "weighted": bool(weighted),
+        "trust_values": bool(trust_values),
+    }
+    selection = open_groups(
         adata,
-        settings,
-        groupby=groupby,
+        groupby,
+        settings=settings,
         groups=groups,
         genes=genes,
         mask_var=mask_var,
@@ -156,45 +170,37 @@ def coexpression(
         adjust_for=adjust_for,
         min_cells=min_cells,
         max_cells=max_cells,
+        remove_foreign=remove_foreign,
+        all_genes=n_top_genes is not None,  # the candidates, of which each group then takes its own
+        own_genes=n_top_genes is None,
     )
-    selection = with_informative_genes(selection, remove_foreign)
-    selection = with_foreign_rna(selection, remove_foreign, keeps_genes=genes is not None)
-    selection = without_foreign_genes(selection)
-    draft = Draft(adata, method if key_added is None else key_added, copy)
-    draft.start_record(
-        COEXPRESSION,
-        selection,
-        fdr=fdr,
-        depth=depth,
-        score=score if isinstance(score, str) else int(score),
-        weighted=bool(weighted),
-        trust_values=bool(trust_values),
+    draft = Draft(adata, method if key_added is None else key_added, copy, layer=layer)
+    selection = _with_needed_counts(selection, n_top_genes, scores_all_pairs=most_scored is None)
+    options = Options(
+        fdr=None if selection.counts is None else fdr,
+        weighted=weighted,
+        n_top_genes=n_top_genes,
+        most_scored=most_scored,
+        is_score_unset=isinstance(score, _Unset),
     )
-    network_input = _open_network_input(selection, options)
 
-    # Compute each group's edges and scores
-    log = Log(f"co-expression of {len(selection.genes):,} genes by {selection.method.label}")
-    log.note_foreign(selection)
-    checks = NetworkChecks(selection, depth, checks_typical_pair=not (trust_values or network_input.has_lost_counts))
+    # Compute each group's genes, edges and scores
+    log = Log(f"co-expression by {selection.method.label}", selection)
     with open_runner(resolve_n_jobs(n_jobs, client), client, method) as runner:
-        results = analyse_groups(selection, network_input, options, checks, runner, log)
-    edges = {group: result.edges for group, result in results.items()}
-    foreign_check = check_foreign_rna(selection, network_input.reader, edges, checks.pooled)
-    checks.foreign_warning = foreign_check.warning
-    if genes is None:
-        _suggest_informative_genes(selection, network_input, log)
-    for remark in checks.score_remarks:
-        log.note(remark)
+        plan = plan_run(selection, options, runner, log, allow_large=allow_large, copy=copy)
+        selection.report(check_values(plan.selection, plan.options))
+        selection, analysed = analyse_groups(plan, runner, log)
+    foreign_genes, findings = check_results(selection, analysed)
+    selection.report(findings)
 
     # Store them
-    put_coexpression(draft, selection, results)
-    put_foreign_rna(draft, selection.foreign)
-    put_foreign_marks(draft, foreign_check.marks)
-    if network_input.reader is not None:
-        draft.record["network"] = checks.finish(network_input.reader.source.used.name, network_input.note)
-    elif fdr is not None:  # the note says why no network could be built
-        draft.record["network"] = {"note": network_input.note}
-    return log.finish(draft, copy)
+    start_record(draft, COEXPRESSION, selection)
+    put_coexpression(draft, selection, {name: group.result for name, group in analysed.items()})
+    put_foreign_marks(draft, foreign_genes)
+    if fdr is not None:  # if no network could be built, its note says why
+        origins = [group.signs.size_origin for group in analysed.values() if group.signs is not None]
+        draft.record["network"] = describe_source(selection, origins)
+    return log.finish(draft)
 
 
 def _check_fdr(fdr: float | None, depth: str | None, method: Method) -> float | None:
@@ -229,32 +235,24 @@ def _check_score(score: str | int, *, has_network: bool) -> float | None:
     return math.inf if score == "network" else int(score)
 
 
-def _open_network_input(selection: Selection, options: Options) -> NetworkInput:
-    """Return what the networks are built from, and warn of arguments that have no effect on this run."""
-    if options.fdr is None:
-        warn_of_ignored(
-            coexpression,
-            "where no network is built",
-            depth=options.depth,
-            trust_values=options.trust_values,
-            weighted=options.weighted,
-        )
-        return NetworkInput(reader=None, note=None)
+def _with_needed_counts(selection: Selection, n_top_genes: int | None, *, scores_all_pairs: bool) -> Selection:
+    """Return the selection with the counts that the run needs, and warn of arguments that have no effect on it."""
+    params = selection.params
+    if params["fdr"] is None:
+        unread = ["trust_values", "weighted"] if n_top_genes else ["depth", "trust_values", "weighted"]
+        warn_of_ignored(coexpression, "where no network is built", **{name: params[name] for name in unread})
 
-    reader, note = open_counts(selection, options.depth, options.trust_values)
-    if reader is not None:
+    if n_top_genes is not None:
+        selection = with_counts(
+            selection, needed_for=WHY_COUNTS, otherwise="Or name `genes` in place of `n_top_genes`."
+        )
+    elif params["fdr"] is not None:  # values that give no network still give all pairs their scores
+        selection = with_counts(selection, is_optional=scores_all_pairs)
+
+    if params["fdr"] is not None and selection.counts is not None:
         warn_of_ignored(
             coexpression,
             "by the network, which takes all cells. It holds for the scores; for those alone, pass `fdr=None`",
-            min_expression=selection.params["min_expression"],
+            min_expression=params["min_expression"],
         )
-    elif options.most_scored is not None:  # with no network there are no edges to score
-        raise ValueError(note)
-    return NetworkInput(reader, note)
-
-
-def _suggest_informative_genes(selection: Selection, network_input: NetworkInput, log: Log) -> None:
-    """Mention `pp.informative_genes` in the log, if the run did not use it and has the counts that it needs."""
-    has_counts = network_input.reader is not None and network_input.reader.source.has_counts
-    if has_counts and not selection.params.get("informative"):
-        log.note("`sc_aldg.pp.informative_genes` chooses each group's own genes, which have far more edges")
+    return selection

@@ -1,216 +1,223 @@
-"""The computing step of `tl.coexpression`: read each group, test its pairs for edges, and score them."""
+"""The computing step of `tl.coexpression`: choose each group's genes, test their pairs for edges, and score them."""
 
+import math
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._aldg.scores import score_matrix, score_pairs
-from .._anndata.checks.budget import budget_groups
-from .._anndata.checks.estimate import ADVISED_EDGES, CoexpressionEstimate, StepSeconds
-from .._anndata.checks.network_checks import GroupFindings, NetworkChecks
-from .._anndata.checks.value_checks import find_outliers, warn_of_main_problem, warn_of_nothing_scored, warn_of_outliers
-from .._anndata.cluster.tasks import read_each, work_on_groups
+from .._anndata.checks.findings import in_groups
+from .._anndata.checks.labels import labels_by_group
+from .._anndata.checks.value_checks import find_outliers
+from .._anndata.cluster.tasks import ByGroup
+from .._anndata.informative import TOO_FEW_GENES, choose_informative
 from .._anndata.log import Log
-from .._anndata.read.counts import CountsReader, read_network
-from .._anndata.read.group_data import GroupData, read_group_data
-from .._anndata.select.cells import Group
+from .._anndata.read.group_data import GroupData
+from .._anndata.select.cells import form_groups
 from .._anndata.select.selection import Selection
-from .._anndata.store.coexpression import GroupResult, scores_over_var
+from .._anndata.store.coexpression import GroupResult
+from .._anndata.store.writer import matrix_over_var
 from .._counts.expression import Expression
-from .._network.cost import Pilot, edge_density, run_pilot
+from .._network.confounding import find_confounders
+from .._network.cost import edge_density
 from .._network.discovery import Edges, find_edges
-from .._network.group import NetworkGroup
-from .._run.cost import Workload
+from .._network.typical_pair import TypicalPair
+from .._run.cost import Workload, clock_seconds
 from .._run.method import Method
 from .._run.runner import Runner
 from .._typing import Array
+from ._coexpression_estimate import ADVISED_EDGES, StepSeconds
+from ._coexpression_plan import Options, Plan
+
+# The core seconds that a run may always spend on scoring its edges. They are a minute on two cores, however many
+# there are, so that the results do not depend on the number of threads.
+_SCORING_SECONDS = 60 / clock_seconds(1, workers=2)
 
 
-class Options(NamedTuple):
-    """The checked arguments of `tl.coexpression` that its selection does not hold."""
+class NetworkSigns(NamedTuple):
+    """What the checks need to know of one group's network."""
 
-    fdr: float | None  # None if no network is asked for
-    weighted: bool
-    depth: str | None
-    trust_values: bool
-    most_scored: float | None  # how many of each group's edges to score (inf for all); None to score every pair
-    allow_large: bool
-    copy: bool
+    size_origin: str  # in words
+    has_sizes: bool
+    pooled: Array  # as `Measured.pooled`
+    confounders: dict[str, float]  # by label: the share of the edges that it explains
+    typical_pair: TypicalPair
 
 
-class NetworkInput(NamedTuple):
-    """What the networks of a run are built from."""
-
-    reader: CountsReader | None  # None if none is asked for, or the values cannot be trusted
-    note: str | None  # what the user must be told about the values
-
-    @property
-    def has_lost_counts(self) -> bool:
-        """Whether the note says that no counts could be recovered, which explains a factor that all genes share."""
-        return self.note is not None and self.reader is not None and self.reader.source.has_lost_counts
-
-
-class _Analysed(NamedTuple):
+class Analysed(NamedTuple):
     """All that comes back of one group."""
 
     result: GroupResult
-    findings: GroupFindings | None  # of the checks of its network
+    signs: NetworkSigns | None  # None without a network
     has_outliers: Array  # by gene of the group
+    scoring_seconds: float  # the core seconds that all its edges take to score
 
 
-def analyse_groups(
-    selection: Selection,
-    network_input: NetworkInput,
-    options: Options,
-    checks: NetworkChecks,
-    runner: Runner,
-    log: Log,
-) -> dict[str, GroupResult]:
-    """Return the results of each kept group, unless the run is refused as too large. `checks` sees each network."""
-    estimate, read_already = _estimate_run(selection, network_input.reader, options, runner)
-    progress_shares = budget_groups(
-        selection, estimate.cost, runner.workers, options.allow_large, options.copy, estimate.advice
-    )
-    if estimate.advice and estimate.scores_take_long:
-        log.note(estimate.advice)
-        title = f"{selection.params['method']} (`score={ADVISED_EDGES}` is faster)"
-        runner.progress.set_description_str(title, refresh=False)
+def analyse_groups(plan: Plan, runner: Runner, log: Log) -> tuple[Selection, dict[str, Analysed]]:
+    """Return the selection with the genes and parameters that the run ended up with, and its groups' results."""
+    selection, options = plan.selection, plan.options
+    n_top_genes = options.n_top_genes
+    if n_top_genes is not None:
+        selection = selection.with_params(n_top_genes=n_top_genes, informative=True)
+    if n_top_genes is not None and any(len(group.cells) < group.n_cells for group in selection.kept_groups):
+        selection = _with_genes_of_all_cells(selection, n_top_genes, runner.part(0))
+        n_top_genes = None
 
-    remarks = None if network_input.reader is None else checks.score_remarks
-    finished = work_on_groups(
-        partial(read_group_data, read_already=read_already),
+    # Scoring may take as long as testing, or a minute. Until all edges are known, each group gets its share of that.
+    allowed_seconds = max(sum(seconds.testing for seconds in plan.seconds.values()), _SCORING_SECONDS)
+    read_ahead = ["expression"] if options.fdr is None else ["expression", "network"]
+    by_group = selection.map(
         _analyse_group,
-        selection,
-        network_input.reader,
         runner,
-        arguments=lambda group: (options, estimate.step_seconds(group), checks.checks_typical_pair),
-        shares=progress_shares,
-        has_tiles=True,
-        once_read=lambda: warn_of_main_problem(selection, network_input.note, remarks),
+        shares=plan.shares,
+        read_ahead=read_ahead if n_top_genes is None else ["all_genes"],
+        sends="either",
+        method=selection.method,
+        options=options._replace(n_top_genes=n_top_genes),
+        seconds=ByGroup(plan.seconds),
+        allowed_seconds=ByGroup({name: share * allowed_seconds for name, share in plan.shares.items()}),
+        labels={} if options.fdr is None else labels_by_group(selection),
+        checks_typical_pair=_checks_typical_pair(selection),
     )
-    analysed = {}
-    for group, of_group in finished:
-        analysed[group.name] = of_group
-        edges = of_group.result.edges
-        log.note(
-            f"{group.name}: {len(group.cells):,} cells" + ("" if edges is None else f", {len(edges.first):,} edges")
-        )
+    analysed = {name: group for name, group in by_group.items() if group is not None}
+    if n_top_genes is not None:
+        genes = {name: analysed[name].result.genes if name in analysed else np.zeros(0, int) for name in by_group}
+        selection = selection.with_genes(genes, TOO_FEW_GENES)
 
-    results = {}
     for group in selection.kept_groups:
-        results[group.name], findings, _ = analysed[group.name]
-        if findings is not None:
-            checks.add(group, findings)
-    warn_of_outliers(selection, {name: of_group.has_outliers for name, of_group in analysed.items()})
-    warn_of_nothing_scored(selection, {name: result.is_scored for name, result in results.items()})
-    return results
-
-
-def _estimate_run(
-    selection: Selection, reader: CountsReader | None, options: Options, runner: Runner
-) -> tuple[CoexpressionEstimate, dict[str, NetworkGroup]]:
-    """Return the run's estimate, and by name any group that had to be read for it, so that it is not read again."""
-    if reader is None:
-        return CoexpressionEstimate(selection, fdr=None, most_scored=None, workers=runner.workers), {}
-    readers = min(runner.workers, len(selection.kept_groups)) if runner.is_remote else 1
-    estimate = CoexpressionEstimate(selection, options.fdr, options.most_scored, runner.workers, readers)
-    if not estimate.wants_pilot or not (options.allow_large or estimate.tests_are_within_limits):
-        return estimate, {}
-
-    largest = max(selection.kept_groups, key=lambda group: len(group.cells))
-    if runner.is_remote:
-        (pilot,) = read_each(_read_for_pilot, selection, reader, [largest], runner.part(0), options)
-        return replace(estimate, pilot=pilot), {}
-    network = read_network(reader, selection, largest)
-    return replace(estimate, pilot=_run_pilot(network, options)), {largest.name: network}
-
-
-def _read_for_pilot(selection: Selection, reader: CountsReader, group: Group, options: Options) -> Pilot:
-    """Return what a trial of a few of a group's genes tells about its edges."""
-    return _run_pilot(read_network(reader, selection, group), options)
-
-
-def _run_pilot(network: NetworkGroup, options: Options) -> Pilot:
-    """Return the same for a group that has been read."""
-    assert options.fdr is not None
-    return run_pilot(network, options.fdr, options.weighted)
+        result = analysed[group.name].result
+        n_edges = "" if result.edges is None else f"{len(result.edges.first):,} edges among "
+        log.note(f"{group.name}: {len(group.cells):,} cells, {n_edges}{len(result.genes):,} genes")
+    if options.fits_scores_to_time:
+        return _settle_scores(selection, analysed, allowed_seconds, runner, log)
+    return selection, analysed
 
 
 def _analyse_group(
-    selection: Selection,
-    group: Group,
-    data: GroupData,
-    runner: Runner,
-    options: Options,
-    seconds: StepSeconds,
-    checks_typical_pair: bool,
-) -> _Analysed:
-    """Return one group's results in the form in which they are stored, and what its checks found."""
-    expression, network = data
-    group_selection = selection.for_group(group)
-    is_scored = expression.scorable(selection.method.min_detected)
-    edges, scores = _test_and_score(
-        expression,
-        network,
-        selection.method,
-        options,
-        is_scored=is_scored,
-        anchors=group_selection.anchors,
-        seconds=seconds,
-        runner=runner,
-    )
-    scored_edges = None if options.most_scored is None else edges
-    result = GroupResult(
-        scores=scores_over_var(group_selection, scores, scored_edges),
-        edges=edges,
-        is_scored=is_scored,
-        n_detected=expression.n_detected,
-        checksums=expression.checksums(),
-        size=network.measured.size if network is not None and network.measured.are_counts else None,
-    )
-    findings = None
-    if network is not None:
-        findings = NetworkChecks(selection, options.depth, checks_typical_pair).examine(group, network, edges)
-    return _Analysed(result, findings, find_outliers(selection, expression))
-
-
-def _test_and_score(
-    expression: Expression,
-    network: NetworkGroup | None,
+    group: GroupData,
     method: Method,
     options: Options,
-    *,
-    is_scored: Array,
-    anchors: Array | None,
     seconds: StepSeconds,
-    runner: Runner,
-) -> tuple[Edges | None, Array]:
-    """Return one group's edges, or None without a `network`, and its scores.
+    allowed_seconds: float,
+    labels: dict[str, Array],
+    checks_typical_pair: bool,
+) -> Analysed | None:
+    """Return one group's results, or None if it has no two informative genes. `seconds` paces the progress bar."""
+    runner = group.runner.part(1 / seconds.total)  # its shares of the progress bar are counted in estimated seconds
+    if options.n_top_genes is not None:
+        genes = _choose_genes(group, options.n_top_genes)
+        if len(genes) < 2:
+            return None
+        group = group.narrowed_to(genes)
+    expression = group.expression
+    is_scored = expression.scorable(method.min_detected)
+    result = GroupResult(group.genes, is_scored, expression.n_detected, expression.checksums(), edges=None, size=None)
+    runner.advance(seconds.reading)
 
-    The scores are genes x genes, or anchors x genes. If `options.most_scored` is set, there is one for each edge.
-    `is_scored` is a mask of the genes to use, and `seconds` paces the progress bar.
-    """
-    timed_runner = runner.part(1 / seconds.total)  # its shares of the progress bar are counted in estimated seconds
-    timed_runner.advance(seconds.reading)
-
+    # Test the pairs
     edges = None
-    if network is not None and options.fdr is not None:
-        testing_runner = timed_runner.part(seconds.testing)
+    signs = None
+    if options.fdr is not None:
+        network = group.network
         edges = find_edges(
-            network, testing_runner, fdr=options.fdr, tested=is_scored, anchors=anchors, weighted=options.weighted
+            network,
+            runner.part(seconds.testing),
+            fdr=options.fdr,
+            tested=is_scored,
+            anchors=group.anchors,
+            weighted=options.weighted,
+        )
+        result = result._replace(edges=edges, size=network.measured.size if network.measured.are_counts else None)
+        signs = NetworkSigns(
+            size_origin=network.origin,
+            has_sizes=network.measured.size is not None,
+            pooled=network.measured.pooled,
+            confounders=find_confounders(network, edges, labels),
+            typical_pair=network.typical_pair if checks_typical_pair else TypicalPair(),
         )
 
-    if edges is None or options.most_scored is None:
-        scores = score_matrix(expression, method, timed_runner.part(seconds.scoring), anchors, np.float32)
+    # Score all pairs, or the strongest edges
+    most_scored = options.most_scored
+    scoring_seconds = 0.0
+    if edges is not None and options.fits_scores_to_time:
+        scoring_seconds = _seconds_to_score(expression, method, edges.first, edges.second)
+        most_scored = math.inf if scoring_seconds <= allowed_seconds else ADVISED_EDGES
+    if edges is None or most_scored is None:
+        scores = score_matrix(expression, method, runner.part(seconds.scoring), group.anchors, np.float32)
+        result = result._replace(all_scores=matrix_over_var(scores, group.genes, len(group.is_usable), group.anchors))
     else:
-        scores = _score_strongest_edges(expression, method, edges, options.most_scored, seconds.scoring, timed_runner)
-    return edges, scores
+        edge_scores = _score_edges(expression, method, edges, most_scored, runner, planned_seconds=seconds.scoring)
+        result = result._replace(edge_scores=edge_scores)
+
+    has_outliers = np.zeros(len(group.genes), bool) if most_scored == 0 else find_outliers(method, expression)
+    return Analysed(result, signs, has_outliers, scoring_seconds)
 
 
-def _score_strongest_edges(
-    expression: Expression, method: Method, edges: Edges, most_scored: float, planned_seconds: float, runner: Runner
+def _choose_genes(group: GroupData, n_top_genes: int) -> Array:
+    """Return the increasing positions in `var` of a group's informative genes and of the anchors."""
+    genes = group.genes[choose_informative(group, n_top_genes).is_chosen]
+    return genes if group.anchor_genes is None else np.union1d(genes, group.anchor_genes)
+
+
+def _with_genes_of_all_cells(selection: Selection, n_top_genes: int, runner: Runner) -> Selection:
+    """Return the selection with the genes that are informative in each whole group, and not in its `max_cells`."""
+    whole_groups, _ = form_groups(selection.adata, {**selection.params, "max_cells": None})
+    with_genes = tuple(replace(group, genes=selection.genes_by_group[group.name]) for group in whole_groups)
+    whole = replace(selection, groups=with_genes).only(selection.names)
+    return selection.with_genes(
+        whole.cells_that_fit().map(_choose_genes, runner, n_top_genes=n_top_genes), TOO_FEW_GENES
+    )
+
+
+def _checks_typical_pair(selection: Selection) -> bool:
+    """Return whether to look for a factor that all genes share. Lost counts leave one, and have their own warning."""
+    if selection.counts is None or selection.params["trust_values"]:
+        return False
+    return selection.params["depth"] is None or not selection.counts.source.has_lost_counts
+
+
+def _settle_scores(
+    selection: Selection, analysed: dict[str, Analysed], allowed_seconds: float, runner: Runner, log: Log
+) -> tuple[Selection, dict[str, Analysed]]:
+    """Return the results with a score for every edge if all groups together have the time, or else for the strongest.
+
+    Either way they are those of a run with the `score` that the returned selection has.
+    """
+    edges = {name: group.result.edges for name, group in analysed.items()}
+    scores = {name: np.array(group.result.edge_scores) for name, group in analysed.items()}
+    crowded = [name for name in scores if len(scores[name]) > ADVISED_EDGES]
+    score: str | int = "network"
+    if not crowded or sum(group.scoring_seconds for group in analysed.values()) <= allowed_seconds:
+        unfinished = selection.only(name for name in crowded if np.isnan(scores[name]).any())
+        scores |= replace(unfinished, counts=None).map(
+            _score_all_edges, runner, sends="either", method=selection.method, edges=ByGroup(edges)
+        )
+    else:
+        score = ADVISED_EDGES
+        for group_scores in scores.values():
+            group_scores[ADVISED_EDGES:] = np.nan
+        notice = (
+            f"Scoring all {sum(map(len, scores.values())):,} edges would take long, so the {ADVISED_EDGES:,} strongest "
+            'of each group have an aLDG score. `score="network"` scores them all.'
+        )
+        log.tell(notice)
+        selection.report(in_groups("unscored_edges", crowded, notice, warns=False))
+
+    settled = {
+        name: group._replace(result=group.result._replace(edge_scores=scores[name])) for name, group in analysed.items()
+    }
+    return selection.with_params(score=score), settled
+
+
+def _score_all_edges(group: GroupData, method: Method, edges: Edges) -> Array:
+    """Return the score of each of a group's edges, which lengthens the progress bar by the group's part of it."""
+    seconds = _seconds_to_score(group.expression, method, edges.first, edges.second)
+    return _score_edges(group.expression, method, edges, math.inf, group.runner.part(1 / seconds), planned_seconds=0)
+
+
+def _score_edges(
+    expression: Expression, method: Method, edges: Edges, most_scored: float, runner: Runner, planned_seconds: float
 ) -> Array:
     """Return a score for each edge, with NaN for all but the `most_scored` strongest.
 

@@ -1,249 +1,280 @@
-"""How `differential_coexpression` goes through its groups, for the test on scores and for the test on the network.
+"""The computing step of `tl.differential_coexpression`: the paper's test on scores, and ours on the network.
 
-A tester is made while the call is checked: it finds the counts and each group's design, and refuses what it cannot
-test. Its `run` then reads one group at a time and hands it to `_differential`.
+Each finds the counts and the groups' designs, skips the groups that it cannot test, and compares the others.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from .._anndata.checks.budget import count_anchors_and_genes, workload_of
-from .._anndata.checks.gate import admit
-from .._anndata.checks.mismatch import Mismatches
-from .._anndata.checks.network_checks import NetworkChecks
-from .._anndata.checks.value_checks import read_checked_groups
-from .._anndata.log import Log
-from .._anndata.read.counts import is_total, read_networks
-from .._anndata.read.matching import (
-    describe_source,
-    read_chosen_counts,
-    read_matchings,
-    read_thinned_covariates,
-    with_thinned_strata,
-)
-from .._anndata.read.source import open_given_counts
-from .._anndata.read.values import read_groups
-from .._anndata.select.cells import Group, make_cell_strata, obs_column
+from .._aldg.methods.registry import from_params
+from .._anndata.checks.budget import budget_groups, count_anchors_and_genes, workload_of
+from .._anndata.checks.findings import Finding, in_groups
+from .._anndata.checks.value_checks import check_depth_in_scores, check_outliers, find_outliers, refuse_bad_values
+from .._anndata.cluster.tasks import ByGroup
+from .._anndata.opening import with_counts, with_given_counts
+from .._anndata.read.group_data import GroupData
+from .._anndata.select.cells import is_total, make_cell_strata
 from .._anndata.select.conditions import Conditions, design_groups
 from .._anndata.select.selection import Selection
 from .._anndata.store.differences import StoredComparison, to_stored
-from .._counts.expression import Expression
-from .._differential.comparison import Comparison, GroupSettings, Untestable
+from .._differential.comparison import GroupSettings, Untestable
+from .._differential.design import Design
 from .._differential.matching.depths import depth_gap
-from .._differential.matching.scores import match_values
+from .._differential.matching.scores import ScoreMatching, choose_matching, match_values
+from .._differential.matching.unmatched import absent_genes, shifted_genes
 from .._differential.on_network import compare_networks, network_comparison_cost
 from .._differential.on_scores import compare_scores, score_comparison_cost
-from .._network.group import NetworkGroup
-from .._run.cost import Cost
+from .._messages import listing
 from .._run.runner import Runner
+from .._strata import make_strata
 from .._typing import Array
 
-GroupData = TypeVar("GroupData")  # what a tester reads of one group
+_KEEP_COUNTS = (
+    'Pass unscaled log-normalised values, with their counts in `layers["counts"]`, so that they can be matched.'
+)
 
 
-class GroupTester(ABC, Generic[GroupData]):
-    """Tests each kept group of a selection for a difference between two conditions. A subclass supplies the test."""
+class Outcome(NamedTuple):
+    """One group's test, and what was left unequal between its conditions and can look like a change."""
 
-    def __init__(self, selection: Selection, conditions: Conditions, *, skips_mirrors: bool) -> None:
-        """Make each group's design. `self.selection` skips the groups that have none."""
-        self.selection, self.designs = design_groups(selection, conditions, skips_mirrors=skips_mirrors)
-        self.conditions = conditions
-        self.mismatches = Mismatches(self.selection, conditions)
-
-    @abstractmethod
-    def cost_of(self, group: Group) -> Cost:
-        """Return the rough time and memory of one group's test."""
-
-    @abstractmethod
-    def describe_source(self) -> dict[str, str]:
-        """Return the record's entry on which values were tested and where the depths came from. Call it after `run`."""
-
-    @abstractmethod
-    def _read_groups(self) -> Iterator[tuple[Group, GroupData]]:
-        """Yield each kept group with its data, which are read only when its turn comes."""
-
-    @abstractmethod
-    def _compare(self, group: Group, data: GroupData, settings: GroupSettings, runner: Runner, /) -> Comparison:
-        """Return one group's result, or raise `Untestable`."""
-
-    def run(
-        self, runner: Runner, work_shares: Mapping[str, float], log: Log
-    ) -> tuple[dict[str, StoredComparison], dict[str, str]]:
-        """Return the results of the groups that could be tested, and why each of the others could not, both by name.
-
-        `work_shares` gives each group's share of the progress bar.
-        """
-        results = {}
-        reasons = {}
-        for group, data in self._read_groups():
-            try:
-                comparison = self._compare(group, data, self._settings(group), runner.part(work_shares[group.name]))
-            except Untestable as reason:
-                reasons[group.name] = str(reason)
-                continue
-            genes = self.selection.genes_by_group[group.name]
-            results[group.name] = to_stored(comparison, genes, self.selection.adata.n_vars)
-            _log_result(log, group, comparison)
-        return results, reasons
-
-    def _settings(self, group: Group) -> GroupSettings:
-        """Return the settings of one group's permutation test."""
-        return GroupSettings(
-            group=group.name,
-            anchors=self.selection.for_group(group).anchors,
-            n_perms=self.selection.params["n_perms"],
-            sparsity=self.selection.params["sparsity"],
-            seed=self.selection.seed,
-        )
-
-    def _n_labellings(self, group: Group) -> float:
-        """Return the most labellings that a group's test goes through, the real one included."""
-        n_perms: int = self.selection.params["n_perms"]
-        return min(n_perms + 1, self.designs[group.name].n_labellings())
+    result: StoredComparison | None = None  # None if the group cannot be tested
+    reason: str = ""  # why not
+    depth_origin: str = "none"  # what told the cells' depths, in words
+    depth_ratio: float | None = None  # the median depth of the case over the reference's, if they still differ
+    shifted: tuple[str, ...] = ()  # the genes whose means differ
+    absent: tuple[str, ...] = ()  # the genes that are common in one condition and never seen in the other
+    has_outliers: Array = np.zeros(0, bool)  # by gene, if it was scored
 
 
-def _log_result(log: Log, group: Group, comparison: Comparison) -> None:
-    """Tell a group's p-value, and what was done to its data, where the verbosity asks for it."""
-    message = f"{group.name}: p = {comparison.pval:.2g}"
-    if comparison.depth_matched:
-        message += ", with depths matched"
-    log.note(message)
-    if comparison.n_untested:
-        log.note(f"    {comparison.n_untested:,} genes have too few counts to test; `get.untested_genes` lists them")
+def compare_on_scores(
+    selection: Selection, conditions: Conditions, runner: Runner, *, allow_large: bool, copy: bool
+) -> tuple[Selection, dict[str, Outcome]]:
+    """Return the tested selection and its outcomes. The given values are scored, and the counts only match them."""
+    selection = with_given_counts(selection)
+    params = dict(selection.params)
+
+    # What is matched comes first, since thinning changes the strata of the designs
+    matchings = ByGroup(selection.map(_choose_matching, is_case=conditions.is_case, params=params))
+    strata = {}
+    for data in selection:
+        covariates = _thinned_covariates(data, matchings[data.name])
+        if covariates is not None and matchings[data.name].matches_depths:
+            strata[data.name] = make_strata(*(column for _, column in covariates.items()))
+    groups = tuple(replace(group, strata=strata.get(group.name, group.strata)) for group in selection.groups)
+    selection, designs = design_groups(replace(selection, groups=groups), conditions, skips_mirrors=False)
+
+    costs = []
+    for group in selection.kept_groups:
+        workload = workload_of(selection, group)
+        one_side = workload.cost(len(group.cells) // 2, group.strata)
+        costs.append(score_comparison_cost(one_side, workload.n_genes, _n_labellings(designs[group.name], params)))
+    shares = budget_groups(selection, costs, runner.workers, allow_large, copy)
+    refuse_bad_values(selection)
+    unequal_in_depth = [name for name, matching in matchings.items() if matching.gap.needs_matching]
+    selection.report(check_depth_in_scores(selection, thinned=unequal_in_depth))
+
+    outcomes = selection.map(
+        _compare_scores,
+        runner,
+        shares=shares,
+        sends="tiles",
+        is_case=conditions.is_case,
+        design=ByGroup(designs),
+        matching=matchings,
+        params=params,
+    )
+    selection.report(check_outliers(selection, {name: outcome.has_outliers for name, outcome in outcomes.items()}))
+    return selection, outcomes
 
 
-class ScoreTester(GroupTester[Expression]):
-    """The paper's test. It scores the values as they are given, and needs the counts only to match the conditions."""
+def _choose_matching(group: GroupData, is_case: Array, params: Mapping[str, Any]) -> ScoreMatching:
+    """Return what is to be matched between a group's conditions. `is_case` is over all cells of `obs`."""
+    is_case = is_case[group.cells]
+    totals = group.reader.totals(group.cells)
+    gap = depth_gap(totals, is_case, match_depth=params["match_depth"])
+    # The scores depend on the exact transform, and a learnt one is only nearly exact
+    coding = group.reader.source.given.coding
+    can_be_remade = coding is None or coding.curve is None
+    # The divisor takes a pass over all genes, and only thinning needs it
+    needs_divisor = can_be_remade and (gap.needs_matching or params["match_means"])
+    divisor = group.reader.divisor(group.cells) if needs_divisor else None
+    return choose_matching(gap, totals, divisor, is_case, match_means=params["match_means"])
 
-    def __init__(self, selection: Selection, conditions: Conditions) -> None:
-        """Settle what is matched in each group. That comes first, as thinning changes the strata of the designs."""
-        self._reader = open_given_counts(selection, selection.params["depth"])
-        self._matchings = read_matchings(self._reader, selection, conditions.is_case)
-        super().__init__(with_thinned_strata(selection, self._matchings), conditions, skips_mirrors=False)
-        for name, matching in self._matchings.items():
-            if matching.leaves_depths_apart:
-                self.mismatches.note_depths(name, matching.gap.ratio)
 
-    def cost_of(self, group: Group) -> Cost:
-        """Return the rough cost of scoring both halves of a group under every labelling."""
-        group_selection = self.selection.for_group(group)
-        one_side = workload_of(group_selection).cost(len(group.cells) // 2, group.strata)
-        return score_comparison_cost(one_side, len(group_selection.genes), self._n_labellings(group))
+def _thinned_covariates(group: GroupData, matching: ScoreMatching) -> pd.DataFrame | None:
+    """Return a group's covariates as thinning will leave them."""
+    covariates = group.covariates
+    if covariates is None or not matching.matches_depths:
+        return covariates
+    total_columns = [str(name) for name, column in covariates.items() if is_total(column, group.reader.depth)]
+    return matching.thinned_covariates(covariates, total_columns)
 
-    def describe_source(self) -> dict[str, str]:
-        """Return the names of the matrix that was scored and of the source of the cells' depths."""
-        return describe_source(self._reader, self._matchings)
 
-    def _read_groups(self) -> Iterator[tuple[Group, Expression]]:
-        """Yield each kept group with its values, and warn of values that would mislead."""
-        unequal_in_depth = [name for name, matching in self._matchings.items() if matching.gap.needs_matching]
-        return read_checked_groups(self.selection, thinned=unequal_in_depth)
+def _compare_scores(
+    group: GroupData, is_case: Array, design: Design, matching: ScoreMatching, params: Mapping[str, Any]
+) -> Outcome:
+    """Match the two conditions of a group, and return the test of their scores."""
+    method = from_params(params)
+    settings = _settings(group, params)
+    source = group.reader.source
+    expr = group.expression
+    outcome = Outcome(has_outliers=find_outliers(method, expr))
+    if matching.totals is not None:
+        outcome = outcome._replace(depth_origin=next(iter(source.given.totals), f"the counts of {source.used.name}"))
+    if matching.leaves_depths_apart:
+        outcome = outcome._replace(depth_ratio=matching.gap.ratio)
+    if not matching.matches_means:  # matching would remove the shifts, and leave the absent genes untested
+        outcome = outcome._replace(absent=_labels(group, absent_genes(expr.values, is_case[group.cells])))
+        if params["match_means"]:
+            outcome = outcome._replace(shifted=_labels(group, shifted_genes(expr.values, is_case[group.cells])))
 
-    def _compare(self, group: Group, expr: Expression, settings: GroupSettings, runner: Runner) -> Comparison:
-        """Match the two conditions of a group, and return the test of their scores."""
-        params = self.selection.params
-        matching = self._matchings[group.name]
-        if not matching.matches_means:  # matching would remove the shifts, and leave the absent genes untested
-            if params["match_means"]:
-                self.mismatches.note_shifted_genes(group, expr)
-            self.mismatches.note_absent_genes(group, expr)
-
-        expr, log_fold_change = self._matched(group, expr, settings)
+    try:
+        log_fold_change: Array | float = np.nan
+        if source.has_counts:
+            expr = replace(expr, covariates=_thinned_covariates(group, matching))
+            # The sizes only compare the genes' means here, so they are the plain weighted sums of all genes
+            reader = group.reader.without_columns(np.zeros(0, int))
+            measured = reader.measure(group.cells, reader.columns(group.genes), cancel_sway=False)
+            expr, log_fold_change = match_values(expr, measured, source.given, matching, design, settings)
         comparison = compare_scores(
             expr,
-            self.designs[group.name],
+            design,
             settings,
-            runner,
-            method=self.selection.method,
+            group.runner,
+            method=method,
             drop_hollow=params["drop_hollow"],
             min_cells=params["min_cells"],
         )
-        return comparison._replace(
-            log_fold_change=log_fold_change, depth_ratio=matching.gap.ratio, depth_matched=matching.matches_depths
-        )
-
-    def _matched(self, group: Group, expr: Expression, settings: GroupSettings) -> tuple[Expression, Array | float]:
-        """Return a group's values and covariates after any thinning, and its genes' log fold changes."""
-        source = self._reader.source
-        if not source.has_counts:
-            return expr, np.nan
-        matching = self._matchings[group.name]
-        if matching.matches_depths:
-            expr = replace(expr, covariates=read_thinned_covariates(self.selection, group, matching))
-        measured = read_chosen_counts(self._reader, self.selection, group)
-        return match_values(expr, measured, source.given, matching, self.designs[group.name], settings)
+    except Untestable as reason:
+        return outcome._replace(reason=str(reason))
+    comparison = comparison._replace(
+        log_fold_change=log_fold_change, depth_ratio=matching.gap.ratio, depth_matched=matching.matches_depths
+    )
+    return outcome._replace(result=to_stored(comparison, group.genes, len(group.is_usable)))
 
 
-class _NetworkData(NamedTuple):
-    """What the test on the network reads of one group."""
+def compare_on_network(
+    selection: Selection, conditions: Conditions, runner: Runner, *, allow_large: bool, copy: bool
+) -> tuple[Selection, dict[str, Outcome]]:
+    """Return the tested selection and its outcomes. This test works on the counts wherever those can be had."""
+    selection = with_counts(selection)
+    params = dict(selection.params)
 
-    given: Expression  # the values that the user pointed at
-    network: NetworkGroup  # the counts behind them, with the cells' sizes
+    # The strata ignore total counts, since the network adjusts for its own size
+    columns = [name for name in selection.covariates if not is_total(selection.covariate_table[name], params["depth"])]
+    groups = [
+        replace(group, strata=make_cell_strata(selection.adata, columns, group.cells)) for group in selection.groups
+    ]
+    selection, designs = design_groups(replace(selection, groups=tuple(groups)), conditions, skips_mirrors=True)
+
+    costs = []
+    for group in selection.kept_groups:
+        design = designs[group.name]
+        n_anchors, n_genes = count_anchors_and_genes(selection, group)
+        n_labellings = _n_labellings(design, params)
+        costs.append(network_comparison_cost(design, n_anchors=n_anchors, n_genes=n_genes, n_labellings=n_labellings))
+    shares = budget_groups(selection, costs, runner.workers, allow_large, copy)
+    refuse_bad_values(selection)
+
+    outcomes = selection.map(
+        _compare_networks,
+        runner,
+        shares=shares,
+        sends="tiles",
+        is_case=conditions.is_case,
+        design=ByGroup(designs),
+        params=params,
+    )
+    return selection, outcomes
 
 
-class NetworkTester(GroupTester[_NetworkData]):
-    """The test on the network's terms. It works on the counts wherever those can be had."""
+def _compare_networks(group: GroupData, is_case: Array, design: Design, params: Mapping[str, Any]) -> Outcome:
+    """Return the test of a group's network, which matches the conditions by itself if it has counts to thin."""
+    given = group.expression
+    network = group.network_in_conditions(is_case)
+    outcome = Outcome(depth_origin=network.origin)
+    if not group.reader.source.has_counts:
+        if params["match_means"]:
+            outcome = outcome._replace(shifted=_labels(group, shifted_genes(given.values, is_case[group.cells])))
+        gap = depth_gap(network.measured.size, is_case[group.cells], match_depth=params["match_depth"])
+        if gap.needs_matching:
+            outcome = outcome._replace(depth_ratio=gap.ratio)
 
-    def __init__(self, selection: Selection, conditions: Conditions) -> None:
-        """Find the counts, or refuse values that no network can be built from."""
-        depth = selection.params["depth"]
-        self._reader, self._note = admit(selection, depth, selection.params["trust_values"])
-        super().__init__(_without_strata_of_depth(selection), conditions, skips_mirrors=True)
-        self._checks = NetworkChecks(self.selection, depth, checks_typical_pair=False)  # only collects origins
-
-    def cost_of(self, group: Group) -> Cost:
-        """Return the rough cost of summing a group's terms once, and of searching them under every labelling."""
-        n_anchors, n_genes = count_anchors_and_genes(self.selection.for_group(group))
-        return network_comparison_cost(
-            self.designs[group.name], n_anchors=n_anchors, n_genes=n_genes, n_labellings=self._n_labellings(group)
-        )
-
-    def describe_source(self) -> dict[str, str]:
-        """Return the names of the matrix that was read and of what gave the sizes, with any note on the values."""
-        return self._checks.finish(self._reader.source.used.name, self._note)
-
-    def _read_groups(self) -> Iterator[tuple[Group, _NetworkData]]:
-        """Yield each kept group with its counts. The given values are read as well, since that checks them."""
-        networks = read_networks(self._reader, self.selection, self.conditions.is_case)
-        for (group, given), network in zip(read_groups(self.selection), networks, strict=True):
-            yield group, _NetworkData(given, network)
-
-    def _compare(self, group: Group, data: _NetworkData, settings: GroupSettings, runner: Runner) -> Comparison:
-        """Return the test of a group's network, which matches the conditions by itself."""
-        params = self.selection.params
-        self._checks.add(group, self._checks.examine(group, data.network))
-        if not self._reader.source.has_counts:
-            self._note_unmatched(group, data)
-        return compare_networks(
-            data.network,
-            np.asarray(data.given.names),
-            self.designs[group.name],
-            settings,
-            runner,
+    try:
+        comparison = compare_networks(
+            network,
+            np.asarray(given.names),
+            design,
+            _settings(group, params),
+            group.runner,
             match_depth=params["match_depth"],
             match_means=params["match_means"],
             min_detected=params["min_detected"],
         )
-
-    def _note_unmatched(self, group: Group, data: _NetworkData) -> None:
-        """Note the means and depths that were to be matched in a group that has no counts to thin."""
-        params = self.selection.params
-        if params["match_means"]:
-            self.mismatches.note_shifted_genes(group, data.given)
-        is_case = self.conditions.is_case[group.cells]
-        gap = depth_gap(data.network.measured.size, is_case, match_depth=params["match_depth"])
-        if gap.needs_matching:
-            self.mismatches.note_depths(group.name, gap.ratio)
+    except Untestable as reason:
+        return outcome._replace(reason=str(reason))
+    return outcome._replace(result=to_stored(comparison, group.genes, len(group.is_usable)))
 
 
-def _without_strata_of_depth(selection: Selection) -> Selection:
-    """Return the selection with strata that ignore the total counts, as the network adjusts for its own size."""
-    adata = selection.adata
-    depth = selection.params["depth"]
-    columns = [name for name in selection.covariates if not is_total(obs_column(adata, name), depth)]
-    groups = tuple(replace(group, strata=make_cell_strata(adata, columns, group.cells)) for group in selection.groups)
-    return replace(selection, groups=groups)
+def _settings(group: GroupData, params: Mapping[str, Any]) -> GroupSettings:
+    """Return the settings of one group's permutation test."""
+    return GroupSettings(
+        group=group.name,
+        anchors=group.anchors,
+        n_perms=params["n_perms"],
+        sparsity=params["sparsity"],
+        seed=params["rng"],
+    )
+
+
+def _n_labellings(design: Design, params: Mapping[str, Any]) -> float:
+    """Return the most labellings that a group's test goes through, the real one included."""
+    return float(min(params["n_perms"] + 1, design.n_labellings()))
+
+
+def _labels(group: GroupData, genes: Array) -> tuple[str, ...]:
+    """Return what the user calls some of a group's genes."""
+    return tuple(group.values.labels[group.genes[genes]])
+
+
+def check_unmatched(outcomes: Mapping[str, Outcome], conditions: Conditions) -> list[Finding]:
+    """Return a finding for each group whose conditions still differ in depth, in means, or in the genes detected."""
+    case, reference = conditions.names
+    ratios = {
+        name: f"{outcome.depth_ratio:.2f}" for name, outcome in outcomes.items() if outcome.depth_ratio is not None
+    }
+    findings = in_groups(
+        "unequal_depth",
+        ratios,
+        "Sequencing depth differs between the conditions, which can look like a change of network. The median of "
+        f"{case!r} over that of {reference!r}: {{groups}}. {_KEEP_COUNTS}",
+    )
+    # A difference in depth shifts the means too, and has the same remedy
+    shifted = {name: outcome.shifted for name, outcome in outcomes.items() if outcome.shifted and name not in ratios}
+    findings += _on_genes(
+        "unequal_means",
+        shifted,
+        "The means of {count} genes differ between the conditions ({genes}), which can look like a change of their "
+        f"edges. {_KEEP_COUNTS}",
+    )
+    return findings + _on_genes(
+        "absent_genes",
+        {name: outcome.absent for name, outcome in outcomes.items() if outcome.absent},
+        "{count} genes are common in one condition and have no count in the other: {genes}. Their edges will look "
+        'changed. If they were not measured there, join the data with `join="inner"`. To leave them out, pass '
+        "`match_means=True`.",
+    )
+
+
+def _on_genes(check: str, genes_by_group: Mapping[str, tuple[str, ...]], text: str) -> list[Finding]:
+    """Return a finding for each group, from a `text` with fields for the `count` of its genes and for their names."""
+    all_genes = list(dict.fromkeys(gene for genes in genes_by_group.values() for gene in genes))
+    warning = text.format(count=len(all_genes), genes=listing(all_genes))
+    return [
+        Finding(name, check, text.format(count=len(genes), genes=listing(genes)), warning)
+        for name, genes in genes_by_group.items()
+    ]

@@ -7,22 +7,20 @@ from anndata import AnnData
 
 from .._aldg.methods.aldg import Aldg
 from .._aldg.methods.registry import NETWORK, as_params
-from .._anndata.checks.budget import budget_groups
-from .._anndata.foreign import with_foreign_rna, without_foreign_genes
-from .._anndata.informative import with_informative_genes
 from .._anndata.log import Log
+from .._anndata.opening import open_groups
+from .._anndata.select.cells import as_groupby
 from .._anndata.select.conditions import Conditions, limit_cells_by_condition, without_untestable
-from .._anndata.select.selection import select
 from .._anndata.store.differences import put_differences
-from .._anndata.store.foreign import put_foreign_rna
 from .._anndata.store.keys import DIFFERENTIAL
+from .._anndata.store.run import describe_source, start_record
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
 from .._differential.comparison import adjust_across_groups
 from .._messages import check_count, check_number, warn_of_ignored
 from .._run.runner import open_runner
-from .._typing import Array, Label, Labels, Seed
-from ._comparing import NetworkTester, ScoreTester
+from .._typing import Array, GroupBy, Label, Labels, Seed
+from ._comparing import check_unmatched, compare_on_network, compare_on_scores
 from ._docs import shared_parameters
 
 if TYPE_CHECKING:
@@ -36,7 +34,7 @@ def differential_coexpression(
     *,
     case: Label,
     reference: Label,
-    groupby: str | None = None,
+    groupby: GroupBy | None = None,
     sample_key: str | None = None,
     pair_key: str | None = None,
     n_perms: int = 200,
@@ -150,7 +148,8 @@ def differential_coexpression(
     # Check
     check_count("n_perms", n_perms)
     check_number("sparsity", sparsity, 0, 1, above=True)
-    if groupby == condition:
+    groupby = as_groupby(groupby)
+    if groupby == condition or (isinstance(groupby, list) and condition in groupby):
         raise ValueError(
             "`groupby` and `condition` are the same column. To compare two cell types, leave out `groupby`."
         )
@@ -180,10 +179,10 @@ def differential_coexpression(
         "trust_values": bool(trust_values),
         "match_means": (method == NETWORK) if match_means is None else bool(match_means),
     }
-    selection = select(
+    selection = open_groups(
         adata,
-        settings,
-        groupby=groupby,
+        groupby,
+        settings=settings,
         groups=groups,
         genes=genes,
         mask_var=mask_var,
@@ -193,32 +192,43 @@ def differential_coexpression(
         use_raw=use_raw,
         adjust_for=adjust_for,
         min_cells=None,  # it applies to each condition, below
+        remove_foreign=remove_foreign,
+        own_genes=True,
         usable=conditions.usable,
+        sides=conditions.sides,
     )
-    selection = with_informative_genes(selection, remove_foreign, conditions.sides)
-    selection = with_foreign_rna(selection, remove_foreign, keeps_genes=genes is not None)
-    selection = without_foreign_genes(selection)
+    for column, is_unlabelled in conditions.unlabelled.items():
+        selection.report_left_out(is_unlabelled, f"no {column!r} label")
     selection = limit_cells_by_condition(selection, conditions, min_cells=min_cells, max_cells=max_cells)
-    draft = Draft(adata, key_added, copy)
+    draft = Draft(adata, key_added, copy, layer=layer)
     _warn_of_ignored_arguments(selection.params)
-    tester = NetworkTester(selection, conditions) if method == NETWORK else ScoreTester(selection, conditions)
 
     # Compute
-    log = Log(f"differential co-expression of {len(selection.genes):,} genes, method={method!r}")
-    log.note_foreign(selection)
+    log = Log(f"differential co-expression of {len(selection.genes):,} genes, method={method!r}", selection)
+    compare = compare_on_network if method == NETWORK else compare_on_scores
     with open_runner(resolve_n_jobs(n_jobs, client), client, "differential test") as runner:
-        work_shares = budget_groups(tester.selection, tester.cost_of, runner.workers, allow_large, copy)
-        results, reasons_untested = tester.run(runner, work_shares, log)
-    selection = without_untestable(tester.selection, reasons_untested)
-    tester.mismatches.warn()
+        selection, outcomes = compare(selection, conditions, runner, allow_large=allow_large, copy=copy)
+    results = {name: outcome.result for name, outcome in outcomes.items() if outcome.result is not None}
+    for name, result in results.items():
+        _log_result(log, name, result.test)
+    selection = without_untestable(selection, {name: outcomes[name].reason for name in outcomes if name not in results})
+    selection.report(check_unmatched(outcomes, conditions))
     pval_adj = adjust_across_groups({name: result.test["pval"] for name, result in results.items()})
 
     # Store
-    draft.start_record(DIFFERENTIAL, selection)
+    start_record(draft, DIFFERENTIAL, selection)
     put_differences(draft, selection.genes_by_group, results, pval_adj)
-    put_foreign_rna(draft, selection.foreign)
-    draft.record["source"] = tester.describe_source()
-    return log.finish(draft, copy)
+    draft.record["source"] = describe_source(selection, [outcome.depth_origin for outcome in outcomes.values()])
+    if method != NETWORK:  # the scores are those of the given values, wherever their counts are
+        draft.record["source"]["values"] = selection.stored.name
+    return log.finish(draft)
+
+
+def _log_result(log: Log, group: str, test: Mapping[str, float]) -> None:
+    """Tell a group's p-value, and what was done to its data, where the verbosity asks for it."""
+    log.note(f"{group}: p = {test['pval']:.2g}" + (", with depths matched" if test["depth_matched"] else ""))
+    if test["n_untested"]:
+        log.note(f"    {test['n_untested']:,} genes have too few counts to test; `get.untested_genes` lists them")
 
 
 def _warn_of_ignored_arguments(params: Mapping[str, Any]) -> None:

@@ -1,60 +1,28 @@
 """`tl.differential_modules`: test whether a condition changes modules."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._anndata.cluster.tasks import work_on_groups
 from .._anndata.log import Log
-from .._anndata.read.counts import CountsReader
-from .._anndata.read.foreign import read_leaked
-from .._anndata.read.modules import (
-    read_group_for_activity,
-    read_group_in_conditions,
-    read_modules_to_test,
-    with_own_genes,
-)
-from .._anndata.reopen import reopen_counts, reopen_run, values_changed_error
-from .._anndata.select.cells import Group
-from .._anndata.select.conditions import report_untestable
-from .._anndata.select.samples import SampleContrast, Samples, read_sample_contrasts
-from .._anndata.select.selection import Selection
-from .._anndata.store.modules import put_module_changes, read_module_record
+from .._anndata.reopen import reopen_counts, reopen_groups
+from .._anndata.select.samples import read_sample_contrasts
+from .._anndata.store.modules import is_projected, module_titles, put_module_changes, read_module_record, stored_modules
+from .._anndata.store.record import Record
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
-from .._differential.comparison import Untestable
 from .._messages import check_count, listing
-from .._modules.activity import sample_activities
-from .._modules.changes import (
-    CORRELATION,
-    LOG2,
-    STANDARD_DEVIATIONS,
-    Measure,
-    ModuleChanges,
-    check_testable,
-    combine_changes,
-    fit_changes,
-    sample_cohesions,
-)
-from .._modules.module import Members, Module, all_genes
-from .._run.runner import Runner, open_runner
-from .._run.seeds import base_seed, gene_seeds
-from .._typing import Array, Label, Labels, Seed
+from .._modules.changes import ModuleChanges
+from .._modules.module import Module, all_genes
+from .._run.runner import open_runner
+from .._run.seeds import base_seed
+from .._typing import Label, Labels, Seed
+from ._module_changes import changes_in_groups
 
 if TYPE_CHECKING:
     from distributed import Client
-
-
-class _Comparison(NamedTuple):
-    """One case, or one trait, in one group."""
-
-    case: str
-    samples: Samples
-    is_case: Array | None  # by cell of the AnnData; None for a trait
 
 
 def differential_modules(
@@ -131,27 +99,48 @@ def differential_modules(
         pair_key=pair_key,
         covariates=covariates,
     )
-    to_test = read_modules_to_test(record, groups)
+    modules_by_group = _modules_to_test(record, groups)
     draft = Draft(adata, key, copy, "differential_modules", record.uns)
 
-    # Compute
-    log = Log(f"the changes of {len(to_test.modules):,} modules with {condition!r}")
-    for reading in contrasts[0].readings:
-        log.note(reading)
     with open_runner(resolve_n_jobs(n_jobs, client), client, "differential modules") as runner:
-        selection = reopen_run(record, all_genes(to_test.modules), list(to_test.by_group), runner=runner)
-        reader = reopen_counts(record, selection)
-        if reader is None:
-            raise values_changed_error(record)
-        log.note_foreign(selection)
-        changes = _test_groups(
-            selection, reader, to_test.by_group, contrasts, min_cells=min_cells, seed=seed, runner=runner
-        )
+        genes = all_genes([module for modules in modules_by_group.values() for module in modules])
+        selection = reopen_counts(record, reopen_groups(record, list(modules_by_group), genes, runner))
+        for contrast in contrasts:
+            for cause, is_left_out in contrast.left_out.items():
+                selection.report_left_out(is_left_out, cause)
+
+        # Compute
+        log = Log(f"the changes of the modules of {key!r} with {condition!r}", selection)
+        for reading in contrasts[0].readings:
+            log.note(reading)
+        changes = changes_in_groups(selection, modules_by_group, contrasts, min_cells, seed, runner)
     _log_untested(changes, log)
 
     # Store
     put_module_changes(draft, changes, contrasts, min_cells, seed)
-    return log.finish(draft, copy)
+    return log.finish(draft)
+
+
+def _modules_to_test(record: Record, groups: Labels | None) -> dict[str, list[Module]]:
+    """Return the modules of each group that has any: a found module in its own group, and a projected one in all."""
+    group_names = record.group_names(groups)
+    if is_projected(record):
+        modules = stored_modules(record)
+        # Modules of several origins meet in one group, so their names must tell them apart
+        titles = module_titles(record, modules)
+        modules = [module._replace(name=title) for module, title in zip(modules, titles, strict=True)]
+    else:
+        modules = stored_modules(record, None if groups is None else group_names)
+    modules = [module for module in modules if len(module.genes) > 1]  # genes may have been dropped since
+    if not modules:
+        raise ValueError(f"{record.key!r} has no module to test. It may take more cells, or `n_top_genes=2000`.")
+
+    by_group = {}
+    for group in group_names:
+        group_modules = [module for module in modules if is_projected(record) or module.group == group]
+        if group_modules:
+            by_group[group] = group_modules
+    return by_group
 
 
 def _log_untested(changes: ModuleChanges, log: Log) -> None:
@@ -162,106 +151,3 @@ def _log_untested(changes: ModuleChanges, log: Log) -> None:
     if len(untested):
         names = listing(untested["module"] + " in " + untested["group"])
         log.note(f"too few counts to test the activity of {names}")
-
-
-def _test_groups(
-    selection: Selection,
-    reader: CountsReader,
-    modules_by_group: Mapping[str, list[Module]],
-    contrasts: list[SampleContrast],
-    *,
-    min_cells: int,
-    seed: int,
-    runner: Runner,
-) -> ModuleChanges:
-    """Return the tests of every contrast in every group. Warn of those that cannot be made, and refuse if none can."""
-    modules_to_test = {}
-    comparisons: dict[str, list[_Comparison]] = {}
-    reasons_to_skip = {}
-    for group in selection.kept_groups:
-        modules = with_own_genes(selection, group, modules_by_group[group.name])
-        modules_to_test[group.name] = [module for module in modules if len(module.genes) > 1]
-        if not modules_to_test[group.name]:
-            reasons_to_skip[group.name] = "its modules' genes are other cells' RNA"
-            continue
-        for contrast in contrasts:
-            try:
-                samples = contrast.samples(group.cells, min_cells)
-                check_testable(samples.model)
-            except Untestable as reason:
-                reasons_to_skip[f"{group.name}, {contrast.case}"] = str(reason)
-                continue
-            is_case = None if contrast.is_trait else contrast.is_case
-            comparisons.setdefault(group.name, []).append(_Comparison(contrast.case, samples, is_case))
-    report_untestable(reasons_to_skip, any_left=bool(comparisons))
-
-    testable = replace(selection, groups=tuple(group for group in selection.groups if group.name in comparisons))
-    finished = work_on_groups(
-        _pass_reader,
-        _test_group,
-        testable,
-        reader,
-        runner,
-        arguments=lambda group: (modules_to_test[group.name], comparisons[group.name], seed),
-    )
-    by_group = {group.name: changes for group, changes in finished}
-    return combine_changes([changes for name in comparisons for changes in by_group[name]])
-
-
-def _pass_reader(selection: Selection, reader: CountsReader) -> Iterator[CountsReader]:
-    """Yield the reader for each kept group. Nothing is read ahead, since each comparison has cells of its own."""
-    return (reader for _ in selection.kept_groups)
-
-
-def _test_group(
-    selection: Selection,
-    group: Group,
-    reader: CountsReader,
-    runner: Runner,
-    modules: list[Module],
-    comparisons: list[_Comparison],
-    seed: int,
-) -> list[ModuleChanges]:
-    """Return the tests of each comparison in one group."""
-    all_changes = []
-    for case, samples, is_case in comparisons:
-        measures = _measure_samples(
-            selection,
-            reader,
-            group,
-            modules,
-            is_case=is_case,
-            samples=samples,
-            seed=seed,
-            runner=runner.part(1 / len(comparisons)),
-        )
-        module_rows = pd.DataFrame({"group": group.name, "module": [module.name for module in modules], "case": case})
-        all_changes.append(fit_changes(measures, samples.model, module_rows, samples.table))
-    return all_changes
-
-
-def _measure_samples(
-    selection: Selection,
-    reader: CountsReader,
-    group: Group,
-    modules: list[Module],
-    *,
-    is_case: Array | None,
-    samples: Samples,
-    seed: int,
-    runner: Runner,
-) -> dict[str, Measure]:
-    """Return one group's measures by name: "activity", and except for a trait "cohesion"."""
-    genes = all_genes(modules)
-    group = replace(group, cells=samples.cells, genes=genes)
-    members = [Members(np.searchsorted(genes, module.genes), module.is_trendless) for module in modules]
-
-    measured = read_group_for_activity(selection, reader, group).measured
-    leaked = read_leaked(reader, selection, group, measured)
-    activities = sample_activities(measured, members, samples.design.unit_of_cell, leaked)
-    measures = {"activity": Measure(activities, LOG2 if measured.are_counts else STANDARD_DEVIATIONS)}
-    if is_case is not None:  # matching depths and means takes two conditions
-        counts = read_group_in_conditions(selection, reader, group, is_case)
-        seeds = gene_seeds(seed, selection.for_group(group).gene_names)
-        measures["cohesion"] = Measure(sample_cohesions(counts, members, samples.design, seeds, runner), CORRELATION)
-    return measures

@@ -10,7 +10,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _SECTIONS = {
     "main": """\
 groupby
-    A column of ``obs``, such as the cell type. Each group is analysed on its own; without it, all cells together.
+    A column of ``obs``, such as the cell type, or a list of columns, whose labels are joined as in "B cells_donor1".
+    Each group is analysed on its own; without it, all cells together.
 adjust_for
     Columns of ``obs``, such as the donor, whose effect should not count as co-expression. Integer codes are labels.
     Cells with a missing value are left out.

@@ -1,41 +1,28 @@
 """`tl.dynamic_coexpression`: which ties form and break along a trajectory."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from functools import partial
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 from anndata import AnnData
 
-from .._aldg.methods.registry import as_params
 from .._anndata.checks.budget import budget_groups
 from .._anndata.checks.foreign_check import check_foreign_rna
-from .._anndata.checks.gate import admit
-from .._anndata.checks.time_checks import warn_of_crowded_time, warn_of_uneven_samples
-from .._anndata.cluster.tasks import work_on_groups
-from .._anndata.foreign import with_foreign_rna, without_foreign_genes
-from .._anndata.informative import with_informative_genes
+from .._anndata.checks.time_checks import check_crowded_time, check_uneven_labels
+from .._anndata.checks.value_checks import refuse_bad_values
 from .._anndata.log import Log
-from .._anndata.read.counts import CountsReader
-from .._anndata.read.trajectory import GroupCounts, read_group_counts, with_chosen_genes
-from .._anndata.read.values import covariates_of, read_groups
-from .._anndata.select.cells import Group
-from .._anndata.select.selection import Selection, select
+from .._anndata.opening import open_groups, with_counts
 from .._anndata.select.times import read_time, without_untimed_groups
-from .._anndata.store.foreign import put_foreign_marks, put_foreign_rna
+from .._anndata.store.foreign import put_foreign_marks
 from .._anndata.store.keys import DYNAMIC
-from .._anndata.store.trajectory import GroupDynamics, put_dynamics
+from .._anndata.store.run import describe_source, start_record
+from .._anndata.store.trajectory import put_dynamics
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
-from .._counts.values import density
-from .._messages import check_count, check_number, warn
-from .._run.cost import Cost
-from .._run.runner import Runner, open_runner
-from .._run.seeds import base_seed
-from .._strata import is_numeric
-from .._trajectory.discovery import dynamic_cost, find_dynamic_edges
-from .._trajectory.programmes import find_programmes
-from .._typing import Array, Labels, Seed
+from .._messages import check_count, check_number
+from .._run.runner import open_runner
+from .._typing import Array, GroupBy, Labels, Seed
+from ._dynamic_groups import estimate_cost, follow_group, with_chosen_genes
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -48,7 +35,7 @@ _WHY_COUNTS = "Ties along a trajectory are measured against the noise of countin
 def dynamic_coexpression(
     adata: AnnData,
     time: str,
-    groupby: str | None = None,
+    groupby: GroupBy | None = None,
     *,
     adjust_for: str | Iterable[str] | None = None,
     genes: Iterable[str] | None = None,
@@ -82,8 +69,8 @@ def dynamic_coexpression(
         A numeric column of ``obs``: a pseudotime, or a position along an axis of a tissue. Only its order counts. Cells
         with a missing or infinite value are left out.
     groupby
-        A column of ``obs`` that names the branches, each of which is analysed on its own. Without it, the cells after a
-        fork are a mixture, and the markers of each fate are tied there.
+        A column of ``obs`` that names the branches, or a list of columns. Each group is analysed on its own. Without
+        it, the cells after a fork are a mixture, and the markers of each fate are tied there.
     adjust_for
         Columns of ``obs``, such as the donor, whose effect on the genes' means is taken out.
     genes, mask_var
@@ -117,10 +104,10 @@ def dynamic_coexpression(
     check_number("fdr", fdr, 0, 1, above=True)
     check_count("min_cells", min_cells, _FEWEST_CELLS)
     cell_time = read_time(adata, time)
-    selection = select(
+    selection = open_groups(
         adata,
-        {**as_params("aldg", rng=base_seed(rng)), "time": time},  # no pairs are scored, but this gives the seed
-        groupby=groupby,
+        groupby,
+        settings={"time": time, "fdr": fdr, "depth": depth},
         groups=groups,
         genes=genes,
         mask_var=mask_var,
@@ -130,41 +117,52 @@ def dynamic_coexpression(
         adjust_for=adjust_for,
         min_cells=min_cells,
         max_cells=max_cells,
+        remove_foreign=remove_foreign,
+        rng=rng,
+        own_genes=True,
         usable=np.isfinite(cell_time),
     )
+    selection.report_left_out(np.isnan(cell_time), f"a missing or infinite {time!r}")
     _require_enough_genes(adata)
     selection = without_untimed_groups(selection, cell_time)
-    selection = with_informative_genes(selection, remove_foreign)
-    selection = with_foreign_rna(selection, remove_foreign, keeps_genes=genes is not None)
-    selection = without_foreign_genes(selection)
-    draft = Draft(adata, key_added, copy)
-    draft.start_record(DYNAMIC, selection, fdr=fdr, depth=depth)
-    reader, values_note = admit(selection, depth, needs_counts=_WHY_COUNTS)
-    samples_note = warn_of_uneven_samples(selection, cell_time)
-    time_note = warn_of_crowded_time(selection, cell_time)
+    draft = Draft(adata, key_added, copy, layer=layer)
+    selection = with_counts(selection, needed_for=_WHY_COUNTS)
+    selection.report(check_uneven_labels(selection, cell_time))
+    selection.report(check_crowded_time(selection, cell_time))
 
     # Compute
-    log = Log(f"the ties along {time!r}, with cells as the units")
-    log.note_foreign(selection)
+    log = Log(f"the ties along {time!r}, with cells as the units", selection)
     with open_runner(resolve_n_jobs(n_jobs, client), client, "dynamic coexpression") as runner:
-        selection, further_genes = with_chosen_genes(selection, reader, cell_time, runner.part(0))
-        shares = budget_groups(selection, lambda group: _cost(selection, group), runner.workers, allow_large, copy)
-        results, pooled = _follow_groups(
-            selection, reader, cell_time, further_genes, fdr=fdr, shares=shares, runner=runner, log=log
+        selection, further_genes = with_chosen_genes(selection, cell_time, runner.part(0))
+        costs = [estimate_cost(selection, group) for group in selection]
+        shares = budget_groups(selection, costs, runner.workers, allow_large, copy)
+        refuse_bad_values(selection)
+        results = selection.map(
+            follow_group,
+            runner,
+            shares=shares,
+            read_ahead=["expression"],
+            sends="either",
+            time=cell_time,
+            further_genes=further_genes,
+            fdr=fdr,
+            seed=selection.seed,
         )
-    foreign_check = check_foreign_rna(selection, reader, {name: found.edges for name, found in results.items()}, pooled)
-    if foreign_check.warning:
-        warn(foreign_check.warning)
+    for name, result in results.items():
+        log.note(
+            f"{name}: {len(result.size):,} cells, {len(result.checksums):,} genes, "
+            f"{len(result.edges.first):,} changing edges in {len(result.programmes.curves)} programmes"
+        )
+    edges = {name: result.edges for name, result in results.items()}
+    foreign_genes, findings = check_foreign_rna(selection, edges, {name: results[name].pooled for name in results})
+    selection.report(findings)
 
     # Store
+    start_record(draft, DYNAMIC, selection)
     put_dynamics(draft, selection, results)
-    put_foreign_rna(draft, selection.foreign)
-    put_foreign_marks(draft, foreign_check.marks)
-    draft.record["network"] = {"values": reader.source.used.name}
-    notes = [note for note in (values_note, samples_note, time_note, foreign_check.warning) if note]
-    if notes:
-        draft.record["network"]["note"] = " ".join(notes)
-    return log.finish(draft, copy)
+    put_foreign_marks(draft, foreign_genes)
+    draft.record["network"] = describe_source(selection)
+    return log.finish(draft)
 
 
 def _require_enough_genes(adata: AnnData) -> None:
@@ -174,64 +172,3 @@ def _require_enough_genes(adata: AnnData) -> None:
             f"An error in a cell's time is measured on many genes, and the object has {adata.n_vars}. Keep all genes "
             f"in it, or at least {_FEWEST_GENES}, and name those to test with `genes=`."
         )
-
-
-def _cost(selection: Selection, group: Group) -> Cost:
-    """Return the rough time and memory of one group."""
-    covariates = covariates_of(selection, group)
-    n_levels = 0
-    if covariates is not None:
-        n_levels = sum(column.nunique() for _, column in covariates.items() if not is_numeric(column))
-    n_genes = len(selection.genes_by_group[group.name])
-    return dynamic_cost(len(group.cells), n_genes, n_levels, density(selection.probed_sample))
-
-
-def _follow_groups(
-    selection: Selection,
-    reader: CountsReader,
-    time: Array,
-    further_genes: Mapping[str, Array],
-    *,
-    fdr: float,
-    shares: Mapping[str, float],
-    runner: Runner,
-    log: Log,
-) -> tuple[dict[str, GroupDynamics], dict[str, Array]]:
-    """Return each kept group's results, and its pooled counts. `shares` are the groups' shares of the progress."""
-    read = partial(_read_groups, time=time, further_genes=further_genes)
-    finished = work_on_groups(
-        read, _follow_group, selection, reader, runner, arguments=lambda group: (fdr,), shares=shares, has_tiles=True
-    )
-    results = {}
-    pooled = {}
-    for group, (dynamics, pooled_counts) in finished:
-        results[group.name] = dynamics
-        pooled[group.name] = pooled_counts
-        log.note(
-            f"{group.name}: {len(group.cells):,} cells, {len(dynamics.checksums):,} genes, "
-            f"{len(dynamics.edges.first):,} changing edges in {len(dynamics.programmes.curves)} programmes"
-        )
-    return {group.name: results[group.name] for group in selection.kept_groups}, pooled
-
-
-def _read_groups(
-    selection: Selection, reader: CountsReader, time: Array, further_genes: Mapping[str, Array]
-) -> Iterator[tuple[GroupCounts, Array]]:
-    """Yield each kept group's counts, and the checksums of its given values."""
-    # Reading the given values also refuses any that are not finite
-    checksums = {group.name: expression.checksums() for group, expression in read_groups(selection)}
-    for group, group_reader in zip(selection.kept_groups, reader.for_groups(selection.kept_groups), strict=True):
-        genes = np.concatenate([selection.genes_by_group[group.name], further_genes[group.name]])
-        yield read_group_counts(selection, group_reader, group, genes, time), checksums[group.name]
-
-
-def _follow_group(
-    selection: Selection, group: Group, data: tuple[GroupCounts, Array], runner: Runner, fdr: float
-) -> tuple[GroupDynamics, Array]:
-    """Return one group's results, and its pooled counts."""
-    counts, checksums = data
-    n_tested = len(selection.genes_by_group[group.name])
-    edges, in_windows = find_dynamic_edges(counts.trajectory, n_tested, fdr, runner)
-    programmes = find_programmes(edges, selection.seed)
-    dynamics = GroupDynamics(counts.trajectory.timeline, counts.size, edges, programmes, in_windows, checksums)
-    return dynamics, counts.pooled

@@ -1,24 +1,26 @@
 """`tl.edge_significance`: permutation p-values for stored scores."""
 
-from collections.abc import Mapping
-from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from anndata import AnnData
+from scipy import sparse
 
-from .._aldg.significance import EdgeTests, assess_edges
+from .._aldg.significance import assess_edges
 from .._anndata.checks.budget import budget_groups, scoring_cost
+from .._anndata.checks.findings import in_groups
+from .._anndata.cluster.tasks import ByGroup
 from .._anndata.log import Log
-from .._anndata.read.values import read_groups
-from .._anndata.reopen import reopen_scored, values_changed_error
-from .._anndata.select.selection import Selection
-from .._anndata.store.reader import Record, read_record, values_at
-from .._anndata.store.significance import GroupSignificance, compact_tests, put_significance
-from .._anndata.store.writer import Draft
+from .._anndata.read.group_data import GroupData
+from .._anndata.reopen import reopen_groups
+from .._anndata.store.fingerprint import values_changed_error
+from .._anndata.store.reader import read_record
+from .._anndata.store.record import values_at
+from .._anndata.store.writer import Draft, matrix_from_pairs
 from .._anndata.threads import resolve_n_jobs
-from .._messages import check_count, check_number, listing, warn
-from .._run.runner import Runner, open_runner
+from .._messages import check_count, check_number
+from .._run.method import Method
+from .._run.runner import open_runner
 from .._typing import Array
 from ._docs import shared_parameters
 
@@ -82,58 +84,60 @@ def edge_significance(
     record = read_record(adata, key, check_cells=False)
     record.require_all_scores("`tl.edge_significance`")
     draft = Draft(adata, key, copy, "significance", record.uns)
-    selection = reopen_scored(record, record.group_names())
+    selection = reopen_groups(record, record.group_names())
 
     # Compute
-    log = Log(f"the significance of the scores in {key!r}")
+    log = Log(f"the significance of the scores in {key!r}", selection)
     with open_runner(resolve_n_jobs(n_jobs, client), client, "significance") as runner:
-        results = _test_all_groups(
-            record, selection, runner, log, fdr=fdr, n_perms=n_perms, allow_large=allow_large, copy=copy
+        costs = [scoring_cost(selection, group, passes=_SHUFFLES_PER_PAIR) for group in selection.kept_groups]
+        results = selection.map(
+            _test_group,
+            runner,
+            shares=budget_groups(selection, costs, runner.workers, allow_large, copy),
+            sends="tiles",
+            method=selection.method,
+            stored_scores=ByGroup({name: record.matrix(name) for name in selection.names}),
+            fdr=fdr,
+            n_perms=n_perms,
         )
-    _warn_of_too_few_shuffles(results, fdr=fdr, n_perms=n_perms)
+    if not all(result.has_stored_scores for result in results.values()):  # with a fixed threshold, even scale matters
+        raise values_changed_error(record)
+    for name, result in results.items():
+        log.note(f"{name}: {(result.pval_adj.data <= fdr).sum() // 2:,} pairs pass")
+    problem = f"In {{groups}}, `n_perms={n_perms}` is too few for any pair to reach `fdr={fdr}`. Raise it."
+    selection.report(in_groups("power", [name for name in results if results[name].needs_more_shuffles], problem))
 
     # Store
-    put_significance(draft, results, fdr=fdr, n_perms=n_perms)
-    return log.finish(draft, copy)
+    draft.put_matrices({name: result.pval for name, result in results.items()}, "pval")
+    draft.put_matrices({name: result.pval_adj for name, result in results.items()}, "pval_adj")
+    draft.add_group_column("n_perms", {name: result.n_perms for name, result in results.items()}, 0)
+    draft.record["significance"] = {"fdr": float(fdr), "n_perms": int(n_perms)}
+    return log.finish(draft)
 
 
-def _test_all_groups(
-    record: Record,
-    selection: Selection,
-    runner: Runner,
-    log: Log,
-    *,
-    fdr: float,
-    n_perms: int,
-    allow_large: bool,
-    copy: bool,
-) -> dict[str, GroupSignificance]:
-    """Refuse a run that is too large, and otherwise test each group's pairs and return the results by group."""
-    cost_of_group = partial(scoring_cost, selection, passes=_SHUFFLES_PER_PAIR)
-    progress_shares = budget_groups(selection, cost_of_group, runner.workers, allow_large, copy)
+class _GroupTests(NamedTuple):
+    """What is kept of one group's tests. The matrices are symmetric over all of `var`, and store no value of 1."""
 
-    results = {}
-    for group, expr in read_groups(selection):
-        group_selection = selection.for_group(group)
-        group_runner = runner.part(progress_shares[group.name])
-        tests = assess_edges(
-            expr, selection.method, group_runner, anchors=group_selection.anchors, n_perms=n_perms, fdr=fdr
-        )
-        _check_same_scores(record, group.name, group_selection.genes, tests)
-        results[group.name] = compact_tests(tests, group_selection.genes, selection.adata.n_vars)
-        log.note(f"{group.name}: {(tests.pval_adj <= fdr).sum():,} pairs pass")
-    return results
+    pval: sparse.csr_matrix
+    pval_adj: sparse.csr_matrix
+    n_perms: int  # the most shuffles that any pair got
+    needs_more_shuffles: bool  # the group seems to have edges, but its p-values cannot get small enough to show it
+    has_stored_scores: bool  # the scores that were tested are those of the run
 
 
-def _check_same_scores(record: Record, group_name: str, genes: Array, tests: EdgeTests) -> None:
-    """Raise a ValueError unless the tested scores are the stored ones. `genes` are the group's positions in `var`."""
-    stored_scores = values_at(record.matrix(group_name), genes[tests.first], genes[tests.second])
-    if not np.allclose(stored_scores, tests.scores, rtol=1e-6, atol=1e-9):  # scores are stored as float32
-        raise values_changed_error(record)
+def _test_group(
+    group: GroupData, method: Method, stored_scores: sparse.csr_matrix, fdr: float, n_perms: int
+) -> _GroupTests:
+    """Return the permutation tests of a group's pairs. `stored_scores` is over all of `var`."""
+    tests = assess_edges(group.expression, method, group.runner, anchors=group.anchors, n_perms=n_perms, fdr=fdr)
+    first, second = group.genes[tests.first], group.genes[tests.second]
 
+    def as_matrix(pvalues: Array) -> sparse.csr_matrix:
+        """Return a p-value for each tested pair in its stored form."""
+        is_stored = pvalues < 1
+        return matrix_from_pairs(pvalues[is_stored], first[is_stored], second[is_stored], stored_scores.shape[0])
 
-def _warn_of_too_few_shuffles(results: Mapping[str, GroupSignificance], *, fdr: float, n_perms: int) -> None:
-    """Warn of the groups that seem to have edges, but whose p-values cannot get small enough to show it."""
-    names = [name for name, result in results.items() if result.needs_more_shuffles]
-    if names:
-        warn(f"In {listing(names)}, `n_perms={n_perms}` is too few for any pair to reach `fdr={fdr}`. Raise it.")
+    are_same = np.allclose(values_at(stored_scores, first, second), tests.scores, rtol=1e-6, atol=1e-9)  # float32
+    return _GroupTests(
+        as_matrix(tests.pval), as_matrix(tests.pval_adj), tests.n_perms, tests.needs_more_shuffles, are_same
+    )

@@ -1,44 +1,34 @@
 """`tl.modules`: find each group's modules in the results of `tl.coexpression`."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
-import numpy as np
 from anndata import AnnData
 
-from .._anndata.checks.sample_labels import warn_of_confounded_modules
-from .._anndata.cluster.tasks import work_on_groups
+from .._anndata.checks.findings import in_groups
+from .._anndata.checks.labels import name_columns
+from .._anndata.checks.network_checks import check_confounded_modules
+from .._anndata.checks.value_checks import check_raw_counts
 from .._anndata.log import Log
-from .._anndata.read.group_data import GroupData, read_group_data
-from .._anndata.read.modules import (
-    read_all_strengths,
-    read_edge_strengths,
-    read_group_rates,
-    read_passing_pairs,
-    read_score_strengths,
-)
-from .._anndata.read.values import covariates_with_shares
-from .._anndata.reopen import reopen_counts, reopen_run, reopen_scored, values_changed_error
-from .._anndata.select.cells import Group
-from .._anndata.select.selection import Selection
-from .._anndata.store.coexpression import read_sizes
+from .._anndata.reopen import reopen_counts, reopen_groups, scored_genes
+from .._anndata.store.coexpression import with_stored_sizes
 from .._anndata.store.edges import has_network, require_network
-from .._anndata.store.foreign import read_sources_of_genes
-from .._anndata.store.modules import MeasuredModules, put_found_modules
-from .._anndata.store.reader import Record, read_record
+from .._anndata.store.modules import put_found_modules
+from .._anndata.store.reader import read_record
+from .._anndata.store.record import Record
+from .._anndata.store.run import read_findings
 from .._anndata.store.tables import Filters
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
-from .._messages import check_count, check_number, listing, warn
-from .._modules.cell_scores import CellScorer, fit_eigengenes
-from .._modules.foreign import mark_foreign
-from .._modules.module import Module, Partition, all_genes, list_modules
-from .._modules.on_network import SearchSettings, network_modules
-from .._modules.on_scores import is_above_noise, score_modules
+from .._messages import check_count, check_number
+from .._modules.module import all_genes
+from .._modules.on_network import SearchSettings
 from .._modules.preservation import preservation_table
-from .._run.runner import Runner, open_runner
+from .._run.runner import open_runner
 from .._run.seeds import base_seed
-from .._typing import Array, Labels, Seed
+from .._typing import Labels, Seed
+from ._module_search import all_strengths, mark_foreign_modules, search_networks, search_scores
 from ._module_steps import check_adjust_scores, log_cell_scores, measure_modules
 
 if TYPE_CHECKING:
@@ -47,21 +37,6 @@ if TYPE_CHECKING:
 # Shares of the progress
 _SEARCH_SHARE = 0.67
 _MEASURING_SHARE = 0.33
-
-
-class _Search(NamedTuple):
-    """What was found in one searched group, or in all."""
-
-    partitions: dict[str, Partition]  # by group
-    modules: list[Module]
-    eigengenes: list[CellScorer]  # by module
-
-
-class _StoredPairs(NamedTuple):
-    """What the run stored of one group's pairs. Both are genes x genes."""
-
-    strength: Any  # sparse for a network's edges, and dense for scores
-    is_linked: Array | None = None  # for scores: whether the pair passes the user's filters
 
 
 def modules(
@@ -154,17 +129,40 @@ def modules(
     draft.require_writable_obs()
     check_adjust_scores(record.params["adjust_for"], adjust_scores)
 
-    # Compute
-    log = Log(f"the modules of {key!r}")
     with open_runner(resolve_n_jobs(n_jobs, client), client, "modules") as runner:
-        selection = replace(reopen_scored(record, group_names, runner), sizes=read_sizes(record))
-        log.note_foreign(selection)
-        search = _search_groups(record, selection, settings, filters, network=network, runner=runner, log=log)
-        measured = _measure_in_all_groups(record, selection, search, adjust_scores, settings.rng, runner)
-    preservation = preservation_table(measured.modules, read_all_strengths(record, network), settings.rng)
-    _warn_of_groups_without_modules(search, group_names, min_size)
-    if has_network(record) and "note" not in record.uns["network"]:  # else the run has given a warning of its own
-        warn_of_confounded_modules(selection, measured.confounded, "tl.coexpression")
+        # The modules of the searched groups are measured in all
+        opened = list(dict.fromkeys([*record.group_names(), *group_names]))
+        selection = reopen_groups(record, opened, scored_genes(record, group_names), runner)
+        selection = with_stored_sizes(record, reopen_counts(record, selection, is_optional=not network))
+        if selection.counts is not None:  # the search, the cohesion and the rates all read the same cells
+            selection = replace(selection, counts=replace(selection.counts, kept={}))
+        if record.params.get("score") == 0:  # otherwise the run has said so
+            selection.report(check_raw_counts(selection))
+
+        # Compute
+        log = Log(f"the modules of {key!r}", selection)
+        searched = selection.only(group_names)
+        if network:
+            found = search_networks(record, searched, settings, runner.part(_SEARCH_SHARE))
+        else:
+            found = search_scores(record, searched, settings, filters, runner.part(_SEARCH_SHARE))
+        found = {name: found[name] for name in group_names}
+        for name, search in found.items():
+            log.note(f"{name}: {len(search.modules)} modules of {len(all_genes(search.modules)):,} genes")
+        measured, confounded = measure_modules(
+            selection,
+            mark_foreign_modules(record, selection, found, runner.part(0)),
+            scorers=[eigengene for search in found.values() for eigengene in search.eigengenes],
+            adjust_scores=adjust_scores,
+            seed=settings.rng,
+            runner=runner.part(_MEASURING_SHARE),
+        )
+    preservation = preservation_table(measured.modules, all_strengths(record, network), settings.rng)
+
+    problem = f"No module of {min_size} genes stands out from noise in {{groups}}. It may take more cells."
+    selection.report(in_groups("no_modules", [name for name in found if not found[name].modules], problem))
+    told = _confounders_told_of(record, confounded)
+    selection.report(check_confounded_modules(selection, confounded, "tl.coexpression", told))
     log_cell_scores(selection, adjust_scores, log)
 
     # Store
@@ -174,13 +172,12 @@ def modules(
         draft,
         selection,
         measured,
-        searched=group_names,
-        partitions=search.partitions,
-        in_groups=record.group_names(),
+        genes={name: search.genes for name, search in found.items()},
+        partitions={name: search.partition for name, search in found.items()},
         preservation=preservation,
         params=params,
     )
-    return log.finish(draft, copy)
+    return log.finish(draft)
 
 
 def _require_all_pairs(record: Record) -> None:
@@ -189,116 +186,27 @@ def _require_all_pairs(record: Record) -> None:
         raise ValueError(f"{record.key!r} holds only its anchors' edges. Run `tl.coexpression` without `anchors`.")
 
 
-def _is_filtered(filters: Filters) -> bool:
-    """Return whether the user has said which scores count."""
-    return filters.min_score is not None or filters.max_pval_adj is not None
-
-
 def _uses_network(record: Record, network: bool | None, filters: Filters) -> bool:
     """Return whether the modules come from the network or else from the scores, and refuse if the run lacks those."""
     if network is None:
-        network = has_network(record) and not _is_filtered(filters)
+        network = has_network(record) and not filters.has_limits
     if not network:
         record.require_all_scores("Finding modules on scores")
         return False
     require_network(record)
-    if _is_filtered(filters):
+    if filters.has_limits:
         raise ValueError(
             "`min_score` and `max_pval_adj` choose among the scores. Leave them out, or pass `network=False`."
         )
     return True
 
 
-def _search_groups(
-    record: Record,
-    selection: Selection,
-    settings: SearchSettings,
-    filters: Filters,
-    *,
-    network: bool,
-    runner: Runner,
-    log: Log,
-) -> _Search:
-    """Return the modules of each selected group, with their eigengenes."""
-    reader = reopen_counts(record, selection) if network else None
-    if network and reader is None:
-        raise values_changed_error(record)
-
-    def arguments(group: Group) -> tuple[_StoredPairs, SearchSettings, bool]:
-        """Return the arguments of `_search_group` for one group."""
-        genes = selection.genes_by_group[group.name]
-        if network:
-            pairs = _StoredPairs(read_edge_strengths(record, group.name, genes))
-        else:
-            is_passing = read_passing_pairs(record, group.name, genes, filters)
-            pairs = _StoredPairs(read_score_strengths(record, group.name, genes), is_passing)
-        return pairs, settings, not _is_filtered(filters)
-
-    found = {}
-    search_runner = runner.part(_SEARCH_SHARE)
-    for group, search in work_on_groups(
-        read_group_data, _search_group, selection, reader, search_runner, arguments=arguments
-    ):
-        found[group.name] = search
-        log.note(f"{group.name}: {len(search.modules)} modules of {len(all_genes(search.modules)):,} genes")
-
-    together = _Search(partitions={}, modules=[], eigengenes=[])
-    for group in selection.kept_groups:
-        together.partitions.update(found[group.name].partitions)
-        together.modules.extend(found[group.name].modules)
-        together.eigengenes.extend(found[group.name].eigengenes)
-    return together
-
-
-def _search_group(
-    selection: Selection,
-    group: Group,
-    data: GroupData,
-    runner: Runner,
-    pairs: _StoredPairs,
-    settings: SearchSettings,
-    drops_noise: bool,
-) -> _Search:
-    """Return one group's modules. With `drops_noise`, scores that shuffled genes would match link no genes."""
-    if data.network is not None:
-        partition = network_modules(data.network, pairs.strength, settings, runner)
-    else:
-        is_linked = np.asarray(pairs.is_linked)
-        if drops_noise:
-            is_linked = is_linked & is_above_noise(pairs.strength, data.expression, selection.method, runner)
-        partition = score_modules(pairs.strength, is_linked, settings)
-
-    genes = selection.genes_by_group[group.name]
-    found = list_modules(group.name, genes, partition)
-    eigengenes = fit_eigengenes(data.expression.values, genes, found, covariates_with_shares(selection, group), runner)
-    return _Search({group.name: partition}, found, eigengenes)
-
-
-def _measure_in_all_groups(
-    record: Record, searched: Selection, search: _Search, adjust_scores: bool, seed: int, runner: Runner
-) -> MeasuredModules:
-    """Mark the foreign modules, and measure all modules in every group of the run, searched or not."""
-    selection = reopen_run(record, searched.genes, record.group_names(), checked=list(search.partitions), runner=runner)
-    selection = replace(selection, sizes=searched.sizes)
-    reader = reopen_counts(record, selection)
-    found_modules = search.modules
-    if found_modules and reader is not None and selection.params["groupby"] is not None:
-        group_rates = read_group_rates(selection, reader, runner.part(0))
-        sources = {group: read_sources_of_genes(record, group) for group in search.partitions}
-        found_modules = [mark_foreign(module, sources[module.group], group_rates) for module in found_modules]
-    return measure_modules(
-        selection,
-        reader,
-        found_modules,
-        search.eigengenes,
-        adjust_scores=adjust_scores,
-        seed=seed,
-        runner=runner.part(_MEASURING_SHARE),
-    )
-
-
-def _warn_of_groups_without_modules(search: _Search, group_names: list[str], min_size: int) -> None:
-    """Warn of the searched groups in which every gene stays unassigned."""
-    empty = [name for name in group_names if not search.partitions[name].number.any()]
-    if empty:
-        warn(f"No module of {min_size} genes stands out from noise in {listing(empty)}. It may take more cells.")
+def _confounders_told_of(record: Record, cases: Iterable[tuple[str, str]]) -> set[tuple[str, str]]:
+    """Return those of these groups and labels of which the run has warned already."""
+    findings = read_findings(record).query("warned and check in ['confounder', 'note']")
+    told = set()
+    for group, label in cases:
+        messages = findings.loc[findings["group"].isna() | (findings["group"] == group), "message"]
+        if any(name_columns([label]) in message for message in messages):
+            told.add((group, label))
+    return told

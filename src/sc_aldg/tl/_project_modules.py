@@ -7,35 +7,33 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._aldg.methods.registry import as_params
-from .._anndata.checks.gate import admit
-from .._anndata.checks.sample_labels import warn_of_confounded_modules
-from .._anndata.foreign import with_foreign_rna
+from .._anndata.checks.network_checks import check_confounded_modules
+from .._anndata.checks.value_checks import check_raw_counts
 from .._anndata.log import Log
-from .._anndata.read.modules import read_values_to_standardise
+from .._anndata.opening import open_groups, with_counts
 from .._anndata.select.gene_sets import match_modules
-from .._anndata.select.selection import select
-from .._anndata.store.foreign import put_foreign_rna
 from .._anndata.store.keys import PROJECTED
 from .._anndata.store.modules import put_projected_modules
+from .._anndata.store.run import start_record
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
 from .._messages import check_count
 from .._modules.cell_scores import fit_standardised_means
 from .._modules.module import all_genes
 from .._run.runner import open_runner
-from .._run.seeds import base_seed
-from .._typing import Labels, Seed
+from .._typing import GroupBy, Labels, Seed
 from ._module_steps import check_adjust_scores, log_cell_scores, measure_modules
 
 if TYPE_CHECKING:
     from distributed import Client
 
+_STANDARDISING_CELLS = 20_000  # at most, in which the genes are standardised
+
 
 def project_modules(
     adata: AnnData,
     modules: Any,
-    groupby: str | None = None,
+    groupby: GroupBy | None = None,
     *,
     adjust_for: str | Iterable[str] | None = None,
     gene_map: Mapping[str, Any] | pd.Series | pd.DataFrame | None = None,
@@ -106,10 +104,15 @@ def project_modules(
     # Check
     check_count("min_size", min_size, 2)
     matched = match_modules(adata, modules, gene_map, gene_symbols, min_size)
-    selection = select(
+    selection = open_groups(
         adata,
-        as_params("aldg", rng=base_seed(rng)),  # no pairs are scored, but this gives the selection its seed
-        groupby=groupby,
+        groupby,
+        settings={
+            "depth": depth,
+            "trust_values": bool(trust_values),
+            "min_size": min_size,
+            "adjust_scores": bool(adjust_scores),
+        },
         groups=groups,
         mask_var=np.isin(np.arange(adata.n_vars), all_genes(matched.modules)),
         gene_symbols=gene_symbols,
@@ -117,34 +120,29 @@ def project_modules(
         use_raw=use_raw,
         adjust_for=adjust_for,
         min_cells=min_cells,
+        remove_foreign=remove_foreign,
+        rng=rng,
     )
-    selection = with_foreign_rna(selection, remove_foreign)
     check_adjust_scores(selection.covariates, adjust_scores)
-    draft = Draft(adata, key_added, copy)
+    draft = Draft(adata, key_added, copy, layer=layer)
     draft.require_writable_obs()
-    draft.start_record(
-        PROJECTED,
-        selection,
-        depth=depth,
-        trust_values=bool(trust_values),
-        min_size=min_size,
-        adjust_scores=bool(adjust_scores),
-    )
-    reader = admit(selection, depth, trust_values, scores_values=True).reader
+    selection = with_counts(selection)
+    selection.report(check_raw_counts(selection))
 
     # Compute
-    log = Log(f"{len(matched.modules):,} projected modules")
-    log.note_foreign(selection)
+    log = Log(f"{len(matched.modules):,} projected modules", selection)
     log.note(f"{matched.n_missing:,} genes were not matched; see `get.module_summary`")
-    scorers = fit_standardised_means(read_values_to_standardise(selection), selection.genes, matched.modules)
+    spread_cells = np.arange(0, adata.n_obs, adata.n_obs // _STANDARDISING_CELLS + 1)
+    values = selection.values.read(spread_cells, selection.genes)
+    scorers = fit_standardised_means(values, selection.genes, matched.modules)
     with open_runner(resolve_n_jobs(n_jobs, client), client, "projected modules") as runner:
-        measured = measure_modules(
-            selection, reader, matched.modules, scorers, adjust_scores=adjust_scores, seed=selection.seed, runner=runner
+        measured, confounded = measure_modules(
+            selection, matched.modules, scorers, adjust_scores=adjust_scores, seed=selection.seed, runner=runner
         )
-    warn_of_confounded_modules(selection, measured.confounded, "tl.project_modules")
+    selection.report(check_confounded_modules(selection, confounded, "tl.project_modules", told=set()))
     log_cell_scores(selection, adjust_scores, log)
 
     # Store
-    put_projected_modules(draft, selection, measured, missing=matched.missing, values_name=reader.source.used.name)
-    put_foreign_rna(draft, selection.foreign)
-    return log.finish(draft, copy)
+    start_record(draft, PROJECTED, selection)
+    put_projected_modules(draft, selection, measured, matched.missing)
+    return log.finish(draft)

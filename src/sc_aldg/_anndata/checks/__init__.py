@@ -1,1 +1,1 @@
-"""Refuse too large a run, and warn of input that will mislead."""
+"""Refuse too large a run, and find what may mislead. A check returns findings, and `Selection.report` warns of them."""

@@ -1,7 +1,6 @@
-"""Notice, without being asked, which of a run's genes are other groups' RNA, and warn if many edges are theirs."""
+"""Notice, without being asked, which of a run's genes are other groups' RNA, and whether many edges are theirs."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +9,10 @@ from ..._network.discovery import Edges
 from ..._trajectory.discovery import DynamicEdges
 from ..._typing import Array
 from ..read.counts import CountsReader
-from ..read.foreign import as_foreign_genes, cells_by_label, read_pooled_labels
+from ..read.group_data import GroupData
 from ..select.foreign import ForeignGenes
 from ..select.selection import Selection
+from .findings import Finding
 
 # What it takes for a group to be named in the warning
 _SHARE_OF_EDGES = 0.25  # with a foreign gene
@@ -23,57 +23,55 @@ _NAMED_GROUPS = 8
 _NAMED_SOURCES = 2  # for each group
 
 
-class ForeignCheck(NamedTuple):
-    """What the check found. Both are None if it found nothing."""
-
-    marks: ForeignGenes | None = None  # among each group's chosen genes
-    warning: str | None = None
-
-
 def check_foreign_rna(
-    selection: Selection,
-    reader: CountsReader | None,
-    edges: Mapping[str, Edges | DynamicEdges | None],
-    pooled: Mapping[str, Array],
-) -> ForeignCheck:
-    """Look for other cells' RNA in the groups that it was not removed from.
+    selection: Selection, edges: Mapping[str, Edges | DynamicEdges], pooled: Mapping[str, Array]
+) -> tuple[ForeignGenes | None, list[Finding]]:
+    """Return the foreign genes among the chosen ones, if any, and findings on the groups with many foreign edges.
 
-    `edges` and `pooled` are by group. The latter has `Measured.pooled`, which saves reading those cells again.
+    It looks in the groups that such RNA was not removed from. `edges` and `pooled` are by group. The latter has
+    `Measured.pooled`, which saves reading those cells again.
     """
+    reader = selection.counts
     if selection.params["groupby"] is None or reader is None or not reader.source.has_counts:
-        return ForeignCheck()
-    groups = [group.name for group in selection.kept_groups if not selection.removes_foreign_from(group.name)]
-    cells = cells_by_label(selection)
+        return None, []
+    groups = [name for name in selection.names if not selection.removes_foreign_from(name)]
+    cells = selection.cells_by_label
     sources = [name for name in cells if len(cells[name]) >= FEWEST_SOURCE_CELLS]
     if not groups or len(sources) < 2:
-        return ForeignCheck()
+        return None, []
 
     # A group that lacks some of its label's cells is read again, so that no result depends on how others were chosen
     whole_groups = [group.name for group in selection.kept_groups if len(group.cells) == len(cells[group.name])]
-    unread = {name: cells[name] for name in sources + groups if name not in whole_groups}
-    newly_read = read_pooled_labels(selection, reader, unread, reader.source.pooling_step)
-    pooled = {**pooled, **dict(zip(newly_read.names, newly_read.counts, strict=True))}
+    unread = [name for name in sources + groups if name not in whole_groups]
+    spread_cells = {name: cells[name][:: reader.source.pooling_step(len(cells[name]))] for name in unread}
+    pooled = {**pooled, **selection.of_cells(spread_cells).map(pool_counts)}
     pooled_sources = np.array([pooled[name] for name in sources])
 
     source_of_gene = {}
-    findings = []
+    descriptions = {}
     for group in groups:
         genes = selection.genes_by_group[group]
         source_of_column = find_leaks(pooled[group], pooled_sources).source_of_gene
-        source_of_chosen = source_of_column[reader.columns(selection, genes)]
+        source_of_chosen = source_of_column[reader.columns(genes)]
         source_of_gene[group] = np.full(selection.adata.n_vars, NO_SOURCE)
         source_of_gene[group][genes] = source_of_chosen
 
         foreign_counts = pooled[group][source_of_column != NO_SOURCE].sum()
         share_of_counts = foreign_counts / _all_counts(reader, cells[group], pooled[group])
-        finding = _describe_if_many(edges[group], source_of_chosen, sources)
-        if finding is not None and share_of_counts >= _SHARE_OF_COUNTS:
-            findings.append(f"in {group!r} {finding}")
+        description = _describe_if_many(edges[group], source_of_chosen, sources)
+        if description is not None and share_of_counts >= _SHARE_OF_COUNTS:
+            descriptions[group] = description
 
     if all((group_sources == NO_SOURCE).all() for group_sources in source_of_gene.values()):
-        return ForeignCheck()
-    marks = as_foreign_genes(selection, sources, source_of_gene)
-    return ForeignCheck(marks, _warning(findings, marks.groupby) if findings else None)
+        return None, []
+    groupby = selection.params["groupby"]
+    marks = ForeignGenes.of(groupby, {name: cells[name] for name in sources}, selection.adata.n_obs, source_of_gene)
+    return marks, _findings(descriptions, groupby)
+
+
+def pool_counts(group: GroupData) -> Array:
+    """Return the sum over a group's cells, which must fit in memory together, of every column of the matrix."""
+    return group.reader.pooled_counts(group.cells)
 
 
 def _all_counts(reader: CountsReader, cells: Array, pooled: Array) -> float:
@@ -83,10 +81,8 @@ def _all_counts(reader: CountsReader, cells: Array, pooled: Array) -> float:
     return float(max(pooled.sum(), in_totals, 1))
 
 
-def _describe_if_many(edges: Edges | DynamicEdges | None, source_of_gene: Array, sources: list[str]) -> str | None:
+def _describe_if_many(edges: Edges | DynamicEdges, source_of_gene: Array, sources: list[str]) -> str | None:
     """Return the share of foreign edges and their main sources in words, if they are many, and otherwise None."""
-    if edges is None:
-        return None
     edge_sources = source_of_gene[np.column_stack([edges.first, edges.second])]  # edges x 2
     is_foreign = edge_sources != NO_SOURCE
     has_one = is_foreign.any(axis=1)
@@ -99,13 +95,19 @@ def _describe_if_many(edges: Edges | DynamicEdges | None, source_of_gene: Array,
     return f"{has_one.mean():.0%} of them, mostly from {' and '.join(main_sources)}"
 
 
-def _warning(findings: list[str], groupby: str) -> str:
-    """Return the one warning for all groups in which many edges are foreign."""
-    listed = "; ".join(findings[:_NAMED_GROUPS])
-    if len(findings) > _NAMED_GROUPS:
-        listed += f"; and many in {len(findings) - _NAMED_GROUPS} more groups"
-    return (
-        "Many edges have a gene that is largely another group's RNA, as from neighbouring cells, doublets or ambient "
-        f"RNA: {listed}. The table of edges marks them in `foreign_to`. To remove that RNA, run "
+def _findings(descriptions: Mapping[str, str], groupby: str | list[str]) -> list[Finding]:
+    """Return a finding for each group in which many edges are foreign, from its words by `_describe_if_many`."""
+    problem = (
+        "Many edges have a gene that is largely another group's RNA, as from neighbouring cells, doublets or "
+        "ambient RNA"
+    )
+    fix = (
+        "The table of edges marks them in `foreign_to`. To remove that RNA, run "
         f"`sc_aldg.pp.foreign_genes(adata, {groupby!r})` first."
     )
+    by_group = [f"in {group!r} {description}" for group, description in descriptions.items()]
+    listed = "; ".join(by_group[:_NAMED_GROUPS])
+    if len(by_group) > _NAMED_GROUPS:
+        listed += f"; and many in {len(by_group) - _NAMED_GROUPS} more groups"
+    warning = f"{problem}: {listed}. {fix}"
+    return [Finding(group, "foreign_rna", f"{problem}: {text}. {fix}", warning) for group, text in descriptions.items()]

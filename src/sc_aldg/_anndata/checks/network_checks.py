@@ -1,114 +1,103 @@
-"""Check each group's network for signs of false edges, and warn once for the whole run.
+"""Find signs of false edges and modules: a label that explains them, or something that all genes share."""
 
-The checks are listed in docs/reference/network.md, under "What the network checks".
-"""
+from collections.abc import Mapping
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
-
-from ..._messages import warn
-from ..._network.confounding import FEWEST_EXPLAINED_EDGES, find_confounder
-from ..._network.discovery import Edges
-from ..._network.group import NetworkGroup
-from ..._network.typical_pair import SHARED_NOISE_WARNING, shared_factor_warning
-from ..._typing import Array
-from ..select.cells import Group
+from ..._messages import listing
+from ..._network.typical_pair import SHARED_NOISE_WARNING, TypicalPair, shared_factor_warning
 from ..select.selection import Selection
-from .sample_labels import advice_to_adjust, read_sample_labels
+from .findings import Finding
+from .labels import advice_to_adjust, name_columns, tells_of_collection
+
+CONFOUNDER = "confounder"
+_NAMED_GROUPS = 8
 
 
-class GroupFindings(NamedTuple):
-    """What the checks found in one group. The fields are as in `NetworkChecks`."""
+def check_confounders(selection: Selection, explained: Mapping[str, Mapping[str, float]]) -> list[Finding]:
+    """Return a finding for each group and each label that explains many edges. `explained` has the shares of those."""
+    worst_share = {}  # by group: the most that a label of how the cells were collected explains
+    warned_labels = []
+    for group, shares in explained.items():
+        names = sorted(filter(tells_of_collection, shares), key=lambda name: -shares[name])
+        if names:
+            worst_share[group] = shares[names[0]]
+            warned_labels += names
 
-    size_origin: str
-    pooled: Array
-    confounder_warning: str | None
-    typical_pair_warning: str | None
+    warning = ""
+    if worst_share:
+        first, *others = sorted(worst_share, key=lambda group: -worst_share[group])
+        amounts = f"{worst_share[first]:.0%} of the edges{selection.where('of', [first])}"
+        amounts += "".join(f", {worst_share[group]:.0%} of {group!r}" for group in others[: _NAMED_GROUPS - 1])
+        if len(worst_share) > _NAMED_GROUPS:
+            amounts += f" and many of {len(worst_share) - _NAMED_GROUPS} more groups"
+        warning = _describe_confounder(selection, amounts, warned_labels)
+
+    findings = []
+    for group, shares in explained.items():
+        for name, share in shares.items():
+            message = _describe_confounder(selection, f"{share:.0%} of the edges", [name])
+            findings.append(Finding(group, CONFOUNDER, message, warning if tells_of_collection(name) else ""))
+    return findings
 
 
-@dataclass
-class NetworkChecks:
-    """Collects what the checks find in a run. `examine` and `add` each group, and then `finish`."""
+def _describe_confounder(selection: Selection, amounts: str, names: list[str]) -> str:
+    """Return the message that these labels explain so many edges."""
+    return (
+        f"About {amounts} are differences between the levels of {name_columns(names)}. To keep just those that hold "
+        f"inside each level, pass {advice_to_adjust(selection, names)}."
+    )
 
-    selection: Selection
-    depth: str | None  # the call's argument
-    checks_typical_pair: bool
-    size_origins: list[str] = field(default_factory=list)  # by group: where its cells' sizes came from
-    score_remarks: list[str] = field(default_factory=list)  # on faults of the scores that the network does not have
-    pooled: dict[str, Array] = field(default_factory=dict)  # by group, for the check of other cells' RNA
-    confounder_warning: str | None = None  # each warning is about the first group that called for it
-    typical_pair_warning: str | None = None
-    foreign_warning: str | None = None  # about all groups
 
-    def examine(self, group: Group, network: NetworkGroup, edges: Edges | None = None) -> GroupFindings:
-        """Return what the checks find in one group. Without `edges`, no confounding label is looked for."""
-        return GroupFindings(
-            size_origin=network.origin,
-            pooled=network.measured.pooled,
-            confounder_warning=None if edges is None else self._check_labels(group, network, edges),
-            typical_pair_warning=self._check_typical_pair(group, network) if self.checks_typical_pair else None,
-        )
+def check_confounded_modules(
+    selection: Selection, confounded: Mapping[tuple[str, str], list[str]], tool: str, told: set[tuple[str, str]]
+) -> list[Finding]:
+    """Return a finding for each group and label in `confounded`, which has the modules that hold mostly through it.
 
-    def add(self, group: Group, findings: GroupFindings) -> None:
-        """Remember one group's findings."""
-        self.size_origins.append(findings.size_origin)
-        self.pooled[group.name] = findings.pooled
-        self.confounder_warning = self.confounder_warning or findings.confounder_warning
-        self.typical_pair_warning = self.typical_pair_warning or findings.typical_pair_warning
+    `tool` takes the remedy. A group and label that the user was `told` of already is listed with no second warning.
+    """
 
-    def finish(self, source_name: str, note: str | None) -> dict[str, str]:
-        """Give the warnings, if there are any, and return what the run stores under `uns[key]["network"]`.
-
-        `source_name` is the matrix that the network was built from, and `note` what the user was told about it.
-        """
-        warnings = [text for text in (self.confounder_warning, self.foreign_warning) if text]
-        # Either of those is probably also the factor that the genes share
-        if not warnings and self.typical_pair_warning:
-            warnings = [self.typical_pair_warning]
-        for warning in warnings:
-            warn(warning)
-
-        distinct_origins = dict.fromkeys(self.size_origins)
-        record = {"values": source_name, "depth": "; ".join(distinct_origins)}
-        notes = [text for text in (note, *warnings) if text]
-        if notes:
-            record["note"] = " ".join(notes)
-        if self.score_remarks:
-            record["scores_note"] = " ".join(self.score_remarks)
-        return record
-
-    def _check_labels(self, group: Group, network: NetworkGroup, edges: Edges) -> str | None:
-        """Return a warning if a column of `obs` that was not adjusted for explains many edges, and otherwise None."""
-        if len(edges.first) < FEWEST_EXPLAINED_EDGES:
-            return None
-        labels = read_sample_labels(self.selection, group.cells)
-        confounder = find_confounder(network, edges, labels, adjusted_for=self.selection.covariates)
-        if confounder is None:
-            return None
+    def describe(modules: list[str], names: list[str]) -> str:
+        """Return the message that these modules owe their cohesion to these labels."""
         return (
-            f"About {confounder.explained_share:.0%} of the edges{self._where(group)} are differences between the "
-            f"levels of `obs[{confounder.name!r}]`. "
-            f"To keep just those that hold inside each level, pass {advice_to_adjust(self.selection, confounder.name)}."
+            f"The genes of {listing(dict.fromkeys(modules))} go together mostly because they differ between the levels "
+            f"of {name_columns(names)}. To keep just what holds inside each level, pass "
+            f"{advice_to_adjust(selection, names)} to `{tool}`."
         )
 
-    def _check_typical_pair(self, group: Group, network: NetworkGroup) -> str | None:
-        """Return a warning if even the typical pair of genes looks dependent, and otherwise None."""
-        if network.typical_pair.shares_a_factor:
-            return shared_factor_warning(network.typical_pair, self._where(group), self._shared_factor_remedy(network))
-        if network.typical_pair.cells_share_noise:
-            return SHARED_NOISE_WARNING.format(self._where(group))
-        return None
+    warned = [(group, name) for group, name in confounded if tells_of_collection(name) and (group, name) not in told]
+    warned_modules = []
+    for group, name in warned:
+        where = "" if selection.params["groupby"] is None else f" in {group}"
+        warned_modules += [module + where for module in confounded[group, name]]
+    warning = describe(warned_modules, [name for _, name in warned]) if warned else ""
+    return [
+        Finding(group, "confounded_modules", describe(modules, [name]), warning if (group, name) in warned else "")
+        for (group, name), modules in confounded.items()
+    ]
 
-    def _shared_factor_remedy(self, network: NetworkGroup) -> str:
-        """Return advice on how to take out a factor that all genes share."""
-        if self.depth is None:
-            return 'Leave `depth` at "auto"'
-        if network.measured.size is None:
-            return 'No depth was found: keep the counts in `layers["counts"]`, or name their totals with `depth=`'
-        if network.measured.are_counts:
-            return "Pass its column in `adjust_for=` or `groupby=`, and keep all genes in the object"
-        return 'Keep the counts in `layers["counts"]`, or pass its column in `adjust_for=`'
 
-    def _where(self, group: Group) -> str:
-        """Return the words that name the group in a warning, or nothing if the cells were not grouped."""
-        return "" if self.selection.params["groupby"] is None else f" of {group.name!r}"
+def check_typical_pairs(selection: Selection, typical: Mapping[str, TypicalPair], has_sizes: bool) -> list[Finding]:
+    """Return a finding for each group in which even the typical pair of genes looks dependent."""
+    findings = []
+    with_factor = [group for group, pair in typical.items() if pair.shares_a_factor]
+    if with_factor:
+        remedy = _shared_factor_remedy(selection, has_sizes)
+        worst = max((typical[group] for group in with_factor), key=lambda pair: pair.correlation)
+        warning = shared_factor_warning(worst, selection.where("of", with_factor), remedy)
+        for group in with_factor:
+            findings.append(Finding(group, "shared_factor", shared_factor_warning(typical[group], "", remedy), warning))
+
+    # A shared factor makes neighbouring cells alike too, so their likeness then says nothing more
+    with_noise = [group for group, pair in typical.items() if pair.cells_share_noise and group not in with_factor]
+    warning = SHARED_NOISE_WARNING.format(selection.where("of", with_noise))
+    return findings + [Finding(group, "shared_noise", SHARED_NOISE_WARNING.format(""), warning) for group in with_noise]
+
+
+def _shared_factor_remedy(selection: Selection, has_sizes: bool) -> str:
+    """Return advice on how to take out a factor that all genes share."""
+    if selection.params["depth"] is None:
+        return 'Leave `depth` at "auto"'
+    if not has_sizes:
+        return 'No depth was found: keep the counts in `layers["counts"]`, or name their totals with `depth=`'
+    if selection.counts is not None and selection.counts.source.has_counts:
+        return "Pass its column in `adjust_for=` or `groupby=`, and keep all genes in the object"
+    return 'Keep the counts in `layers["counts"]`, or pass its column in `adjust_for=`'

@@ -1,140 +1,145 @@
-"""Warn of values and covariates that would make the scores misleading, at most once for each cause."""
+"""Find values and covariates that would make the scores misleading."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
+from scipy import sparse
 
 from ..._aldg.depth_effect import DepthEffect, measure_depth_effect, sample_genes
 from ..._counts.expression import Expression
-from ..._messages import listing, warn
+from ..._messages import listing
+from ..._run.method import Method
 from ..._strata import is_numeric
 from ..._typing import Array
 from ..read.blocks import read_columns
 from ..read.matrices import probe_given, stale_totals
-from ..read.values import read_groups
 from ..select.cells import DEPTH_COLUMNS, Group, obs_column, subsample
-from ..select.genes import gene_labels
 from ..select.selection import Selection
-from .gate import problem_for_scores
+from .findings import Finding, in_groups
 
 # The effect of depth is measured in a sample of the cells of the largest groups
 _SAMPLED_GROUPS = 3
 _SAMPLED_CELLS = 600  # of each
 
 
-def read_checked_groups(selection: Selection, *, thinned: Collection[str] = ()) -> Iterator[tuple[Group, Expression]]:
-    """Yield each kept group with its values, and warn of what is wrong with them.
+def refuse_bad_values(selection: Selection) -> None:
+    """Refuse values that no group's work would take, before any of it begins, as far as that is quick to see."""
+    matrix = selection.stored.matrix
+    probed = selection.stored.probed_values[:, selection.stored.column_of_gene[selection.genes]]
+    selection.values.check(probed.tocsc(), selection.genes)
 
-    The main warning comes once the first values have been read and accepted, and so before the long work. A warning of
-    outliers comes after the last group. `thinned` is as in `warn_of_main_problem`.
+    stored_values = matrix.data if sparse.issparse(matrix) else matrix
+    if isinstance(stored_values, np.ndarray) and stored_values.dtype.kind == "f":
+        with np.errstate(over="ignore", invalid="ignore"):
+            is_finite = np.isfinite(stored_values.sum())
+        if not is_finite:  # which matters only in a group's own cells and genes
+            for group in selection:
+                group.values.read(group.cells, group.genes)
+
+
+def check_raw_counts(selection: Selection) -> list[Finding]:
+    """Return a finding for every group if the values, from which the tool computes scores, are raw counts."""
+    if not probe_given(selection).is_counts:
+        return []
+    problem = (
+        "The values look like raw counts, whose scores all follow sequencing depth. Normalise "
+        "first (`sc.pp.normalize_total`, `sc.pp.log1p`), or point `layer=` at normalised values."
+    )
+    return in_groups("raw_counts", selection.names, problem)
+
+
+def check_depth_in_scores(selection: Selection, *, warns: bool = True, thinned: Collection[str] = ()) -> list[Finding]:
+    """Return findings on why depth stays in the scores: raw counts, stale totals, or else too little adjustment.
+
+    The last is only listed unless `warns`, which suits a run with a network. `thinned` names the groups whose counts
+    will be thinned, and whose strata go by the depths after that.
     """
-    has_outliers: dict[str, Array] = {}
-    for group, expression in read_groups(selection):
-        if not has_outliers:
-            warn_of_main_problem(selection, thinned=thinned)
-        has_outliers[group.name] = find_outliers(selection, expression)
-        yield group, expression
-    warn_of_outliers(selection, has_outliers)
+    return check_raw_counts(selection) or _check_totals(selection) or _check_inflation(selection, warns, thinned)
 
 
-def find_outliers(selection: Selection, expression: Expression) -> Array:
+def check_clipping(selection: Selection) -> list[Finding]:
+    """Return a finding for every group if the counts are read from scaled values of which some were clipped."""
+    probe = None if selection.counts is None else selection.counts.source.used
+    if probe is None or probe.coding is None or not probe.coding.is_clipped(probe.values):
+        return []
+    problem = (
+        f"The counts are recovered from `{probe.name}`, which `sc.pp.scale` has clipped. The highest counts of rare "
+        "genes are lost, so some weak edges differ. To avoid that, keep the counts in a layer or set `.raw` first."
+    )
+    return in_groups("clipped", selection.names, problem, warns=False)
+
+
+def find_outliers(method: Method, expression: Expression) -> Array:
     """Return a mask of a group's genes that owe nearly all their variance to a few cells, if that harms the score."""
-    if not selection.method.follows_sd:
+    if not method.follows_sd:
         return np.zeros(expression.values.shape[1], bool)
     return expression.swamped()
 
 
-def warn_of_nothing_scored(selection: Selection, scored: Mapping[str, Array]) -> None:
-    """Warn of groups with no pair of genes to score. `scored` holds a mask of the scored genes for each group."""
-    empty_groups = [name for name, is_scored in scored.items() if is_scored.sum() < 2]
-    if not empty_groups:
-        return
+def check_outliers(selection: Selection, has_outliers: Mapping[str, Array]) -> list[Finding]:
+    """Return a finding for each group in which `find_outliers` marked genes. Raw counts have one of their own."""
+    genes = {name: selection.genes_by_group[name][mask] for name, mask in has_outliers.items() if mask.any()}
+    if not genes or probe_given(selection).is_counts:
+        return []
+
+    def describe(genes: Array, where: str) -> str:
+        """Return the message for these positions in `var`."""
+        return (
+            f"A few far outliers{where} widen the windows of {listing(selection.values.labels[genes])}, so their "
+            f"{selection.method.label} scores are unreliable. Drop those cells, or clip or log-transform the values. "
+            "The network uses ranks, and is not harmed."
+        )
+
+    warning = describe(np.unique(np.concatenate(list(genes.values()))), selection.where("in", genes))
+    return [Finding(name, "outliers", describe(group_genes, ""), warning) for name, group_genes in genes.items()]
+
+
+def check_nothing_scored(selection: Selection, scored: Mapping[str, Array]) -> list[Finding]:
+    """Return a finding for each group with no pair of genes to score, from a mask of its scored genes."""
     cause = "are constant there"
     if selection.method.min_detected:
         cause += f", or seen in fewer cells than `min_detected={selection.method.min_detected!r}`"
-    warn(f"No pair of genes is left to score in {listing(empty_groups, 20)}: the chosen genes {cause}. Choose others.")
+    problem = f"No pair of genes is left to score in {{groups}}: the chosen genes {cause}. Choose others."
+    return in_groups("no_pairs", [name for name, is_scored in scored.items() if is_scored.sum() < 2], problem)
 
 
-def warn_of_outliers(selection: Selection, by_group: Mapping[str, Array]) -> None:
-    """Warn of the genes that `find_outliers` marked in any group. Raw counts have had a warning of their own."""
-    has_outliers = np.zeros(selection.adata.n_vars, bool)
-    for name, is_marked in by_group.items():
-        has_outliers[selection.genes_by_group[name]] |= is_marked
-    if not has_outliers.any() or probe_given(selection, {}).probe.is_counts:
-        return
-    labels = gene_labels(selection.adata, selection.params["gene_symbols"])[has_outliers]
-    warn(
-        f"A few far outliers widen the windows of {listing(labels)}, so their {selection.method.label} scores are "
-        "unreliable. Drop those cells, or clip or log-transform the values. "
-        "The network uses ranks, and is not harmed."
-    )
-
-
-def warn_of_main_problem(
-    selection: Selection,
-    known_problem: str | None = None,
-    remarks: list[str] | None = None,
-    thinned: Collection[str] = (),
-) -> None:
-    """Warn of the first that holds: raw counts, the known problem, stale totals, or scores that depth inflates.
-
-    Parameters
-    ----------
-    known_problem
-        A message on what is already known to be wrong with the values. It replaces the checks of depth.
-    remarks
-        If given, the message that depth inflates the scores is added to this list and not warned of. That suits a run
-        with a network, which depth does not harm.
-    thinned
-        The names of groups whose counts will be thinned. Their strata go by the depths after thinning.
-    """
-    problem = problem_for_scores(selection, known_problem) or _stale_totals_message(selection)
-    if problem is not None:
-        warn(problem)
-        return
-    inflation = _inflated_scores_message(selection, thinned)
-    if inflation is None:
-        return
-    if remarks is None:
-        warn(inflation)
-    else:
-        remarks.append(inflation)
-
-
-def _stale_totals_message(selection: Selection) -> str | None:
-    """Return a message if `adjust_for` names totals that were computed after normalising, and otherwise None."""
+def _check_totals(selection: Selection) -> list[Finding]:
+    """Return a finding for every group if `adjust_for` names totals that were computed after normalising."""
     for name in selection.covariates:
-        if name.lower() not in DEPTH_COLUMNS:
-            continue
-        problem = stale_totals(selection, name)
+        problem = stale_totals(selection, name) if name.lower() in DEPTH_COLUMNS else None
         if problem:
-            return (
-                f"{problem} `adjust_for` therefore leaves depth in the scores. Compute the totals on the "
-                "counts, before `sc.pp.normalize_total`. The network finds the true depth by itself."
+            problem += (
+                " `adjust_for` therefore leaves depth in the scores. Compute the totals on the counts, before "
+                "`sc.pp.normalize_total`. The network finds the true depth by itself."
             )
-    return None
+            return in_groups("stale_totals", selection.names, problem)
+    return []
 
 
-def _inflated_scores_message(selection: Selection, thinned: Collection[str]) -> str | None:
-    """Return a message if depth inflates the scores in spite of the run's adjustment, and otherwise None."""
+def _check_inflation(selection: Selection, warns: bool, thinned: Collection[str]) -> list[Finding]:
+    """Return a finding for each of the largest groups whose scores depth inflates in spite of the run's adjustment."""
     # The strata of a thinned group do not fit the stored values
     groups = [group for group in selection.kept_groups if group.strata is None or group.name not in thinned]
     if not groups or not selection.method.counts_cells:
-        return None
+        return []
 
     depth_column = _find_depth_column(selection)
     effects = _depth_effects(selection, groups, depth_column)
-    inflated_groups = [name for name, effect in effects.items() if effect.is_large]
-    if not inflated_groups:
-        return None
+    inflated = {name: effect for name, effect in effects.items() if effect.is_large}
+    if not inflated:
+        return []
 
-    worst = max(inflated_groups, key=lambda name: effects[name].excess)
-    effect = effects[worst]
-    return (
-        f"Sequencing depth inflates the {selection.method.label} scores. In a sample of pairs of group {worst!r}, "
-        f"depth alone gives a mean of {effect.depth_only:.3f}, against {effect.observed:.3f} observed and "
-        f"{effect.shuffled:.3f} for shuffled genes. {_depth_remedy(selection.covariates, depth_column)}."
-    )
+    def describe(effect: DepthEffect, where: str, sampled: str) -> str:
+        """Return the message with one group's figures."""
+        return (
+            f"Sequencing depth inflates the {selection.method.label} scores{where}. In a sample of pairs{sampled}, "
+            f"depth alone gives a mean of {effect.depth_only:.3f}, against {effect.observed:.3f} observed and "
+            f"{effect.shuffled:.3f} for shuffled genes. {_depth_remedy(selection.covariates, depth_column)}."
+        )
+
+    worst = max(inflated, key=lambda name: inflated[name].excess)
+    warning = describe(inflated[worst], selection.where("in", inflated), selection.where("of", [worst]))
+    return [Finding(name, "depth", describe(inflated[name], "", ""), warning if warns else "") for name in inflated]
 
 
 def _depth_remedy(covariates: list[str], depth_column: str | None) -> str:
@@ -164,7 +169,8 @@ def _depth_effects(selection: Selection, groups: list[Group], depth_column: str 
     """Read a sample of the largest of these groups, and return the effect of depth in each where it can be measured."""
     method = selection.method
     matrix = selection.stored.matrix
-    genes = sample_genes(selection.columns, matrix.shape[1], method.rng, is_depth_known=depth_column is not None)
+    columns = selection.stored.column_of_gene[selection.genes]
+    genes = sample_genes(columns, matrix.shape[1], method.rng, is_depth_known=depth_column is not None)
     if genes is None:
         return {}
     depth = None

@@ -4,8 +4,9 @@ The matrix is cut into a grid of blocks, and only what is wanted of each block i
 dense data is never held whole. `cells` are always increasing positions.
 """
 
+import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import nullcontext
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -28,23 +29,36 @@ class _Piece(NamedTuple):
     block_column: int
 
 
-@dataclass(frozen=True)
 class HeldRows:
-    """Some cells of a matrix with all their genes, in memory. The functions here read from it as from the matrix."""
+    """Some cells of a matrix, which are read when first needed and then kept in memory.
 
-    shape: tuple[int, int]  # of the whole matrix
-    cells: Array
-    values: sparse.csr_matrix
+    The functions here read from it as from the matrix.
+    """
+
     format = "csr"
 
-    @classmethod
-    def read(cls, matrix: Any, cells: Array) -> "HeldRows":
-        """Return these cells with all their genes."""
-        return cls(matrix.shape, cells, _read(matrix, cells, np.arange(matrix.shape[1]), _to_rows).tocsr())
+    def __init__(self, matrix: Any, cells: Array, columns: Array | None = None) -> None:
+        """Note what to hold: these cells in all genes, or in the increasing `columns` alone."""
+        self.shape = matrix.shape
+        self._matrix = matrix
+        self._cells = cells
+        self._columns = columns
+        self._values: sparse.csr_matrix | None = None
+        self._lock: Any = threading.Lock()  # groups that share these rows may be read on several threads
 
     def locate(self, cells: Array) -> tuple[Any, Array]:
         """Return the matrix to read from, and the rows of these cells in it. They must be among those held."""
-        return self.values, np.searchsorted(self.cells, cells)
+        with self._lock:
+            if self._values is None:
+                self._values = _read_by_row(self._matrix, self._cells, self._columns)
+        return self._values, np.searchsorted(self._cells, cells)
+
+    def loaded(self) -> "HeldRows":
+        """Read the rows now, and return them free of the matrix and the lock, so that they can be sent to a worker."""
+        self.locate(self._cells)
+        self._matrix = None
+        self._lock = nullcontext()
+        return self
 
 
 def is_csr_in_memory(matrix: Any) -> bool:
@@ -54,36 +68,17 @@ def is_csr_in_memory(matrix: Any) -> bool:
 
 def read_columns(matrix: Any, cells: Array, columns: Array) -> sparse.csc_matrix:
     """Return `matrix[cells][:, columns]`."""
-    (values,) = read_parts(matrix, [cells], [columns])
-    return values
-
-
-def read_parts(matrix: Any, cells: list[Array], columns: list[Array]) -> list[sparse.csc_matrix]:
-    """Return `matrix[cells[k]][:, columns[k]]` for each k, from one pass over the matrix."""
-    if is_csr_in_memory(matrix) and len(cells) > 1:
-        return [read_columns(matrix, *part) for part in zip(cells, columns, strict=True)]
-
-    all_cells = np.unique(np.concatenate(cells))
-    all_columns = np.unique(np.concatenate(columns))
+    increasing_columns, order = np.unique(columns, return_inverse=True)
     convert = _to_rows if getattr(matrix, "format", None) == "csr" else _to_columns
-    whole = _read(matrix, all_cells, all_columns, convert)
-    if len(cells) > 1:
-        whole = whole.tocsr()
-
-    parts = []
-    for part_cells, part_columns in zip(cells, columns, strict=True):
-        part = whole
-        if len(part_cells) < len(all_cells):
-            part = part[np.searchsorted(all_cells, part_cells)]
-        if not np.array_equal(part_columns, all_columns):
-            part = part[:, np.searchsorted(all_columns, part_columns)]
-        parts.append(part.tocsc())
-    return parts
+    values = _read(matrix, cells, increasing_columns, convert)
+    if not np.array_equal(columns, increasing_columns):
+        values = values[:, order]
+    return values.tocsc()
 
 
 def read_rows(matrix: Any, cells: Array) -> sparse.csr_matrix:
     """Return these cells x all genes. What is not finite becomes 0, since it is refused only in a chosen gene."""
-    values = HeldRows.read(matrix, cells).values
+    values = _read_by_row(matrix, cells)
     is_finite = np.isfinite(values.data)
     if not is_finite.all():
         values.data[~is_finite] = 0
@@ -103,6 +98,15 @@ def stored_values(matrix: Any) -> int:
     if hasattr(matrix, "group"):  # sparse, on disk
         return int(matrix.group["data"].size)
     return int(matrix.shape[0]) * int(matrix.shape[1])
+
+
+def _read_by_row(matrix: Any, cells: Array, columns: Array | None = None) -> sparse.csr_matrix:
+    """Return these cells x all genes. With increasing `columns`, the other genes are left empty."""
+    if columns is None:
+        return _read(matrix, cells, np.arange(matrix.shape[1]), _to_rows).tocsr()
+    values = _read(matrix, cells, columns, _to_rows).tocsr()
+    column_of_entry = columns.astype(values.indices.dtype)[values.indices]
+    return sparse.csr_matrix((values.data, column_of_entry, values.indptr), (len(cells), matrix.shape[1]))
 
 
 def _to_columns(block: Any) -> sparse.csc_matrix:

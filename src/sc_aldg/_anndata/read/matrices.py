@@ -1,7 +1,6 @@
 """Take a first look at the matrices of an AnnData (`X`, `.raw` and the layers), and find its columns of totals."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +11,8 @@ from ..._strata import is_missing, is_numeric
 from ..._typing import Array
 from ..select.cells import DEPTH_COLUMNS, obs_column
 from ..select.genes import read_column
-from ..select.matrix import find_columns, find_matrix
-from ..select.selection import Selection, StoredMatrix
+from ..select.matrix import StoredMatrix
+from ..select.selection import Selection
 from ..store.writer import paths_of_all_records
 
 _RNA_FEATURE_TYPES = ("Gene Expression", "GEX")
@@ -23,23 +22,26 @@ class ProbedMatrix(NamedTuple):
     """One matrix of an AnnData, with its probe: what a few hundred of its cells tell about it."""
 
     probe: Probe
-    stored: Any  # in memory, on disk or in Dask
-    layer: str | None
+    stored: StoredMatrix
 
 
-def probe_given(selection: Selection, totals: Mapping[str, Array]) -> ProbedMatrix:
-    """Return the matrix that the selection points at. `totals` are from `read_totals`."""
-    adata, stored = selection.adata, selection.stored
-    layer, use_raw = selection.params["layer"], selection.params["use_raw"]
+def probe_matrix(selection: Selection, stored: StoredMatrix, totals: Mapping[str, Array]) -> ProbedMatrix:
+    """Return a matrix with its probe. `totals` are from `read_totals`."""
+    adata = selection.adata
     probe = Probe(
-        name=_matrix_name(layer, use_raw),
+        name=stored.name,
         rows=Rows(stored.probed_cells, stored.probed_values),
-        columns=selection.columns,
+        columns=stored.column_of_gene[selection.genes],
         totals=totals,
-        is_rna=_is_rna(adata.raw.var if use_raw else adata.var),
-        scaling=() if use_raw else _scaling(adata),
+        is_rna=_is_rna(adata.raw.var if stored.use_raw else adata.var),
+        scaling=() if stored.use_raw else _scaling(adata),
     )
-    return ProbedMatrix(probe, stored.matrix, layer)
+    return ProbedMatrix(probe, stored)
+
+
+def probe_given(selection: Selection) -> Probe:
+    """Return the probe of the matrix that the selection points at, whatever the cells' totals."""
+    return probe_matrix(selection, selection.stored, totals={}).probe
 
 
 def probe_raw_and_x(selection: Selection, totals: Mapping[str, Array]) -> list[ProbedMatrix]:
@@ -58,20 +60,16 @@ def _probe_places(
     selection: Selection, totals: Mapping[str, Array], places: list[tuple[str | None, bool]]
 ) -> list[ProbedMatrix]:
     """Return the matrices at `places`, each a `layer` and a `use_raw`, that can stand in for the given one."""
-    adata = selection.adata
     others = []
     for layer, use_raw in places:
-        if (layer, use_raw) == (selection.params["layer"], selection.params["use_raw"]):
+        if (layer, use_raw) == (selection.stored.layer, selection.stored.use_raw):
             continue
         try:
-            stored = StoredMatrix(find_matrix(adata, layer, use_raw))
-            columns = find_columns(adata, selection.genes, use_raw)
+            stored = StoredMatrix(selection.adata, layer, use_raw, selection.genes)
         except (KeyError, ValueError):  # it is not there, or lacks these genes
             continue
-        if stored.matrix.dtype.kind not in "biuf":  # a layer may hold strings
-            continue
-        params = {**selection.params, "layer": layer, "use_raw": use_raw}
-        others.append(probe_given(replace(selection, params=params, stored=stored, columns=columns), totals))
+        if stored.matrix.dtype.kind in "biuf":  # a layer may hold strings
+            others.append(probe_matrix(selection, stored, totals))
     return others
 
 
@@ -102,7 +100,7 @@ def stale_totals(selection: Selection, name: str) -> str | None:
     column = obs_column(selection.adata, name)
     if not is_numeric(column):
         return None
-    probe = probe_given(selection, {}).probe
+    probe = probe_given(selection)
     if probe.is_stale(column.to_numpy(float, na_value=np.nan)[probe.rows.cells]):
         return f"`obs[{name!r}]` is not sequencing depth: it looks like totals computed after normalising."
     return None
@@ -116,13 +114,6 @@ def _check_depth_column(selection: Selection, name: str) -> None:
             f"`obs[{name!r}]` cannot be depth: that takes a number of counts, not negative or missing, for every "
             'cell. Pass another column, or `depth="auto"`.'
         )
-
-
-def _matrix_name(layer: str | None, use_raw: bool) -> str:
-    """Return what messages and the stored record call a matrix."""
-    if use_raw:
-        return "raw"
-    return "X" if layer is None else f"layers[{layer!r}]"
 
 
 def _scaling(adata: AnnData) -> tuple[Array, ...]:

@@ -19,7 +19,7 @@ from ..select.cells import obs_column
 from ..select.selection import Selection
 from .blocks import read_columns
 from .counts import CountsReader
-from .matrices import ProbedMatrix, probe_given, probe_layers, probe_raw_and_x, read_totals, stale_totals
+from .matrices import ProbedMatrix, probe_layers, probe_matrix, probe_raw_and_x, read_totals, stale_totals
 
 _DERIVED = "look regressed, batch-corrected or imputed, which makes unrelated genes depend on each other"
 _RESIDUAL_GENES = 32  # that are read in all cells, to see whether they were regressed
@@ -64,7 +64,7 @@ def open_counts(selection: Selection, depth: str | None, trust_values: bool) -> 
 def _probe_all(selection: Selection, depth: str | None) -> list[ProbedMatrix]:
     """Return the given matrix, and after it the others that it may have been made from."""
     totals = read_totals(selection, depth)
-    given = probe_given(selection, totals)
+    given = probe_matrix(selection, selection.stored, totals)
     matrices = [given, *probe_raw_and_x(selection, totals)]
     if given.probe.has_counts and given.probe.fidelity == 2:  # no layer has more genes or truer counts, so read none
         return matrices
@@ -92,7 +92,8 @@ def _source_of_given(matrices: list[ProbedMatrix], depth: str | None) -> Source:
 def _open(source: Source, matrices: list[ProbedMatrix], depth: str | None) -> CountsReader:
     """Return a reader that joins a source to the stored matrices that it names."""
     stored = {matrix.probe.name: matrix.stored for matrix in matrices}
-    return CountsReader(source, depth, used_matrix=stored[source.used.name], given_matrix=stored[source.given.name])
+    used = stored[source.used.name]
+    return CountsReader(source, depth, used.matrix, stored[source.given.name].matrix, used.column_of_gene)
 
 
 def _in_place_of_derived(
@@ -116,10 +117,10 @@ def _in_place_of_derived(
 
     if sound is None:
         fix = 'Keep the counts in `layers["counts"]`, or the values in `.raw` (`adata.raw = adata` before that step)'
-    elif sound.layer is None:
+    elif sound.stored.layer is None:
         fix = "Leave out `layer` and `use_raw`"
     else:
-        fix = f"Pass `layer={sound.layer!r}`"
+        fix = f"Pass `layer={sound.stored.layer!r}`"
     return None, (
         f"{problem}, so no network was built. {fix}, and remove unwanted effects with `adjust_for=`. "
         "If they are as measured, pass `trust_values=True`."
@@ -153,5 +154,5 @@ def _was_regressed_on_obs(selection: Selection, matrix: ProbedMatrix) -> bool:
             if column is not None and is_numeric(column) and not is_missing(column).any() and column.std() > 0:
                 yield column.to_numpy(float)
 
-    values = read_columns(matrix.stored, np.arange(adata.n_obs), matrix.probe.columns[:_RESIDUAL_GENES])
+    values = read_columns(matrix.stored.matrix, np.arange(adata.n_obs), matrix.probe.columns[:_RESIDUAL_GENES])
     return is_residual(values.toarray(), numeric_columns())

@@ -1,6 +1,7 @@
 """Split the cells into groups by a column of `obs`, and each group into strata by its covariates."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 from natsort import natsorted
 
-from ..._messages import check_count, listing, not_found, warn
+from ..._messages import check_count, listing, not_found
 from ..._run.seeds import generator
 from ..._strata import (
     MOST_NUMERIC_LABELS,
@@ -22,6 +23,7 @@ from ..._strata import (
     members,
 )
 from ..._typing import Array
+from ..checks.findings import Finding, in_groups
 from .genes import as_names, read_column
 
 UNGROUPED = "all"  # the name of the only group when there is no `groupby`
@@ -52,6 +54,7 @@ class Group:
     strata: Array | None = None  # the stratum of each of `cells`; None without covariates
     reason: str = ""  # why it is skipped, unless that is for having too few cells
     genes: Array | None = None  # increasing positions in `var`; None if it takes all the genes of the selection
+    size: Array | None = None  # of each of `cells`, if a stored run has estimated that
 
 
 class CellLabels(NamedTuple):
@@ -59,6 +62,10 @@ class CellLabels(NamedTuple):
 
     codes: Array  # positions in `names`; -1 for a cell with no label
     names: list[str]
+
+    def cells_by_name(self) -> dict[str, Array]:
+        """Return the increasing positions in `obs` of the cells that have each label."""
+        return dict(zip(self.names, cells_by_code(self.codes, len(self.names)), strict=True))
 
 
 def obs_column(adata: AnnData, name: str) -> pd.Series:
@@ -80,13 +87,55 @@ def covariate(adata: AnnData, name: str, codes_are_labels: bool = True) -> pd.Se
     return column
 
 
+def is_total(column: pd.Series, depth: str | None) -> bool:
+    """Return whether a column of `obs` holds the cells' total counts, by its name or by the argument `depth`."""
+    return is_numeric(column) and (str(column.name).lower() in DEPTH_COLUMNS or column.name == depth)
+
+
+def as_groupby(groupby: Any) -> str | list[str] | None:
+    """Return the argument `groupby` as it is stored: None, the name of one column, or a list of several."""
+    if groupby is None or isinstance(groupby, str):
+        return groupby
+    is_list = isinstance(groupby, Iterable) and not isinstance(groupby, pd.Series | pd.Categorical)
+    columns = list(groupby) if is_list else [groupby]
+    if not all(isinstance(column, str) for column in columns):
+        raise TypeError(
+            f"`groupby` takes a string or a list of strings that name columns of `obs`, not {groupby!r:.60}."
+        )
+    columns = as_names(columns, "groupby")
+    return columns[0] if len(columns) == 1 else columns
+
+
+def read_groups(adata: AnnData, groupby: str | list[str] | None) -> CellLabels:
+    """Return each cell's group. With several columns that is a combination of labels, named like "B cells_donor1"."""
+    if groupby is None:
+        return CellLabels(np.zeros(adata.n_obs, np.int64), [UNGROUPED])
+    if isinstance(groupby, str):
+        return read_labels(adata, groupby)
+
+    columns = [read_labels(adata, name) for name in groupby]
+    codes_by_column = np.column_stack([column.codes for column in columns])  # cells x columns
+    is_labelled = (codes_by_column >= 0).all(axis=1)
+    combinations, combination_of_cell = np.unique(codes_by_column[is_labelled], axis=0, return_inverse=True)
+    codes = np.full(adata.n_obs, -1)
+    codes[is_labelled] = combination_of_cell.ravel()
+
+    names = []
+    for combination in combinations:
+        names.append("_".join(column.names[code] for column, code in zip(columns, combination, strict=True)))
+    repeated = pd.Index(names)[pd.Index(names).duplicated()]
+    if len(repeated):
+        raise ValueError(f"Two groups of `groupby={groupby}` would be called {listing(repeated)}. Rename a label.")
+    return CellLabels(codes, names)
+
+
 def read_labels(adata: AnnData, name: str) -> CellLabels:
     """Return each cell's code in a column of `obs`, and the labels that occur in it, as strings.
 
     The labels are in the order of the column's categories, or in natural order if it has none.
     """
     column = obs_column(adata, name)
-    if _looks_continuous(column):
+    if looks_continuous(column):
         raise ValueError(
             f"`obs[{name!r}]` looks continuous, and groups need labels. Bin it with `pd.qcut`, "
             'or convert it with `.astype("category")` if its values are labels.'
@@ -113,7 +162,7 @@ def find_label(given: Any, labels: list[str], column: str) -> str:
     raise KeyError(not_found(f"label of {column!r}", given, labels))
 
 
-def _looks_continuous(column: pd.Series) -> bool:
+def looks_continuous(column: pd.Series) -> bool:
     """Return whether a column holds fractions, or too many distinct numbers to be labels."""
     if not is_numeric(column):
         return False
@@ -126,12 +175,11 @@ def _looks_continuous(column: pd.Series) -> bool:
 
 
 def form_groups(
-    adata: AnnData, params: Mapping[str, Any], usable: Array | None = None, quiet: bool = False
-) -> list[Group]:
-    """Return the groups that a run's `params` ask for, with those that are too small marked as skipped.
+    adata: AnnData, params: Mapping[str, Any], usable: Array | None = None
+) -> tuple[list[Group], list[Finding]]:
+    """Return the groups that a run's `params` ask for, and findings on the cells and groups that are left out.
 
-    `usable` is a mask of the cells that may join a group; by default all may. Unless `quiet`, the user is warned of
-    cells that are left out, of skipped groups and of thin strata.
+    Groups that are too small are marked as skipped. `usable` is a mask of the cells that may join a group.
     """
     min_cells = params["min_cells"]
     if min_cells is not None:
@@ -139,57 +187,57 @@ def form_groups(
     if usable is None:
         usable = np.ones(adata.n_obs, bool)
 
-    cells_by_label, notes = _cells_by_label(adata, params, usable)
+    cells_by_label, findings = _cells_by_label(adata, params, usable)
     groups = [_form_group(adata, params, name, cells) for name, cells in cells_by_label.items()]
 
-    small_groups = [f"{group.name} ({group.n_cells})" for group in groups if group.skipped]
+    small_groups = {group.name: group.n_cells for group in groups if group.skipped}
     if len(small_groups) == len(groups):
-        notes.append(f"No group has `min_cells={min_cells}` cells: {listing(small_groups) or 'none has any'}.")
-        raise ValueError(" ".join(notes) + " Lower `min_cells`, or merge groups.")
-    if small_groups:
-        notes.append(f"Skipped, with fewer than `min_cells={min_cells}` cells: {listing(small_groups, most=50)}.")
-
-    thin_groups = [group.name for group in groups if _has_many_thin_strata(group)]
-    if thin_groups:
-        notes.append(
-            f"In {listing(thin_groups)}, over a fifth of the cells are in strata of under {THIN} cells, which say "
-            "little about dependence. Pass fewer or coarser `adjust_for` columns."
-        )
-
-    if not quiet:
-        for note in notes:
-            warn(note)
-    return groups
+        causes = list(dict.fromkeys(finding.warning for finding in findings))
+        sizes = listing(f"{name} ({n_cells})" for name, n_cells in small_groups.items())
+        causes.append(f"No group has `min_cells={min_cells}` cells: {sizes or 'none has any'}.")
+        raise ValueError(" ".join(causes) + " Lower `min_cells`, or merge groups.")
+    findings += in_groups(
+        "skipped", small_groups, f"Skipped, with fewer than `min_cells={min_cells}` cells: {{groups}}."
+    )
+    findings += in_groups(
+        "thin_strata",
+        [group.name for group in groups if _has_many_thin_strata(group)],
+        f"In {{groups}}, over a fifth of the cells are in strata of under {THIN} cells, which say little about "
+        "dependence. Pass fewer or coarser `adjust_for` columns.",
+    )
+    return groups, findings
 
 
-def _cells_by_label(adata: AnnData, params: Mapping[str, Any], usable: Array) -> tuple[dict[str, Array], list[str]]:
-    """Return the positions in `obs` of each requested label's cells, and notes on the cells that were left out.
+def _cells_by_label(adata: AnnData, params: Mapping[str, Any], usable: Array) -> tuple[dict[str, Array], list[Finding]]:
+    """Return the positions in `obs` of each requested label's cells, and findings on the cells that were left out.
 
     A `usable` cell is left out if it has no label, or no value of some covariate.
     """
     groupby = params["groupby"]
-    if groupby is not None:
-        labels = read_labels(adata, groupby)
-    elif params["groups"] is None:
-        labels = CellLabels(np.zeros(adata.n_obs, int), [UNGROUPED])
-    else:
+    if groupby is None and params["groups"] is not None:
         raise ValueError("`groups` picks labels of `groupby`. Pass `groupby` too.")
+    labels = read_groups(adata, groupby)
     requested_codes = _requested_codes(labels.names, params["groups"])
-
-    notes = []
-    n_unlabelled = int((usable & (labels.codes < 0)).sum())
-    if n_unlabelled:
-        notes.append(f"{n_unlabelled} cells have no {groupby!r} label and are left out.")
+    findings = left_out_cells(labels, usable & (labels.codes < 0), f"no {groupby!r} label")
 
     is_used = usable & np.isin(labels.codes, requested_codes)
     for name in params["adjust_for"] or ():
         lacks_value = is_used & is_missing(obs_column(adata, name))
-        if lacks_value.any():
-            notes.append(f"{lacks_value.sum()} cells have no value of {name!r} and are left out.")
-            is_used = is_used & ~lacks_value
+        findings += left_out_cells(labels, lacks_value, f"no value of {name!r}")
+        is_used = is_used & ~lacks_value
 
     cells = cells_by_code(np.where(is_used, labels.codes, -1), len(labels.names))
-    return {labels.names[code]: cells[code] for code in requested_codes}, notes
+    return {labels.names[code]: cells[code] for code in requested_codes}, findings
+
+
+def left_out_cells(labels: CellLabels, is_left_out: Array, cause: str) -> list[Finding]:
+    """Return a finding for each group with cells in the mask `is_left_out`. `cause` follows the words "cells have"."""
+    warning = f"{is_left_out.sum()} cells have {cause} and are left out."
+    findings = []
+    for code, n_cells in zip(*np.unique(labels.codes[is_left_out], return_counts=True), strict=True):
+        group = labels.names[code] if code >= 0 else None
+        findings.append(Finding(group, "left_out", f"{n_cells} cells have {cause} and are left out.", warning))
+    return findings
 
 
 def _requested_codes(labels: list[str], groups: Any) -> list[int]:
@@ -209,7 +257,7 @@ def cells_by_code(codes: Array, n_codes: int) -> list[Array]:
     cells = members(codes + 1)[1:]
     while len(cells) < n_codes:
         cells.append(np.zeros(0, np.int64))
-    return cells
+    return cells[:n_codes]
 
 
 def _form_group(adata: AnnData, params: Mapping[str, Any], name: str, cells: Array) -> Group:
@@ -243,6 +291,11 @@ def subsample(cells: Array, most: int | None, seed: int, name: str) -> Array:
         return cells
     rng = generator(seed, f"cells of {name}")
     return np.sort(rng.choice(cells, most, replace=False))
+
+
+def evenly_spread(cells: Array, most: int) -> Array:
+    """Return up to `most` of the cells, at even steps."""
+    return cells[:: math.ceil(len(cells) / most)]
 
 
 def make_cell_strata(

@@ -9,8 +9,9 @@ from anndata import AnnData
 
 from ..._differential.comparison import Untestable
 from ..._differential.design import Design
-from ..._messages import listing, warn
+from ..._messages import listing
 from ..._typing import Array
+from ..checks.findings import Finding, in_groups
 from .cells import Group, check_sizes, find_label, make_cell_strata, read_labels, subsample
 from .selection import Selection
 
@@ -30,6 +31,7 @@ class Conditions:
     usable: Array  # in one of the two conditions, with no label missing
     sample: Array | None  # codes of `sample_key`
     donor: Array | None  # codes of `pair_key`
+    unlabelled: dict[str, Array]  # by column: the cells that are left out for having no label in it
 
     @classmethod
     def read(
@@ -51,28 +53,21 @@ class Conditions:
         donor = None if pair_key is None else read_labels(adata, pair_key)[0]
 
         # A missing label has the code -1
-        _warn_of_unlabelled(condition, codes < 0)
+        unlabelled = {condition: codes < 0}
         usable = is_compared
         for key, key_codes in ((sample_key, sample), (pair_key, donor)):
             if key_codes is not None:
-                is_unlabelled = is_compared & (key_codes < 0)
-                _warn_of_unlabelled(str(key), is_unlabelled)
-                usable = usable & ~is_unlabelled
+                unlabelled[str(key)] = is_compared & (key_codes < 0)
+                usable = usable & ~unlabelled[str(key)]
 
         if sample is not None and donor is not None:
             _check_pairs(sample[usable], donor[usable], is_case[usable], sample_key=sample_key, pair_key=pair_key)
-        return cls((case_name, reference_name), is_case, is_reference, usable, sample, donor)
+        return cls((case_name, reference_name), is_case, is_reference, usable, sample, donor, unlabelled)
 
     @property
     def sides(self) -> tuple[Array, Array]:
         """The masks of the case and of the reference."""
         return self.is_case, self.is_reference
-
-
-def _warn_of_unlabelled(key: str, is_unlabelled: Array) -> None:
-    """Warn if any cells are left out for having no label in the column `key`."""
-    if is_unlabelled.any():
-        warn(f"{is_unlabelled.sum()} cells have no {key!r} label and are left out.")
 
 
 def _check_pairs(sample: Array, donor: Array, is_case: Array, *, sample_key: str | None, pair_key: str | None) -> None:
@@ -101,7 +96,7 @@ def limit_cells_by_condition(
     check_sizes(min_cells, max_cells)
     case_name, reference_name = conditions.names
     groups = []
-    too_small = []
+    too_small = {}
     for group in selection.groups:
         if group.skipped:
             groups.append(group)
@@ -110,7 +105,7 @@ def limit_cells_by_condition(
         case_cells = group.cells[is_case]
         reference_cells = group.cells[~is_case]
         if min(len(case_cells), len(reference_cells)) < min_cells:
-            too_small.append(f"{group.name} ({len(case_cells)} and {len(reference_cells)})")
+            too_small[group.name] = f"{len(case_cells)} and {len(reference_cells)}"
             groups.append(replace(group, skipped=True))
             continue
         case_cells = subsample(case_cells, max_cells, selection.seed, case_name)
@@ -121,13 +116,11 @@ def limit_cells_by_condition(
         )
 
     needed = f"`min_cells={min_cells}` cells in each of {listing(conditions.names)}"
-    small_groups = listing(too_small, _MOST_GROUPS_LISTED)
     if all(group.skipped for group in groups):
+        small_groups = listing((f"{name} ({sizes})" for name, sizes in too_small.items()), _MOST_GROUPS_LISTED)
         raise ValueError(f"No group has {needed}: {small_groups}. Lower `min_cells`, or merge groups.")
-    if too_small:
-        warn(f"Skipped, without {needed}: {small_groups}.")
-    params = {**selection.params, "min_cells": min_cells, "max_cells": max_cells}
-    return replace(selection, groups=tuple(groups), params=params)
+    selection.report(in_groups("skipped", too_small, f"Skipped, without {needed}: {{groups}}."))
+    return replace(selection.with_params(min_cells=min_cells, max_cells=max_cells), groups=tuple(groups))
 
 
 def design_groups(
@@ -145,7 +138,7 @@ def design_groups(
         except Untestable as reason:
             reasons[group.name] = str(reason)
     selection = without_untestable(selection, reasons)
-    _warn_of_few_labellings(designs, selection.params["n_perms"], by_sample=conditions.sample is not None)
+    selection.report(_check_power(designs, selection.params["n_perms"], by_sample=conditions.sample is not None))
     return selection, designs
 
 
@@ -165,50 +158,46 @@ def _design_of(group: Group, conditions: Conditions) -> Design:
             "no stratum of `adjust_for` holds both conditions, so no label can be permuted; pass `sample_key` to "
             "permute whole samples, or drop the column that parts them"
         )
-    if design.swapped_share() < _LEAST_SWAPPED_SHARE:
-        warn(
-            f"In group {group.name!r} the conditions share few strata of `adjust_for`, so the test has "
-            "little power. Pass `sample_key`, or fewer columns."
-        )
     return design
 
 
-def _warn_of_few_labellings(designs: Mapping[str, Design], n_perms: int, *, by_sample: bool) -> None:
-    """Warn of the groups that cannot reach the usual level of significance, whatever their data."""
-    out_of_reach = []
-    for name, design in designs.items():
-        smallest_pval = design.smallest_pvalue(n_perms)
-        if smallest_pval > _USUAL_LEVEL:
-            out_of_reach.append(f"{name} (p >= {smallest_pval:.3g})")
-    if out_of_reach:
-        cause = "Too few samples" if by_sample and n_perms >= _FEWEST_PERMS else "Too few permutations"
-        warn(
-            f"{cause} for a p-value of {_USUAL_LEVEL}, whatever the data. "
-            f"The smallest possible: {listing(out_of_reach, _MOST_GROUPS_LISTED)}."
+def _check_power(designs: Mapping[str, Design], n_perms: int, *, by_sample: bool) -> list[Finding]:
+    """Return findings for the groups whose labels can hardly be permuted, whatever their data."""
+    findings = []
+    if not by_sample:
+        findings += in_groups(
+            "power",
+            [name for name, design in designs.items() if design.swapped_share() < _LEAST_SWAPPED_SHARE],
+            "In {groups} the conditions share few strata of `adjust_for`, so the test has little power. Pass "
+            "`sample_key`, or fewer columns.",
         )
+    smallest_pvals = {name: design.smallest_pvalue(n_perms) for name, design in designs.items()}
+    cause = "Too few samples" if by_sample and n_perms >= _FEWEST_PERMS else "Too few permutations"
+    return findings + in_groups(
+        "power",
+        {name: f"p >= {pval:.3g}" for name, pval in smallest_pvals.items() if pval > _USUAL_LEVEL},
+        f"{cause} for a p-value of {_USUAL_LEVEL}, whatever the data. The smallest possible: {{groups}}.",
+    )
 
 
 def without_untestable(selection: Selection, reasons: Mapping[str, str]) -> Selection:
     """Return the selection with the groups in `reasons` skipped. Warns once, or raises an error if none is left."""
-    if not reasons:
-        return selection
     groups = []
     for group in selection.groups:
-        if group.name in reasons:
-            groups.append(replace(group, skipped=True, reason=reasons[group.name]))
-        else:
-            groups.append(group)
-    report_untestable(reasons, any_left=any(not group.skipped for group in groups))
+        groups.append(replace(group, skipped=True, reason=reasons[group.name]) if group.name in reasons else group)
+    selection.report(check_untestable(list(reasons.items()), any_left=any(not group.skipped for group in groups)))
     return replace(selection, groups=tuple(groups))
 
 
-def report_untestable(reasons: Mapping[str, str], any_left: bool) -> None:
-    """Warn of the groups that cannot be tested, with their `reasons` by name. Unless `any_left`, raise an error."""
+def check_untestable(reasons: list[tuple[str, str]], any_left: bool) -> list[Finding]:
+    """Return a finding for each group, with a reason, that cannot be tested. Unless `any_left`, raise an error."""
     groups_by_reason: dict[str, list[str]] = {}
-    for name, reason in reasons.items():
+    for name, reason in reasons:
         groups_by_reason.setdefault(reason, []).append(name)
-    causes = " ".join(f"{listing(names, _MOST_GROUPS_LISTED)}: {reason}." for reason, names in groups_by_reason.items())
+    causes = " ".join(f"{listing(names)}: {reason}." for reason, names in groups_by_reason.items())
     if not any_left:
         raise ValueError(f"No group can be tested. {causes}")
-    if reasons:
-        warn(f"Skipped, since they cannot be tested. {causes}")
+    warning = f"Skipped, since they cannot be tested. {causes}"
+    return [
+        Finding(name, "skipped", f"Skipped, since it cannot be tested: {reason}.", warning) for name, reason in reasons
+    ]

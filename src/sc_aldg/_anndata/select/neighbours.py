@@ -6,8 +6,9 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from ..._messages import check_count, not_found, warn
+from ..._messages import check_count, not_found
 from ..._typing import Array
+from ..checks.findings import Finding
 
 _DEFAULT_NEIGHBOURS = 100
 
@@ -40,18 +41,18 @@ def select_local_form(
     return LocalForm(graph_or_embedding, n_neighbors, min_cells)
 
 
-def check_neighbourhoods(neighbourhoods: list[Array], min_cells: int) -> None:
-    """Warn if some cells have an empty neighbourhood, and raise a ValueError if all have.
+def check_neighbourhoods(neighbourhoods: dict[str, list[Array]], min_cells: int) -> list[Finding]:
+    """Return a finding for each group in which some cells have an empty neighbourhood. Raise if all cells have.
 
     A neighbourhood is empty if the cell reaches fewer than `min_cells` cells of its group along the graph.
     """
-    n_left_out = sum(len(neighbours) == 0 for neighbours in neighbourhoods)
-    if n_left_out == 0:
-        return
+    n_empty = {group: sum(len(cells) == 0 for cells in by_cell) for group, by_cell in neighbourhoods.items()}
     problem = f"reach fewer than `min_cells={min_cells}` cells of their group along the neighbour graph"
-    if n_left_out == len(neighbourhoods):
+    if sum(n_empty.values()) == sum(map(len, neighbourhoods.values())):
         raise ValueError(f'All cells {problem}. Pass `use_rep="X_pca"`, or leave out `groupby`.')
-    warn(f'{n_left_out} cells {problem}, and are left out. To include them, pass `use_rep="X_pca"`.')
+    text = f'cells {problem}, and are left out. To include them, pass `use_rep="X_pca"`.'
+    warning = f"{sum(n_empty.values())} {text}"
+    return [Finding(group, "left_out", f"{n_cells} {text}", warning) for group, n_cells in n_empty.items() if n_cells]
 
 
 def _read_embedding(adata: AnnData, use_rep: str) -> Array:

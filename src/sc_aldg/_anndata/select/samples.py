@@ -10,7 +10,6 @@ from anndata import AnnData
 
 from ..._differential.comparison import Untestable
 from ..._differential.design import Design
-from ..._messages import warn
 from ..._modules.changes import SampleModel
 from ..._strata import is_missing, is_numeric
 from ..._typing import Array
@@ -53,6 +52,7 @@ class SampleContrast:
     reference: str | None  # None for a trait
     is_usable: Array  # by cell of the AnnData: whether it takes part, and has all the values that are needed
     is_case: Array  # by cell of the AnnData; all False for a trait
+    left_out: dict[str, Array]  # masks of the cells that lack something, by words such as "no value of 'age'"
 
     @property
     def is_trait(self) -> bool:
@@ -143,7 +143,7 @@ def read_sample_contrasts(
     if is_trait:
         return [_trait_contrast(adata, columns, covariate_columns)]
 
-    has_covariates = _has_values(adata, covariate_names)
+    has_covariates, lacking = _has_values(adata, covariate_names)
     reference, cases = _reference_and_cases(adata, condition, reference, case)
     contrasts = []
     for case_name in cases:
@@ -156,6 +156,7 @@ def read_sample_contrasts(
             reference=reference,
             is_usable=conditions.usable & has_covariates,
             is_case=conditions.is_case,
+            left_out=lacking | {f"no {name!r} label": cells for name, cells in conditions.unlabelled.items()},
         )
         contrasts.append(contrast)
     return contrasts
@@ -198,14 +199,16 @@ def _trait_contrast(adata: AnnData, columns: SampleColumns, covariates: dict[str
     needed = [*columns.covariates, columns.condition, columns.sample_key]
     if columns.pair_key:
         needed.append(columns.pair_key)
+    is_usable, lacking = _has_values(adata, needed)
     return SampleContrast(
         adata=adata,
         columns=columns,
         covariates=covariates,
         case=columns.condition,
         reference=None,
-        is_usable=_has_values(adata, needed),
+        is_usable=is_usable,
         is_case=np.zeros(adata.n_obs, bool),
+        left_out=lacking,
     )
 
 
@@ -228,12 +231,12 @@ def _reference_and_cases(adata: AnnData, condition: str, reference: Any, case: A
     return reference, cases
 
 
-def _has_values(adata: AnnData, names: list[str]) -> Array:
-    """Return whether each cell has a value in all these columns of `obs`, and warn of the cells that do not."""
+def _has_values(adata: AnnData, names: list[str]) -> tuple[Array, dict[str, Array]]:
+    """Return whether each cell has a value in all these columns of `obs`, and the others as in `left_out`."""
     has_values = np.ones(adata.n_obs, bool)
-    for name in names:
+    lacking = {}
+    for name in dict.fromkeys(names):
         is_dropped = is_missing(obs_column(adata, name)) & has_values
-        if is_dropped.any():
-            warn(f"{is_dropped.sum()} cells have no value of {name!r} and are left out.")
-            has_values &= ~is_dropped
-    return has_values
+        lacking[f"no value of {name!r}"] = is_dropped
+        has_values &= ~is_dropped
+    return has_values, lacking

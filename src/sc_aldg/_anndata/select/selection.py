@@ -1,78 +1,154 @@
-"""Check a call's arguments, and gather the cells, genes and matrix that they mean into a `Selection`.
+"""A call's checked groups and genes, and the one way to their cells: `Selection.map`."""
 
-`select` does so for a new run, and `restore` for a stored one.
-"""
-
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from ..._aldg.methods.registry import check_adjustable, from_params, setting_needing_zeros
-from ..._counts.probe import probed_cells
+from ..._aldg.methods.registry import from_params, setting_needing_zeros
+from ..._counts.values import density
+from ..._messages import listing
 from ..._run.method import Method
-from ..._typing import Array, Labels
-from ..read.blocks import read_rows
-from .cells import Group, form_groups
+from ..._run.runner import INLINE, Runner
+from ..._typing import Array
+from ..checks.findings import Finding, in_groups, warn_of
+from ..cluster.tasks import Result, Sent, run_on_groups
+from ..read.batches import with_shared_reads
+from ..read.counts import CountsReader
+from ..read.group_data import GroupData
+from ..read.values import ValuesReader
+from .cells import Group, covariate, evenly_spread, left_out_cells, read_groups
 from .foreign import ForeignRna
-from .genes import as_names, check_tables, check_unique_genes, choose_genes, find_genes
-from .matrix import find_columns, find_matrix
+from .genes import check_unique_genes, gene_labels
+from .matrix import StoredMatrix
 
 _MOST_PROBED_GENES = 256  # enough to estimate the share of values that are not zero
 
 
-class StoredMatrix:
-    """A cells x genes matrix as the user stores it (in memory, on disk or in Dask), with a probe of its values."""
-
-    def __init__(self, matrix: Any) -> None:
-        """Choose the cells to probe. Nothing is read until `probed_values` is used."""
-        self.matrix = matrix
-        # Taken from the whole object, so that no group's result depends on which other groups were chosen
-        self.probed_cells = probed_cells(matrix.shape[0])
-
-    @cached_property
-    def probed_values(self) -> sparse.csr_matrix:
-        """Return the values of the probed cells, probed cells x all genes of the matrix."""
-        return read_rows(self.matrix, self.probed_cells)
-
-    def read_through(self, stand_in: Any) -> "StoredMatrix":
-        """Return a copy that reads from a stand-in for the matrix. It keeps the probe, which that may not hold."""
-        stored = StoredMatrix(stand_in)
-        stored.probed_values = self.probed_values
-        return stored
-
-
 @dataclass(frozen=True, kw_only=True)
 class Selection:
-    """A call's checked cells and genes, its parameters, and the matrix to read the values from."""
+    """A call's groups, genes and parameters, and where their values and counts are. Genes are positions in `var`."""
 
     adata: AnnData
     params: Mapping[str, Any]  # as they will be stored in `uns`
-    genes: Array  # increasing positions in `var` of the genes that any group uses
-    anchors: Array | None  # positions in `genes`; only the pairs that include one are analysed, or with None all
     groups: tuple[Group, ...]  # skipped ones included
-    stored: StoredMatrix
-    columns: Array  # the column of `stored.matrix` for each of `genes`
-    zeros_needed_by: str | None  # the argument, if any, that takes a value of 0 to mean "not expressed"
-    seeds: Array | None = None  # the seed that each of `genes` had in a stored run
+    genes: Array  # increasing; those that any group uses
+    stored: StoredMatrix  # the matrix that the user pointed at
+    anchor_genes: Array | None = None  # only the pairs that include one are analysed, or with None all
     has_default_genes: bool = False  # the user passed neither `genes` nor `mask_var`
+    counts: CountsReader | None = None  # if the tool has asked for them
     foreign: ForeignRna | None = None  # other cells' RNA, if that is removed from any group
-    sizes: Array | None = None  # by cell of `obs`: those that a stored run's network had, or NaN
+    seeds: Array | None = None  # by gene of `var`: those of a stored run
+    findings: list[Finding] = field(default_factory=list)  # of the whole call: selections made from this share the list
 
     def __post_init__(self) -> None:
         """Keep a read-only copy of `params`, since the cached properties depend on them."""
         object.__setattr__(self, "params", MappingProxyType(dict(self.params)))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle the fields alone, with `params` as a dict, since a read-only mapping cannot be pickled."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        values["params"] = dict(self.params)
-        return partial(Selection, **values), ()
+    @classmethod
+    def of(
+        cls, adata: AnnData, params: Mapping[str, Any], groups: Iterable[Group], genes: Array, **fields: Any
+    ) -> "Selection":
+        """Return a selection that reads the matrix that `params` name, or raise if that lacks the `genes`."""
+        genes = np.unique(genes)
+        check_unique_genes(adata.var_names[genes])
+        stored = StoredMatrix(adata, params["layer"], params["use_raw"], genes)
+        return cls(adata=adata, params=params, groups=tuple(groups), genes=genes, stored=stored, **fields)
+
+    # The way to the cells
+
+    def map(
+        self,
+        function: Callable[..., Result],
+        runner: Runner = INLINE,
+        *,
+        shares: Mapping[str, float] | None = None,
+        side_by_side: bool = False,
+        read_ahead: Sequence[str] = (),
+        sends: Sent = "groups",
+        **arguments: Any,
+    ) -> dict[str, Result]:
+        """Return `function(group, **arguments)` for each kept group, by name. `group` is a `GroupData`.
+
+        The function may run on another thread or machine, so it must not warn: it returns what it finds.
+
+        Parameters
+        ----------
+        shares
+            Each group's share of the progress bar; by default that of the cells.
+        side_by_side
+            Give each group one thread. Otherwise the groups take turns, and `group.runner` has all threads.
+        read_ahead
+            Forms of a group's data, such as "network", to read while the group before it is worked on.
+        sends
+            What a cluster's workers get: whole "groups", the "tiles" that the function gives to `group.runner`, or
+            "either", which is groups if the workers can read the cells for themselves.
+        arguments
+            Of one that is a `ByGroup`, each group gets its own item.
+        """
+        groups = self._group_data()
+        if not groups:
+            return {}
+        if shares is None:
+            n_cells = sum(len(group.cells) for group in groups)
+            shares = {group.name: len(group.cells) / n_cells for group in groups}
+        finished = run_on_groups(
+            function,
+            groups,
+            arguments,
+            runner,
+            shares=shares,
+            side_by_side=side_by_side,
+            read_ahead=read_ahead,
+            sends=sends,
+        )
+        results = dict(finished)
+        return {group.name: results[group.name] for group in groups}
+
+    def __iter__(self) -> Iterator[GroupData]:
+        """Yield each kept group as `map` hands it on, for a plot or a table that reads a few genes in this thread."""
+        return with_shared_reads(self._group_data())
+
+    def _group_data(self) -> list[GroupData]:
+        """Return the kept groups, with nothing read yet."""
+        return [
+            GroupData(
+                name=group.name,
+                cells=group.cells,
+                n_cells=group.n_cells,
+                genes=self.genes_by_group[group.name],
+                anchor_genes=self.anchor_genes,
+                strata=group.strata,
+                obs=self.covariate_table,
+                foreign=self.foreign if self.removes_foreign_from(group.name) else None,
+                values=self.values,
+                counts=self.counts,
+                size=group.size,
+            )
+            for group in self.kept_groups
+        ]
+
+    def report(self, findings: Iterable[Finding]) -> None:
+        """Warn of those findings that are new, and keep them to be stored with the results."""
+        known = set(self.findings)
+        new_findings = [finding for finding in findings if finding not in known]
+        self.findings.extend(new_findings)
+        warn_of(new_findings)
+
+    def report_left_out(self, is_left_out: Array, cause: str) -> None:
+        """Report the cells in a mask over `obs` that could join no group. `cause` follows the words "cells have"."""
+        if is_left_out.any():
+            labels = read_groups(self.adata, self.params["groupby"])
+            findings = left_out_cells(labels, is_left_out, cause)
+            self.report(finding for finding in findings if finding.group in (None, *self.genes_by_group))
+
+    # What was selected
 
     @cached_property
     def method(self) -> Method:
@@ -84,20 +160,30 @@ class Selection:
         """Return the run's integer seed."""
         return int(self.params["rng"])
 
-    @cached_property
-    def gene_names(self) -> Array:
-        """Return the entry of `var_names` for each of `genes`."""
-        return np.asarray(self.adata.var_names[self.genes].to_numpy(object))
-
     @property
     def kept_groups(self) -> list[Group]:
         """Return the groups that are not skipped."""
         return [group for group in self.groups if not group.skipped]
 
+    @property
+    def names(self) -> list[str]:
+        """Return the names of the kept groups."""
+        return [group.name for group in self.kept_groups]
+
     @cached_property
     def cells(self) -> Array:
         """Return the increasing positions in `obs` of the cells of all kept groups."""
         return np.sort(np.concatenate([group.cells for group in self.kept_groups]))
+
+    @cached_property
+    def cells_by_label(self) -> dict[str, Array]:
+        """Return all cells under each label of `groupby`, whether they are analysed or not."""
+        return read_groups(self.adata, self.params["groupby"]).cells_by_name()
+
+    @cached_property
+    def genes_by_group(self) -> dict[str, Array]:
+        """Return each group's genes, by its name: those chosen for it, or else all of `genes`."""
+        return {group.name: self.genes if group.genes is None else group.genes for group in self.groups}
 
     @property
     def covariates(self) -> list[str]:
@@ -105,15 +191,35 @@ class Selection:
         return list(self.params["adjust_for"] or ())
 
     @cached_property
-    def genes_by_group(self) -> dict[str, Array]:
-        """Return the positions in `var` of each group's genes, by the group's name."""
-        return {group.name: self._genes_of(group) for group in self.groups}
+    def covariate_table(self) -> pd.DataFrame:
+        """Return all cells of `obs` x the columns to adjust for."""
+        codes_are_labels = bool(self.params["codes_are_labels"])
+        columns = {name: covariate(self.adata, name, codes_are_labels).array for name in self.covariates}
+        return pd.DataFrame(columns, index=pd.RangeIndex(self.adata.n_obs))
 
     @cached_property
-    def probed_sample(self) -> sparse.csc_matrix:
-        """Return the values of an evenly spaced sample of the chosen genes, probed cells x sampled genes."""
-        step = len(self.columns) // _MOST_PROBED_GENES + 1
-        return self.stored.probed_values[:, self.columns[::step]].tocsc()
+    def values(self) -> ValuesReader:
+        """Return the reader of the given values."""
+        return ValuesReader(
+            matrix=self.stored.matrix,
+            density=density(self.probed_sample(self.genes)),
+            column_of_gene=self.stored.column_of_gene,
+            names=self.adata.var_names.to_numpy(object),
+            seeds=self.seeds,
+            labels=gene_labels(self.adata, self.params["gene_symbols"]),
+            zeros_needed_by="`expressed=True`" if self.params.get("expressed") else setting_needing_zeros(self.params),
+        )
+
+    @property
+    def reader(self) -> CountsReader:
+        """Return `counts`, for a tool that cannot do without them."""
+        assert self.counts is not None, "the selection was opened without counts"
+        return self.counts
+
+    def probed_sample(self, genes: Array) -> sparse.csc_matrix:
+        """Return the values of the probed cells x an evenly spaced sample of these genes."""
+        step = len(genes) // _MOST_PROBED_GENES + 1
+        return self.stored.probed_values[:, self.stored.column_of_gene[genes[::step]]].tocsc()
 
     def removes_foreign_from(self, group: str) -> bool:
         """Return whether other cells' RNA is removed from a group."""
@@ -125,125 +231,63 @@ class Selection:
             return np.ones(self.adata.n_vars, bool)
         return ~self.foreign.is_left_out[group]
 
-    def for_group(self, group: Group) -> "Selection":
-        """Return this selection narrowed to one group and that group's genes."""
-        genes = self._genes_of(group)
-        positions = np.searchsorted(self.genes, genes)
-        anchors = None
-        if self.anchors is not None:
-            is_anchor = np.isin(genes, self.genes[self.anchors])
-            anchors = np.flatnonzero(is_anchor)
-        seeds = None if self.seeds is None else self.seeds[positions]
-        columns = self.columns[positions]
-        return replace(self, groups=(group,), genes=genes, anchors=anchors, columns=columns, seeds=seeds)
+    def where(self, word: str, groups: Iterable[str]) -> str:
+        """Return words for a message, such as " of 'A', 'B'", or nothing if the cells were not grouped."""
+        return "" if self.params["groupby"] is None else f" {word} {listing(groups)}"
 
-    def _genes_of(self, group: Group) -> Array:
-        """Return the positions in `var` of a group's genes: those chosen for it, or else all of `genes`."""
-        return self.genes if group.genes is None else group.genes
+    # Other selections from this one
 
+    def with_params(self, **params: Any) -> "Selection":
+        """Return the selection with these further parameters."""
+        return replace(self, params={**self.params, **params})
 
-def select(
-    adata: AnnData,
-    settings: Mapping[str, Any],
-    *,
-    groupby: str | None = None,
-    groups: Labels | None = None,
-    genes: Iterable[str] | None = None,
-    mask_var: str | Array | None = None,
-    anchors: Iterable[str] | None = None,
-    gene_symbols: str | None = None,
-    layer: str | None = None,
-    use_raw: bool = False,
-    adjust_for: str | Iterable[str] | None = None,
-    min_cells: int | None = None,
-    max_cells: int | None = None,
-    extra_genes: Iterable[str] = (),
-    usable: Array | None = None,
-) -> Selection:
-    """Check the arguments that the public tools share, and return the selection for a new run.
+    def only(self, names: Iterable[str]) -> "Selection":
+        """Return the selection of just these groups."""
+        wanted = set(names)
+        return replace(self, groups=tuple(group for group in self.groups if group.name in wanted))
 
-    `settings` are the tool's other parameters, such as the method's from `as_params`; they are stored with these.
-    The anchors and `extra_genes` are added to the genes that `genes` or `mask_var` chooses. `usable` is a mask of
-    the cells that may join a group. Without `min_cells` no group is skipped.
-    """
-    if not isinstance(adata, AnnData):
-        raise TypeError(f"Pass an AnnData, not a {type(adata).__name__}. `sc_aldg.stats` takes plain arrays.")
-    check_tables(adata)
-    if adjust_for is not None:
-        check_adjustable(settings["method"], "adjust_for")
+    def with_cells(self, cells_by_group: Mapping[str, Array]) -> "Selection":
+        """Return the selection of the named groups with some of their cells, as in `GroupData.with_cells`."""
+        groups = []
+        for group in self.only(cells_by_group).groups:
+            cells = cells_by_group[group.name]
+            is_whole = len(cells) == len(group.cells)
+            groups.append(group if is_whole else replace(group, cells=cells, strata=None, size=None))
+        return replace(self, groups=tuple(groups))
 
-    anchor_genes = None
-    if anchors is not None:
-        anchor_genes = find_genes(adata, as_names(anchors, "anchors"), gene_symbols, drop_from="anchors")
-    added_genes = find_genes(adata, extra_genes, gene_symbols)
-    if anchor_genes is not None:
-        added_genes = np.concatenate([anchor_genes, added_genes])
-    chosen_genes = np.union1d(choose_genes(adata, genes, mask_var, gene_symbols), added_genes)
-    if len(chosen_genes) < 2:
-        raise ValueError(f"A pair needs 2 genes, and {len(chosen_genes)} is chosen. Widen `genes` or `mask_var`.")
+    def cells_that_fit(self, most: int | None = None) -> "Selection":
+        """Return the selection with as many of each group's cells as memory holds with all genes, and up to `most`."""
+        cells_by_group = {}
+        for group in self.kept_groups:
+            cells = group.cells if most is None else evenly_spread(group.cells, most)
+            cells_by_group[group.name] = cells[:: self.reader.source.sampling_step(len(cells))]
+        return self.with_cells(cells_by_group)
 
-    params = {
-        **settings,
-        "groupby": groupby,
-        "groups": None if groups is None else as_names(groups, "groups"),
-        "anchors": None if anchor_genes is None else list(adata.var_names[anchor_genes]),
-        "gene_symbols": gene_symbols,
-        "layer": layer,
-        "use_raw": bool(use_raw),
-        "adjust_for": None if adjust_for is None else as_names(adjust_for, "adjust_for"),
-        # Runs of format 1 lack this: they binned integer covariates, such as donor codes, like any other number
-        "codes_are_labels": True,
-        "min_cells": min_cells,
-        "max_cells": max_cells,
-    }
-    cell_groups = form_groups(adata, params, usable)
-    selection = build_selection(adata, params, chosen_genes, anchor_genes, cell_groups)
-    return replace(selection, has_default_genes=genes is None and mask_var is None)
+    def of_cells(self, cells_by_name: Mapping[str, Array]) -> "Selection":
+        """Return a selection of any named sets of cells in place of the groups, with nothing to adjust for."""
+        groups = tuple(Group(name, len(cells), cells, skipped=False) for name, cells in cells_by_name.items())
+        return replace(self.with_params(adjust_for=None), groups=groups, foreign=None)
 
+    def with_genes(self, genes_by_group: Mapping[str, Array], reason: str = "") -> "Selection":
+        """Return the selection in which the named groups have these increasing genes, and the others keep theirs.
 
-def restore(
-    adata: AnnData,
-    params: Mapping[str, Any],
-    genes: Array,
-    groups: Sequence[Group] | Sequence[str] | None,
-    *,
-    anchors: Array | None = None,
-    seeds: Array | None = None,
-) -> Selection:
-    """Return a selection with a stored run's `params`, for genes that need not be the run's.
+        A group that is left with no pair of genes is skipped, for this `reason`.
+        """
+        groups = []
+        too_few = []
+        for group in self.groups:
+            if not group.skipped:
+                group = replace(group, genes=genes_by_group.get(group.name, self.genes_by_group[group.name]))
+            if not group.skipped and group.genes is not None and len(group.genes) < 2:
+                group = replace(group, skipped=True, reason=reason)
+                too_few.append(group.name)
+            groups.append(group)
+        if all(group.skipped for group in groups):
+            raise ValueError(f"No group has a network to find: in each, {reason}. Merge groups, or name the genes.")
+        self.report(in_groups("skipped", too_few, f"Skipped {{groups}}: {reason}."))
 
-    `genes` and `anchors` are positions in `var`, and `seeds` has an entry for every gene of `var`. If `groups` holds
-    names, or is None for all groups, their cells are found again from the labels in `obs`.
-    """
-    cell_groups = [group for group in groups or () if isinstance(group, Group)]
-    if not cell_groups:
-        names = None
-        if groups is not None and params["groupby"] is not None:
-            names = list(groups)
-        params = {**params, "groups": names}
-        cell_groups = form_groups(adata, params, quiet=True)
-        if names is not None:  # the categories may have been reordered since the run
-            by_name = {group.name: group for group in cell_groups}
-            cell_groups = [by_name[str(name)] for name in names]
-
-    selection = build_selection(adata, params, np.unique(genes), anchors, cell_groups)
-    if seeds is None:
-        return selection
-    return replace(selection, seeds=seeds[selection.genes])
-
-
-def build_selection(
-    adata: AnnData, params: Mapping[str, Any], genes: Array, anchor_genes: Array | None, groups: list[Group]
-) -> Selection:
-    """Return the selection of these groups. `genes`, increasing, and `anchor_genes` are positions in `var`."""
-    check_unique_genes(adata.var_names[genes])
-    return Selection(
-        adata=adata,
-        zeros_needed_by=setting_needing_zeros(params),
-        params=params,
-        genes=genes,
-        anchors=None if anchor_genes is None else np.searchsorted(genes, anchor_genes),
-        groups=tuple(groups),
-        stored=StoredMatrix(find_matrix(adata, params["layer"], params["use_raw"])),
-        columns=find_columns(adata, genes, params["use_raw"]),
-    )
+        genes = np.unique(np.concatenate([group.genes for group in groups if group.genes is not None]))
+        if np.isin(genes, self.genes).all():
+            return replace(self, groups=tuple(groups), genes=genes)
+        stored = Selection.of(self.adata, self.params, groups, genes).stored  # which checks the new genes
+        return replace(self, groups=tuple(groups), genes=genes, stored=stored)

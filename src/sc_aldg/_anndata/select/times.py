@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._messages import listing, warn
+from ..._messages import listing
 from ..._strata import is_missing, is_numeric
 from ..._trajectory.timeline import BINS, FEWEST_BINS, Timeline, share_explained
 from ..._typing import Array
-from ..read.values import covariates_of
 from .cells import obs_column
 from .conditions import without_untestable
 from .selection import Selection
@@ -30,8 +29,6 @@ def read_time(adata: AnnData, name: str) -> Array:
     is_untimed = is_missing(column)
     if is_untimed.all():
         raise ValueError(f"No cell has a finite value in `obs[{name!r}]`. Compute the pseudotime first.")
-    if is_untimed.any():
-        warn(f"{is_untimed.sum()} cells have a missing or infinite {name!r} and are left out.")
     return np.where(is_untimed, np.nan, column.to_numpy(float, na_value=np.nan))
 
 
@@ -39,7 +36,7 @@ def without_untimed_groups(selection: Selection, time: Array) -> Selection:
     """Return the selection with the groups skipped that have few distinct times, or times that covariates fix."""
     name = selection.params["time"]
     reasons = {}
-    for group in selection.kept_groups:
+    for group in selection:
         group_time = time[group.cells]
         if len(Timeline.of(group_time).bins) < FEWEST_BINS:
             reasons[group.name] = (
@@ -47,7 +44,7 @@ def without_untimed_groups(selection: Selection, time: Array) -> Selection:
                 f"{_USE_CONDITIONS}, or leave out the cells of the commonest value"
             )
             continue
-        covariates = covariates_of(selection, group)
+        covariates = group.covariates
         if covariates is not None and share_explained(group_time, covariates) > MOST_EXPLAINED:
             reasons[group.name] = (
                 f"{name!r} is nearly fixed by {listing(_main_causes(group_time, covariates))}; leave that out of "

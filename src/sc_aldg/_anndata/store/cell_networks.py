@@ -9,11 +9,10 @@ from scipy import sparse
 
 from ..._aldg.cell_networks import CellNetworks
 from ..._typing import Array
-from ..select.cells import Group
 from ..select.selection import Selection
 from .edges import STRENGTH, require_network
 from .keys import distinct_names
-from .reader import Record
+from .record import Record
 from .writer import Draft
 
 
@@ -28,24 +27,26 @@ class WantedPairs(NamedTuple):
 class GroupCellNetworks(NamedTuple):
     """All that is stored of one group's cell networks."""
 
-    group: Group
+    cells: Array  # positions in `obs`
     networks: CellNetworks  # the columns of its edges are the `WantedPairs`
     scored: Array  # a mask of the chosen genes that could be scored in this group
     checks: Array  # a number for each gene, by which a later step can tell that its values have changed
-    neighbourhoods: list[Array]  # each cell's neighbours as positions in `group.cells`; empty unless the form is local
+    has_outliers: Array  # by gene; it is not stored
+    neighbourhoods: list[Array]  # each cell's neighbours as positions in `cells`; empty unless the form is local
 
 
 def put_cell_networks(
     draft: Draft,
     selection: Selection,
-    results: list[GroupCellNetworks],
+    by_group: Mapping[str, GroupCellNetworks],
     wanted: WantedPairs,
     allowed: Mapping[str, sparse.csr_matrix],
 ) -> None:
     """Add all the results of `tl.cell_networks` to the draft. `allowed` is from `supported_pairs`, or is empty."""
     n_obs = draft.adata.n_obs
     record = draft.record
-    cells = np.concatenate([result.group.cells for result in results])
+    results = list(by_group.values())
+    cells = np.concatenate([result.cells for result in results])
 
     # `get.cell_network` needs these two to compute a cell's network again
     if results[0].neighbourhoods:
@@ -65,8 +66,8 @@ def put_cell_networks(
         _put_named_pairs(draft, edges_by_group, cells, wanted.named_pairs)
 
     record["cells_key"] = draft.put("obs", "scored", _scored_cells(results, n_obs))
-    draft.put_checks(selection.genes_by_group, {result.group.name: result.checks for result in results})
-    draft.put_scored(selection.genes_by_group, {result.group.name: result.scored for result in results})
+    draft.put_checks(selection.genes_by_group, {name: result.checks for name, result in by_group.items()})
+    draft.put_scored(selection.genes_by_group, {name: result.scored for name, result in by_group.items()})
 
 
 def supported_pairs(record: Record, selection: Selection) -> dict[str, sparse.csr_matrix]:
@@ -134,9 +135,9 @@ def _scored_cells(results: list[GroupCellNetworks], n_obs: int) -> Array:
     is_scored = np.zeros(n_obs, bool)
     for result in results:
         if result.neighbourhoods:
-            is_scored[result.group.cells] = [len(neighbours) > 0 for neighbours in result.neighbourhoods]
+            is_scored[result.cells] = [len(neighbours) > 0 for neighbours in result.neighbourhoods]
         else:
-            is_scored[result.group.cells] = True
+            is_scored[result.cells] = True
     return is_scored
 
 
@@ -145,7 +146,7 @@ def _neighbourhood_graph(results: list[GroupCellNetworks], n_obs: int) -> sparse
     rows_by_group = []
     columns_by_group = []
     for result in results:
-        group_cells = result.group.cells
+        group_cells = result.cells
         n_neighbours = [len(neighbours) for neighbours in result.neighbourhoods]
         rows_by_group.append(np.repeat(group_cells, n_neighbours))
         columns_by_group.append(group_cells[np.concatenate(result.neighbourhoods)])

@@ -1,6 +1,7 @@
 """Store the results of `tl.coexpression`. docs/reference/storage.md describes the entries."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,37 +11,33 @@ from ..._network.discovery import Edges
 from ..._typing import Array
 from ..select.selection import Selection
 from .edges import put_edges
-from .reader import Record
-from .writer import Draft, matrix_from_pairs, matrix_over_var
+from .record import Record
+from .writer import Draft, matrix_from_pairs
 
 
 class GroupResult(NamedTuple):
-    """What is stored for one group. The three arrays have an item for each of the group's genes."""
+    """What is stored for one group. It has the scores of all pairs or those of its edges, and the other is None."""
 
-    scores: sparse.csr_matrix  # from `scores_over_var`
-    edges: Edges | None  # None if no network was built
+    genes: Array  # positions in `var`; the next three have an item for each
     is_scored: Array
     n_detected: Array  # the cells in which the gene is not 0
     checksums: Array  # by which later steps notice that the values have changed
+    edges: Edges | None  # None if no network was built
     size: Array | None  # by cell, if the network had counts; it spares `tl.modules` estimating them again
+    all_scores: sparse.csr_matrix | None = None  # symmetric, over all of `var`
+    edge_scores: Array | None = None  # by edge; NaN for one that was left out
 
-
-def scores_over_var(selection: Selection, scores: Array, scored_edges: Edges | None) -> sparse.csr_matrix:
-    """Return one group's scores as a symmetric sparse matrix over all of `var`. `selection` is that of the group.
-
-    `scores` has an item for each of `scored_edges`. If that is None, it is genes x genes, or anchors x genes.
-    """
-    genes = selection.genes
-    n_vars = selection.adata.n_vars
-    if scored_edges is None:
-        return matrix_over_var(scores, genes, n_vars, selection.anchors)
-    return matrix_from_pairs(scores, genes[scored_edges.first], genes[scored_edges.second], n_vars)
+    def scores(self, n_vars: int) -> sparse.csr_matrix:
+        """Return the scores as a symmetric sparse matrix over all of `var`."""
+        if self.edges is None or self.edge_scores is None:
+            return self.all_scores
+        return matrix_from_pairs(self.edge_scores, self.genes[self.edges.first], self.genes[self.edges.second], n_vars)
 
 
 def put_coexpression(draft: Draft, selection: Selection, results: Mapping[str, GroupResult]) -> None:
     """Add every group's results to the draft."""
     genes = selection.genes_by_group
-    scores = {group: result.scores for group, result in results.items()}
+    scores = {group: result.scores(draft.adata.n_vars) for group, result in results.items()}
     is_scored = {group: result.is_scored for group, result in results.items()}
     n_detected = {group: result.n_detected for group, result in results.items()}
     checksums = {group: result.checksums for group, result in results.items()}
@@ -61,8 +58,13 @@ def put_coexpression(draft: Draft, selection: Selection, results: Mapping[str, G
         draft.record["sizes_key"] = draft.put("obsm", "sizes", sizes)
 
 
-def read_sizes(record: Record) -> Array | None:
-    """Return each cell's size in the run's network, with NaN where it had none; None if no sizes are stored."""
+def with_stored_sizes(record: Record, selection: Selection) -> Selection:
+    """Return a reopened selection whose groups have the sizes that the run's network had, where those are stored."""
     if record.uns.get("sizes_key") not in record.adata.obsm:
-        return None
-    return np.ravel(record.entry("obsm", record.uns["sizes_key"]))
+        return selection
+    sizes = np.ravel(record.entry("obsm", record.uns["sizes_key"]))
+    groups = []
+    for group in selection.groups:
+        size = sizes[group.cells]
+        groups.append(replace(group, size=size) if np.isfinite(size).all() else group)
+    return replace(selection, groups=tuple(groups))

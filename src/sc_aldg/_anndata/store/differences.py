@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..._differential.comparison import Comparison
 from ..._typing import Array
-from .reader import Record
+from .record import Record
 from .writer import Draft, matrix_over_var
 
 

@@ -1,44 +1,39 @@
-"""Store a network's edges, and read them back as a table.
+"""Store a network's edges, and read them back as the table that every getter, graph and plot is made from."""
 
-Each column of the table is stored as a sparse genes x genes matrix in `varp`. So the edges follow the genes when the
-AnnData is subset or reordered.
-"""
-
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ..._messages import listing, warn
 from ..._network.discovery import SHAPES, Edges
 from ..._typing import Array
-from .reader import Record, values_at
-from .writer import Draft, matrix_from_pairs
+from .foreign import with_foreign_to
+from .record import Record, values_at
+from .writer import Draft
 
 STRENGTH = "network"  # the name of the matrix of strengths, whose entries say which pairs are edges
-_SHAPE_OFFSET = 1  # shapes are stored from 1, since a sparse matrix cannot hold a 0
+
+# For each stored column of the table, which is a field of `Edges` too: the name and the dtype of its matrix
+_COLUMNS = {
+    "strength": (STRENGTH, np.float32),
+    "shape": ("edge_shape", np.int8),
+    "trend": ("edge_trend", np.float32),
+    "pval": ("edge_pval", np.float64),
+    "pval_adj": ("edge_pval_adj", np.float64),
+}
 
 
 def put_edges(draft: Draft, genes: Mapping[str, Array], edges_by_group: Mapping[str, Edges]) -> None:
     """Add each group's edges to the draft. `genes` holds each group's genes, as positions in `var`."""
-
-    def put_column(field: str, column_of: Callable[[Edges], Array]) -> None:
-        """Add one value of every edge, as a matrix for each group."""
-        matrices = {}
-        for group, edges in edges_by_group.items():
-            first = genes[group][edges.first]
-            second = genes[group][edges.second]
-            matrices[group] = matrix_from_pairs(column_of(edges), first, second, draft.adata.n_vars)
-        draft.put_matrices(matrices, field)
-
-    put_column(STRENGTH, lambda edges: edges.strength.astype(np.float32))
-    put_column("edge_shape", lambda edges: (edges.shape + _SHAPE_OFFSET).astype(np.int8))
-    put_column("edge_trend", lambda edges: edges.trend.astype(np.float32))
-    put_column("edge_pval", lambda edges: edges.pval)
-    put_column("edge_pval_adj", lambda edges: edges.pval_adj)
-    n_edges = {group: len(edges.first) for group, edges in edges_by_group.items()}
-    draft.add_group_column("n_edges", n_edges, 0)
+    tables = {}
+    for group, edges in edges_by_group.items():
+        edges = edges._replace(shape=edges.shape + 1)  # a sparse matrix cannot hold a 0
+        columns = {field: getattr(edges, column).astype(dtype) for column, (field, dtype) in _COLUMNS.items()}
+        ends = {"gene_a": genes[group][edges.first], "gene_b": genes[group][edges.second]}
+        tables[group] = pd.DataFrame(ends | columns, copy=False)
+    draft.put_pairs(tables)
+    draft.add_group_column("n_edges", {group: len(table) for group, table in tables.items()}, 0)
 
 
 def has_network(record: Record) -> bool:
@@ -58,31 +53,19 @@ def require_network(record: Record) -> None:
 def read_edges(record: Record, group: str) -> pd.DataFrame:
     """Return a group's edges, strongest first, as the table of `get.network` but with genes as positions in `var`."""
     require_network(record)
-    strengths = sparse.triu(record.matrix(group, STRENGTH), 1).tocoo()
-    first = strengths.row
-    second = strengths.col
-
-    def read_column(field: str) -> Array:
-        """Return each edge's value in one of the group's matrices."""
-        return values_at(record.matrix(group, field), first, second)
-
-    shape = read_column("edge_shape").astype(int) - _SHAPE_OFFSET
-    pval = read_column("edge_pval")
+    column_of_field = {field: column for column, (field, _) in _COLUMNS.items()}
+    table = record.pairs(group, column_of_field).rename(columns=column_of_field)
+    first, second = table["gene_a"].to_numpy(), table["gene_b"].to_numpy()
     is_first_an_anchor = np.isin(first, record.row_genes(group))  # in a run without anchors, every gene is one
-    table = pd.DataFrame(
-        {
-            "gene_a": np.where(is_first_an_anchor, first, second),
-            "gene_b": np.where(is_first_an_anchor, second, first),
-            "strength": strengths.data,
-            "shape": np.array(SHAPES, object)[shape],
-            "trend": read_column("edge_trend"),
-            "score": values_at(record.matrix(group), first, second),
-            "pval": pval,
-            "pval_adj": read_column("edge_pval_adj"),
-        }
+    table = table.assign(
+        gene_a=np.where(is_first_an_anchor, first, second),
+        gene_b=np.where(is_first_an_anchor, second, first),
+        shape=np.array(SHAPES, object)[table["shape"] - 1],
     )
+    table.insert(table.columns.get_loc("pval"), "score", values_at(record.matrix(group), first, second))
     # Strengths are stored in float32, so the p-values break their ties
-    return table.iloc[np.lexsort((pval, -strengths.data))]
+    table = table.iloc[np.lexsort((table["pval"], -table["strength"]))]
+    return with_foreign_to(record, group, table)
 
 
 def warn_of_no_edges(record: Record, groups: list[str]) -> None:
@@ -93,7 +76,7 @@ def warn_of_no_edges(record: Record, groups: list[str]) -> None:
     with_sizes = [f"{name} ({record.groups.at[name, 'n_used']:,} cells)" for name in empty_groups]
     remedy = "Merge groups, or raise `fdr`."
     if not record.params.get("informative"):
-        remedy = f"Choose genes with `sc_aldg.pp.informative_genes` first. {remedy}"
+        remedy = f"Choose genes with `n_top_genes=2000`, or with `sc_aldg.pp.informative_genes`. {remedy}"
     warn(
         f"No pair of genes stands out from noise in {listing(with_sizes, 20)} at `fdr={record.params['fdr']}`. "
         f"That is no proof of independence: weak edges take hundreds of cells. {remedy}"

@@ -13,19 +13,10 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._typing import Array
-from ..select.cells import CellLabels, cells_by_code, read_labels
-from .keys import MEMBERSHIP_GROUP, PROJECTED, fingerprint, in_memory
+from ..select.cells import CellLabels, as_groupby, cells_by_code, read_groups
+from .keys import MEMBERSHIP_GROUP, PROJECTED, digest_of_names
 
-
-def read_membership(adata: AnnData, uns: Mapping[str, Any]) -> Array | None:
-    """Return each cell's row in the groups table and its stratum, cells x 2, for the run whose record is `uns`.
-
-    Returns None for format 1, which did not store them, and if the entry of `obsm` is gone.
-    """
-    obsm_key = uns.get("membership_key")
-    if obsm_key is None or obsm_key not in adata.obsm:
-        return None
-    return np.asarray(in_memory(adata.obsm[obsm_key]))
+FORMER = " (former)"  # follows the name of a group whose label now stands for other cells
 
 
 def current_cells(adata: AnnData, uns: Mapping[str, Any], membership: Array | None) -> list[Array]:
@@ -33,7 +24,7 @@ def current_cells(adata: AnnData, uns: Mapping[str, Any], membership: Array | No
     groups = uns["groups"]
     if membership is not None:
         return cells_by_code(membership[:, MEMBERSHIP_GROUP], len(groups))
-    labels = _current_labels(adata, uns["params"].get("groupby"))
+    labels = current_labels(adata, uns["params"]["groupby"])
     if labels is None:
         all_cells = np.arange(adata.n_obs)
         return [all_cells for _ in range(len(groups))]
@@ -42,13 +33,12 @@ def current_cells(adata: AnnData, uns: Mapping[str, Any], membership: Array | No
 
 def _cells_from_labels(adata: AnnData, groups: pd.DataFrame, labels: CellLabels) -> list[Array]:
     """Return the cells of each row of the groups table from the labels in `obs`, for a run with no membership."""
-    label_cells = cells_by_code(labels.codes, len(labels.names))
-    cells_by_name = dict(zip(labels.names, label_cells, strict=True))
+    cells_by_name = labels.cells_by_name()
     if set(groups["name"]) <= set(cells_by_name):
         return [cells_by_name[name] for name in groups["name"]]
 
     # Some name is gone, so groups may have been renamed. The digest of a group's cell names still identifies it.
-    cells_by_digest = {fingerprint(adata.obs_names[cells], ordered=True): cells for cells in label_cells}
+    cells_by_digest = {digest_of_names(adata.obs_names[cells], ordered=True): cells for cells in cells_by_name.values()}
     group_cells = []
     for name, digest in zip(groups["name"], groups["cells"], strict=True):
         if digest in cells_by_digest:
@@ -60,26 +50,34 @@ def _cells_from_labels(adata: AnnData, groups: pd.DataFrame, labels: CellLabels)
     return group_cells
 
 
-def current_names(adata: AnnData, groupby: str | None, stored_names: list[str], group_cells: list[Array]) -> list[str]:
+def current_names(adata: AnnData, groupby: Any, stored_names: list[str], group_cells: list[Array]) -> list[str]:
     """Return the current name of each of a run's groups, given the cells that each group still has.
 
     A renamed group takes its new label. A group that was split, merged or dropped keeps its stored name, with
-    " (former)" added if another group has taken that name.
+    " (former)" added if that name has gone to other cells.
     """
-    labels = _current_labels(adata, groupby)
+    labels = current_labels(adata, groupby)
     if labels is None:
         return stored_names
 
     exclusive_labels = _exclusive_labels(labels, group_cells)
-    names = []
-    for stored_name, label in zip(stored_names, exclusive_labels, strict=True):
+    names: list[str] = []
+    for stored_name, label, cells in zip(stored_names, exclusive_labels, group_cells, strict=True):
         if label is not None:
             names.append(label)
-        elif stored_name in exclusive_labels:
-            names.append(f"{stored_name} (former)")
-        else:
-            names.append(stored_name)
+            continue
+        name = stored_name
+        if name in labels.names and (name in exclusive_labels or share_labelled(labels, name, cells) < 0.5):
+            name += FORMER
+        while name in names or (name != stored_name and name in stored_names):
+            name += FORMER
+        names.append(name)
     return names
+
+
+def share_labelled(labels: CellLabels, name: str, cells: Array) -> float:
+    """Return the share of these cells that have the label `name`; 1 if there are no cells."""
+    return float(np.mean(labels.codes[cells] == labels.names.index(name))) if len(cells) else 1.0
 
 
 def _exclusive_labels(labels: CellLabels, group_cells: list[Array]) -> list[str | None]:
@@ -99,12 +97,12 @@ def _exclusive_labels(labels: CellLabels, group_cells: list[Array]) -> list[str 
     return exclusive_labels
 
 
-def _current_labels(adata: AnnData, groupby: str | None) -> CellLabels | None:
+def current_labels(adata: AnnData, groupby: Any) -> CellLabels | None:
     """Return the labels in the run's `groupby` column; None if it had none, or if the column cannot be used."""
     if groupby is None:
         return None
     try:
-        return read_labels(adata, str(groupby))
+        return read_groups(adata, as_groupby(groupby))
     except (KeyError, ValueError):  # the column is gone, or no longer holds labels
         return None
 

@@ -18,8 +18,8 @@ from ..._typing import Array
 from ..select.cells import cells_by_code
 from ..select.foreign import ForeignGenes, ForeignRna
 from .following import current_names
-from .keys import FOREIGN, distinct_names
-from .reader import Record
+from .keys import FOREIGN, as_codes, distinct_names
+from .record import Record
 from .writer import Draft
 
 _REMOVED = "foreign"
@@ -45,11 +45,8 @@ def put_foreign_rna(draft: Draft, foreign: ForeignRna | None) -> None:
     }
 
 
-def put_findings(
-    draft: Draft, foreign: ForeignRna, explained: Mapping[str, Array], source_shares: Mapping[str, Array]
-) -> None:
-    """Add the results of `pp.foreign_genes` to the draft. The last two are by group, and are as in `Leaks`."""
-    put_foreign_rna(draft, foreign)
+def put_leaks(draft: Draft, explained: Mapping[str, Array], source_shares: Mapping[str, Array]) -> None:
+    """Add what only `pp.foreign_genes` stores. The last two arguments are by group, and are as in `Leaks`."""
     draft.record["explained_key"] = _put_over_var(draft, "explained", explained, fill=np.float32(0))
     draft.record["source_shares"] = _groups_by_sources(draft, source_shares)
 
@@ -120,18 +117,23 @@ def read_source_shares(record: Record) -> pd.DataFrame:
     return pd.DataFrame(record.uns["source_shares"], index=record.groups.index, columns=sources)
 
 
-def sources_of_edges(source_of_gene: Array, gene_a: Array, gene_b: Array) -> Array:
-    """Return each edge's source, which is that of `gene_a` or else that of `gene_b`. The genes are positions."""
-    return np.where(pd.isna(source_of_gene[gene_a]), source_of_gene[gene_b], source_of_gene[gene_a])
+def with_foreign_to(record: Record, group: str, edges: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of edges between positions in `var`, with the source of `gene_a` or else that of `gene_b`."""
+    source_of_gene = read_sources_of_genes(record, group)
+    source_of_a, source_of_b = source_of_gene[edges["gene_a"]], source_of_gene[edges["gene_b"]]
+    has_source = pd.notna(source_of_gene)
+    sources = np.where(has_source[edges["gene_a"]], source_of_a, source_of_b)
+    return edges.assign(foreign_to=pd.Series(sources, index=edges.index, dtype=object))
 
 
 def _read_genes(record: Record, stored: Mapping[str, Any], groups: list[str] | None = None) -> ForeignGenes:
     """Return what `_put_genes` stored for these groups, or by default for all, with the sources' current names."""
     if groups is None:
         groups = list(record.groups.index[np.asarray(stored["has_group"], bool)])
-    source_of_cell = np.ravel(record.entry("obsm", stored["source_cells_key"]))
+    source_of_cell = as_codes(record.entry("obsm", stored["source_cells_key"])).ravel()
     stored_names = [str(name) for name in stored["sources"]]
     source_cells = cells_by_code(source_of_cell, len(stored_names))
-    sources = current_names(record.adata, str(stored["groupby"]), stored_names, source_cells)
+    groupby = np.asarray(stored["groupby"]).tolist()
+    sources = current_names(record.adata, groupby, stored_names, source_cells)
     source_of_gene = {group: record.by_gene(stored["source_key"], group) for group in groups}
-    return ForeignGenes(str(stored["groupby"]), sources, source_of_cell, source_of_gene)
+    return ForeignGenes(groupby, sources, source_of_cell, source_of_gene)

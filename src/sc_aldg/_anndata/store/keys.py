@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._typing import Array
+
 FORMAT_VERSION = 3
 
 # Files hold no None, so these parameters are absent from a file if they were not set. The reader puts them back.
@@ -37,6 +39,9 @@ INFORMATIVE = "informative_genes"
 FOREIGN = "foreign_genes"
 DIFFERENTIAL = "differential_coexpression"
 DYNAMIC = "dynamic_coexpression"
+KINDS = (COEXPRESSION, CELL_NETWORKS, PROJECTED, INFORMATIVE, FOREIGN, DIFFERENTIAL, DYNAMIC)
+
+RUN_PART = "scores"  # the part of a record that the run itself wrote, and no later step
 
 INFORMATIVE_KEY = "informative"  # where in `uns` the record of `pp.informative_genes` is
 FOREIGN_KEY = "foreign"  # and that of `pp.foreign_genes`
@@ -103,7 +108,12 @@ def is_record(entry: Any) -> bool:
     return isinstance(entry, Mapping) and "format_version" in entry and "kind" in entry
 
 
-def fingerprint(names: pd.Index, *, ordered: bool) -> str:
+def is_record_of(entry: Any, *kinds: str) -> bool:
+    """Return whether an entry of `uns` is the record of a run of one of these kinds."""
+    return is_record(entry) and entry["kind"] in kinds
+
+
+def digest_of_names(names: pd.Index, *, ordered: bool) -> str:
     """Return a short digest of cell names, which depends on their order only if `ordered`.
 
     It is made from the text alone, so that it is the same under every version of pandas and numpy.
@@ -126,6 +136,11 @@ def in_memory(entry: Any) -> Any:
     if isinstance(entry, Mapping):
         return {name: in_memory(value) for name, value in entry.items()}
     return entry
+
+
+def as_codes(entry: Any) -> Array:
+    """Return an entry of `obsm` as whole numbers. An outer join leaves NaN for the new cells, which becomes -1."""
+    return np.asarray(np.nan_to_num(np.asarray(in_memory(entry)), nan=-1), np.int64)
 
 
 def with_python_types(params: Mapping[str, Any]) -> dict[str, Any]:

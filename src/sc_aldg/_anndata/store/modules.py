@@ -20,7 +20,9 @@ from ..select.genes import as_names
 from ..select.samples import SampleContrast
 from ..select.selection import Selection
 from .keys import COEXPRESSION, PROJECTED
-from .reader import Record, read_record
+from .reader import read_record
+from .record import Record
+from .run import describe_source
 from .writer import Draft
 
 
@@ -30,7 +32,6 @@ class MeasuredModules(NamedTuple):
     modules: list[Module]
     cell_scores: Array  # modules x all cells
     cohesion: pd.DataFrame  # a row for each group and, inside it, each module
-    confounded: dict[str, list[str]]  # by a label such as the donor: the modules that hold mostly through it
 
 
 def put_found_modules(
@@ -38,30 +39,29 @@ def put_found_modules(
     selection: Selection,
     measured: MeasuredModules,
     *,
-    searched: list[str],
+    genes: Mapping[str, Array],
     partitions: Mapping[str, Partition],
-    in_groups: list[str],
     preservation: pd.DataFrame,
     params: Mapping[str, Any],
 ) -> None:
     """Add the results of `tl.modules` to the draft.
 
-    Each `searched` group has one of the `partitions`, over its genes in the selection. `preservation` has a row for
-    each of `in_groups` and, inside it, each module.
+    Each searched group has one of the `partitions`, over its `genes`. `preservation` has a row for each group of the
+    selection and, inside it, each module.
     """
     obs_keys = _put_cell_scores(draft, measured, by_group=selection.params["groupby"] is not None)
-    genes = selection.genes_by_group
     numbers = {group: partition.number for group, partition in partitions.items()}
     connectivities = {group: partition.connectivity for group, partition in partitions.items()}
     stabilities = {
         group: partition.stability for group, partition in partitions.items() if partition.stability is not None
     }
-    row_labels = _preservation_labels(measured.modules, obs_keys, in_groups).astype(object)
+    row_labels = _preservation_labels(measured.modules, obs_keys, selection.names).astype(object)
 
     draft.record.pop("differential_modules", None)  # those tests were of the earlier modules
+    draft.put_findings([], part="differential_modules")
     draft.record["modules"] = {
         "params": dict(params),
-        "groups": searched,
+        "groups": list(partitions),
         "module_key": draft.put_by_gene("module", genes, numbers, np.int32(0)),
         "connectivity_key": draft.put_by_gene("connectivity", genes, connectivities, np.float32(0)),
         "preservation": row_labels.join(preservation).join(measured.cohesion),
@@ -72,14 +72,11 @@ def put_found_modules(
 
 
 def put_projected_modules(
-    draft: Draft, selection: Selection, measured: MeasuredModules, *, missing: list[list[str]], values_name: str
+    draft: Draft, selection: Selection, measured: MeasuredModules, missing: list[list[str]]
 ) -> None:
-    """Add the results of `tl.project_modules` to the draft.
-
-    `missing` holds each module's unmatched names, and `values_name` says which matrix the cohesion was measured in.
-    """
+    """Add the results of `tl.project_modules` to the draft. `missing` holds each module's unmatched names."""
     modules = measured.modules
-    in_groups = [group.name for group in selection.kept_groups]
+    in_groups = selection.names
     origins = {module.group for module in modules}
     obs_keys = _put_cell_scores(draft, measured, by_group=len(origins) > 1)
 
@@ -88,7 +85,7 @@ def put_projected_modules(
     row_labels = _preservation_labels(modules, obs_keys, in_groups)
     preservation = row_labels.assign(n_genes=n_genes, mean_score=np.nan, z=np.nan)
 
-    draft.record["network"] = {"values": values_name}
+    draft.record["network"] = describe_source(selection)
     draft.record["modules"] = {
         "groups": in_groups,
         "members_key": draft.put("varm", "members", _member_ranks(modules, draft.adata.n_vars)),

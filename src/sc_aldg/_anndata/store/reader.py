@@ -1,273 +1,44 @@
-"""Read a stored run back as a `Record`, with errors that say what to do if some of it is gone."""
+"""Read a stored run back as a `Record`, with errors that say what to do if it is gone."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import sparse
 
-from ..._aldg.methods.registry import NETWORK, from_params
-from ..._messages import listing, not_found, warn
-from ..._run.method import Method
-from ..._typing import Array
-from ..select.genes import as_names, check_tables, gene_labels
-from .following import current_cells, current_names, read_membership, rename_groups
+from ..._messages import listing
+from ..select.genes import check_tables
+from .fingerprint import joined_error, read_membership, warn_of_changed_cells
+from .following import current_cells, current_names, rename_groups
 from .keys import (
     COEXPRESSION,
     FORMAT_VERSION,
     OPTIONAL_PARAMS,
-    SEEDS_IS_ANCHOR,
-    SEEDS_SEED,
-    fingerprint,
     function_name,
     in_memory,
-    is_record,
-    matrix_column,
+    is_record_of,
     with_python_types,
 )
-
-
-@dataclass(frozen=True)
-class Record:
-    """A stored run as read back, with access to its results in the AnnData.
-
-    Groups go by their current names, which differ from the stored ones if the user has renamed clusters.
-    """
-
-    adata: AnnData
-    key: str
-    uns: Mapping[str, Any]  # `adata.uns[key]`, in memory
-    params: dict[str, Any]  # the run's parameters, with None for those that were not set
-    groups: pd.DataFrame  # the groups table, indexed by name
-    cells: dict[str, Array]  # the positions in `obs` of the cells that each group still has
-    current_name_of: dict[str, str]  # each group's stored name -> its current name
-    membership: Array | None  # cells x 2: each cell's group and stratum; None in format 1, or if it was deleted
-
-    # What kind of run it was
-
-    @property
-    def method(self) -> Method:
-        """Return the measure that scored the pairs. A record that is `is_network_test` has none."""
-        return from_params(self.params)
-
-    @property
-    def is_network_test(self) -> bool:
-        """Return whether this is a differential test that was run with `method="network"`."""
-        return bool(self.params["method"] == NETWORK)
-
-    @property
-    def score_label(self) -> str:
-        """Return what a figure calls the numbers that the run gives for pairs of genes."""
-        return "trend" if self.is_network_test else self.method.label
-
-    @property
-    def scores_edges_only(self) -> bool:
-        """Return whether the run scored at most the edges of its network, and not every pair."""
-        return bool(self.params.get("score", "all") != "all")
-
-    @property
-    def has_group_genes(self) -> bool:
-        """Return whether each group had genes of its own: its informative ones, or those that are not foreign."""
-        return bool(self.params.get("informative") or self.params.get("remove_foreign"))
-
-    def require_scores(self) -> None:
-        """Raise if the run was told to score no pair."""
-        if self.params.get("score") == 0:
-            raise ValueError(
-                f"{self.key!r} was run with `score=0`, and has no scores. Use its network, with `get.network` or "
-                "`network=True`, or run `tl.coexpression` with `score=1000`."
-            )
-
-    def require_all_scores(self, purpose: str) -> None:
-        """Raise unless the run scored every pair. `purpose` names what needs them, and begins the message."""
-        if self.scores_edges_only:
-            raise ValueError(
-                f"{purpose} takes the score of every pair, and {self.key!r} has only those of its network's edges. Use "
-                'the network, or run `tl.coexpression` with `score="all"`.'
-            )
-
-    # Its groups
-
-    def group_names(self, groups: Any = None) -> list[str]:
-        """Return the current names of one or many `groups`, or raise if one of them has no results.
-
-        By default these are the groups that have results and still have cells; if none has cells, all with results.
-        """
-        if groups is None:
-            with_results = list(self.groups.index[~self.groups["skipped"]])
-            with_cells = [name for name in with_results if len(self.cells[name])]
-            return with_cells or with_results
-
-        names = [self._current_name(name) for name in as_names(groups, "group")]
-        for name in names:
-            self._require_results(name)
-        return names
-
-    def one_group(self, group: Any) -> str:
-        """Return the current name of a single group. `group` may be None if there is only one."""
-        names = self.group_names(group)
-        if len(names) > 1:
-            raise ValueError(f"Name one `group` of {listing(names, most=20)}.")
-        return names[0]
-
-    def _current_name(self, name: str) -> str:
-        """Return the current name of the group that is or was called `name`. A current name wins over a former one."""
-        if name in self.cells:
-            return name
-        return self.current_name_of.get(name, name)
-
-    def _require_results(self, group: str) -> None:
-        """Raise if the run has no such group, or skipped it."""
-        if group not in self.groups.index:
-            raise KeyError(not_found("group", group, self.groups.index))
-        if "reason" in self.groups and self.groups.at[group, "reason"]:
-            raise KeyError(f"Group {group!r} was skipped: {self.groups.at[group, 'reason']}.")
-        if self.groups.at[group, "skipped"]:
-            raise KeyError(
-                f"Group {group!r} was skipped: it had too few cells for "
-                f"`min_cells={self.params['min_cells']}`. Rerun with a lower limit."
-            )
-
-    # Its entries in the AnnData
-
-    def entry(self, slot: str, name: str) -> Any:
-        """Return `adata.<slot>[name]` in memory, where `slot` is "varm", "varp" or the like, or raise if it is gone."""
-        entries = getattr(self.adata, slot)
-        if name not in entries:
-            raise KeyError(
-                f"`{slot}[{name!r}]` is gone, though `uns[{self.key!r}]` remains (`raw.to_adata()` does that). "
-                f"Run `{function_name(self.uns['kind'])}` again."
-            )
-        return in_memory(entries[name])
-
-    def step_results(self, name: str, function: str) -> Mapping[str, Any]:
-        """Return what the later step `tl.<function>` added to the record under `name`, or raise if it has not run."""
-        if name not in self.uns:
-            raise KeyError(f"{self.key!r} has no {name}. Run `sc_aldg.tl.{function}(adata, key={self.key!r})` first.")
-        return self.uns[name]  # type: ignore[no-any-return]
-
-    # Its genes
-
-    def by_gene(self, name: str, group: str) -> Array:
-        """Return a group's column of the table `varm[name]`, with a value for every gene of `var`."""
-        table = self.entry("varm", name)
-        column = self.groups.at[group, "column"]
-        return np.asarray(table[column])
-
-    def scored_genes(self, group: str) -> Array:
-        """Return the increasing positions in `var` of the genes that were scored in a group."""
-        is_scored = self.by_gene(self.uns["scored_key"], group)
-        return np.flatnonzero(is_scored)
-
-    @property
-    def seeds(self) -> Array | None:
-        """Return the seed of the shuffles of every gene of `var`; None in format 1, which seeds by the gene names."""
-        if "seeds_key" not in self.uns:
-            return None
-        return self._seeds_table()[:, SEEDS_SEED]
-
-    def anchors(self, among: Array) -> Array | None:
-        """Return those of the positions in `var` in `among` that are anchors; None if the run had no anchors."""
-        anchor_names = self.params["anchors"]
-        if anchor_names is None:
-            return None
-        if "seeds_key" in self.uns:
-            is_anchor = self._seeds_table()[among, SEEDS_IS_ANCHOR] > 0
-            return np.asarray(among[is_anchor])
-
-        # Format 1 knows its anchors by name. If one is missing though no gene was dropped, it has been renamed.
-        has_all_genes = self.adata.n_vars == self.uns["n_vars"]
-        if has_all_genes and not pd.Index(anchor_names).isin(self.adata.var_names).all():
-            raise ValueError(
-                f"The anchors of {self.key!r} have been renamed, and its format knows them by name alone. Restore "
-                f"{listing(anchor_names)}, or run `sc_aldg.tl.{self.uns['kind']}` again."
-            )
-        is_anchor = self.adata.var_names[among].isin(anchor_names)
-        return np.asarray(among[is_anchor])
-
-    def _seeds_table(self) -> Array:
-        """Return each gene's seed and whether it is an anchor, genes of `var` x 2."""
-        return np.asarray(self.entry("varm", self.uns["seeds_key"]))
-
-    def row_genes(self, group: str) -> Array:
-        """Return the positions in `var` of the genes that were paired with every scored gene: the anchors, or all."""
-        scored = self.scored_genes(group)
-        anchors = self.anchors(among=scored)
-        return scored if anchors is None else anchors
-
-    def symbols_column(self, gene_symbols: str | None) -> str | None:
-        """Return the `var` column that names the genes: `gene_symbols`, or else the run's if `var` still has it."""
-        if gene_symbols:
-            return gene_symbols
-        run_symbols = self.params["gene_symbols"]
-        return run_symbols if run_symbols in self.adata.var.columns else None
-
-    def gene_labels(self, gene_symbols: str | None) -> Array:
-        """Return what to call every gene of `var`, by the column that `symbols_column` picks."""
-        return gene_labels(self.adata, self.symbols_column(gene_symbols))
-
-    # Its pairs of genes
-
-    def matrix(self, group: str, field: str | None = None) -> sparse.csr_matrix:
-        """Return a group's genes x genes matrix over all of `var`: the main one, or that of a `field` like "pval"."""
-        varp_key = self.groups.at[group, matrix_column(field)]
-        return sparse.csr_matrix(self.entry("varp", varp_key))
-
-    def dense_block(self, group: str, genes: Array, field: str | None = None) -> Array:
-        """Return `matrix` for some positions in `var`, dense genes x genes, with NaN for pairs that were not scored."""
-        values = self.matrix(group, field)[genes][:, genes].toarray()
-        is_scored = self.tested_pairs(group, genes)
-        if self.scores_edges_only:
-            is_edge = self.matrix(group, "network")[genes][:, genes].toarray() > 0
-            is_scored &= is_edge
-        return np.where(is_scored, values, np.nan)
-
-    def tested_pairs(self, group: str, genes: Array) -> Array:
-        """Return which pairs of some positions in `var` the run looked at, as a genes x genes mask.
-
-        Both genes must have been scored, and in a run with anchors one of them must be an anchor.
-        """
-        is_scored = np.isin(genes, self.scored_genes(group))
-        is_row_gene = np.isin(genes, self.row_genes(group))
-        is_tested = is_scored[:, None] & is_scored
-        is_tested &= is_row_gene[:, None] | is_row_gene
-        return np.asarray(is_tested)
-
-
-def values_at(matrix: sparse.csr_matrix, rows: Array, columns: Array) -> Array:
-    """Return `matrix[rows[i], columns[i]]` for every i, as a flat array."""
-    if not len(rows):  # scipy would return a sparse matrix
-        return np.zeros(0, matrix.dtype)
-    return np.asarray(matrix[rows, columns]).ravel()
+from .record import Record
 
 
 def read_record(adata: AnnData, key: str, *kinds: str, check_cells: bool = True) -> Record:
     """Return the run stored under `key`, which must be of one of `kinds`; by default that of `tl.coexpression`.
 
-    With `check_cells`, the user is warned if the cells are no longer those that the run saw.
+    With `check_cells`, the user is warned if the cells or their labels are no longer those that the run saw.
     """
     if not isinstance(adata, AnnData):
         raise TypeError(f"Pass an AnnData, not a {type(adata).__name__}.")
     check_tables(adata)
     uns = _load_record(adata, key, kinds or (COEXPRESSION,))
+    uns["params"] = dict.fromkeys(OPTIONAL_PARAMS) | with_python_types(uns["params"])
 
-    membership = read_membership(adata, uns)
+    membership, is_joined = read_membership(adata, uns)
     group_cells = current_cells(adata, uns, membership)
-    if check_cells and not _has_same_cells(adata, uns, group_cells):
-        warn(
-            f"The cells have changed since {key!r} was computed; its results still describe the cells of "
-            f"that time. Run `{function_name(uns['kind'])}` again for the present ones."
-        )
-
     stored_names = [str(name) for name in uns["groups"]["name"]]
-    names = current_names(adata, uns["params"].get("groupby"), stored_names, group_cells)
+    names = current_names(adata, uns["params"]["groupby"], stored_names, group_cells)
     new_name_of = dict(zip(stored_names, names, strict=True))
     uns = rename_groups(uns, new_name_of)
-    uns["params"] = dict.fromkeys(OPTIONAL_PARAMS) | with_python_types(uns["params"])
-    return Record(
+    record = Record(
         adata=adata,
         key=key,
         uns=uns,
@@ -276,12 +47,24 @@ def read_record(adata: AnnData, key: str, *kinds: str, check_cells: bool = True)
         cells=dict(zip(names, group_cells, strict=True)),
         current_name_of=new_name_of,
         membership=membership,
+        is_joined=is_joined,
     )
+    if check_cells:
+        warn_of_changed_cells(record)
+    return record
+
+
+def read_earlier_step(adata: AnnData, key: str, kind: str) -> Record:
+    """Return the record of a step of `pp` for a new run, or raise if other cells have been joined to its own."""
+    record = read_record(adata, key, kind, check_cells=False)
+    if record.is_joined:
+        raise joined_error(key, kind)
+    return record
 
 
 def _load_record(adata: AnnData, key: str, kinds: tuple[str, ...]) -> dict[str, Any]:
     """Return `uns[key]` in memory, or raise unless it is a record of one of `kinds` in a format that we can read."""
-    available_keys = [name for name, entry in adata.uns.items() if is_record(entry) and entry["kind"] in kinds]
+    available_keys = [name for name, entry in adata.uns.items() if is_record_of(entry, *kinds)]
     if key not in available_keys:
         fix = f"Run `{function_name(kinds[0])}` first"
         if available_keys:
@@ -294,19 +77,7 @@ def _load_record(adata: AnnData, key: str, kinds: tuple[str, ...]) -> dict[str, 
             f"{key!r} has format version {uns['format_version']}, and this sc_aldg reads up to "
             f"{FORMAT_VERSION}. Upgrade sc_aldg."
         )
+    # `anndata.concat` with `uns_merge` drops the entries in which the objects differ
+    if not {"params", "groups", "cells"} <= set(uns):
+        raise joined_error(key, uns["kind"])
     return uns
-
-
-def _has_same_cells(adata: AnnData, uns: Mapping[str, Any], group_cells: list[Array]) -> bool:
-    """Return whether the object has the cells that the run saw, or has lost only whole groups of them.
-
-    Dropping a group leaves the results of the others valid. `group_cells` follows the rows of the groups table.
-    """
-    if uns["cells"] == fingerprint(adata.obs_names, ordered=False):
-        return True
-    if not any(len(cells) for cells in group_cells):
-        return False
-    for cells, stored_digest in zip(group_cells, uns["groups"]["cells"], strict=True):
-        if len(cells) and fingerprint(adata.obs_names[cells], ordered=True) != stored_digest:
-            return False
-    return True

@@ -17,7 +17,7 @@ from ..._network.discovery import SHAPES
 from ..._typing import Array
 from ..select.genes import as_names, find_genes
 from .edges import read_edges, warn_of_no_edges
-from .reader import Record, values_at
+from .record import Record, values_at
 
 _ENTRIES_PER_BLOCK = 100_000  # about this many entries of a matrix become a table at one time
 _INSPECTED_PAIRS = 20  # how many of a group's best pairs `warn_of_rare_genes` looks at
@@ -58,6 +58,11 @@ class Filters:
             object.__setattr__(self, "genes", as_names(self.genes, "genes"))
         for shape in self.shape or ():
             check_choice("shape", shape, SHAPES)
+
+    @property
+    def has_limits(self) -> bool:
+        """Return whether the user has said which scores count, by their size or their p-value."""
+        return self.min_score is not None or self.max_pval_adj is not None
 
     def with_gene_positions(self, record: Record) -> "Filters":
         """Return these filters with `genes` looked up in `var`.

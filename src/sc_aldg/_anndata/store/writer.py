@@ -5,7 +5,7 @@ the paths that it owns, so that a rerun can remove them and other runs can avoid
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,24 +13,9 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from ..._run.seeds import gene_seeds
 from ..._typing import Array
-from ..select.cells import Group, count_cells_in_thin_strata
-from ..select.selection import Selection
-from .keys import (
-    FORMAT_VERSION,
-    MEMBERSHIP_GROUP,
-    MEMBERSHIP_STRATUM,
-    SEEDS_IS_ANCHOR,
-    SEEDS_SEED,
-    distinct_names,
-    fingerprint,
-    in_memory,
-    is_record,
-    matrix_column,
-    safe_name,
-    with_python_types,
-)
+from ..checks.findings import Finding
+from .keys import FORMAT_VERSION, RUN_PART, distinct_names, in_memory, is_record, matrix_column, safe_name
 from .portable import record_for_uns
 
 _ABSENT = object()  # the value of an entry that does not exist, or is to be deleted
@@ -88,42 +73,34 @@ class Draft:
     """
 
     def __init__(
-        self, adata: AnnData, key: str, copy: bool, part: str | None = None, record: Mapping[str, Any] | None = None
+        self,
+        adata: AnnData,
+        key: str,
+        copy: bool,
+        part: str | None = None,
+        record: Mapping[str, Any] | None = None,
+        layer: str | None = None,
     ) -> None:
         """Start an empty draft, or raise if results cannot be written under `key`.
 
-        A later step names its `part`, and passes the `record` that it adds to.
+        With `copy` they will go to a copy of the AnnData. A later step names its `part`, and passes the `record` that
+        it adds to. A new run names the `layer` that it reads.
         """
         _check_writable(adata, key, copy)
         self.adata = adata
         self.key = key
-        self.part = part or "scores"
+        self.copy = copy
+        self.part = part or RUN_PART
         self.record: dict[str, Any] = dict(record or {"written": {}})
         self.entries: dict[str, Any] = {}
 
         old_record = adata.uns.get(key)
         self._replaced_paths = [] if old_record is None else _owned_paths(old_record, part)
         self._taken_paths = paths_of_all_records(adata) - set(self._replaced_paths)
+        if f"layers/{layer}" in self._replaced_paths:
+            raise ValueError("This run would replace the layer that it reads. Pass another `key_added`.")
         if any(path.startswith("obs/") for path in self._replaced_paths):  # a rerun removes the old cell scores
             self.require_writable_obs()
-
-    def start_record(self, kind: str, selection: Selection, **params: Any) -> None:
-        """Start the record of a new run with its parameters, groups, cells and genes.
-
-        `kind` is the name of the tool, and `params` are stored beside those of the selection.
-        """
-        if f"layers/{selection.params['layer']}" in self._replaced_paths:
-            raise ValueError("This run would replace the layer that it reads. Pass another `key_added`.")
-        self.record |= {
-            "kind": kind,
-            "params": with_python_types({**selection.params, **params}),
-            "groups": _groups_table(selection.groups, self.adata.obs_names),
-            "cells": fingerprint(self.adata.obs_names, ordered=False),
-            "n_vars": self.adata.n_vars,
-        }
-        # In `obsm` and `varm` these follow the cells and genes through any subsetting, reordering or renaming
-        self.record["membership_key"] = self.put("obsm", "membership", _membership_table(selection))
-        self.record["seeds_key"] = self.put("varm", "seeds", _seeds_table(selection))
 
     def require_writable_obs(self) -> None:
         """Raise if `obs` is lazy, and so cannot take new columns."""
@@ -158,6 +135,19 @@ class Draft:
             names = self.put_many("varp", f"{self._name_for(field)}_", matrices)
         self.add_group_column(matrix_column(field), names, fill="")
 
+    def put_pairs(self, tables: Mapping[str, pd.DataFrame]) -> None:
+        """Add each group's table of pairs, in which `gene_a` and `gene_b` are positions in `var`.
+
+        Each other column becomes a sparse genes x genes matrix, which follows the genes if they are subset or moved.
+        """
+        fields = next(iter(tables.values())).columns.drop(["gene_a", "gene_b"])
+        for field in fields:
+            matrices = {}
+            for group, table in tables.items():
+                values, first, second = (table[column].to_numpy() for column in (field, "gene_a", "gene_b"))
+                matrices[group] = matrix_from_pairs(values, first, second, self.adata.n_vars)
+            self.put_matrices(matrices, field)
+
     def put_by_gene(
         self, suffix: str | None, genes: Mapping[str, Array], columns: Mapping[str, Array], fill: Any
     ) -> str:
@@ -185,12 +175,28 @@ class Draft:
         column_values = [values.get(name, fill) for name in groups["name"]]
         self.record["groups"] = groups.assign(**{column: column_values})
 
-    def commit(self, copy: bool) -> AnnData | None:
-        """Write the results to the AnnData, or with `copy` to a copy that is returned.
+    def group_row(self, group: str) -> int:
+        """Return a group's row in the groups table. Unlike its name, that stays when the user renames the group."""
+        return list(self.record["groups"]["name"]).index(group)
+
+    def put_findings(self, findings: Iterable[Finding], part: str | None = None) -> None:
+        """Replace what the checks found in this draft's part of the record, or in another `part`."""
+        rows = []
+        for finding in findings:
+            group_row = -1 if finding.group is None else self.group_row(finding.group)
+            rows.append((group_row, finding.check, bool(finding.warning), finding.message))
+        by_part = dict(self.record.get("findings", {}))
+        by_part.pop(part or self.part, None)
+        if rows:
+            by_part[part or self.part] = pd.DataFrame(rows, columns=["group_row", "check", "warned", "message"])
+        self.record["findings"] = by_part
+
+    def commit(self) -> AnnData | None:
+        """Write the results to the AnnData, or to a copy that is returned.
 
         After an error or an interrupt, the AnnData holds the results that it had before.
         """
-        adata = _copy_in_memory(self.adata) if copy else self.adata
+        adata = _copy_in_memory(self.adata) if self.copy else self.adata
         self.record["written"] = {**self.record["written"], self.part: list(self.entries)}
         self.record["format_version"] = FORMAT_VERSION
 
@@ -198,7 +204,7 @@ class Draft:
         changes.update(self.entries)
         changes[f"uns/{self.key}"] = record_for_uns(self.record)
         _write_all_or_nothing(adata, changes)
-        return adata if copy else None
+        return adata if self.copy else None
 
     def _name_for(self, suffix: str | None) -> str:
         """Return `<key>_<suffix>`, or the key alone if there is no suffix."""
@@ -232,45 +238,6 @@ def _check_writable(adata: AnnData, key: str, copy: bool) -> None:
     existing = adata.uns.get(key)
     if existing is not None and not is_record(existing):
         raise ValueError(f"`uns[{key!r}]` holds something else, which would be lost. Pass another `key_added`.")
-
-
-def _groups_table(groups: tuple[Group, ...], obs_names: pd.Index) -> pd.DataFrame:
-    """Return the record's table of groups, with a row for each. Later results add columns to it."""
-    names = [group.name for group in groups]
-    digests = [fingerprint(obs_names[group.cells], ordered=True) for group in groups]
-    table = {
-        "name": np.array(names, object),
-        "column": np.array(distinct_names(names), object),  # the group's column in the tables of `varm`
-        "n_cells": [group.n_cells for group in groups],
-        "n_used": [0 if group.skipped else len(group.cells) for group in groups],
-        "skipped": [group.skipped for group in groups],
-        "n_strata": [1 if group.strata is None else int(group.strata.max()) + 1 for group in groups],
-        "n_in_thin_strata": [count_cells_in_thin_strata(group) for group in groups],
-        "cells": np.array(digests, object),
-    }
-    reasons = [group.reason for group in groups]
-    if any(reasons):
-        table["reason"] = np.array(reasons, object)
-    return pd.DataFrame(table)
-
-
-def _membership_table(selection: Selection) -> Array:
-    """Return each cell's row in the groups table and its stratum, cells x 2, with -1 for a cell in no group."""
-    membership = np.full((selection.adata.n_obs, 2), -1, np.int32)
-    for row, group in enumerate(selection.groups):
-        membership[group.cells, MEMBERSHIP_GROUP] = row
-        membership[group.cells, MEMBERSHIP_STRATUM] = 0 if group.strata is None else group.strata
-    return membership
-
-
-def _seeds_table(selection: Selection) -> Array:
-    """Return the seed of each gene's shuffles and whether it is an anchor, genes of `var` x 2."""
-    seeds = np.zeros((selection.adata.n_vars, 2), np.uint64)
-    seeds[:, SEEDS_SEED] = gene_seeds(selection.seed, selection.adata.var_names)
-    if selection.anchors is not None:
-        anchor_genes = selection.genes[selection.anchors]
-        seeds[anchor_genes, SEEDS_IS_ANCHOR] = 1
-    return seeds
 
 
 def _owned_paths(record: Mapping[str, Any], part: str | None = None) -> list[str]:

@@ -5,24 +5,24 @@ This file gathers the sizes from the selection. The formulas are in `_network/co
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..._counts.adjustment import most_columns
-from ..._counts.values import density
-from ..._network.cost import Pilot, chance_edge_share, guess_edge_density, reading_seconds, testing_cost
-from ..._network.pair_weights import count_pairs
-from ..._run.cost import Cost, clock_seconds
-from ..._run.limits import is_allowed
-from ..read.values import READ_ENTRIES, covariates_of
-from ..select.cells import Group
-from ..select.selection import Selection
-from .budget import count_anchors_and_genes, scoring_cost, workload_of
+from .._anndata.checks.budget import count_anchors_and_genes, scoring_cost, workload_of
+from .._anndata.read.batches import READ_ENTRIES
+from .._anndata.select.cells import Group
+from .._anndata.select.selection import Selection
+from .._counts.adjustment import most_columns
+from .._counts.values import density
+from .._network.cost import Pilot, chance_edge_share, guess_edge_density, reading_seconds, testing_cost
+from .._network.pair_weights import count_pairs
+from .._run.cost import Cost, clock_seconds
+from .._run.limits import is_allowed
 
 ADVISED_EDGES = 1000  # the value of `score` that is advised where scoring more would take long
-_LONG_SECONDS = 60  # on the clock, not in core seconds
 _EDGE_SCORING_BYTES = 3e8  # the working memory that is allowed for scoring only the edges, however many they are
 
 # A pilot is a small trial of the tests, which estimates the share of pairs that are edges.
@@ -66,16 +66,14 @@ class CoexpressionEstimate:
             with_waiting = max(reading, with_waiting - testing - scoring)
         return StepSeconds(with_waiting, testing, scoring)
 
-    def cost(self, group: Group) -> Cost:
-        """Return the time and memory of all steps for one group."""
-        cost = self._testing_cost(group).followed_by(self._scoring_cost(group))
-        return cost._replace(seconds=self.step_seconds(group).total)
-
-    @property
-    def scores_take_long(self) -> bool:
-        """Whether the scores alone will keep the user waiting."""
-        core_seconds = sum(self._scoring_cost(group).seconds for group in self.selection.kept_groups)
-        return clock_seconds(core_seconds, self.workers) > _LONG_SECONDS
+    @cached_property
+    def costs(self) -> list[Cost]:
+        """The time and memory of all steps, for each kept group."""
+        costs = []
+        for group in self.selection.kept_groups:
+            cost = self._testing_cost(group).followed_by(self._scoring_cost(group))
+            costs.append(cost._replace(seconds=self.step_seconds(group).total))
+        return costs
 
     @property
     def advice(self) -> str:
@@ -106,14 +104,17 @@ class CoexpressionEstimate:
         seconds = clock_seconds(sum(cost.seconds for cost in costs), self.workers)
         return is_allowed(seconds, max(cost.working_bytes for cost in costs))
 
+    def _probed(self, group: Group) -> sparse.csc_matrix:
+        """Return the values of a sample of the cells and of the group's genes."""
+        return self.selection.probed_sample(self.selection.genes_by_group[group.name])
+
     def _reading_seconds(self, group: Group) -> float:
         """Return the core seconds of reading the group's counts for the network."""
         if self.fdr is None:
             return 0
-        group_selection = self.selection.for_group(group)
         probed = self.selection.stored.probed_values
         entries_per_cell = probed.nnz / probed.shape[0]
-        chosen_entries_per_cell = density(group_selection.probed_sample) * len(group_selection.genes)
+        chosen_entries_per_cell = density(self._probed(group)) * len(self.selection.genes_by_group[group.name])
         n_passed = self._rows_passed(group, entries_per_cell)
         return reading_seconds(len(group.cells), n_passed, entries_per_cell, chosen_entries_per_cell)
 
@@ -132,14 +133,13 @@ class CoexpressionEstimate:
         """Return the cost of finding the group's edges."""
         if self.fdr is None:
             return Cost(seconds=0, working_bytes=0)
-        group_selection = self.selection.for_group(group)
-        n_anchors, n_genes = count_anchors_and_genes(group_selection)
+        n_anchors, n_genes = count_anchors_and_genes(self.selection, group)
         return testing_cost(
             n_anchors=n_anchors,
             n_genes=n_genes,
             n_cells=len(group.cells),
-            density=density(group_selection.probed_sample),
-            n_covariates=most_columns(covariates_of(self.selection, group)),
+            density=density(self._probed(group)),
+            n_covariates=most_columns(self.selection.covariate_table.iloc[group.cells]),
             fdr=self.fdr,
         )
 
@@ -158,15 +158,14 @@ class CoexpressionEstimate:
     def _edge_scoring_seconds(self, group: Group, edge_share: float) -> float:
         """Return the core seconds of scoring the group's edges, up to `most_scored`, if this share of pairs pass."""
         assert self.most_scored is not None
-        group_selection = self.selection.for_group(group)
-        n_anchors, n_genes = count_anchors_and_genes(group_selection)
+        n_anchors, n_genes = count_anchors_and_genes(self.selection, group)
         n_edges = min(edge_share * count_pairs(n_anchors, n_genes), self.most_scored)
 
         if self.pilot is not None and self.pilot.edge_density is not None:
             edge_density = self.pilot.edge_density
         else:
-            probed = group_selection.probed_sample
+            probed = self._probed(group)
             density_by_gene = np.diff(probed.indptr) / probed.shape[0]  # the share of cells in which it is not 0
             edge_density = guess_edge_density(density_by_gene)
-        workload = replace(workload_of(group_selection), density=edge_density)
+        workload = replace(workload_of(self.selection, group), density=edge_density)
         return workload.listed_seconds(n_edges, len(group.cells), group.strata)
