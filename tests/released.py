@@ -16,6 +16,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -354,20 +355,20 @@ def signatures():
     return found
 
 
-def all_results(prefixes=("",)):
-    """The arrays of the cases whose names begin with one of `prefixes`, and the number of warnings of each case."""
-    results = {}
+def all_digests():
+    """A digest of each array of every case, which together outgrow the memory, and each case's number of warnings."""
+    digests = {}
     for name, program in (programs() | programs_of_0_4() | released_inputs.programs()).items():
-        if name.startswith(tuple(prefixes)):
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", sc_aldg.AldgWarning)
-                results.update(flatten(program(), name))
-            results[f"{name}/warnings"] = np.array(sum(item.category is sc_aldg.AldgWarning for item in caught))
-    return results
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", sc_aldg.AldgWarning)
+            for path, array in flatten(program(), name):
+                digests[path] = zlib.crc32(np.ascontiguousarray(array).view(np.uint8) if array.size else b"")
+        digests[f"{name}/warnings"] = sum(item.category is sc_aldg.AldgWarning for item in caught)
+    return digests
 
 
 def write(folder):
-    np.savez_compressed(Path(folder) / "released.npz", **all_results())
+    (Path(folder) / "digests.json").write_text(json.dumps(all_digests()))
     lines = [f"{json.dumps(name)}: {json.dumps(parameters)}" for name, parameters in signatures().items()]
     (Path(folder) / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
@@ -380,9 +381,9 @@ def compare_with(commit):
         subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)
         environment = os.environ | {"PYTHONPATH": f"{folder}/src"}
         subprocess.run([sys.executable, __file__, "--write", folder], env=environment, check=True)
-        old = dict(np.load(f"{folder}/released.npz"))
-    new = all_results()
-    changed = [path for path in old if path not in new or old[path].tobytes() != new[path].tobytes()]
+        old = json.loads((Path(folder) / "digests.json").read_text())
+    new = all_digests()
+    changed = [path for path in old if old[path] != new.get(path)]
     print(*changed, f"{len(changed)} of {len(old)} arrays differ from those of {commit}.", sep="\n")
     return bool(changed)
 
