@@ -193,9 +193,13 @@ def check_shapes(adata):
 
 
 def check_gene_pairs(adata, n_top):
-    """The panels are the strongest edges, each in its own group, with the network's verdict printed beside them."""
+    """The panels are each group's strongest edges in turn, with the network's verdict printed beside them."""
     figure = pl.gene_pairs(adata, n_top=n_top, show=False).figure
-    for ax, edge in zip(panels(figure), get.network(adata).head(n_top).itertuples(), strict=True):
+    edges = get.network(adata)
+    n_cells = adata.uns["aldg"]["groups"].set_index("name")["n_used"]
+    edges = edges.assign(turn=edges.groupby("group").cumcount(), n_cells=n_cells[edges["group"]].to_numpy())
+    expected = edges.sort_values(["turn", "n_cells"], ascending=[True, False], kind="stable").head(n_top)
+    for ax, edge in zip(panels(figure), expected.itertuples(), strict=True):
         assert (ax.get_xlabel(), ax.get_ylabel()) == (edge.gene_a, edge.gene_b)
         assert ax.get_title() == f"{edge.group}\n{len(points(ax.collections[0])):,} cells"
         assert texts(ax)[1] == f"{edge.shape}\nstrength {edge.strength:.2f}\nadj. p {edge.pval_adj:.1g}"

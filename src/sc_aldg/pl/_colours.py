@@ -1,9 +1,12 @@
 """The colours of shapes, modules and categories, which are the same in every plot."""
 
 from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
+import numpy as np
 from anndata import AnnData
+from matplotlib.colors import to_rgba_array
 
 from .._anndata.select.cells import obs_column
 from .._modules.module import module_name
@@ -17,6 +20,8 @@ PALETTE = (BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", RED, "#F0E442", "#000000")
 
 GREY = "#BBBBBB"
 LIGHT_GREY = "#E4E4E4"  # for grid lines, and for the blanks of a matrix that has many
+
+_COLOUR_DISTANCES = (0.35, 0.25, 0.15, 0.05)  # in RGB; the first modules get the colours that are furthest apart
 
 SHAPE_COLOURS = {"rising": RED, "falling": BLUE, "non-monotone": GREEN}
 
@@ -32,8 +37,7 @@ def category_colours(adata: AnnData, column: str, labels: list[str]) -> dict[str
 
 def module_colours(modules: Iterable[str]) -> dict[str, Any]:
     """Return the colour of each named module. It depends only on the module's number, and unassigned genes are grey."""
-    # Our palette without its black, and then scanpy's without their first colours, which resemble ours
-    palette = [*PALETTE[:-1], *_default_colours(20)[3:], *_default_colours(102)[5:]]
+    palette = _module_palette()
     colours = {}
     for module in modules:
         if module == module_name(0):
@@ -42,6 +46,19 @@ def module_colours(modules: Iterable[str]) -> dict[str, Any]:
             number = int(module.removeprefix("M"))
             colours[module] = palette[(number - 1) % len(palette)]
     return colours
+
+
+@cache
+def _module_palette() -> list[Any]:
+    """Return our palette without its black, and then those of scanpy's colours that are like no earlier one."""
+    palette = list(PALETTE[:-1])
+    candidates = [*_default_colours(20), *_default_colours(102)]
+    for least_distance in _COLOUR_DISTANCES:
+        for colour in candidates:
+            taken = to_rgba_array([*palette, GREY, "white"])
+            if np.linalg.norm(taken - to_rgba_array(colour), axis=1).min() > least_distance:
+                palette.append(colour)
+    return palette
 
 
 def _default_colours(n_colours: int) -> list[Any]:

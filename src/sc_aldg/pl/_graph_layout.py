@@ -1,5 +1,6 @@
 """Place the genes of a drawn network, and then their names."""
 
+import math
 from typing import NamedTuple
 
 import networkx as nx
@@ -11,26 +12,31 @@ from matplotlib.transforms import Bbox
 
 from .._typing import Array
 
-_MOST_GENES_IN_RING = 16
-_MOST_GENES_IN_EMPTY_RING = 6  # a larger ring has its first gene in the middle
+_SPRING_MARGIN = 0.7  # around a cluster that is laid out by its edges, in which a gene has an area of 1
+_RING_RADIUS = 0.33
+_MOST_GENES_IN_EMPTY_RING = 5  # a larger ring has its first gene in the middle
 _MOST_GENES_FOR_KAMADA_KAWAI = 300  # that layout is the clearer one, but needs the distances of all pairs
 
 
 class LabelSide(NamedTuple):
     """A side of a gene's dot on which its name may stand: the direction from the dot, and the text's alignment."""
 
-    dx: int
-    dy: int
+    dx: float
+    dy: float
     horizontal: str
     vertical: str
 
 
-# In order of preference: above, below, right, left
+# Above, below, right and left, and then the corners
 _LABEL_SIDES = (
     LabelSide(0, 1, "center", "bottom"),
     LabelSide(0, -1, "center", "top"),
     LabelSide(1, 0, "left", "center"),
     LabelSide(-1, 0, "right", "center"),
+    LabelSide(0.7, 0.7, "left", "bottom"),
+    LabelSide(-0.7, 0.7, "right", "bottom"),
+    LabelSide(0.7, -0.7, "left", "top"),
+    LabelSide(-0.7, -0.7, "right", "top"),
 )
 
 
@@ -45,14 +51,14 @@ def connected_components(graph: nx.Graph) -> list[list[str]]:
 def place_genes(graph: nx.Graph, clusters: list[list[str]], *, as_rings: bool) -> dict[str, Array]:
     """Return each gene's x and y.
 
-    Each cluster of genes is laid out in a square of its own, whose area is its number of genes. The squares fill rows
-    from the top left. With `as_rings`, a small cluster is a ring; any other is laid out by its edges.
+    Each cluster of genes is laid out in a square of its own, and the squares fill rows from the top left. With
+    `as_rings` they are of one size, and each cluster is a ring. Otherwise a square's area is its number of genes, and
+    the cluster is laid out by its edges.
     """
-    # Rings get more room: a wider page, and a wider margin inside each square
-    spare_width = 1.2 if as_rings else 1.1
-    margin = 1.0 if as_rings else 0.7
+    if as_rings:
+        return _rings_in_a_grid(clusters)
     largest_side = np.sqrt(max(len(genes) for genes in clusters))
-    row_width = max(largest_side, spare_width * np.sqrt(len(graph)))
+    row_width = max(largest_side, 1.1 * np.sqrt(len(graph)))
 
     positions = {}
     left = 0.0
@@ -65,14 +71,25 @@ def place_genes(graph: nx.Graph, clusters: list[list[str]], *, as_rings: bool) -
             top -= row_height
             row_height = 0.0
 
-        is_ring = as_rings and len(genes) <= _MOST_GENES_IN_RING
-        unit_positions = _ring_layout(genes) if is_ring else _spring_layout(graph, genes)
-        radius = (side - margin) / 2
+        unit_positions = _spring_layout(graph, genes)
+        radius = (side - _SPRING_MARGIN) / 2
         centre = np.array([left + side / 2, top - side / 2])
         for gene in genes:
             positions[gene] = unit_positions[gene] * radius + centre
         left += side
         row_height = max(row_height, side)
+    return positions
+
+
+def _rings_in_a_grid(clusters: list[list[str]]) -> dict[str, Array]:
+    """Return positions at which each cluster is a ring in a square of side 1, with room around it for names."""
+    n_columns = math.ceil(math.sqrt(len(clusters)))
+    most_genes = max(len(genes) for genes in clusters)
+    positions: dict[str, Array] = {}
+    for index, genes in enumerate(clusters):
+        row, column = divmod(index, n_columns)
+        radius = _RING_RADIUS * math.sqrt(len(genes) / most_genes)
+        positions |= {gene: point * radius + [column, -row] for gene, point in _ring_layout(genes).items()}
     return positions
 
 
@@ -100,11 +117,14 @@ def _spring_layout(graph: nx.Graph, genes: list[str]) -> dict[str, Array]:
     return dict(nx.spring_layout(cluster, seed=0))
 
 
-def name_genes(ax: Axes, labels: list[str], positions: Array, areas: Array, order: Array, is_bold: Array) -> None:
-    """Write each gene's name on the side of its dot where it hides the fewest dots.
+def name_genes(
+    ax: Axes, labels: list[str], positions: Array, areas: Array, order: Array, *, is_bold: Array, outward: Array
+) -> None:
+    """Write each gene's name on the side of its dot where it hides the fewest dots, facing outward if it can.
 
-    `positions` (genes x 2), `areas` and `is_bold` follow `labels`. `order` holds the indices of the genes to name, the
-    most important first. A name is left out if on every side it would cover another name or leave the panel.
+    `positions` and `outward`, which points away from the gene's cluster, are genes x 2. They follow `labels`, as do
+    `areas` and `is_bold`. `order` holds the indices of the genes to name, the most important first. A name is left out
+    if on every side it would cover another name or leave the panel.
     """
     # Settle the layout first, so that texts are measured where they will be drawn
     ax.get_figure(root=True).draw_without_rendering()  # type: ignore[union-attr]
@@ -115,7 +135,7 @@ def name_genes(ax: Axes, labels: list[str], positions: Array, areas: Array, orde
     for index in order:
         label = labels[index]
         box_of_text = {}
-        for side in _LABEL_SIDES:
+        for side in sorted(_LABEL_SIDES, key=lambda side: -np.round(outward[index] @ (side.dx, side.dy), 2)):
             text = _annotate_dot(ax, label, positions[index], areas[index], side, is_bold=is_bold[index])
             box = text.get_window_extent().padded(2)
             text.remove()

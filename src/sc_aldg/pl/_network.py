@@ -1,7 +1,7 @@
 """`pl.network`: one group's genes as dots and its edges as lines.
 
-Without filters it draws an overview, with a ring of genes for each module. With filters, or from the scores, it draws
-the graph that `get.graph` returns.
+Without filters it draws an overview, with a ring of genes for each of the largest modules. With filters, or from the
+scores, it draws the graph that `get.graph` returns.
 """
 
 from typing import Any, NamedTuple
@@ -34,8 +34,9 @@ from ._text import FOREIGN_MARK, as_label, wrap_label
 _DEFAULT_SCORED_EDGES = 100
 
 # What the overview shows
-_OVERVIEW_GENES = 90
-_FEWEST_GENES_PER_MODULE = 4
+_OVERVIEW_GENES = 60  # or as many as may be named, if that is more
+_MODULES_PER_GENE = 0.15  # nine modules in 60 genes: fewer than six genes say little about a module
+_FEWEST_GENES_PER_MODULE = 6
 _MOST_GENES_PER_MODULE = 13
 _EDGES_PER_GENE = 4  # inside its module
 _LINKS_PER_MODULE = 2  # edges of each shape to other modules
@@ -76,12 +77,13 @@ def network(
     group
         The group to draw. It may be left out if there is only one.
     n_labels
-        The most genes to name, the best connected first. A name that finds no free place is left out.
+        The most genes to name, the best connected first. A name that finds no free place is left out. Raise
+        it to draw more modules: 60 has room for nine.
     key, network, value, gene_symbols, ax, show, save
         As in :func:`heatmap`.
     **filters
-        The filters of :func:`sc_aldg.get.graph`. With none, the best connected genes of every module are drawn, with
-        their strongest edges; without a network, the 100 best edges.
+        The filters of :func:`sc_aldg.get.graph`. With none, the best connected genes of the largest modules are drawn,
+        with their strongest edges; without a network, the 100 best edges.
 
     Returns
     -------
@@ -102,8 +104,14 @@ def network(
     is_overview = from_network and not filters
 
     # Choose the genes and edges
+    left_out = ""
     if is_overview:
-        graph, clusters = _overview_graph(record, group_name, record.gene_labels(gene_symbols))
+        ranked = rank_genes(record, group_name)
+        drawn = _overview_genes(ranked, max(n_labels, _OVERVIEW_GENES))
+        graph, clusters = _overview_graph(record, group_name, drawn, record.gene_labels(gene_symbols))
+        n_drawn, n_modules = len(drawn.modules), len(ranked.modules)
+        if n_drawn < n_modules:
+            left_out = f"the {n_drawn} largest of {n_modules} modules; {n_modules - n_drawn} left out\n"
     else:
         filters = filters or {"n_top": _DEFAULT_SCORED_EDGES}
         graph = get.graph(adata, group_name, key=key, network=from_network, gene_symbols=gene_symbols, **filters)
@@ -114,6 +122,8 @@ def network(
 
     # Draw them, in a panel that grows with the number of genes
     side = panel_side() * float(np.clip(1.3 + len(graph) / 42, 1.6, 3.6))
+    if is_overview:  # every gene is to have room for its name
+        side = max(side, panel_side() * 0.44 * np.sqrt(len(graph)))
     panels = make_panels(1, width=side, height=side, extra_width=1.1, extra_height=0.4, ax=ax)
     ax = panels.axes[0]
     edge_lines = _edge_lines(graph, positions, attribute="strength" if use.draws_strength else "score")
@@ -133,7 +143,7 @@ def network(
     n_edges = f"{graph.number_of_edges():,}"
     if from_network:
         n_edges += f" of {record.groups.at[group_name, 'n_edges']:,}"
-    ax.set_title(wrap_label(f"{group_name}\n{len(graph):,} genes, {n_edges} edges", side), fontsize="medium")
+    ax.set_title(wrap_label(f"{group_name}\n{left_out}{len(graph):,} genes, {n_edges} edges", side), fontsize="medium")
     panels.add_colour_bar(solid_lines, "strength" if use.draws_strength else record.method.label)
     module_handles = _module_handles(graph, foreign_modules(record, group_name))
     foreign_genes = record.gene_labels(gene_symbols)[is_foreign_gene(record, group_name)]
@@ -145,17 +155,23 @@ def network(
     naming_order = np.lexsort((-weights, ranks))[:n_labels]
     labels = [as_label(gene, among=list(graph)) for gene in graph]
     labels = [label + FOREIGN_MARK if marked else label for label, marked in zip(labels, is_foreign, strict=True)]
-    name_genes(ax, labels, gene_positions, areas, naming_order, is_bold=ranks == 0)
+    centre_of_gene: dict[str, Array] = {}
+    for genes in clusters:
+        centre_of_gene |= dict.fromkeys(genes, np.mean([positions[gene] for gene in genes], axis=0))
+    outward = gene_positions - [centre_of_gene[gene] for gene in graph]
+    name_genes(ax, labels, gene_positions, areas, naming_order, is_bold=ranks == 0, outward=outward)
     return panels.finish(show, save, "network")
 
 
-def _overview_graph(record: Record, group: str, gene_names: Array) -> tuple[nx.Graph, list[list[str]]]:
-    """Return a graph of every module's best connected genes, and the names of its genes in clusters.
+def _overview_graph(
+    record: Record, group: str, drawn: RankedGenes, gene_names: Array
+) -> tuple[nx.Graph, list[list[str]]]:
+    """Return a graph of the `drawn` genes, and the names of its genes in clusters.
 
     Each module is a cluster, and the genes of no module are the last. A node has its `module`, its `rank` in its
     cluster (0 for the best connected), and as `weight` the summed strength of its edges in this graph.
     """
-    modules, unassigned = _overview_genes(record, group)
+    modules, unassigned = drawn
     edges = _overview_edges(record, group, [*modules, unassigned])
     edge_ends = np.concatenate([edges["gene_a"], edges["gene_b"]])
     weights = np.bincount(edge_ends, weights=np.tile(edges["strength"], 2), minlength=len(gene_names))
@@ -175,14 +191,12 @@ def _overview_graph(record: Record, group: str, gene_names: Array) -> tuple[nx.G
     return graph, [list(gene_names[genes]) for genes in clusters if len(genes)]
 
 
-def _overview_genes(record: Record, group: str) -> RankedGenes:
-    """Return the genes that the overview has room for: the best connected of each module, and of those of none."""
-    ranked = rank_genes(record, group)
+def _overview_genes(ranked: RankedGenes, n_genes: int) -> RankedGenes:
+    """Return up to `n_genes`: the best connected of the largest modules and, if room is left, of those of none."""
     candidates = RankedGenes(
-        modules=[genes[:_MOST_GENES_PER_MODULE] for genes in ranked.modules],
+        modules=[genes[:_MOST_GENES_PER_MODULE] for genes in ranked.modules[: round(n_genes * _MODULES_PER_GENE)]],
         unassigned=ranked.unassigned[:_MOST_GENES_PER_MODULE],
     )
-    n_genes = max(_OVERVIEW_GENES, _FEWEST_GENES_PER_MODULE * len(ranked.modules))
     chosen = share_among_modules([candidates], n_genes, first_share=_FEWEST_GENES_PER_MODULE)
     return RankedGenes(
         modules=[genes[np.isin(genes, chosen)] for genes in candidates.modules],

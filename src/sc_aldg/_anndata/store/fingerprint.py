@@ -167,7 +167,7 @@ def warn_of_changed_labels(record: Record) -> None:
             changed.append(label)
     if changed:
         warn(
-            f"In {record.params['groupby']!r}, {listing(changed)} now stands for other cells than when {record.key!r} "
+            f"In {record.params['groupby']!r}, other cells are now labelled {listing(changed)} than when {record.key!r} "
             f"was computed. Its results describe the groups of that time. Run `{function_name(record.uns['kind'])}` "
             "again for the present ones."
         )
