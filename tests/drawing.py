@@ -196,9 +196,7 @@ def check_gene_pairs(adata, n_top):
     """The panels are each group's strongest edges in turn, with the network's verdict printed beside them."""
     figure = pl.gene_pairs(adata, n_top=n_top, show=False).figure
     edges = get.network(adata)
-    n_cells = adata.uns["aldg"]["groups"].set_index("name")["n_used"]
-    edges = edges.assign(turn=edges.groupby("group").cumcount(), n_cells=n_cells[edges["group"]].to_numpy())
-    expected = edges.sort_values(["turn", "n_cells"], ascending=[True, False], kind="stable").head(n_top)
+    expected = edges.assign(turn=edges.groupby("group").cumcount()).sort_values("turn", kind="stable").head(n_top)
     for ax, edge in zip(panels(figure), expected.itertuples(), strict=True):
         assert (ax.get_xlabel(), ax.get_ylabel()) == (edge.gene_a, edge.gene_b)
         assert ax.get_title() == f"{edge.group}\n{len(points(ax.collections[0])):,} cells"

@@ -14,7 +14,7 @@ gene_sets = {
     "non-classical monocyte": ["FCGR3A", "LST1", "AIF1", "IFITM2", "MS4A7", "RHOC"],
 }
 
-sc_aldg.tl.coexpression(adata, groupby="cell_type", groups=cell_types)
+sc_aldg.tl.coexpression(adata, groupby="cell_type", groups=cell_types, n_top_genes=2000)
 sc_aldg.tl.modules(adata)
 
 

@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from ._typing import Array
 
+UNGROUPED = "all"  # the name of the only group when there is no `groupby`
 MOST_BINS = 20  # of the numeric covariates together, inside one combination of labels
 CELLS_PER_BIN = 40
 THIN = 5  # a stratum of fewer cells says little about dependence

@@ -11,10 +11,10 @@ import scanpy as sc
 from scipy import sparse
 
 from sc_aldg import get, pl, tl
-from sc_aldg._anndata.select.samples import read_sample_contrasts
 from sc_aldg._differential.linear import fit_effects
 from sc_aldg._modules.activity import _log_fold_changes
 from sc_aldg._strata import is_numeric
+from sc_aldg.tl._sample_contrasts import read_sample_contrasts
 
 SET = {"set": ["0", "1", "2", "3", "4"]}
 

@@ -60,7 +60,9 @@ def test_gene_pairs_draws_the_cells_and_spreads_only_zeros(adata):
 
 def test_printed_scores_are_the_stored_ones(scored):
     figure = pl.gene_pairs(scored, n_top=5, network=False, color="edge", show=False)
-    for ax, edge in zip(panels(figure), get.edges(scored).head(5).itertuples(), strict=True):
+    edges = get.edges(scored)
+    in_turns = edges.iloc[np.argsort(edges.groupby("group").cumcount().to_numpy(), kind="stable")]
+    for ax, edge in zip(panels(figure), in_turns.head(5).itertuples(), strict=True):
         assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()[0]) == (edge.gene_a, edge.gene_b, edge.group)
         assert texts(ax)[0] == f"aLDG (adj.) {edge.score:.3f}"
         assert np.mean(ax.collections[0].get_array()) == pytest.approx(edge.score)

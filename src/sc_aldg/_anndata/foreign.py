@@ -60,8 +60,5 @@ def without_foreign_genes(selection: Selection) -> Selection:
     """Return the selection in which each group has only those of its genes that are not left out as foreign."""
     if selection.foreign is None:
         return selection
-    genes_by_group = {}
-    for name in selection.names:
-        genes = selection.genes_by_group[name]
-        genes_by_group[name] = genes[selection.is_usable(name)[genes]]
+    genes_by_group = {group.name: group.genes[group.is_usable[group.genes]] for group in selection}
     return selection.with_genes(genes_by_group, _TOO_FEW_GENES)

@@ -3,22 +3,19 @@
 import sys
 from typing import Any
 
-from anndata import AnnData
 from tqdm import tqdm
 
 from .._messages import listing
 from .select.selection import Selection
-from .store.writer import Draft
 
 
 class Log:
-    """The log of one call of a tool, from the start of its work to the writing of its results."""
+    """The log of one call of a tool."""
 
     def __init__(self, work: str, selection: Selection) -> None:
         """Log "computing <work>" and the groups from which other cells' RNA is removed, and note the time."""
         # Importing scanpy takes seconds. If the user has not imported it, they cannot have raised its verbosity either.
         self._scanpy: Any = sys.modules.get("scanpy")
-        self._findings = selection.findings
         self._start_time = None
         if self._scanpy is not None:
             self._start_time = self._scanpy.logging.info(f"computing {work}")
@@ -37,23 +34,12 @@ class Log:
         if self._scanpy is None or self._scanpy.settings.verbosity.name == "warning":
             tqdm.write(f"sc_aldg: {message}", file=sys.stderr)
 
-    def finish(self, draft: Draft) -> AnnData | None:
-        """Write the draft's results and the call's findings, log where they are, and return any copy of the AnnData."""
-        draft.put_findings(self._findings)
-        adata_copy = draft.commit()
+    def finish(self, paths: list[str]) -> None:
+        """Log the end of the call, and the entries of the AnnData that it wrote, as paths such as "varp/aldg"."""
+        names_by_slot: dict[str, list[str]] = {}
+        for path in paths:
+            slot, name = path.split("/", 1)
+            names_by_slot.setdefault(slot, []).append(repr(name))
+        lines = [f"    .{slot}: {', '.join(names)}" for slot, names in names_by_slot.items()]
         if self._scanpy is not None:
-            self._scanpy.logging.info("    finished", time=self._start_time, deep=_describe_entries(draft))
-        return adata_copy
-
-
-def _describe_entries(draft: Draft) -> str:
-    """Return the text that lists what a draft added, with a line for each slot of the AnnData."""
-    names_by_slot: dict[str, list[str]] = {}
-    for path in [*draft.entries, f"uns/{draft.key}"]:
-        slot, name = path.split("/", 1)
-        names_by_slot.setdefault(slot, []).append(repr(name))
-
-    lines = ["added"]
-    for slot, names in names_by_slot.items():
-        lines.append(f"    .{slot}: {', '.join(names)}")
-    return "\n".join(lines)
+            self._scanpy.logging.info("    finished", time=self._start_time, deep="\n".join(["added", *lines]))

@@ -37,8 +37,8 @@ def open_groups(
     max_cells: int | None = None,
     remove_foreign: bool = False,
     rng: Seed = 0,
-    all_genes: bool = False,
-    own_genes: bool = False,
+    all_genes_by_default: bool = False,
+    uses_stored_genes: bool = False,
     extra_genes: Iterable[str] = (),
     usable: Array | None = None,
     sides: tuple[Array, ...] = (),
@@ -51,10 +51,10 @@ def open_groups(
     ----------
     settings
         The tool's other parameters, which are stored with these.
-    all_genes
+    all_genes_by_default
         If the user chose no genes, take all, and not the highly variable ones.
-    own_genes
-        Give each group genes of its own: its informative ones if the user chose none, and no foreign ones.
+    uses_stored_genes
+        Give each group the genes that `pp` stored for it: its informative ones if the user chose none, and no foreign.
     extra_genes
         Names that are added to the chosen genes, as the anchors are.
     usable
@@ -71,7 +71,7 @@ def open_groups(
 
     # The genes
     has_default_genes = genes is None and mask_var is None
-    if has_default_genes and all_genes:
+    if has_default_genes and all_genes_by_default:
         chosen_genes = np.arange(adata.n_vars)
     else:
         chosen_genes = choose_genes(adata, genes, mask_var, gene_symbols)
@@ -104,11 +104,11 @@ def open_groups(
     selection.report(findings)
 
     # What the steps of `pp` found for these cells
-    if own_genes and has_default_genes:
+    if uses_stored_genes and has_default_genes:
         selection = with_informative_genes(selection, remove_foreign, sides)
     if remove_foreign:
         selection = with_foreign_rna(selection, keeps_genes=genes is not None)
-    if own_genes:
+    if uses_stored_genes:
         selection = without_foreign_genes(selection)
     return selection
 
@@ -122,7 +122,7 @@ def with_counts(
     `is_optional`. A tool that cannot do without true counts gives the reason as `needed_for`, which begins the error,
     and any other remedy as `otherwise`.
     """
-    depth = selection.params["depth"]
+    depth = selection.params.get("depth", "auto")
     if needed_for is not None and depth is None:
         raise ValueError(f'{needed_for}, and `depth=None` takes the values as they are. Leave it at "auto".')
     reader, problem = open_counts(selection, depth, bool(selection.params.get("trust_values")))
@@ -133,7 +133,7 @@ def with_counts(
     if reader is None and not is_optional:
         raise ValueError(problem)
 
-    selection = replace(selection, counts=reader)
+    selection = replace(selection, counts_reader=reader)
     if problem is not None:
         selection.report(in_groups("values", selection.names, problem))
     selection.report(check_clipping(selection))
@@ -143,6 +143,6 @@ def with_counts(
 
 def with_given_counts(selection: Selection) -> Selection:
     """Return the selection with a reader of exactly its given values, and of any counts that those were made from."""
-    selection = replace(selection, counts=open_given_counts(selection, selection.params["depth"]))
+    selection = replace(selection, counts_reader=open_given_counts(selection, selection.params["depth"]))
     selection.report(check_earlier_steps(selection))
     return selection

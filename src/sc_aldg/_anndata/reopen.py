@@ -60,7 +60,7 @@ def reopen_counts(record: Record, selection: Selection, is_optional: bool = Fals
     """Return the selection with a reader of what the run's network read, or would have. Raise if that has changed."""
     depth = record.params["depth"] if "network" in record.uns else "auto"
     reader, _ = open_counts(selection, depth, bool(record.params.get("trust_values")))
-    selection = replace(selection, counts=reader)
+    selection = replace(selection, counts_reader=reader)
     if (reader is None and not is_optional) or has_other_counts(record.uns, selection):
         raise values_changed_error(record)
     return selection

@@ -26,6 +26,7 @@ from .coding import (
 from .signatures import FEWEST_GENES, PROBED_GENES, rise_together
 from .values import density, divide_cells, keep_columns, rescale_extremes, row_sums, varies
 
+EXACT = 2  # the highest `Probe.fidelity`
 _PROBED_CELLS = 240
 _PROBED_RUNS = 8
 _MOST_IN_SMALLEST = 3  # counts that a cell's smallest value may stand for under a learnt transform
@@ -136,9 +137,9 @@ class Probe:
     def fidelity(self) -> int:
         """How surely its counts are the true ones: 2 for exactly, 1 for nearly, 0 for fractions of unknown origin."""
         if self.coding is not None:
-            return 1 if self.is_lossy else 2
+            return 1 if self.is_lossy else EXACT
         if is_whole(self.values.data):
-            return 2
+            return EXACT
         return 1 if self.is_counts and self._is_named_counts else 0
 
     @property

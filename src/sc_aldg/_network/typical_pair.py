@@ -1,7 +1,7 @@
 """Detect what makes all genes look dependent at once: a factor that they share, or cells that share their noise.
 
 Most pairs of genes are nearly independent. So if the typical pair is not, the fault is likely to lie in the data.
-See docs/reference/network.md, under "What the network checks".
+See docs/reference/checks.md.
 """
 
 from typing import NamedTuple

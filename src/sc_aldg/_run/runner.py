@@ -47,7 +47,8 @@ class Runner:
     The bar starts with a length of 1, and each runner is to fill a stretch of it whose length is `share`. So a step
     counts its own work from 0 to 1, and need not know how much of the whole run it is:
 
-    - `part(x)` returns a runner for x of this runner's stretch. It is how a step divides its work.
+    - `part(x)` returns a runner for x of this runner's stretch. It is how a step divides its work, and
+      `part(0)` suits a step that is too short to move the bar.
     - `Job.fraction` is the fraction of the runner's stretch that fills when the job ends.
     - `advance(x)` fills x of the runner's stretch at once, for work that was not done by jobs.
     - `extra(x)` is `part(x)` for work that was not planned: it first makes the bar that much longer.

@@ -77,7 +77,7 @@ def gene_pairs(
         Log-normalised data.
     pairs
         Pairs of genes, or a table from :func:`sc_aldg.get.network`, each of whose pairs is drawn in its ``group``. By
-        default ``n_top`` stored edges: the best of each group, the largest group first, and then the second best.
+        default ``n_top`` stored edges: the best of each group, and then their second best.
     groupby
         A column of ``obs``, or several: draw a row for each pair and a column for each group. Without it, pairs that
         come with no group are drawn in all cells together.

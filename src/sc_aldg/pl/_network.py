@@ -157,7 +157,8 @@ def network(
     labels = [label + FOREIGN_MARK if marked else label for label, marked in zip(labels, is_foreign, strict=True)]
     centre_of_gene: dict[str, Array] = {}
     for genes in clusters:
-        centre_of_gene |= dict.fromkeys(genes, np.mean([positions[gene] for gene in genes], axis=0))
+        centre = np.array([positions[gene] for gene in genes]).mean(axis=0)
+        centre_of_gene |= dict.fromkeys(genes, centre)
     outward = gene_positions - [centre_of_gene[gene] for gene in graph]
     name_genes(ax, labels, gene_positions, areas, naming_order, is_bold=ranks == 0, outward=outward)
     return panels.finish(show, save, "network")

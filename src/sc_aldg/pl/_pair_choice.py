@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .. import get
-from .._anndata.select.cells import UNGROUPED, Group, as_groupby, read_labels
+from .._anndata.select.cells import Group, as_groupby, read_labels
 from .._anndata.select.genes import as_pairs, find_genes
 from .._anndata.select.selection import Selection
 from .._anndata.store.edges import STRENGTH, has_network, read_edges
@@ -18,6 +18,7 @@ from .._anndata.store.tables import Filters, name_edges, scored_pairs_table, war
 from .._differential.changes import CHANGES
 from .._messages import check_count, warn
 from .._network.discovery import SHAPES
+from .._strata import UNGROUPED
 from .._typing import Array
 from ._figure import SIGNIFICANCE_LEVEL
 from ._pair_reader import FEWEST_CELLS, GenePair, GroupValues, PairReader, make_pair_reader, names_a_matrix
@@ -60,7 +61,7 @@ def choose_pairs(
         edges = _best_edges(record, searched_groups, n_top, network, reader.params["gene_symbols"])
         if groupby:
             edges = edges.drop_duplicates(["gene_a", "gene_b"])  # each pair is drawn in every group anyway
-        pairs = _spread_over_groups(record, edges).head(n_top)
+        pairs = _spread_over_groups(edges).head(n_top)
         if pairs.empty:
             raise ValueError(f"{key!r} has no edge to draw. Pass `pairs`.")
         if groupby is None:
@@ -96,14 +97,10 @@ def _best_edges(
     return name_edges(tables, gene_names, "score", record.method.magnitude)
 
 
-def _spread_over_groups(record: Record, edges: pd.DataFrame) -> pd.DataFrame:
-    """Return a table that has each group's best edge first, reordered: every group's best, then their second best.
-
-    Among equals the larger group comes first, since a small group's strongest edges are the least certain.
-    """
-    rank_in_group = edges.groupby("group").cumcount()
-    n_cells = record.groups.loc[edges["group"], "n_used"].to_numpy()
-    return edges.iloc[np.lexsort((-n_cells, rank_in_group))]
+def _spread_over_groups(edges: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of edges that is sorted best first, reordered: every group's best, then their second best."""
+    rank_in_group = edges.groupby("group").cumcount().to_numpy()
+    return edges.iloc[np.argsort(rank_in_group, kind="stable")]
 
 
 def _groupby_of_table(reader: PairReader, names: set[str]) -> str | list[str] | None:
@@ -172,7 +169,7 @@ def choose_changed_pairs(test: Record, reader: PairReader, pairs: Any, groups: A
         check_count("n_top", n_top)
         changes = get.differential_edges(test.adata, group_names, key=test.key, n_top=n_top, gene_symbols=gene_symbols)
         is_clear = changes["pval_adj"] <= SIGNIFICANCE_LEVEL  # a group with no change gets no share of the panels
-        pairs = pd.concat([_spread_over_groups(test, changes[is_clear]), changes[~is_clear]]).head(n_top)
+        pairs = pd.concat([_spread_over_groups(changes[is_clear]), changes[~is_clear]]).head(n_top)
     if isinstance(pairs, pd.DataFrame) and "group" in pairs and len(pairs):
         wanted = [(test.one_group(row.group), (str(row.gene_a), str(row.gene_b))) for row in pairs.itertuples()]
     else:

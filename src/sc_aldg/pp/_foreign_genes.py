@@ -94,7 +94,7 @@ def foreign_genes(
         groupby,
         settings={"depth": depth},
         groups=groups,
-        all_genes=True,
+        all_genes_by_default=True,
         gene_symbols=gene_symbols,
         layer=layer,
         use_raw=use_raw,
@@ -123,7 +123,7 @@ def foreign_genes(
     columns = selection.reader.columns(selection.genes)
     explained = {name: group_leaks.explained[columns] for name, group_leaks in leaks.items()}
     put_leaks(draft, explained, source_shares={name: group_leaks.source_shares for name, group_leaks in leaks.items()})
-    return log.finish(draft)
+    return draft.commit(selection.findings, log)
 
 
 def _choose_sources(selection: Selection, sources: Labels | None) -> list[str]:

@@ -88,7 +88,7 @@ def informative_genes(
         groupby,
         settings={"n_top_genes": n_top_genes, "depth": depth},
         groups=groups,
-        all_genes=True,
+        all_genes_by_default=True,
         gene_symbols=gene_symbols,
         layer=layer,
         use_raw=use_raw,
@@ -116,7 +116,7 @@ def informative_genes(
     draft.put_scored(selection.genes_by_group, {name: choice.is_chosen for name, choice in choices.items()})
     draft.record["signal_key"] = draft.put_by_gene("signal", selection.genes_by_group, signal, np.float32(0))
     draft.add_group_column("n_genes", n_chosen, 0)
-    return log.finish(draft)
+    return draft.commit(selection.findings, log)
 
 
 def _excluded_genes(adata: AnnData, exclude: Any, gene_symbols: str | None) -> Array:

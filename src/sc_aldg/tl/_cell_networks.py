@@ -27,7 +27,6 @@ from .._anndata.read.group_data import GroupData
 from .._anndata.reopen import scored_genes
 from .._anndata.select.cells import Group
 from .._anndata.select.genes import as_pairs, find_genes
-from .._anndata.select.neighbours import LocalForm, check_neighbourhoods, select_local_form
 from .._anndata.select.selection import Selection
 from .._anndata.store.cell_networks import GroupCellNetworks, WantedPairs, put_cell_networks, supported_pairs
 from .._anndata.store.keys import CELL_NETWORKS
@@ -38,6 +37,7 @@ from .._anndata.threads import resolve_n_jobs
 from .._run.cost import Cost
 from .._run.runner import open_runner
 from .._typing import Array, GroupBy, Labels, Seed
+from ._cell_neighbours import LocalForm, check_neighbourhoods, select_local_form
 from ._docs import shared_parameters
 
 if TYPE_CHECKING:
@@ -230,7 +230,7 @@ def cell_networks(
     # Store
     start_record(draft, CELL_NETWORKS, selection)
     put_cell_networks(draft, selection, results, wanted, allowed)
-    return log.finish(draft)
+    return draft.commit(selection.findings, log)
 
 
 def _genes_of(named_pairs: list[tuple[str, str]]) -> list[str]:

@@ -171,18 +171,19 @@ def coexpression(
         min_cells=min_cells,
         max_cells=max_cells,
         remove_foreign=remove_foreign,
-        all_genes=n_top_genes is not None,  # the candidates, of which each group then takes its own
-        own_genes=n_top_genes is None,
+        all_genes_by_default=n_top_genes is not None,  # the candidates, of which each group then takes its own
+        uses_stored_genes=n_top_genes is None,
     )
     draft = Draft(adata, method if key_added is None else key_added, copy, layer=layer)
     selection = _with_needed_counts(selection, n_top_genes, scores_all_pairs=most_scored is None)
     options = Options(
-        fdr=None if selection.counts is None else fdr,
+        fdr=None if selection.counts_reader is None else fdr,
         weighted=weighted,
-        n_top_genes=n_top_genes,
         most_scored=most_scored,
         is_score_unset=isinstance(score, _Unset),
     )
+    if n_top_genes is not None:
+        options = options.choosing(n_top_genes)
 
     # Compute each group's genes, edges and scores
     log = Log(f"co-expression by {selection.method.label}", selection)
@@ -200,7 +201,7 @@ def coexpression(
     if fdr is not None:  # if no network could be built, its note says why
         origins = [group.signs.size_origin for group in analysed.values() if group.signs is not None]
         draft.record["network"] = describe_source(selection, origins)
-    return log.finish(draft)
+    return draft.commit(selection.findings, log)
 
 
 def _check_fdr(fdr: float | None, depth: str | None, method: Method) -> float | None:
@@ -249,7 +250,7 @@ def _with_needed_counts(selection: Selection, n_top_genes: int | None, *, scores
     elif params["fdr"] is not None:  # values that give no network still give all pairs their scores
         selection = with_counts(selection, is_optional=scores_all_pairs)
 
-    if params["fdr"] is not None and selection.counts is not None:
+    if params["fdr"] is not None and selection.counts_reader is not None:
         warn_of_ignored(
             coexpression,
             "by the network, which takes all cells. It holds for the scores; for those alone, pass `fdr=None`",

@@ -57,12 +57,12 @@ class Analysed(NamedTuple):
 def analyse_groups(plan: Plan, runner: Runner, log: Log) -> tuple[Selection, dict[str, Analysed]]:
     """Return the selection with the genes and parameters that the run ended up with, and its groups' results."""
     selection, options = plan.selection, plan.options
-    n_top_genes = options.n_top_genes
-    if n_top_genes is not None:
-        selection = selection.with_params(n_top_genes=n_top_genes, informative=True)
-    if n_top_genes is not None and any(len(group.cells) < group.n_cells for group in selection.kept_groups):
-        selection = _with_genes_of_all_cells(selection, n_top_genes, runner.part(0))
-        n_top_genes = None
+    chooses_genes = options.n_top_genes is not None  # in the same pass that tests and scores them
+    if options.n_top_genes is not None:
+        selection = selection.with_params(n_top_genes=options.n_top_genes, informative=True)
+        if any(len(group.cells) < group.n_cells for group in selection.kept_groups):  # `max_cells` has cut some
+            selection = _with_genes_of_all_cells(selection, options.n_top_genes, runner.part(0))
+            chooses_genes = False
 
     # Scoring may take as long as testing, or a minute. Until all edges are known, each group gets its share of that.
     allowed_seconds = max(sum(seconds.testing for seconds in plan.seconds.values()), _SCORING_SECONDS)
@@ -71,17 +71,18 @@ def analyse_groups(plan: Plan, runner: Runner, log: Log) -> tuple[Selection, dic
         _analyse_group,
         runner,
         shares=plan.shares,
-        read_ahead=read_ahead if n_top_genes is None else ["all_genes"],
+        read_ahead=["all_genes"] if chooses_genes else read_ahead,
         sends="either",
         method=selection.method,
-        options=options._replace(n_top_genes=n_top_genes),
+        options=options,
+        n_top_genes=options.n_top_genes if chooses_genes else None,
         seconds=ByGroup(plan.seconds),
         allowed_seconds=ByGroup({name: share * allowed_seconds for name, share in plan.shares.items()}),
         labels={} if options.fdr is None else labels_by_group(selection),
         checks_typical_pair=_checks_typical_pair(selection),
     )
     analysed = {name: group for name, group in by_group.items() if group is not None}
-    if n_top_genes is not None:
+    if chooses_genes:
         genes = {name: analysed[name].result.genes if name in analysed else np.zeros(0, int) for name in by_group}
         selection = selection.with_genes(genes, TOO_FEW_GENES)
 
@@ -89,7 +90,7 @@ def analyse_groups(plan: Plan, runner: Runner, log: Log) -> tuple[Selection, dic
         result = analysed[group.name].result
         n_edges = "" if result.edges is None else f"{len(result.edges.first):,} edges among "
         log.note(f"{group.name}: {len(group.cells):,} cells, {n_edges}{len(result.genes):,} genes")
-    if options.fits_scores_to_time:
+    if options.scores_more_if_quick:
         return _settle_scores(selection, analysed, allowed_seconds, runner, log)
     return selection, analysed
 
@@ -98,6 +99,7 @@ def _analyse_group(
     group: GroupData,
     method: Method,
     options: Options,
+    n_top_genes: int | None,
     seconds: StepSeconds,
     allowed_seconds: float,
     labels: dict[str, Array],
@@ -105,8 +107,8 @@ def _analyse_group(
 ) -> Analysed | None:
     """Return one group's results, or None if it has no two informative genes. `seconds` paces the progress bar."""
     runner = group.runner.part(1 / seconds.total)  # its shares of the progress bar are counted in estimated seconds
-    if options.n_top_genes is not None:
-        genes = _choose_genes(group, options.n_top_genes)
+    if n_top_genes is not None:
+        genes = _choose_genes(group, n_top_genes)
         if len(genes) < 2:
             return None
         group = group.narrowed_to(genes)
@@ -140,9 +142,10 @@ def _analyse_group(
     # Score all pairs, or the strongest edges
     most_scored = options.most_scored
     scoring_seconds = 0.0
-    if edges is not None and options.fits_scores_to_time:
+    if edges is not None and options.scores_more_if_quick:
         scoring_seconds = _seconds_to_score(expression, method, edges.first, edges.second)
-        most_scored = math.inf if scoring_seconds <= allowed_seconds else ADVISED_EDGES
+        if scoring_seconds <= allowed_seconds:
+            most_scored = math.inf
     if edges is None or most_scored is None:
         scores = score_matrix(expression, method, runner.part(seconds.scoring), group.anchors, np.float32)
         result = result._replace(all_scores=matrix_over_var(scores, group.genes, len(group.is_usable), group.anchors))
@@ -172,9 +175,9 @@ def _with_genes_of_all_cells(selection: Selection, n_top_genes: int, runner: Run
 
 def _checks_typical_pair(selection: Selection) -> bool:
     """Return whether to look for a factor that all genes share. Lost counts leave one, and have their own warning."""
-    if selection.counts is None or selection.params["trust_values"]:
+    if selection.counts_reader is None or selection.params["trust_values"]:
         return False
-    return selection.params["depth"] is None or not selection.counts.source.has_lost_counts
+    return selection.params["depth"] is None or not selection.counts_reader.source.has_lost_counts
 
 
 def _settle_scores(
@@ -190,7 +193,7 @@ def _settle_scores(
     score: str | int = "network"
     if not crowded or sum(group.scoring_seconds for group in analysed.values()) <= allowed_seconds:
         unfinished = selection.only(name for name in crowded if np.isnan(scores[name]).any())
-        scores |= replace(unfinished, counts=None).map(
+        scores |= replace(unfinished, counts_reader=None).map(
             _score_all_edges, runner, sends="either", method=selection.method, edges=ByGroup(edges)
         )
     else:

@@ -1,6 +1,5 @@
 """Decide how a call of `tl.coexpression` runs: as asked, on fewer genes, or not at all. Say so if it will take long."""
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from .._anndata.checks.budget import budget_groups, total_cost
 from .._anndata.checks.findings import in_groups
-from .._anndata.informative import WHY_COUNTS
 from .._anndata.log import Log
 from .._anndata.opening import with_counts
 from .._anndata.read.group_data import GroupData
@@ -25,16 +23,18 @@ _LONG_SECONDS = 90  # on the clock; a longer run says how long it will take
 class Options(NamedTuple):
     """What is to be computed in each group."""
 
-    fdr: float | None  # None if no network is built
+    fdr: float | None  # None if no network is built: none was asked for, or the values allow none
     weighted: bool
-    n_top_genes: int | None
     most_scored: float | None  # how many of each group's edges to score (inf for all); None to score every pair
     is_score_unset: bool  # the user left `score` out
+    n_top_genes: int | None = None
+    scores_more_if_quick: bool = False  # all edges are scored, whatever `most_scored` is, if that takes little time
 
-    @property
-    def fits_scores_to_time(self) -> bool:
-        """Whether the run scores its edges: all of them, or the strongest if all would take long."""
-        return self.is_score_unset and self.n_top_genes is not None and self.fdr is not None
+    def choosing(self, n_top_genes: int) -> "Options":
+        """Return the options of a run that chooses its genes. Unless `score` was passed, it scores just its edges."""
+        if self.is_score_unset and self.fdr is not None:
+            return self._replace(n_top_genes=n_top_genes, most_scored=ADVISED_EDGES, scores_more_if_quick=True)
+        return self._replace(n_top_genes=n_top_genes)
 
 
 class Plan(NamedTuple):
@@ -56,19 +56,18 @@ def plan_run(
         return allow_large or is_allowed(*total_cost(selection, estimate.costs, runner.workers, copy))
 
     estimate = _estimate(selection, options, runner, allow_large)
-    if not fits(estimate) and selection.has_default_genes and options.n_top_genes is None:
-        with suppress(ValueError):  # there are no counts to choose genes by, so the call is refused as it was made
-            widened = _with_candidate_genes(selection)
-            with_fewer_genes = options._replace(n_top_genes=ADVISED_GENES)
-            smaller_estimate = _estimate(widened, with_fewer_genes, runner, allow_large)
-            if fits(smaller_estimate):
-                notice = (
-                    f"All pairs of {len(selection.genes):,} genes are too many, so this runs with "
-                    f"`n_top_genes={ADVISED_GENES}`: each group's most informative genes."
-                )
-                log.tell(notice)
-                selection.report(in_groups("chosen_genes", selection.names, notice, warns=False))
-                selection, options, estimate = widened, with_fewer_genes, smaller_estimate
+    may_choose_genes = selection.has_default_genes and options.n_top_genes is None
+    candidates = _with_candidate_genes(selection) if may_choose_genes and not fits(estimate) else None
+    if candidates is not None:
+        smaller_estimate = _estimate(candidates, options.choosing(ADVISED_GENES), runner, allow_large)
+        if fits(smaller_estimate):
+            notice = (
+                f"All pairs of {len(selection.genes):,} genes are too many, so this runs with "
+                f"`n_top_genes={ADVISED_GENES}`: each group's most informative genes."
+            )
+            log.tell(notice)
+            selection.report(in_groups("chosen_genes", selection.names, notice, warns=False))
+            selection, options, estimate = candidates, options.choosing(ADVISED_GENES), smaller_estimate
 
     advice = _advice(estimate, options)
     shares = budget_groups(estimate.selection, estimate.costs, runner.workers, allow_large, copy, advice)
@@ -79,11 +78,16 @@ def plan_run(
     return Plan(selection, options, seconds, shares)
 
 
-def _with_candidate_genes(selection: Selection) -> Selection:
-    """Return the selection with counts, and with the genes to choose from: any stored informative ones, or all."""
+def _with_candidate_genes(selection: Selection) -> Selection | None:
+    """Return the selection with counts, and with the genes to choose from: any stored informative ones, or all.
+
+    Returns None if there are no counts to choose by.
+    """
     if not selection.params.get("informative"):
         selection = selection.with_genes(dict.fromkeys(selection.names, np.arange(selection.adata.n_vars)))
-    return with_counts(selection, needed_for=WHY_COUNTS)
+    selection = with_counts(selection, is_optional=True)
+    has_counts = selection.counts_reader is not None and selection.counts_reader.source.has_counts
+    return selection if has_counts else None
 
 
 def _advice(estimate: CoexpressionEstimate, options: Options) -> str:
@@ -101,10 +105,13 @@ def _estimate(selection: Selection, options: Options, runner: Runner, allow_larg
     """Return the run's estimate. If that hangs on the number of edges, a few genes of one group are tested for it."""
     if options.n_top_genes is not None:
         selection = _with_likely_genes(selection, options.n_top_genes)
-    most_scored = ADVISED_EDGES if options.fits_scores_to_time else options.most_scored
     readers = min(runner.workers, len(selection.kept_groups)) if runner.is_remote else 1
-    estimate = CoexpressionEstimate(selection, options.fdr, most_scored, runner.workers, readers)
-    if options.fits_scores_to_time or not estimate.wants_pilot or not (allow_large or estimate.tests_are_within_limits):
+    estimate = CoexpressionEstimate(selection, options.fdr, options.most_scored, runner.workers, readers)
+    if (
+        options.scores_more_if_quick
+        or not estimate.wants_pilot
+        or not (allow_large or estimate.tests_are_within_limits)
+    ):
         return estimate
 
     largest = max(selection.kept_groups, key=lambda group: len(group.cells)).name

@@ -18,7 +18,6 @@ from .._anndata.cluster.tasks import ByGroup
 from .._anndata.opening import with_counts, with_given_counts
 from .._anndata.read.group_data import GroupData
 from .._anndata.select.cells import is_total, make_cell_strata
-from .._anndata.select.conditions import Conditions, design_groups
 from .._anndata.select.selection import Selection
 from .._anndata.store.differences import StoredComparison, to_stored
 from .._differential.comparison import GroupSettings, Untestable
@@ -32,6 +31,7 @@ from .._messages import listing
 from .._run.runner import Runner
 from .._strata import make_strata
 from .._typing import Array
+from ._conditions import Conditions, design_groups
 
 _KEEP_COUNTS = (
     'Pass unscaled log-normalised values, with their counts in `layers["counts"]`, so that they can be matched.'

@@ -10,7 +10,6 @@ from .._aldg.methods.registry import NETWORK, as_params
 from .._anndata.log import Log
 from .._anndata.opening import open_groups
 from .._anndata.select.cells import as_groupby
-from .._anndata.select.conditions import Conditions, limit_cells_by_condition, without_untestable
 from .._anndata.store.differences import put_differences
 from .._anndata.store.keys import DIFFERENTIAL
 from .._anndata.store.run import describe_source, start_record
@@ -21,6 +20,7 @@ from .._messages import check_count, check_number, warn_of_ignored
 from .._run.runner import open_runner
 from .._typing import Array, GroupBy, Label, Labels, Seed
 from ._comparing import check_unmatched, compare_on_network, compare_on_scores
+from ._conditions import Conditions, limit_cells_by_condition, without_untestable
 from ._docs import shared_parameters
 
 if TYPE_CHECKING:
@@ -193,7 +193,7 @@ def differential_coexpression(
         adjust_for=adjust_for,
         min_cells=None,  # it applies to each condition, below
         remove_foreign=remove_foreign,
-        own_genes=True,
+        uses_stored_genes=True,
         usable=conditions.usable,
         sides=conditions.sides,
     )
@@ -221,7 +221,7 @@ def differential_coexpression(
     draft.record["source"] = describe_source(selection, [outcome.depth_origin for outcome in outcomes.values()])
     if method != NETWORK:  # the scores are those of the given values, wherever their counts are
         draft.record["source"]["values"] = selection.stored.name
-    return log.finish(draft)
+    return draft.commit(selection.findings, log)
 
 
 def _log_result(log: Log, group: str, test: Mapping[str, float]) -> None:

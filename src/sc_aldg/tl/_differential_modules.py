@@ -8,8 +8,7 @@ from anndata import AnnData
 
 from .._anndata.log import Log
 from .._anndata.reopen import reopen_counts, reopen_groups
-from .._anndata.select.samples import read_sample_contrasts
-from .._anndata.store.modules import is_projected, module_titles, put_module_changes, read_module_record, stored_modules
+from .._anndata.store.modules import is_projected, module_titles, read_module_record, stored_modules
 from .._anndata.store.record import Record
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
@@ -20,6 +19,7 @@ from .._run.runner import open_runner
 from .._run.seeds import base_seed
 from .._typing import Label, Labels, Seed
 from ._module_changes import changes_in_groups
+from ._sample_contrasts import read_sample_contrasts
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -117,8 +117,17 @@ def differential_modules(
     _log_untested(changes, log)
 
     # Store
-    put_module_changes(draft, changes, contrasts, min_cells, seed)
-    return log.finish(draft)
+    params = {
+        "condition": condition,
+        "reference": contrasts[0].reference,  # the contrasts differ only in their case
+        "sample_key": sample_key,
+        "pair_key": pair_key,
+        "covariates": contrasts[0].columns.covariates or None,
+        "min_cells": min_cells,
+        "rng": seed,
+    }
+    draft.record["differential_modules"] = {"params": params, "tests": changes.tests, "samples": changes.samples}
+    return draft.commit(selection.findings, log)
 
 
 def _modules_to_test(record: Record, groups: Labels | None) -> dict[str, list[Module]]:

@@ -8,11 +8,9 @@ from anndata import AnnData
 
 from .._anndata.checks.budget import budget_groups
 from .._anndata.checks.foreign_check import check_foreign_rna
-from .._anndata.checks.time_checks import check_crowded_time, check_uneven_labels
 from .._anndata.checks.value_checks import refuse_bad_values
 from .._anndata.log import Log
 from .._anndata.opening import open_groups, with_counts
-from .._anndata.select.times import read_time, without_untimed_groups
 from .._anndata.store.foreign import put_foreign_marks
 from .._anndata.store.keys import DYNAMIC
 from .._anndata.store.run import describe_source, start_record
@@ -22,7 +20,9 @@ from .._anndata.threads import resolve_n_jobs
 from .._messages import check_count, check_number
 from .._run.runner import open_runner
 from .._typing import Array, GroupBy, Labels, Seed
+from ._dynamic_checks import check_crowded_time, check_uneven_labels
 from ._dynamic_groups import estimate_cost, follow_group, with_chosen_genes
+from ._dynamic_times import read_time, without_untimed_groups
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -119,7 +119,7 @@ def dynamic_coexpression(
         max_cells=max_cells,
         remove_foreign=remove_foreign,
         rng=rng,
-        own_genes=True,
+        uses_stored_genes=True,
         usable=np.isfinite(cell_time),
     )
     selection.report_left_out(np.isnan(cell_time), f"a missing or infinite {time!r}")
@@ -162,7 +162,7 @@ def dynamic_coexpression(
     put_dynamics(draft, selection, results)
     put_foreign_marks(draft, foreign_genes)
     draft.record["network"] = describe_source(selection)
-    return log.finish(draft)
+    return draft.commit(selection.findings, log)
 
 
 def _require_enough_genes(adata: AnnData) -> None:

@@ -112,7 +112,7 @@ def edge_significance(
     draft.put_matrices({name: result.pval_adj for name, result in results.items()}, "pval_adj")
     draft.add_group_column("n_perms", {name: result.n_perms for name, result in results.items()}, 0)
     draft.record["significance"] = {"fdr": float(fdr), "n_perms": int(n_perms)}
-    return log.finish(draft)
+    return draft.commit(selection.findings, log)
 
 
 class _GroupTests(NamedTuple):

@@ -9,8 +9,6 @@ import pandas as pd
 
 from .._anndata.cluster.tasks import ByGroup
 from .._anndata.read.group_data import GroupData
-from .._anndata.select.conditions import check_untestable
-from .._anndata.select.samples import SampleContrast, Samples
 from .._anndata.select.selection import Selection
 from .._counts.foreign import Leaked
 from .._counts.measured import Measured
@@ -31,7 +29,9 @@ from .._modules.module import Members, Module, all_genes
 from .._run.runner import Runner
 from .._run.seeds import gene_seeds
 from .._typing import Array
+from ._conditions import check_untestable
 from ._module_steps import with_usable_genes
+from ._sample_contrasts import SampleContrast, Samples
 
 
 class _Comparison(NamedTuple):

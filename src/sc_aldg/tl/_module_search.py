@@ -66,7 +66,7 @@ def search_scores(
         passing[name] = matrix_from_pairs(
             np.ones(len(pairs), bool), pairs["gene_a"], pairs["gene_b"], record.adata.n_vars
         )
-    return replace(_with_own_genes(record, selection), counts=None).map(
+    return replace(_with_own_genes(record, selection), counts_reader=None).map(
         _search_scores,
         runner,
         read_ahead=["expression"],
@@ -111,7 +111,7 @@ def mark_foreign_modules(
 ) -> list[Module]:
     """Return all groups' modules, with `foreign_to` set in those that look like another group's RNA."""
     modules = [module for search in found.values() for module in search.modules]
-    if not modules or selection.counts is None or selection.params["groupby"] is None:
+    if not modules or selection.counts_reader is None or selection.params["groupby"] is None:
         return modules
 
     # Any label may be the source, whether it was analysed or not

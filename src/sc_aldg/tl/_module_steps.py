@@ -76,7 +76,7 @@ def measure_modules(
     """
     rows = list(product(selection.names, modules))
     cohesions = [Cohesion()] * len(rows)
-    if selection.counts is not None and modules:
+    if selection.counts_reader is not None and modules:
         sampled = selection.cells_that_fit(most=_COHESION_CELLS)
         by_group = sampled.map(
             _cohesions_in_group,
@@ -127,7 +127,7 @@ def _score_all_cells(selection: Selection, modules: list[Module], scorers: list[
     block_cells = np.array_split(np.arange(n_cells), n_cells // _CELLS_PER_READ + 1)
     blocks = selection.of_cells({str(number): cells for number, cells in enumerate(block_cells)})
     left_out = None if selection.foreign is None else _left_out_genes(selection, genes)
-    by_block = replace(blocks, genes=genes, counts=None).map(
+    by_block = replace(blocks, genes=genes, counts_reader=None).map(
         _score_block, runner, side_by_side=True, modules=modules, scorers=scorers, left_out=left_out
     )
     cell_scores = np.hstack(list(by_block.values()))

@@ -1,23 +1,21 @@
 """`tl.modules`: find each group's modules in the results of `tl.coexpression`."""
 
-from collections.abc import Iterable
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from anndata import AnnData
 
 from .._anndata.checks.findings import in_groups
-from .._anndata.checks.labels import name_columns
 from .._anndata.checks.network_checks import check_confounded_modules
 from .._anndata.checks.value_checks import check_raw_counts
 from .._anndata.log import Log
 from .._anndata.reopen import reopen_counts, reopen_groups, scored_genes
+from .._anndata.select.selection import Selection
 from .._anndata.store.coexpression import with_stored_sizes
 from .._anndata.store.edges import has_network, require_network
 from .._anndata.store.modules import put_found_modules
 from .._anndata.store.reader import read_record
 from .._anndata.store.record import Record
-from .._anndata.store.run import read_findings
+from .._anndata.store.run import confounders_warned_of
 from .._anndata.store.tables import Filters
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
@@ -25,7 +23,7 @@ from .._messages import check_count, check_number
 from .._modules.module import all_genes
 from .._modules.on_network import SearchSettings
 from .._modules.preservation import preservation_table
-from .._run.runner import open_runner
+from .._run.runner import Runner, open_runner
 from .._run.seeds import base_seed
 from .._typing import Labels, Seed
 from ._module_search import all_strengths, mark_foreign_modules, search_networks, search_scores
@@ -130,12 +128,7 @@ def modules(
     check_adjust_scores(record.params["adjust_for"], adjust_scores)
 
     with open_runner(resolve_n_jobs(n_jobs, client), client, "modules") as runner:
-        # The modules of the searched groups are measured in all
-        opened = list(dict.fromkeys([*record.group_names(), *group_names]))
-        selection = reopen_groups(record, opened, scored_genes(record, group_names), runner)
-        selection = with_stored_sizes(record, reopen_counts(record, selection, is_optional=not network))
-        if selection.counts is not None:  # the search, the cohesion and the rates all read the same cells
-            selection = replace(selection, counts=replace(selection.counts, kept={}))
+        selection = _reopen(record, group_names, runner, needs_counts=network)
         if record.params.get("score") == 0:  # otherwise the run has said so
             selection.report(check_raw_counts(selection))
 
@@ -146,7 +139,7 @@ def modules(
             found = search_networks(record, searched, settings, runner.part(_SEARCH_SHARE))
         else:
             found = search_scores(record, searched, settings, filters, runner.part(_SEARCH_SHARE))
-        found = {name: found[name] for name in group_names}
+        found = {name: found[name] for name in group_names}  # in the order in which the user named them
         for name, search in found.items():
             log.note(f"{name}: {len(search.modules)} modules of {len(all_genes(search.modules)):,} genes")
         measured, confounded = measure_modules(
@@ -161,7 +154,7 @@ def modules(
 
     problem = f"No module of {min_size} genes stands out from noise in {{groups}}. It may take more cells."
     selection.report(in_groups("no_modules", [name for name in found if not found[name].modules], problem))
-    told = _confounders_told_of(record, confounded)
+    told = confounders_warned_of(record)
     selection.report(check_confounded_modules(selection, confounded, "tl.coexpression", told))
     log_cell_scores(selection, adjust_scores, log)
 
@@ -177,7 +170,17 @@ def modules(
         preservation=preservation,
         params=params,
     )
-    return log.finish(draft)
+    return draft.commit(selection.findings, log)
+
+
+def _reopen(record: Record, searched: list[str], runner: Runner, *, needs_counts: bool) -> Selection:
+    """Return all groups of the run, since modules are measured in each, with the genes of the `searched` ones."""
+    # A searched group that has lost all its cells is not among the run's present ones, and must be refused
+    names = list(dict.fromkeys([*record.group_names(), *searched]))
+    selection = reopen_groups(record, names, scored_genes(record, searched), runner)
+    selection = reopen_counts(record, selection, is_optional=not needs_counts)
+    selection = with_stored_sizes(record, selection)
+    return selection.keeping_counts()  # the search, the cohesion and the rates all read the same cells
 
 
 def _require_all_pairs(record: Record) -> None:
@@ -199,14 +202,3 @@ def _uses_network(record: Record, network: bool | None, filters: Filters) -> boo
             "`min_score` and `max_pval_adj` choose among the scores. Leave them out, or pass `network=False`."
         )
     return True
-
-
-def _confounders_told_of(record: Record, cases: Iterable[tuple[str, str]]) -> set[tuple[str, str]]:
-    """Return those of these groups and labels of which the run has warned already."""
-    findings = read_findings(record).query("warned and check in ['confounder', 'note']")
-    told = set()
-    for group, label in cases:
-        messages = findings.loc[findings["group"].isna() | (findings["group"] == group), "message"]
-        if any(name_columns([label]) in message for message in messages):
-            told.add((group, label))
-    return told

@@ -145,4 +145,4 @@ def project_modules(
     # Store
     start_record(draft, PROJECTED, selection)
     put_projected_modules(draft, selection, measured, matched.missing)
-    return log.finish(draft)
+    return draft.commit(selection.findings, log)

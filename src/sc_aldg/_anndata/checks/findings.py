@@ -13,6 +13,7 @@ class Finding(NamedTuple):
     check: str  # the name of the check; docs/reference/checks.md lists them
     message: str  # about this group alone. It does not name the group, which may be renamed.
     warning: str = ""  # the same text in all the rows that one warning covers; empty for a row that is only listed
+    label: str = ""  # the column of `obs` that confounds, if that is the finding
 
 
 def in_groups(check: str, groups: Iterable[str], text: str, warns: bool = True) -> list[Finding]:

@@ -31,7 +31,7 @@ def check_foreign_rna(
     It looks in the groups that such RNA was not removed from. `edges` and `pooled` are by group. The latter has
     `Measured.pooled`, which saves reading those cells again.
     """
-    reader = selection.counts
+    reader = selection.counts_reader
     if selection.params["groupby"] is None or reader is None or not reader.source.has_counts:
         return None, []
     groups = [name for name in selection.names if not selection.removes_foreign_from(name)]

@@ -8,7 +8,6 @@ from ..select.selection import Selection
 from .findings import Finding
 from .labels import advice_to_adjust, name_columns, tells_of_collection
 
-CONFOUNDER = "confounder"
 _NAMED_GROUPS = 8
 
 
@@ -35,7 +34,7 @@ def check_confounders(selection: Selection, explained: Mapping[str, Mapping[str,
     for group, shares in explained.items():
         for name, share in shares.items():
             message = _describe_confounder(selection, f"{share:.0%} of the edges", [name])
-            findings.append(Finding(group, CONFOUNDER, message, warning if tells_of_collection(name) else ""))
+            findings.append(Finding(group, "confounder", message, warning if tells_of_collection(name) else "", name))
     return findings
 
 
@@ -98,6 +97,6 @@ def _shared_factor_remedy(selection: Selection, has_sizes: bool) -> str:
         return 'Leave `depth` at "auto"'
     if not has_sizes:
         return 'No depth was found: keep the counts in `layers["counts"]`, or name their totals with `depth=`'
-    if selection.counts is not None and selection.counts.source.has_counts:
+    if selection.counts_reader is not None and selection.counts_reader.source.has_counts:
         return "Pass its column in `adjust_for=` or `groupby=`, and keep all genes in the object"
     return 'Keep the counts in `layers["counts"]`, or pass its column in `adjust_for=`'

@@ -59,7 +59,7 @@ def check_depth_in_scores(selection: Selection, *, warns: bool = True, thinned: 
 
 def check_clipping(selection: Selection) -> list[Finding]:
     """Return a finding for every group if the counts are read from scaled values of which some were clipped."""
-    probe = None if selection.counts is None else selection.counts.source.used
+    probe = None if selection.counts_reader is None else selection.counts_reader.source.used
     if probe is None or probe.coding is None or not probe.coding.is_clipped(probe.values):
         return []
     problem = (

@@ -86,9 +86,9 @@ def _run_job(
 
 def _matrices(group: GroupData) -> list[Any]:
     """Return the matrix of the values, and after it the one that holds the counts, if that is another."""
-    if group.counts is None or group.counts.used_matrix is group.values.matrix:
+    if group.counts_reader is None or group.counts_reader.used_matrix is group.values.matrix:
         return [group.values.matrix]
-    return [group.values.matrix, group.counts.used_matrix]
+    return [group.values.matrix, group.counts_reader.used_matrix]
 
 
 def _share_matrices(group: GroupData, client: Any) -> list[SharedMatrix | None]:
@@ -102,6 +102,6 @@ def _for_worker(group: GroupData, shared: list[SharedMatrix | None]) -> GroupDat
     for matrix, stand_in in zip(_matrices(group), shared, strict=True):
         stand_ins.append(stand_in or HeldRows(matrix, group.cells).loaded())
     counts = None
-    if group.counts is not None:
-        counts = replace(group.counts.reading_from(stand_ins[-1], stand_ins[0]), kept=None)
-    return replace(group, values=replace(group.values, matrix=stand_ins[0]), counts=counts)
+    if group.counts_reader is not None:
+        counts = replace(group.counts_reader.reading_from(stand_ins[-1], stand_ins[0]), kept=None)
+    return replace(group, values=replace(group.values, matrix=stand_ins[0]), counts_reader=counts)

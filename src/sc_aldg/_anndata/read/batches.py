@@ -16,27 +16,32 @@ def with_shared_reads(groups: list[GroupData]) -> Iterator[GroupData]:
     """Yield the groups, a batch of which shares rows that are held in memory from the first time that one is read."""
     if not groups:
         return
-    values, counts = groups[0].values, groups[0].counts  # the same in all groups
+    values, counts = groups[0].values, groups[0].counts_reader  # the same in all groups
     genes = np.unique(np.concatenate([group.genes for group in groups]))
     values_per_cell = len(genes) * max(values.density, _LEAST_DENSITY)
+    slow_counts = None if counts is None or is_csr_in_memory(counts.used_matrix) else counts
     # The counts are needed in all genes, so where they are held they decide the size of a batch
-    holds_counts = counts is not None and not is_csr_in_memory(counts.used_matrix)
-    entries_per_cell = counts.source.entries_per_cell if counts and holds_counts else values_per_cell
+    entries_per_cell = values_per_cell if slow_counts is None else slow_counts.source.entries_per_cell
 
     for batch in _batches(groups, entries_per_cell):
         cells = np.unique(np.concatenate([group.cells for group in batch]))
         batch_values, batch_counts = values, counts
-        if counts and holds_counts and len(cells) * entries_per_cell <= READ_ENTRIES:
-            batch_counts = counts.reading_from(HeldRows(counts.used_matrix, cells), counts.given_matrix)
 
-        if counts and batch_counts and values.matrix is counts.used_matrix:
-            batch_values = replace(values, matrix=batch_counts.used_matrix)
-        elif len(batch) > 1 and not is_csr_in_memory(values.matrix) and len(cells) * values_per_cell <= READ_ENTRIES:
+        # Hold the counts. If the values are in the same matrix, those rows give them too.
+        if slow_counts is not None and len(cells) * entries_per_cell <= READ_ENTRIES:
+            held = HeldRows(slow_counts.used_matrix, cells)
+            batch_counts = slow_counts.reading_from(held, slow_counts.given_matrix)
+            if values.matrix is slow_counts.used_matrix:
+                batch_values = replace(values, matrix=held)
+
+        # Otherwise hold the chosen genes' values, if several groups need them
+        values_fit = len(cells) * values_per_cell <= READ_ENTRIES
+        if len(batch) > 1 and values_fit and not is_csr_in_memory(batch_values.matrix):
             columns = np.unique(values.column_of_gene[genes])
             batch_values = replace(values, matrix=HeldRows(values.matrix, cells, columns))
 
         for group in batch:
-            yield replace(group, values=batch_values, counts=batch_counts)
+            yield replace(group, values=batch_values, counts_reader=batch_counts)
 
 
 def _batches(groups: list[GroupData], entries_per_cell: float) -> list[list[GroupData]]:

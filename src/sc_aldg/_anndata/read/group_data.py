@@ -51,7 +51,7 @@ class GroupData:
     obs: pd.DataFrame  # all cells of the object x the columns of `adjust_for`
     foreign: ForeignRna | None  # None unless it is removed from this group
     values: ValuesReader
-    counts: CountsReader | None  # None unless the tool has asked for counts
+    counts_reader: CountsReader | None  # None unless the tool has asked for counts
     runner: Runner = INLINE  # for the group's own jobs, with its part of the progress bar
     size: Array | None = None  # by cell, from a stored run. With it, `network` is fit for modules and not for edges.
     measured: Measured | None = None  # the counts of `genes` and the sizes, if an earlier step of the call has them
@@ -92,10 +92,10 @@ class GroupData:
     @property
     def reader(self) -> CountsReader:
         """Return the reader of the counts, set to leave the group's foreign genes out of the cells' sizes."""
-        assert self.counts is not None, "the selection was opened without counts"
+        assert self.counts_reader is not None, "the selection was opened without counts"
         if self.foreign is None:
-            return self.counts
-        return self.counts.without_columns(self.counts.columns(self.foreign.foreign_genes(self.name)))
+            return self.counts_reader
+        return self.counts_reader.without_columns(self.counts_reader.columns(self.foreign.foreign_genes(self.name)))
 
     @_read_once
     def expression(self) -> Expression:

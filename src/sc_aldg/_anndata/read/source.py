@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._counts.origins import possible_origins
-from ..._counts.probe import Probe
+from ..._counts.probe import EXACT, Probe
 from ..._counts.signatures import is_derived, is_residual, keeps_zeros_of, lost_zeros, rise_together, typical_values
 from ..._counts.source import Source, choose_source, lost_counts_warning
 from ..._strata import is_missing, is_numeric
@@ -66,7 +66,7 @@ def _probe_all(selection: Selection, depth: str | None) -> list[ProbedMatrix]:
     totals = read_totals(selection, depth)
     given = probe_matrix(selection, selection.stored, totals)
     matrices = [given, *probe_raw_and_x(selection, totals)]
-    if given.probe.has_counts and given.probe.fidelity == 2:  # no layer has more genes or truer counts, so read none
+    if given.probe.has_counts and given.probe.fidelity == EXACT:  # no layer can do better, so read none
         return matrices
     layers = probe_layers(selection, totals)
     layer_of = {layer.probe: layer for layer in layers}

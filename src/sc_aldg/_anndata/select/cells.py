@@ -15,6 +15,7 @@ from ..._run.seeds import generator
 from ..._strata import (
     MOST_NUMERIC_LABELS,
     THIN,
+    UNGROUPED,
     as_covariate,
     check_strata,
     is_missing,
@@ -25,8 +26,6 @@ from ..._strata import (
 from ..._typing import Array
 from ..checks.findings import Finding, in_groups
 from .genes import as_names, read_column
-
-UNGROUPED = "all"  # the name of the only group when there is no `groupby`
 
 # The usual names, in lower case, of the `obs` column that holds each cell's total count
 DEPTH_COLUMNS = (

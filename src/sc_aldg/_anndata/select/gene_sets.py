@@ -8,9 +8,9 @@ from scipy import sparse
 
 from ..._messages import listing, warn
 from ..._modules.enrichment import GeneSets
+from ..._modules.gene_lists import GeneList, read_gene_map, read_gene_sets
 from ..._modules.module import Module
 from ..._typing import Array
-from .gene_lists import GeneList, read_gene_map, read_gene_sets
 from .genes import gene_labels, gene_positions
 
 _FEW_MATCHED = 0.2  # of the sets' genes, or of the data's if those are fewer

@@ -42,7 +42,7 @@ class Selection:
     stored: StoredMatrix  # the matrix that the user pointed at
     anchor_genes: Array | None = None  # only the pairs that include one are analysed, or with None all
     has_default_genes: bool = False  # the user passed neither `genes` nor `mask_var`
-    counts: CountsReader | None = None  # if the tool has asked for them
+    counts_reader: CountsReader | None = None  # if the tool has asked for them
     foreign: ForeignRna | None = None  # other cells' RNA, if that is removed from any group
     seeds: Array | None = None  # by gene of `var`: those of a stored run
     findings: list[Finding] = field(default_factory=list)  # of the whole call: selections made from this share the list
@@ -128,7 +128,7 @@ class Selection:
                 obs=self.covariate_table,
                 foreign=self.foreign if self.removes_foreign_from(group.name) else None,
                 values=self.values,
-                counts=self.counts,
+                counts_reader=self.counts_reader,
                 size=group.size,
             )
             for group in self.kept_groups
@@ -152,7 +152,7 @@ class Selection:
 
     @cached_property
     def method(self) -> Method:
-        """Return the measure that scores pairs of genes. Only a run that scores pairs has one."""
+        """Return the measure that scores pairs of genes. A run that scores none has the default."""
         return from_params(self.params)
 
     @property
@@ -212,9 +212,9 @@ class Selection:
 
     @property
     def reader(self) -> CountsReader:
-        """Return `counts`, for a tool that cannot do without them."""
-        assert self.counts is not None, "the selection was opened without counts"
-        return self.counts
+        """Return `counts_reader`, for a tool that cannot do without them."""
+        assert self.counts_reader is not None, "the selection was opened without counts"
+        return self.counts_reader
 
     def probed_sample(self, genes: Array) -> sparse.csc_matrix:
         """Return the values of the probed cells x an evenly spaced sample of these genes."""
@@ -225,12 +225,6 @@ class Selection:
         """Return whether other cells' RNA is removed from a group."""
         return self.foreign is not None and self.foreign.covers(group)
 
-    def is_usable(self, group: str) -> Array:
-        """Return a mask over `var` of the genes that a group may use: all but those that are left out as foreign."""
-        if self.foreign is None or not self.foreign.covers(group):
-            return np.ones(self.adata.n_vars, bool)
-        return ~self.foreign.is_left_out[group]
-
     def where(self, word: str, groups: Iterable[str]) -> str:
         """Return words for a message, such as " of 'A', 'B'", or nothing if the cells were not grouped."""
         return "" if self.params["groupby"] is None else f" {word} {listing(groups)}"
@@ -240,6 +234,12 @@ class Selection:
     def with_params(self, **params: Any) -> "Selection":
         """Return the selection with these further parameters."""
         return replace(self, params={**self.params, **params})
+
+    def keeping_counts(self) -> "Selection":
+        """Return the selection with a reader that keeps the counts that one step reads for the next, while they fit."""
+        if self.counts_reader is None:
+            return self
+        return replace(self, counts_reader=replace(self.counts_reader, kept={}))
 
     def only(self, names: Iterable[str]) -> "Selection":
         """Return the selection of just these groups."""

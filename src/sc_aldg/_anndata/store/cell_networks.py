@@ -66,7 +66,7 @@ def put_cell_networks(
         _put_named_pairs(draft, edges_by_group, cells, wanted.named_pairs)
 
     record["cells_key"] = draft.put("obs", "scored", _scored_cells(results, n_obs))
-    draft.put_checks(selection.genes_by_group, {name: result.checks for name, result in by_group.items()})
+    draft.put_checksums(selection.genes_by_group, {name: result.checks for name, result in by_group.items()})
     draft.put_scored(selection.genes_by_group, {name: result.scored for name, result in by_group.items()})
 
 

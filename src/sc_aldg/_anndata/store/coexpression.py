@@ -46,7 +46,7 @@ def put_coexpression(draft: Draft, selection: Selection, results: Mapping[str, G
     draft.put_matrices(scores)
     draft.put_scored(genes, is_scored)
     draft.record["detected_key"] = draft.put_by_gene("detected", genes, n_detected, np.int32(0))
-    draft.put_checks(genes, checksums)
+    draft.put_checksums(genes, checksums)
     if edges:
         put_edges(draft, genes, edges)
 

@@ -26,12 +26,12 @@ from ..._counts.comparison import are_other_counts
 from ..._messages import listing, warn
 from ..._network.confounding import is_nested
 from ..._run.runner import Runner
-from ..._strata import is_numeric
+from ..._strata import is_missing, is_numeric, make_strata
 from ..._typing import Array
 from ..checks.findings import Finding, in_groups
 from ..read.counts import CountsReader
 from ..read.group_data import GroupData
-from ..select.cells import covariate, is_total, make_cell_strata
+from ..select.cells import Group, covariate, is_total
 from ..select.selection import Selection
 from .following import FORMER, current_labels, share_labelled
 from .keys import (
@@ -78,15 +78,16 @@ def put_fingerprint(draft: Draft, selection: Selection) -> None:
     stamp = zlib.crc32(draft.record["cells"].encode() + membership.tobytes() + n_detected.tobytes()) // 2
     stamps = np.full((adata.n_obs, 2), -1, np.int32)
     stamps[:, _STAMP] = stamp
-    fingerprint: dict[str, Any] = {"stamp": stamp, "stamp_key": draft.put("obsm", "stamp", stamps)}
+    fingerprint: dict[str, Any] = {"stamp": stamp}
 
-    reader = selection.counts
+    reader = selection.counts_reader
     if reader is not None and reader.source.has_counts:
         probe = reader.source.used
         sampled_cells = probe.rows.cells[::_SAMPLE_STEP]
         stamps[sampled_cells, _SAMPLED] = np.arange(len(sampled_cells))
         counts = _over_var(reader, reader.source.counts(probe.rows)[::_SAMPLE_STEP])
         fingerprint["counts_key"] = draft.put("varm", "sampled_counts", counts)
+    fingerprint["stamp_key"] = draft.put("obsm", "stamp", stamps)
     draft.record["fingerprint"] = fingerprint
 
 
@@ -167,9 +168,9 @@ def warn_of_changed_labels(record: Record) -> None:
             changed.append(label)
     if changed:
         warn(
-            f"In {record.params['groupby']!r}, other cells are now labelled {listing(changed)} than when {record.key!r} "
-            f"was computed. Its results describe the groups of that time. Run `{function_name(record.uns['kind'])}` "
-            "again for the present ones."
+            f"In {record.params['groupby']!r}, other cells are now labelled {listing(changed)} than when "
+            f"{record.key!r} was computed. Its results describe the groups of that time. Run "
+            f"`{function_name(record.uns['kind'])}` again for the present ones."
         )
 
 
@@ -211,19 +212,12 @@ def require_same_cells(record: Record, cells_by_group: Mapping[str, Array]) -> N
 
 def require_same_values(record: Record, selection: Selection, runner: Runner) -> None:
     """Raise unless each group of a reopened run has the covariates, and the values of its genes, that the run saw."""
-    columns = [column for _, column in selection.covariate_table.items()]
-    # Totals are often computed again, and nothing but the stored strata rests on them
-    if not any(is_total(column, record.params["depth"]) for column in columns):
-        for group in selection.kept_groups:
-            strata = make_cell_strata(
-                record.adata, selection.covariates, group.cells, record.params["codes_are_labels"]
-            )
-            if strata is not None and not np.array_equal(strata, np.asarray(group.strata)):
-                raise values_changed_error(record)
+    if not all(_has_same_covariates(selection, group) for group in selection.kept_groups):
+        raise values_changed_error(record)
 
     if "checks_key" in record.uns:
         all_checksums = np.asarray(record.entry("varm", record.uns["checks_key"]))  # genes of `var` x groups
-        found = replace(selection, counts=None).map(_checksums, runner.part(0), read_ahead=["expression"])
+        found = replace(selection, counts_reader=None).map(_checksums, runner.part(0), read_ahead=["expression"])
         for name, checksums in found.items():
             genes = selection.genes_by_group[name]
             stored_checksums = all_checksums[genes, record.groups.index.get_loc(name)]
@@ -237,6 +231,19 @@ def require_same_values(record: Record, selection: Selection, runner: Runner) ->
                 raise values_changed_error(record)
 
 
+def _has_same_covariates(selection: Selection, group: Group) -> bool:
+    """Return whether a group's covariates still give the strata that the run stored."""
+    if group.strata is None:
+        return True
+    columns = [column.iloc[group.cells] for _, column in selection.covariate_table.items()]
+    if not any(is_total(column, selection.params["depth"]) for column in columns):
+        is_complete = not any(is_missing(column).any() for column in columns)
+        return is_complete and np.array_equal(make_strata(*columns), group.strata)
+    # Totals are often computed again, which harms nothing. Each stratum must then still lie inside one of each label.
+    labels = [pd.factorize(column)[0] for column in columns if not is_numeric(column)]
+    return all(is_nested(group.strata, label) for label in labels)
+
+
 def _checksums(group: GroupData) -> Array:
     """Return the number for each of a group's genes that changes with its values."""
     return group.expression.checksums()
@@ -244,7 +251,7 @@ def _checksums(group: GroupData) -> Array:
 
 def has_other_counts(uns: Mapping[str, Any], selection: Selection) -> bool:
     """Return whether the selection's counts differ from those that a run sampled; False if that cannot be told."""
-    adata, reader = selection.adata, selection.counts
+    adata, reader = selection.adata, selection.counts_reader
     stamps = _read_stamps(adata, uns)
     counts_key = uns.get("fingerprint", {}).get("counts_key")
     if stamps is None or counts_key not in adata.varm or reader is None or not reader.source.has_counts:

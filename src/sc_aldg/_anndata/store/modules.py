@@ -13,11 +13,9 @@ from anndata import AnnData
 from scipy import sparse
 
 from ..._messages import not_found
-from ..._modules.changes import ModuleChanges
 from ..._modules.module import Module, Partition, list_modules
 from ..._typing import Array
 from ..select.genes import as_names
-from ..select.samples import SampleContrast
 from ..select.selection import Selection
 from .keys import COEXPRESSION, PROJECTED
 from .reader import read_record
@@ -92,23 +90,6 @@ def put_projected_modules(
         "preservation": preservation.join(measured.cohesion),
         "summary": _summary_table(modules).assign(missing=[", ".join(names) for names in missing]),
     }
-
-
-def put_module_changes(
-    draft: Draft, changes: ModuleChanges, contrasts: list[SampleContrast], min_cells: int, seed: int
-) -> None:
-    """Add the results of `tl.differential_modules` to the draft."""
-    contrast = contrasts[0]  # they differ only in their case
-    params = {
-        "condition": contrast.columns.condition,
-        "reference": contrast.reference,
-        "sample_key": contrast.columns.sample_key,
-        "pair_key": contrast.columns.pair_key,
-        "covariates": contrast.columns.covariates or None,
-        "min_cells": min_cells,
-        "rng": seed,
-    }
-    draft.record["differential_modules"] = {"params": params, "tests": changes.tests, "samples": changes.samples}
 
 
 def read_module_record(adata: AnnData, key: str, check_cells: bool = True) -> Record:

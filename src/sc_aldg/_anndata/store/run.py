@@ -38,7 +38,7 @@ def describe_source(selection: Selection, size_origins: Iterable[str] = ()) -> d
     warnings = [finding.warning for finding in selection.findings if finding.check in _NOTED_CHECKS]
     remarks = [finding.message for finding in selection.findings if finding.check == "depth"]
     source = {
-        "values": "" if selection.counts is None else selection.counts.source.used.name,
+        "values": "" if selection.counts_reader is None else selection.counts_reader.source.used.name,
         "depth": "; ".join(dict.fromkeys(size_origins)),
         "note": " ".join(dict.fromkeys(filter(None, warnings))),
         "scores_note": " ".join(remarks[:1]),
@@ -59,6 +59,15 @@ def read_findings(record: Record) -> pd.DataFrame:
             rows.append((group, finding.check, finding.warned, finding.message))
     dtypes = {"group": object, "check": object, "warned": bool, "message": object}
     return pd.DataFrame(rows, columns=list(dtypes), dtype=object).astype(dtypes)
+
+
+def confounders_warned_of(record: Record) -> set[tuple[str, str]]:
+    """Return each group and label of which the run itself has warned."""
+    findings = record.uns.get("findings", {}).get(RUN_PART)
+    if findings is None:
+        return set()
+    warned = findings.query("warned and check == 'confounder'")
+    return set(zip(record.groups.index[warned["group_row"]], warned["label"], strict=True))
 
 
 def _groups_table(selection: Selection) -> pd.DataFrame:

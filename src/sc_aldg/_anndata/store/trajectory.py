@@ -43,7 +43,7 @@ def put_dynamics(draft: Draft, selection: Selection, results: Mapping[str, Group
     """Add every group's results to the draft."""
     genes = selection.genes_by_group
     draft.put_scored(genes, {group: np.ones(len(genes[group]), bool) for group in results})
-    draft.put_checks(genes, {group: result.checksums for group, result in results.items()})
+    draft.put_checksums(genes, {group: result.checksums for group, result in results.items()})
     draft.add_group_column("n_edges", {group: len(result.edges.first) for group, result in results.items()}, 0)
     draft.put_pairs({group: _edge_table(genes[group], result) for group, result in results.items()})
     _put_windows(draft, genes, results)

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from ..._typing import Array
 from ..checks.findings import Finding
+from ..log import Log
 from .keys import FORMAT_VERSION, RUN_PART, distinct_names, in_memory, is_record, matrix_column, safe_name
 from .portable import record_for_uns
 
@@ -164,7 +165,7 @@ class Draft:
         """Add the table of which genes were scored in each group. The arguments are as in `put_by_gene`."""
         self.record["scored_key"] = self.put_by_gene(None, genes, scored, fill=False)
 
-    def put_checks(self, genes: Mapping[str, Array], checks: Mapping[str, Array]) -> None:
+    def put_checksums(self, genes: Mapping[str, Array], checks: Mapping[str, Array]) -> None:
         """Add the number for each gene and group by which later steps notice that the values have changed."""
         values = self._genes_by_groups(genes, checks, fill=np.float32(0))
         self.record["checks_key"] = self.put("varm", "checks", values)
@@ -184,18 +185,21 @@ class Draft:
         rows = []
         for finding in findings:
             group_row = -1 if finding.group is None else self.group_row(finding.group)
-            rows.append((group_row, finding.check, bool(finding.warning), finding.message))
+            rows.append((group_row, finding.check, bool(finding.warning), finding.message, finding.label))
         by_part = dict(self.record.get("findings", {}))
         by_part.pop(part or self.part, None)
         if rows:
-            by_part[part or self.part] = pd.DataFrame(rows, columns=["group_row", "check", "warned", "message"])
+            by_part[part or self.part] = pd.DataFrame(
+                rows, columns=["group_row", "check", "warned", "message", "label"]
+            )
         self.record["findings"] = by_part
 
-    def commit(self) -> AnnData | None:
-        """Write the results to the AnnData, or to a copy that is returned.
+    def commit(self, findings: Iterable[Finding], log: Log) -> AnnData | None:
+        """Write the results and what the checks found to the AnnData, or to a copy that is returned.
 
         After an error or an interrupt, the AnnData holds the results that it had before.
         """
+        self.put_findings(findings)
         adata = _copy_in_memory(self.adata) if self.copy else self.adata
         self.record["written"] = {**self.record["written"], self.part: list(self.entries)}
         self.record["format_version"] = FORMAT_VERSION
@@ -204,6 +208,7 @@ class Draft:
         changes.update(self.entries)
         changes[f"uns/{self.key}"] = record_for_uns(self.record)
         _write_all_or_nothing(adata, changes)
+        log.finish([*self.entries, f"uns/{self.key}"])
         return adata if self.copy else None
 
     def _name_for(self, suffix: str | None) -> str:

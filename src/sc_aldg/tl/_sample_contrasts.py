@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._differential.comparison import Untestable
-from ..._differential.design import Design
-from ..._modules.changes import SampleModel
-from ..._strata import is_missing, is_numeric
-from ..._typing import Array
-from .cells import covariate, find_label, obs_column, read_labels
-from .conditions import Conditions
-from .genes import as_names
+from .._anndata.select.cells import covariate, find_label, obs_column, read_labels
+from .._anndata.select.genes import as_names
+from .._differential.comparison import Untestable
+from .._differential.design import Design
+from .._modules.changes import SampleModel
+from .._strata import is_missing, is_numeric
+from .._typing import Array
+from ._conditions import Conditions
 
 _MOST_CODES = 12  # unless they run from 0 or 1, more distinct numbers than this are amounts
 _SAMPLES_PER_CODE = 4  # scattered numbers that repeat less often are amounts

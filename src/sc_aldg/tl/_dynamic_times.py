@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._messages import listing
-from ..._strata import is_missing, is_numeric
-from ..._trajectory.timeline import BINS, FEWEST_BINS, Timeline, share_explained
-from ..._typing import Array
-from .cells import obs_column
-from .conditions import without_untestable
-from .selection import Selection
+from .._anndata.select.cells import obs_column
+from .._anndata.select.selection import Selection
+from .._messages import listing
+from .._strata import is_missing, is_numeric
+from .._trajectory.timeline import BINS, FEWEST_BINS, Timeline, share_explained
+from .._typing import Array
+from ._conditions import without_untestable
 
 MOST_EXPLAINED = 0.9  # of the variance of time; covariates that explain more leave too little to fit the means on
 _USE_CONDITIONS = "compare its levels with `sc_aldg.tl.differential_coexpression`"

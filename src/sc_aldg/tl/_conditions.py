@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from ..._differential.comparison import Untestable
-from ..._differential.design import Design
-from ..._messages import listing
-from ..._typing import Array
-from ..checks.findings import Finding, in_groups
-from .cells import Group, check_sizes, find_label, make_cell_strata, read_labels, subsample
-from .selection import Selection
+from .._anndata.checks.findings import Finding, in_groups
+from .._anndata.select.cells import Group, check_sizes, find_label, make_cell_strata, read_labels, subsample
+from .._anndata.select.selection import Selection
+from .._differential.comparison import Untestable
+from .._differential.design import Design
+from .._messages import listing
+from .._typing import Array
 
 _USUAL_LEVEL = 0.05  # a design that cannot reach this p-value gets a warning
 _FEWEST_PERMS = 19  # that can reach it: 1 / (19 + 1)

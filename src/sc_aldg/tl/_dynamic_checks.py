@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from ..._trajectory.timeline import share_explained
-from ..._typing import Array
-from ..select.selection import Selection
-from ..select.times import MOST_EXPLAINED
-from .findings import Finding
-from .labels import advice_to_adjust, labels_by_group, name_columns, tells_of_collection
+from .._anndata.checks.findings import Finding
+from .._anndata.checks.labels import advice_to_adjust, labels_by_group, name_columns, tells_of_collection
+from .._anndata.select.selection import Selection
+from .._trajectory.timeline import share_explained
+from .._typing import Array
+from ._dynamic_times import MOST_EXPLAINED
 
 # Shares of the variance of time that a label must explain for a finding
 _UNEVEN = 0.05  # if it is not adjusted for

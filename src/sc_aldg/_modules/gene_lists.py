@@ -1,6 +1,7 @@
 """Read named lists of genes in the forms that users have them: dicts, tables, Series and GMT files.
 
-`modules`, `terms` and `gene_map` all come through here. Nothing is matched to the data yet; `gene_sets.py` does that.
+`modules`, `terms` and `gene_map` all come through here. Nothing is matched to the data yet;
+`_anndata/select/gene_sets.py` does that.
 """
 
 import os
@@ -9,10 +10,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ..._messages import listing
-from ..._modules.module import UNASSIGNED
-from .cells import UNGROUPED
+from .._messages import listing
+from .._strata import UNGROUPED
 from .gmt import read_gmt
+from .module import UNASSIGNED
 
 # The columns, in lower case, that hold a set's name and its gene
 _COLUMN_PAIRS = (

@@ -6,9 +6,9 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from ..._messages import check_count, not_found
-from ..._typing import Array
-from ..checks.findings import Finding
+from .._anndata.checks.findings import Finding
+from .._messages import check_count, not_found
+from .._typing import Array
 
 _DEFAULT_NEIGHBOURS = 100
 
