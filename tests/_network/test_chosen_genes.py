@@ -127,7 +127,7 @@ def test_another_measure_scores_all_pairs_of_the_chosen_genes(cells):
 def test_scores_that_would_take_long_go_to_the_strongest_edges(cells, monkeypatch, capsys, is_long):
     expected = tl.coexpression(cells, "kind", n_top_genes=80, score=30 if is_long else "network", copy=True)
     n_edges = expected.uns["aldg"]["groups"]["n_edges"]
-    # With a second for each edge, the group with more edges exceeds its share of the time either way
+    # With a second for each edge, no group's scores are quick, and all wait for the decision
     monkeypatch.setattr(_coexpression_groups, "_seconds_to_score", lambda expression, method, first, second: len(first))
     monkeypatch.setattr(_coexpression_groups, "_SCORING_SECONDS", n_edges.sum() - is_long)
     for module in _coexpression_groups, _coexpression_plan:

@@ -33,6 +33,7 @@ from ._coexpression_plan import Options, Plan
 # The core seconds that a run may always spend on scoring its edges. They are a minute on two cores, however many
 # there are, so that the results do not depend on the number of threads.
 _SCORING_SECONDS = 60 / clock_seconds(1, workers=2)
+_QUICK_SECONDS = 10  # on one core; scoring that takes longer waits for the other groups, and reads the values again
 
 
 class NetworkSigns(NamedTuple):
@@ -64,8 +65,9 @@ def analyse_groups(plan: Plan, runner: Runner, log: Log) -> tuple[Selection, dic
             selection = _with_genes_of_all_cells(selection, options.n_top_genes, runner.part(0))
             chooses_genes = False
 
-    # Scoring may take as long as testing, or a minute. Until all edges are known, each group gets its share of that.
-    allowed_seconds = max(sum(seconds.testing for seconds in plan.seconds.values()), _SCORING_SECONDS)
+    # Whether all edges are scored is open until all are known. Only a group whose scores are quick gets them now.
+    testing_seconds = sum(seconds.testing for seconds in plan.seconds.values())
+    quick_seconds = max(testing_seconds, _QUICK_SECONDS)
     read_ahead = ["expression"] if options.fdr is None else ["expression", "network"]
     by_group = selection.map(
         _analyse_group,
@@ -77,7 +79,7 @@ def analyse_groups(plan: Plan, runner: Runner, log: Log) -> tuple[Selection, dic
         options=options,
         n_top_genes=options.n_top_genes if chooses_genes else None,
         seconds=ByGroup(plan.seconds),
-        allowed_seconds=ByGroup({name: share * allowed_seconds for name, share in plan.shares.items()}),
+        allowed_seconds=ByGroup({name: share * quick_seconds for name, share in plan.shares.items()}),
         labels={} if options.fdr is None else labels_by_group(selection),
         checks_typical_pair=_checks_typical_pair(selection),
     )
@@ -91,7 +93,7 @@ def analyse_groups(plan: Plan, runner: Runner, log: Log) -> tuple[Selection, dic
         n_edges = "" if result.edges is None else f"{len(result.edges.first):,} edges among "
         log.note(f"{group.name}: {len(group.cells):,} cells, {n_edges}{len(result.genes):,} genes")
     if options.scores_more_if_quick:
-        return _settle_scores(selection, analysed, allowed_seconds, runner, log)
+        return _settle_scores(selection, analysed, max(testing_seconds, _SCORING_SECONDS), runner, log)
     return selection, analysed
 
 
@@ -135,7 +137,7 @@ def _analyse_group(
             size_origin=network.origin,
             has_sizes=network.measured.size is not None,
             pooled=network.measured.pooled,
-            confounders=find_confounders(network, edges, labels),
+            confounders=find_confounders(network, edges, labels, runner),
             typical_pair=network.typical_pair if checks_typical_pair else TypicalPair(),
         )
 
