@@ -186,10 +186,10 @@ def test_the_graph_has_every_column_of_the_table():
         }
 
 
-@pytest.mark.parametrize("adjust_for", [None, "nearly_batch"])
+@pytest.mark.parametrize("adjust_for", [None, "loosely_batch"])
 def test_the_screen_of_labels_drops_none_that_the_test_would_list(adjust_for, monkeypatch):
     adata, rng = in_two_batches(n_groups=2, cells_each=1200), np.random.default_rng(0)
-    for name, share in {"nearly_batch": 0.05, "half": 0.3, "faint": 0.8, "random": 1}.items():
+    for name, share in {"loosely_batch": 0.4, "half": 0.3, "faint": 0.8, "random": 1}.items():
         is_drawn = rng.random(adata.n_obs) < share
         adata.obs[name] = np.where(is_drawn, rng.choice(["late", "early"], adata.n_obs), adata.obs["batch"])
     warnings_of(tl.coexpression, adata, "kind", adjust_for=adjust_for, score=0)
