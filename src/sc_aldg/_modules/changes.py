@@ -27,10 +27,11 @@ from .module import Members
 LOG2 = "log2 fold change"
 STANDARD_DEVIATIONS = "standard deviations"
 CORRELATION = "correlation"
+SHARE = "share of cells"
 
 
 class Measure(NamedTuple):
-    """The activity or the cohesion of some modules."""
+    """The activity, the cohesion or the share of called cells of some modules."""
 
     values: Array  # samples x modules; NaN where a sample cannot tell
     unit: str

@@ -8,7 +8,7 @@ import pandas as pd
 from .._typing import Array
 
 UNASSIGNED = "unassigned"
-_HUB_SHARE = 0.1  # of a module's genes: the best connected, which are its hubs
+HUB_SHARE = 0.1  # of a module's genes: the best connected, which are its hubs
 
 
 class Partition(NamedTuple):
@@ -83,7 +83,7 @@ def gene_table(group: str, partition: Partition, genes: Array) -> pd.DataFrame:
     table = table.iloc[np.lexsort((-connectivity, number, number == 0))]  # the last key sorts first
 
     by_module = table.groupby("module")["module"]
-    is_best_connected = by_module.cumcount() < _HUB_SHARE * by_module.transform("size")
+    is_best_connected = by_module.cumcount() < HUB_SHARE * by_module.transform("size")
     table = table.assign(hub=is_best_connected & (table["module"] != UNASSIGNED))
     if partition.stability is not None:
         table["stability"] = partition.stability[table.index]

@@ -10,6 +10,7 @@ from ._edges import edges
 from ._foreign_genes import foreign_genes
 from ._graph import graph, targets
 from ._matrix import matrix
+from ._module_cells import module_cells
 from ._module_summary import module_summary, module_terms
 from ._modules import module_preservation, modules
 from ._network import network
@@ -30,6 +31,7 @@ __all__ = [
     "foreign_genes",
     "graph",
     "matrix",
+    "module_cells",
     "module_preservation",
     "module_summary",
     "module_terms",

@@ -23,7 +23,8 @@ def differential_modules(adata: AnnData, group: Labels | None = None, *, key: st
     -------
     Columns ``group``, ``module``, ``case``, ``measure``, ``difference``, ``pval``, ``pval_adj`` and ``unit``. The
     difference in ``"activity"`` is a log2 fold change, or in standard deviations where there are no counts, and that
-    in ``"cohesion"`` is one of the mean correlation; ``unit`` says which. For a numeric trait it is the slope.
+    in ``"cohesion"`` is one of the mean correlation; ``unit`` says which. Where cells were called, ``"share"`` is the
+    share of a sample's cells that are on, from 0 to 1. For a numeric trait the difference is the slope.
     ``pval_adj`` is the false discovery rate among all tests of that measure. A module with too few counts has no row.
 
     Examples

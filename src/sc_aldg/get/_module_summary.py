@@ -7,15 +7,21 @@ import pandas as pd
 from anndata import AnnData
 
 from .._anndata.select.gene_sets import match_terms
-from .._anndata.store.modules import is_projected, read_module_record, stored_modules
+from .._anndata.store.keys import COEXPRESSION, is_record_of
+from .._anndata.store.module_cells import has_called_cells
+from .._anndata.store.modules import has_modules, is_projected, is_rare, read_module_record, stored_modules
+from .._anndata.store.reader import read_record
 from .._anndata.store.record import Record
 from .._messages import check_number
 from .._modules.enrichment import GeneSets, enriched_terms
 from .._modules.module import Module
 from .._typing import Array, Labels
+from ._module_cells import called_summary
 
 LISTED_HUBS = 5
 _NAMING_FDR = 0.05
+_NETWORK_KEY = "aldg"  # of the modules that rare ones are compared with
+_COMPARED_GENES = 10  # the best of a rare module
 _TERM_COLUMNS = ["group", "module", "term", "term_size", "n_genes", "n_hubs", "pval", "pval_adj", "genes"]
 
 
@@ -33,7 +39,8 @@ def module_summary(
     Parameters
     ----------
     adata
-        Holds the results of :func:`sc_aldg.tl.modules` or :func:`sc_aldg.tl.project_modules`.
+        Holds the results of :func:`sc_aldg.tl.modules`, :func:`sc_aldg.tl.project_modules` or
+        :func:`sc_aldg.tl.rare_modules`.
     group
         One group or several; by default all. For projected modules, the groups that they came from.
     key
@@ -49,7 +56,8 @@ def module_summary(
     Returns
     -------
     ``group``, ``module``, ``n_genes``, ``hubs``
-        The hubs are its five best connected genes. For a projected module they are the first five that were listed.
+        The hubs are its five best connected genes. For a projected module they are the first five that were listed,
+        and for a rare one those with the most evidence.
     ``stability``
         The overlap (Jaccard) to expect with a new experiment's module. Under about 0.5, do not rely on its gene list.
     ``foreign_to``
@@ -60,6 +68,13 @@ def module_summary(
         discovery rate of 0.05.
     ``missing``
         For projected modules, the genes that could not be matched.
+    ``n_cells``, ``n_donors``, ``donor_share``, ``evidence``
+        Where cells were called: their number, that of their donors, and the share of them from the commonest donor.
+        The evidence that any cell has the module is the log of an e-value: 3 is an error rate of 1 in 20.
+    ``size_ratio``, ``cohesion_outside``, ``part_of``
+        For rare modules: their cells' median size over the group's, which is high for doublets; the genes' mean
+        correlation in the other cells; and the module under the key ``"aldg"`` that has half of their ten best genes,
+        if there is one. :doc:`/guide/rare` shows how to read them.
 
     Examples
     --------
@@ -87,6 +102,12 @@ def module_summary(
     if is_projected(record):
         missing = record.uns["modules"]["summary"][["group", "module", "missing"]]
         table = table.merge(missing, how="left")
+    if has_called_cells(record):
+        table = table.join(called_summary(record, modules))
+    if is_rare(record):
+        traits = record.uns["modules"]["summary"][["group", "module", "size_ratio", "cohesion_outside"]]
+        table = table.drop(columns="stability").astype({"group": object, "module": object}).merge(traits, how="left")
+        table["part_of"] = np.array(_ordinary_modules(adata, modules), object)
     return table
 
 
@@ -152,6 +173,20 @@ def best_terms(record: Record, modules: list[Module], gene_sets: GeneSets) -> pd
     names = [terms[0].name if terms else None for terms in passing]
     pvals_adj = [terms[0].pval_adj if terms else np.nan for terms in passing]
     return pd.DataFrame({"term": names, "term_pval_adj": pvals_adj})
+
+
+def _ordinary_modules(adata: AnnData, rare_modules: list[Module]) -> list[str | None]:
+    """Return for each rare module the name of the one in its group's network that has half its best genes, if any."""
+    names: list[str | None] = [None] * len(rare_modules)
+    if not is_record_of(adata.uns.get(_NETWORK_KEY), COEXPRESSION):
+        return names
+    record = read_record(adata, _NETWORK_KEY, check_cells=False)
+    for index, rare in enumerate(rare_modules):
+        best_genes = rare.genes[:_COMPARED_GENES]
+        for module in stored_modules(record, rare.group) if has_modules(record, rare.group) else []:
+            if len(best_genes) and np.isin(best_genes, module.genes).mean() >= 0.5:
+                names[index] = module.name
+    return names
 
 
 def _background(record: Record, module: Module) -> Array:

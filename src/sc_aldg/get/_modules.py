@@ -4,10 +4,17 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._anndata.store.modules import read_module_record, searched_groups, stored_partition
-from .._anndata.store.reader import read_record
+from .._anndata.store.modules import (
+    is_listed,
+    is_rare,
+    read_module_record,
+    searched_groups,
+    stored_gene_evidence,
+    stored_modules,
+    stored_partition,
+)
 from .._anndata.store.record import Record
-from .._modules.module import gene_table
+from .._modules.module import HUB_SHARE, gene_table
 from .._modules.preservation import ratio_to_own_group
 from .._typing import Labels
 
@@ -23,7 +30,8 @@ def modules(
     Parameters
     ----------
     adata
-        Holds the results of :func:`sc_aldg.tl.modules`.
+        Holds the results of :func:`sc_aldg.tl.modules`, :func:`sc_aldg.tl.project_modules` or
+        :func:`sc_aldg.tl.rare_modules`.
     group
         One group or several; by default all that were searched.
     key
@@ -38,6 +46,9 @@ def modules(
     module's best-connected tenth). Modules of a network also have ``stability``: the overlap (Jaccard) to expect
     with the closest module of a new experiment. Under about 0.5, do not rely on its gene list.
 
+    Projected and rare modules may share genes. They have a row for each member, and no ``connectivity``. Rare ones
+    are ``"R1"``, ``"R2"``, ... by evidence, and their genes go by ``evidence`` too.
+
     Examples
     --------
     >>> import sc_aldg
@@ -47,8 +58,11 @@ def modules(
     >>> sc_aldg.get.modules(adata, "A").columns.tolist()
     ['group', 'gene', 'module', 'connectivity', 'hub', 'stability']
     """
-    record = read_record(adata, key)
-    table = pd.concat([module_table(record, name) for name in searched_groups(record, group)])
+    record = read_module_record(adata, key)
+    if is_listed(record):
+        table = _member_table(record, group)
+    else:
+        table = pd.concat([module_table(record, name) for name in searched_groups(record, group)])
     table.insert(1, "gene", record.gene_labels(gene_symbols)[table.index])
     return table.reset_index(drop=True)
 
@@ -98,6 +112,22 @@ def module_preservation(adata: AnnData, group: Labels | None = None, *, key: str
     table["ratio"] = ratio_to_own_group(table)
     cohesion_columns = [name for name in _COHESION_COLUMNS if name in table]
     return table[_PRESERVATION_COLUMNS + cohesion_columns]
+
+
+def _member_table(record: Record, groups: Labels | None) -> pd.DataFrame:
+    """Return the rows of `modules` for projected or rare modules, in the form of `module_table`."""
+    rows = []
+    listed = stored_modules(record, groups)
+    for module in listed:
+        n_hubs = HUB_SHARE * len(module.genes) if module.has_hubs else 0
+        for place, gene in enumerate(module.genes):
+            rows.append((gene, module.group, module.name, np.nan, place < n_hubs))
+    dtypes = {"position": int, "group": object, "module": object, "connectivity": float, "hub": bool}
+    table = pd.DataFrame(rows, columns=list(dtypes)).astype(dtypes).set_index("position")
+    if is_rare(record):
+        evidence = stored_gene_evidence(record)
+        table["evidence"] = np.concatenate([np.zeros(0), *(evidence[module.group, module.name] for module in listed)])
+    return table
 
 
 def module_table(record: Record, group: str) -> pd.DataFrame:

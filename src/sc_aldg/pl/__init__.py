@@ -11,6 +11,7 @@ from ._edges import edges
 from ._foreign_genes import foreign_genes
 from ._gene_pairs import gene_pairs
 from ._heatmap import heatmap
+from ._module_cells import module_cells
 from ._modules import differential_modules, module_samples, modules
 from ._network import network
 from ._shapes import shapes
@@ -27,6 +28,7 @@ __all__ = [
     "foreign_genes",
     "gene_pairs",
     "heatmap",
+    "module_cells",
     "module_samples",
     "modules",
     "network",

@@ -17,7 +17,7 @@ from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.lines import Line2D
 
 from .. import get
-from .._anndata.store.modules import is_projected, module_titles, read_module_record, stored_modules
+from .._anndata.store.modules import is_listed, is_projected, module_titles, read_module_record, stored_modules
 from .._anndata.store.record import Record
 from .._messages import listing, not_found
 from .._modules.changes import LOG2, STANDARD_DEVIATIONS
@@ -73,7 +73,8 @@ def modules(
     Parameters
     ----------
     adata
-        Holds the results of :func:`sc_aldg.tl.modules` or :func:`sc_aldg.tl.project_modules`.
+        Holds the results of :func:`sc_aldg.tl.modules`, :func:`sc_aldg.tl.project_modules` or
+        :func:`sc_aldg.tl.rare_modules`.
     groups
         Only the modules that were found in these groups.
     key
@@ -124,7 +125,7 @@ def differential_modules(
     show: bool | None = None,
     save: Save = None,
 ) -> Drawn:
-    """Show how each module's activity and cohesion change, as two dot plots.
+    """Show how each module's activity, cohesion and any share of called cells change, as a dot plot for each.
 
     Parameters
     ----------
@@ -201,7 +202,7 @@ def module_samples(
     show: bool | None = None,
     save: Save = None,
 ) -> Drawn:
-    """Plot one module's activity and cohesion in each sample, with pairs joined. Larger dots have more cells.
+    """Plot one module's measures in each sample, with pairs joined. Larger dots have more cells.
 
     Parameters
     ----------
@@ -284,9 +285,8 @@ def _module_labels(record: Record, gene_symbols: str | None) -> pd.DataFrame:
     all_modules = stored_modules(record)
     gene_names = record.gene_labels(gene_symbols)
     if not all_modules:
-        raise ValueError(
-            f"{record.key!r} has no module to draw. It may take more cells, or `sc_aldg.pp.informative_genes`."
-        )
+        remedy = "" if is_listed(record) else " It may take more cells, or `sc_aldg.pp.informative_genes`."
+        raise ValueError(f"{record.key!r} has no module to draw.{remedy}")
     all_titles = module_titles(record, all_modules)
     rows = []
     for module, title in zip(all_modules, all_titles, strict=True):

@@ -6,8 +6,10 @@ from ._differential_coexpression import differential_coexpression
 from ._differential_modules import differential_modules
 from ._dynamic_coexpression import dynamic_coexpression
 from ._edge_significance import edge_significance
+from ._module_cells import module_cells
 from ._modules import modules
 from ._project_modules import project_modules
+from ._rare_modules import rare_modules
 
 __all__ = [
     "cell_networks",
@@ -16,6 +18,8 @@ __all__ = [
     "differential_modules",
     "dynamic_coexpression",
     "edge_significance",
+    "module_cells",
     "modules",
     "project_modules",
+    "rare_modules",
 ]

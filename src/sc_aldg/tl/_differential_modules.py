@@ -8,13 +8,13 @@ from anndata import AnnData
 
 from .._anndata.log import Log
 from .._anndata.reopen import reopen_counts, reopen_groups
-from .._anndata.store.modules import is_projected, module_titles, read_module_record, stored_modules
-from .._anndata.store.record import Record
+from .._anndata.store.module_cells import has_called_cells, stored_called_cells
+from .._anndata.store.modules import modules_in_each_group, read_module_record
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
 from .._messages import check_count, listing
 from .._modules.changes import ModuleChanges
-from .._modules.module import Module, all_genes
+from .._modules.module import all_genes
 from .._run.runner import open_runner
 from .._run.seeds import base_seed
 from .._typing import Label, Labels, Seed
@@ -47,12 +47,16 @@ def differential_modules(
     Activity is how high the module's genes are. Cohesion is how tightly they go together, once depths and means are
     matched. A module is tested in its own group, and a projected one in every group.
 
+    Where cells were called, by :func:`module_cells` or :func:`rare_modules`, their share is tested too. If the
+    activity rises and the share does not, the same cells respond more.
+
     Parameters
     ----------
     adata
-        Holds the results of :func:`modules` or :func:`project_modules`, and still the same cells and values.
+        Holds the results of :func:`modules`, :func:`project_modules` or :func:`rare_modules`, and still the same cells
+        and values.
     condition
-        A column of ``obs``. With no ``reference``, a numeric one is a trait such as age, and only activity is tested.
+        A column of ``obs``. With no ``reference``, a numeric one is a trait such as age, and cohesion is not tested.
         Two codes, such as 0 and 1, are labels.
     reference, case
         Labels of ``condition``. By default the first is the reference, and every other is tested against it.
@@ -99,7 +103,7 @@ def differential_modules(
         pair_key=pair_key,
         covariates=covariates,
     )
-    modules_by_group = _modules_to_test(record, groups)
+    modules_by_group = modules_in_each_group(record, groups)
     draft = Draft(adata, key, copy, "differential_modules", record.uns)
 
     with open_runner(resolve_n_jobs(n_jobs, client), client, "differential modules") as runner:
@@ -113,7 +117,8 @@ def differential_modules(
         log = Log(f"the changes of the modules of {key!r} with {condition!r}", selection)
         for reading in contrasts[0].readings:
             log.note(reading)
-        changes = changes_in_groups(selection, modules_by_group, contrasts, min_cells, seed, runner)
+        called = stored_called_cells(record) if has_called_cells(record) else []
+        changes = changes_in_groups(selection, modules_by_group, called, contrasts, min_cells, seed, runner)
     _log_untested(changes, log)
 
     # Store
@@ -128,28 +133,6 @@ def differential_modules(
     }
     draft.record["differential_modules"] = {"params": params, "tests": changes.tests, "samples": changes.samples}
     return draft.commit(selection.findings, log)
-
-
-def _modules_to_test(record: Record, groups: Labels | None) -> dict[str, list[Module]]:
-    """Return the modules of each group that has any: a found module in its own group, and a projected one in all."""
-    group_names = record.group_names(groups)
-    if is_projected(record):
-        modules = stored_modules(record)
-        # Modules of several origins meet in one group, so their names must tell them apart
-        titles = module_titles(record, modules)
-        modules = [module._replace(name=title) for module, title in zip(modules, titles, strict=True)]
-    else:
-        modules = stored_modules(record, None if groups is None else group_names)
-    modules = [module for module in modules if len(module.genes) > 1]  # genes may have been dropped since
-    if not modules:
-        raise ValueError(f"{record.key!r} has no module to test. It may take more cells, or `n_top_genes=2000`.")
-
-    by_group = {}
-    for group in group_names:
-        group_modules = [module for module in modules if is_projected(record) or module.group == group]
-        if group_modules:
-            by_group[group] = group_modules
-    return by_group
 
 
 def _log_untested(changes: ModuleChanges, log: Log) -> None:

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._anndata.checks.findings import Finding, in_groups
 from .._anndata.cluster.tasks import ByGroup
 from .._anndata.read.group_data import GroupData
 from .._anndata.select.selection import Selection
+from .._anndata.store.module_cells import CalledCells
 from .._counts.foreign import Leaked
 from .._counts.measured import Measured
 from .._differential.comparison import Untestable
@@ -17,6 +19,7 @@ from .._modules.activity import sample_activities
 from .._modules.changes import (
     CORRELATION,
     LOG2,
+    SHARE,
     STANDARD_DEVIATIONS,
     Measure,
     ModuleChanges,
@@ -33,6 +36,8 @@ from ._conditions import check_untestable
 from ._module_steps import with_usable_genes
 from ._sample_contrasts import SampleContrast, Samples
 
+_UNEVEN_DEPTH = 1.5  # the ratio of two conditions' median depths at which shares of called cells are in doubt
+
 
 class _Comparison(NamedTuple):
     """One case, or one trait, in one group."""
@@ -45,6 +50,7 @@ class _Comparison(NamedTuple):
 def changes_in_groups(
     selection: Selection,
     modules_by_group: Mapping[str, list[Module]],
+    called: list[CalledCells],
     contrasts: list[SampleContrast],
     min_cells: int,
     seed: int,
@@ -71,14 +77,44 @@ def changes_in_groups(
             comparisons.setdefault(group.name, []).append(_Comparison(contrast.case, samples, is_case))
     selection.report(check_untestable(reasons_to_skip, any_left=bool(comparisons)))
 
-    by_group = selection.only(comparisons).map(_test_group, runner, modules=modules, comparisons=comparisons, seed=seed)
+    called_cells = ByGroup({name: {} for name in selection.names})
+    for each in called:
+        called_cells.get(each.group, {})[each.module] = each.cells
+    tested = selection.only(comparisons)
+    selection.report(_check_depths(tested.only(name for name in comparisons if called_cells[name]), comparisons))
+
+    by_group = tested.map(
+        _test_group, runner, modules=modules, called_cells=called_cells, comparisons=comparisons, seed=seed
+    )
     return combine_changes([changes for group_changes in by_group.values() for changes in group_changes])
 
 
+def _check_depths(selection: Selection, comparisons: Mapping[str, list[_Comparison]]) -> list[Finding]:
+    """Return a finding for each group in which a case was sequenced far deeper than the reference, or the reverse."""
+    uneven = []
+    for group in selection:
+        for _, samples, is_case in comparisons[group.name]:
+            totals = None if is_case is None else group.reader.totals(samples.cells)
+            if totals is not None and is_case is not None:
+                in_case = is_case[samples.cells]
+                depths = (np.median(totals[in_case]), np.median(totals[~in_case]))
+                if max(depths) > _UNEVEN_DEPTH * min(depths):
+                    uneven.append(group.name)
+    problem = (
+        f"In {{groups}} one condition has over {_UNEVEN_DEPTH} times the other's counts per cell. Deep cells are "
+        "called more easily, so a change in `share` may be one of depth. Even it out with `sc.pp.downsample_counts`."
+    )
+    return in_groups("uneven_depth", list(dict.fromkeys(uneven)), problem)
+
+
 def _test_group(
-    group: GroupData, modules: list[Module], comparisons: list[_Comparison], seed: int
+    group: GroupData,
+    modules: list[Module],
+    called_cells: Mapping[str, Array],
+    comparisons: list[_Comparison],
+    seed: int,
 ) -> list[ModuleChanges]:
-    """Return the tests of each comparison in one group."""
+    """Return the tests of each comparison in one group. `called_cells` has positions in `obs`, by module."""
     genes = all_genes(modules)
     members = [Members(np.searchsorted(genes, module.genes), module.is_trendless) for module in modules]
     group = replace(group, genes=genes, runner=group.runner.part(1 / len(comparisons)))
@@ -92,6 +128,8 @@ def _test_group(
             seeds = gene_seeds(seed, group.values.names[genes])
             cohesions = sample_cohesions(counts, members, samples.design, seeds, group.runner)
             measures["cohesion"] = Measure(cohesions, CORRELATION)
+        if called_cells:
+            measures["share"] = _shares([called_cells[module.name] for module in modules], samples)
         module_rows = pd.DataFrame({"group": group.name, "module": [module.name for module in modules], "case": case})
         all_changes.append(fit_changes(measures, samples.model, module_rows, samples.table))
     return all_changes
@@ -104,6 +142,13 @@ def _activities(group: GroupData, members: list[Members], samples: Samples) -> M
     measured = replace(group, obs=group.obs[[]]).network.measured
     activities = sample_activities(measured, members, samples.design.unit_of_cell, _leaked(group, measured))
     return Measure(activities, LOG2 if measured.are_counts else STANDARD_DEVIATIONS)
+
+
+def _shares(called_cells: list[Array], samples: Samples) -> Measure:
+    """Return the share of each sample's cells that each module is on in."""
+    sample_of_cell = samples.design.unit_of_cell
+    n_called = [np.bincount(sample_of_cell, np.isin(samples.cells, cells)) for cells in called_cells]
+    return Measure(np.transpose(n_called / np.bincount(sample_of_cell)), SHARE)
 
 
 def _leaked(group: GroupData, measured: Measured) -> Leaked | None:

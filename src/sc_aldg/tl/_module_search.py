@@ -1,6 +1,6 @@
 """The first step of `tl.modules`: find each group's modules in its stored edges or scores."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,15 +10,12 @@ from scipy import sparse
 from .._anndata.cluster.tasks import ByGroup
 from .._anndata.read.group_data import GroupData
 from .._anndata.reopen import with_scored_genes
-from .._anndata.select.cells import evenly_spread
 from .._anndata.select.selection import Selection
 from .._anndata.store.edges import STRENGTH
-from .._anndata.store.foreign import read_sources_of_genes
 from .._anndata.store.record import Record
 from .._anndata.store.tables import Filters, scored_pairs_table
 from .._anndata.store.writer import matrix_from_pairs
 from .._modules.cell_scores import CellScorer, fit_eigengenes
-from .._modules.foreign import GroupRates, mark_foreign
 from .._modules.module import Module, Partition, list_modules
 from .._modules.on_network import SearchSettings, network_modules
 from .._modules.on_scores import is_above_noise, score_modules
@@ -26,9 +23,6 @@ from .._modules.preservation import GroupStrengths
 from .._run.method import Method
 from .._run.runner import Runner
 from .._typing import Array
-
-_RATE_CELLS = 2000  # of a group, at most, in which the genes' rates are measured
-_FEWEST_RATE_CELLS = 5  # a smaller group is not taken for the source of a foreign module
 
 
 class Search(NamedTuple):
@@ -104,29 +98,6 @@ def _with_eigengenes(group: GroupData, partition: Partition) -> Search:
     modules = list_modules(group.name, group.genes, partition)
     eigengenes = fit_eigengenes(group.expression.values, group.genes, modules, group.all_covariates, group.runner)
     return Search(group.genes, partition, modules, eigengenes)
-
-
-def mark_foreign_modules(
-    record: Record, selection: Selection, found: Mapping[str, Search], runner: Runner
-) -> list[Module]:
-    """Return all groups' modules, with `foreign_to` set in those that look like another group's RNA."""
-    modules = [module for search in found.values() for module in search.modules]
-    if not modules or selection.counts_reader is None or selection.params["groupby"] is None:
-        return modules
-
-    # Any label may be the source, whether it was analysed or not
-    cells = {name: cells for name, cells in selection.cells_by_label.items() if len(cells) >= _FEWEST_RATE_CELLS}
-    cells |= {group.name: group.cells for group in selection.kept_groups}
-    labels = selection.of_cells({name: evenly_spread(label_cells, _RATE_CELLS) for name, label_cells in cells.items()})
-    rates = labels.map(_gene_rates, runner, side_by_side=True)
-    group_rates = GroupRates(list(rates), selection.genes, np.array(list(rates.values())))
-    sources = {name: read_sources_of_genes(record, name) for name in found}
-    return [mark_foreign(module, sources[module.group], group_rates) for module in modules]
-
-
-def _gene_rates(group: GroupData) -> Array:
-    """Return each of the selection's genes' share of the RNA in a group's cells."""
-    return group.reader.rates(group.cells)
 
 
 def all_strengths(record: Record, network: bool) -> Iterator[GroupStrengths]:

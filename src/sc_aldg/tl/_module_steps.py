@@ -1,5 +1,6 @@
-"""The steps that `modules` and `project_modules` share, once the modules' genes are known."""
+"""The steps that all kinds of modules share, once their genes are known."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
@@ -10,19 +11,22 @@ import pandas as pd
 from .._anndata.checks.labels import labels_by_group
 from .._anndata.log import Log
 from .._anndata.read.group_data import GroupData
-from .._anndata.select.cells import form_groups
+from .._anndata.select.cells import evenly_spread, form_groups
 from .._anndata.select.selection import Selection
 from .._anndata.store.modules import MeasuredModules
 from .._counts.values import gene_of_entry
 from .._messages import listing
 from .._modules.cell_scores import CellScorer, score_cells, without_covariates
 from .._modules.cohesion import Cohesion, cohesion_table, measure_cohesions
+from .._modules.foreign import GroupRates, mark_foreign
 from .._modules.module import Members, Module, all_genes
 from .._run.runner import Runner
 from .._typing import Array
 
 _CELLS_PER_READ = 20_000
 _COHESION_CELLS = 10_000  # of a group, at most, in which cohesion is measured
+_RATE_CELLS = 2000  # of a group, at most, in which the genes' rates are measured
+_FEWEST_RATE_CELLS = 5  # a smaller group is not taken for the source of a foreign module
 _HOLDS = 0.05  # the false discovery rate at which a module is taken to hold
 
 # Shares of the progress
@@ -58,6 +62,30 @@ def log_cell_scores(selection: Selection, adjust_scores: bool, log: Log) -> None
 def with_usable_genes(module: Module, is_usable: Array) -> Module:
     """Return the module without the genes that a mask over `var` leaves out as foreign."""
     return module._replace(genes=module.genes[is_usable[module.genes]])
+
+
+def mark_foreign_modules(
+    selection: Selection, modules: list[Module], sources: Mapping[str, Array], runner: Runner
+) -> list[Module]:
+    """Return the modules, with `foreign_to` set in those that look like another group's RNA.
+
+    `sources` has, for each module's group, the source of every gene of `var` that is known to be foreign, or None.
+    """
+    if not modules or selection.counts_reader is None or selection.params["groupby"] is None:
+        return modules
+
+    # Any label may be the source, whether it was analysed or not
+    cells = {name: cells for name, cells in selection.cells_by_label.items() if len(cells) >= _FEWEST_RATE_CELLS}
+    cells |= {group.name: group.cells for group in selection.kept_groups}
+    labels = selection.of_cells({name: evenly_spread(label_cells, _RATE_CELLS) for name, label_cells in cells.items()})
+    rates = labels.map(_gene_rates, runner, side_by_side=True)
+    group_rates = GroupRates(list(rates), selection.genes, np.array(list(rates.values())))
+    return [mark_foreign(module, sources[module.group], group_rates) for module in modules]
+
+
+def _gene_rates(group: GroupData) -> Array:
+    """Return each of the selection's genes' share of the RNA in a group's cells."""
+    return group.reader.rates(group.cells)
 
 
 def measure_modules(

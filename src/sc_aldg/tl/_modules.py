@@ -12,6 +12,7 @@ from .._anndata.reopen import reopen_counts, reopen_groups, scored_genes
 from .._anndata.select.selection import Selection
 from .._anndata.store.coexpression import with_stored_sizes
 from .._anndata.store.edges import has_network, require_network
+from .._anndata.store.foreign import read_sources_of_genes
 from .._anndata.store.modules import put_found_modules
 from .._anndata.store.reader import read_record
 from .._anndata.store.record import Record
@@ -26,8 +27,8 @@ from .._modules.preservation import preservation_table
 from .._run.runner import Runner, open_runner
 from .._run.seeds import base_seed
 from .._typing import Labels, Seed
-from ._module_search import all_strengths, mark_foreign_modules, search_networks, search_scores
-from ._module_steps import check_adjust_scores, log_cell_scores, measure_modules
+from ._module_search import all_strengths, search_networks, search_scores
+from ._module_steps import check_adjust_scores, log_cell_scores, mark_foreign_modules, measure_modules
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -142,9 +143,11 @@ def modules(
         found = {name: found[name] for name in group_names}  # in the order in which the user named them
         for name, search in found.items():
             log.note(f"{name}: {len(search.modules)} modules of {len(all_genes(search.modules)):,} genes")
+        all_modules = [module for search in found.values() for module in search.modules]
+        sources = {name: read_sources_of_genes(record, name) for name in found}
         measured, confounded = measure_modules(
             selection,
-            mark_foreign_modules(record, selection, found, runner.part(0)),
+            mark_foreign_modules(selection, all_modules, sources, runner.part(0)),
             scorers=[eigengene for search in found.values() for eigengene in search.eigengenes],
             adjust_scores=adjust_scores,
             seed=settings.rng,

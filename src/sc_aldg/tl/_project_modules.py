@@ -13,7 +13,7 @@ from .._anndata.log import Log
 from .._anndata.opening import open_groups, with_counts
 from .._anndata.select.gene_sets import match_modules
 from .._anndata.store.keys import PROJECTED
-from .._anndata.store.modules import put_projected_modules
+from .._anndata.store.modules import put_listed_modules
 from .._anndata.store.run import start_record
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
@@ -144,5 +144,7 @@ def project_modules(
 
     # Store
     start_record(draft, PROJECTED, selection)
-    put_projected_modules(draft, selection, measured, matched.missing)
+    origins = {module.group for module in matched.modules}
+    missing = [", ".join(names) for names in matched.missing]
+    put_listed_modules(draft, selection, measured, by_group=len(origins) > 1, missing=missing)
     return draft.commit(selection.findings, log)

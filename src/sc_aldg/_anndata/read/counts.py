@@ -68,21 +68,21 @@ class CountsReader:
         step = self.source.sampling_step(len(cells))  # every `step`-th cell fits in memory with all its genes
         if sample is None:
             sample = self._counts(cells[::step])
-        blocks = [sample] if step == 1 else self._count_blocks(cells)
+        blocks = [sample] if step == 1 else self.count_blocks(cells)
         group_cells = GroupCells(cells, covariates, is_case, divisor)
         return measure_group(self.source, group_cells, columns, sample, blocks, cancel_sway)
 
     def divisor(self, cells: Array) -> Array | None:
         """Return what each cell's counts were divided by to make the given values, or None if that cannot be told."""
         given_rows = (Rows(block, read_rows(self.given_matrix, block)) for block in self.source.split(cells))
-        return self.source.divisor(given_rows, self._count_blocks(cells))
+        return self.source.divisor(given_rows, self.count_blocks(cells))
 
     def totals(self, cells: Array) -> Array | None:
         """Return each cell's count in all genes, dropped ones included as far as that can be told."""
         total = self.source.total(cells).values
         if total is not None or not self.source.has_counts:
             return total
-        sums = np.concatenate([row_sums(block) for block in self._count_blocks(cells)])
+        sums = np.concatenate([row_sums(block) for block in self.count_blocks(cells)])
         return self.source.estimate_totals(sums, self.divisor(cells))
 
     def pooled_counts(self, cells: Array) -> Array:
@@ -91,7 +91,7 @@ class CountsReader:
 
     def counts_in(self, cells: Array, columns: Array) -> sparse.csc_matrix:
         """Return the counts of these cells in these columns."""
-        return stack_cells([block[:, columns] for block in self._count_blocks(cells)]).tocsc()
+        return stack_cells([block[:, columns] for block in self.count_blocks(cells)]).tocsc()
 
     def rates(self, cells: Array) -> Array:
         """Return each chosen gene's share of the RNA in these cells, or in as many of them as memory holds."""
@@ -108,7 +108,7 @@ class CountsReader:
                 self.kept[cells.tobytes()] = counts
         return counts
 
-    def _count_blocks(self, cells: Array) -> Iterator[sparse.csr_matrix]:
+    def count_blocks(self, cells: Array) -> Iterator[sparse.csr_matrix]:
         """Yield `_counts` of these cells, in blocks that fit in memory. Each is read only when its turn comes."""
         for block in self.source.split(cells):
             yield self._counts(block)

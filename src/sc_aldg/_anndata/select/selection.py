@@ -18,7 +18,7 @@ from ..._run.method import Method
 from ..._run.runner import INLINE, Runner
 from ..._typing import Array
 from ..checks.findings import Finding, in_groups, warn_of
-from ..cluster.tasks import Result, Sent, run_on_groups
+from ..cluster.tasks import ByGroup, Result, Sent, run_on_groups
 from ..read.batches import with_shared_reads
 from ..read.counts import CountsReader
 from ..read.group_data import GroupData
@@ -221,6 +221,11 @@ class Selection:
         step = len(genes) // _MOST_PROBED_GENES + 1
         return self.stored.probed_values[:, self.stored.column_of_gene[genes[::step]]].tocsc()
 
+    def name_orders(self) -> ByGroup:
+        """Return for each kept group the positions among its cells that sort them by name."""
+        names = self.adata.obs_names.to_numpy(object)
+        return ByGroup({group.name: np.argsort(names[group.cells], kind="stable") for group in self.kept_groups})
+
     def removes_foreign_from(self, group: str) -> bool:
         """Return whether other cells' RNA is removed from a group."""
         return self.foreign is not None and self.foreign.covers(group)
@@ -254,6 +259,10 @@ class Selection:
             is_whole = len(cells) == len(group.cells)
             groups.append(group if is_whole else replace(group, cells=cells, strata=None, size=None))
         return replace(self, groups=tuple(groups))
+
+    def with_sizes(self, sizes: Mapping[str, Array]) -> "Selection":
+        """Return the selection in which the named groups' cells have these sizes, so that none are fitted again."""
+        return replace(self, groups=tuple(replace(group, size=sizes.get(group.name)) for group in self.groups))
 
     def cells_that_fit(self, most: int | None = None) -> "Selection":
         """Return the selection with as many of each group's cells as memory holds with all genes, and up to `most`."""

@@ -1,7 +1,6 @@
 """Store the results of `tl.coexpression`. docs/reference/storage.md describes the entries."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -63,8 +62,5 @@ def with_stored_sizes(record: Record, selection: Selection) -> Selection:
     if record.uns.get("sizes_key") not in record.adata.obsm:
         return selection
     sizes = np.ravel(record.entry("obsm", record.uns["sizes_key"]))
-    groups = []
-    for group in selection.groups:
-        size = sizes[group.cells]
-        groups.append(replace(group, size=size) if np.isfinite(size).all() else group)
-    return replace(selection, groups=tuple(groups))
+    by_group = {group.name: sizes[group.cells] for group in selection.groups}
+    return selection.with_sizes({name: size for name, size in by_group.items() if np.isfinite(size).all()})

@@ -122,6 +122,11 @@ def rename_groups(uns: Mapping[str, Any], new_name_of: Mapping[str, str]) -> dic
             modules["summary"] = _rename_in_table(modules["summary"], origin_columns, new_name_of)
         record["modules"] = modules
 
+    if "module_cells" in uns:
+        called = dict(uns["module_cells"])
+        called["modules"] = _rename_in_table(called["modules"], ["group"], new_name_of)
+        record["module_cells"] = called
+
     if "differential_modules" in uns:
         module_tests = dict(uns["differential_modules"])
         for table_name in ("tests", "samples"):

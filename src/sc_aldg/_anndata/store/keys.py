@@ -35,11 +35,12 @@ OPTIONAL_PARAMS = (
 COEXPRESSION = "coexpression"
 CELL_NETWORKS = "cell_networks"
 PROJECTED = "project_modules"
+RARE = "rare_modules"
 INFORMATIVE = "informative_genes"
 FOREIGN = "foreign_genes"
 DIFFERENTIAL = "differential_coexpression"
 DYNAMIC = "dynamic_coexpression"
-KINDS = (COEXPRESSION, CELL_NETWORKS, PROJECTED, INFORMATIVE, FOREIGN, DIFFERENTIAL, DYNAMIC)
+KINDS = (COEXPRESSION, CELL_NETWORKS, PROJECTED, RARE, INFORMATIVE, FOREIGN, DIFFERENTIAL, DYNAMIC)
 
 RUN_PART = "scores"  # the part of a record that the run itself wrote, and no later step
 

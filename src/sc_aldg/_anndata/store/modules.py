@@ -1,7 +1,7 @@
 """The stored form of modules and of their tests, and how it is read back.
 
-Modules that were found here are stored as a number for each gene and group. Projected modules may overlap, so they are
-stored as a sparse genes x modules matrix. Both are in `varm`, where they follow the genes through any subsetting.
+The modules of a network are stored as a number for each gene and group. Projected and rare ones may overlap, so they
+are *listed* in a sparse genes x modules matrix. Both are in `varm`, where they follow the genes through any subsetting.
 """
 
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ from ..._modules.module import Module, Partition, list_modules
 from ..._typing import Array
 from ..select.genes import as_names
 from ..select.selection import Selection
-from .keys import COEXPRESSION, PROJECTED
+from .keys import COEXPRESSION, PROJECTED, RARE
 from .reader import read_record
 from .record import Record
 from .run import describe_source
@@ -25,7 +25,7 @@ from .writer import Draft
 
 
 class MeasuredModules(NamedTuple):
-    """Modules, with what both `tl.modules` and `tl.project_modules` measure of them."""
+    """Modules, with what is measured of every kind."""
 
     modules: list[Module]
     cell_scores: Array  # modules x all cells
@@ -55,8 +55,8 @@ def put_found_modules(
     }
     row_labels = _preservation_labels(measured.modules, obs_keys, selection.names).astype(object)
 
-    draft.record.pop("differential_modules", None)  # those tests were of the earlier modules
-    draft.put_findings([], part="differential_modules")
+    draft.drop_step("module_cells")
+    draft.drop_step("differential_modules")
     draft.record["modules"] = {
         "params": dict(params),
         "groups": list(partitions),
@@ -69,32 +69,47 @@ def put_found_modules(
         draft.record["modules"]["stability_key"] = draft.put_by_gene("stability", genes, stabilities, np.nan)
 
 
-def put_projected_modules(
-    draft: Draft, selection: Selection, measured: MeasuredModules, missing: list[list[str]]
+def put_listed_modules(
+    draft: Draft, selection: Selection, measured: MeasuredModules, by_group: bool, **summary_columns: Any
 ) -> None:
-    """Add the results of `tl.project_modules` to the draft. `missing` holds each module's unmatched names."""
+    """Add projected or rare modules to the draft. With `by_group` their cell scores are named with their group."""
     modules = measured.modules
     in_groups = selection.names
-    origins = {module.group for module in modules}
-    obs_keys = _put_cell_scores(draft, measured, by_group=len(origins) > 1)
+    obs_keys = _put_cell_scores(draft, measured, by_group)
 
     # With no network there are no strengths, so only the cohesion says where the modules hold
-    n_genes = [len(module.genes) for _ in in_groups for module in modules]
+    n_genes = np.tile([len(module.genes) for module in modules], len(in_groups)).astype(np.int64)
     row_labels = _preservation_labels(modules, obs_keys, in_groups)
     preservation = row_labels.assign(n_genes=n_genes, mean_score=np.nan, z=np.nan)
 
+    ranks = [np.arange(1, len(module.genes) + 1) for module in modules]  # each member's place in its module
+    members = sparse_columns([module.genes for module in modules], ranks, draft.adata.n_vars, np.int64)
     draft.record["network"] = describe_source(selection)
     draft.record["modules"] = {
         "groups": in_groups,
-        "members_key": draft.put("varm", "members", _member_ranks(modules, draft.adata.n_vars)),
+        "members_key": draft.put("varm", "members", members),
         "preservation": preservation.join(measured.cohesion),
-        "summary": _summary_table(modules).assign(missing=[", ".join(names) for names in missing]),
+        "summary": _summary_table(modules).assign(**summary_columns),
     }
 
 
+def put_gene_evidence(draft: Draft, modules: list[Module], evidence: list[Array]) -> None:
+    """Add to listed modules the evidence of each of their genes."""
+    matrix = sparse_columns([module.genes for module in modules], evidence, draft.adata.n_vars, np.float32)
+    draft.record["modules"]["gene_evidence_key"] = draft.put("varm", "gene_evidence", matrix)
+
+
+def sparse_columns(rows: list[Array], values: list[Array], n_rows: int, dtype: Any) -> sparse.csr_matrix:
+    """Return a matrix with a column for each item of the lists, which has those `values` in those `rows`."""
+    starts = np.cumsum([0] + [len(column_rows) for column_rows in rows])
+    all_rows = np.concatenate([np.zeros(0, int), *rows])
+    all_values = np.concatenate([np.zeros(0), *values]).astype(dtype)
+    return sparse.csc_matrix((all_values, all_rows, starts), shape=(n_rows, len(rows))).tocsr()
+
+
 def read_module_record(adata: AnnData, key: str, check_cells: bool = True) -> Record:
-    """Return the record under `key`, and refuse one that has neither found nor projected modules."""
-    record = read_record(adata, key, COEXPRESSION, PROJECTED, check_cells=check_cells)
+    """Return the record under `key`, and refuse one that has no modules of any kind."""
+    record = read_record(adata, key, COEXPRESSION, PROJECTED, RARE, check_cells=check_cells)
     record.step_results("modules", "modules")  # raises if `tl.modules` has not run
     return record
 
@@ -102,6 +117,16 @@ def read_module_record(adata: AnnData, key: str, check_cells: bool = True) -> Re
 def is_projected(record: Record) -> bool:
     """Return whether the record is from `tl.project_modules`."""
     return bool(record.uns["kind"] == PROJECTED)
+
+
+def is_rare(record: Record) -> bool:
+    """Return whether the record is from `tl.rare_modules`."""
+    return bool(record.uns["kind"] == RARE)
+
+
+def is_listed(record: Record) -> bool:
+    """Return whether the record's modules are lists of genes that may overlap, and no partition of a network."""
+    return "members_key" in record.uns["modules"]
 
 
 def searched_groups(record: Record, groups: Any) -> list[str]:
@@ -133,10 +158,10 @@ def stored_partition(record: Record, group: str) -> Partition:
 
 
 def stored_modules(record: Record, groups: Any = None) -> list[Module]:
-    """Return the found or projected modules of these groups, or by default of all."""
+    """Return the modules of these groups, or by default of all."""
     names = searched_groups(record, groups)
-    if is_projected(record):
-        modules = [module for module in _projected_modules(record) if module.group in names]
+    if is_listed(record):
+        modules = [module for module in _listed_modules(record) if module.group in names]
     else:
         genes = np.arange(record.adata.n_vars)
         modules = []
@@ -150,6 +175,38 @@ def module_titles(record: Record, modules: list[Module]) -> list[str]:
     if len(searched_groups(record, None)) > 1:
         return [f"{module.group} {module.name}" for module in modules]
     return [module.name for module in modules]
+
+
+def modules_in_each_group(record: Record, groups: Any) -> dict[str, list[Module]]:
+    """Return the modules to test in each group that has any: a found one in its own, and a projected one in all."""
+    group_names = record.group_names(groups)
+    if is_projected(record):
+        modules = stored_modules(record)
+        # Modules of several origins meet in one group, so their names must tell them apart
+        titles = module_titles(record, modules)
+        modules = [module._replace(name=title) for module, title in zip(modules, titles, strict=True)]
+    else:
+        modules = stored_modules(record, None if groups is None else group_names)
+    modules = [module for module in modules if len(module.genes) > 1]  # genes may have been dropped since
+    if not modules:
+        remedy = "" if is_listed(record) else " It may take more cells, or `n_top_genes=2000`."
+        raise ValueError(f"{record.key!r} has no module to test.{remedy}")
+
+    by_group = {}
+    for group in group_names:
+        group_modules = [module for module in modules if is_projected(record) or module.group == group]
+        if group_modules:
+            by_group[group] = group_modules
+    return by_group
+
+
+def stored_gene_evidence(record: Record) -> dict[tuple[str, str], Array]:
+    """Return the evidence of each rare module's genes, in their order, by the module's group and name."""
+    evidence = sparse.csc_matrix(record.entry("varm", record.uns["modules"]["gene_evidence_key"]))
+    by_module = {}
+    for column, module in enumerate(_listed_modules(record)):
+        by_module[module.group, module.name] = evidence[:, [column]].toarray()[module.genes, 0]
+    return by_module
 
 
 def _put_cell_scores(draft: Draft, measured: MeasuredModules, by_group: bool) -> list[str]:
@@ -193,24 +250,15 @@ def _with_summary(record: Record, modules: list[Module]) -> list[Module]:
     return completed
 
 
-def _member_ranks(modules: list[Module], n_vars: int) -> sparse.csr_matrix:
-    """Return genes x modules: each member's place in its module, from 1."""
-    n_members = [len(module.genes) for module in modules]
-    rows = np.concatenate([module.genes for module in modules])
-    columns = np.repeat(np.arange(len(modules)), n_members)
-    ranks = np.concatenate([np.arange(1, count + 1) for count in n_members])
-    return sparse.csr_matrix((ranks, (rows, columns)), shape=(n_vars, len(modules)))
-
-
-def _projected_modules(record: Record) -> list[Module]:
-    """Return all projected modules, with their genes in the order that `_member_ranks` stored."""
+def _listed_modules(record: Record) -> list[Module]:
+    """Return all listed modules, with their genes in the order in which they were stored."""
     stored = record.uns["modules"]
     ranks = sparse.csc_matrix(record.entry("varm", stored["members_key"]))
     modules = []
     for column, row in zip(range(ranks.shape[1]), stored["summary"].itertuples(), strict=True):
         members = ranks[:, [column]]
         genes = members.indices[np.argsort(members.data)]
-        modules.append(Module(row.group, row.module, genes, has_hubs=False))
+        modules.append(Module(row.group, row.module, genes, has_hubs=not is_projected(record)))
     return modules
 
 

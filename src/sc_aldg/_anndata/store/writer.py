@@ -194,6 +194,13 @@ class Draft:
             )
         self.record["findings"] = by_part
 
+    def drop_step(self, part: str) -> None:
+        """Remove all that a later step stored, since it rests on results that this draft replaces."""
+        self._replaced_paths += _owned_paths(self.record, part)
+        self.record.pop(part, None)
+        self.record["written"] = {name: paths for name, paths in self.record["written"].items() if name != part}
+        self.put_findings([], part)
+
     def commit(self, findings: Iterable[Finding], log: Log) -> AnnData | None:
         """Write the results and what the checks found to the AnnData, or to a copy that is returned.
 
