@@ -4,7 +4,8 @@ A count is set against a negative binomial whose mean is the cell's size times t
 such as its donor. docs/reference/rare.md has the formulas.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,12 @@ class CellBlock(NamedTuple):
     counts: sparse.csr_matrix  # cells x genes
     size: Array  # by cell
     stratum: Array  # by cell, from 0
+
+    def split(self, n_parts: int) -> Iterator["CellBlock"]:
+        """Yield the cells in this many runs, for as many threads."""
+        borders = np.linspace(0, len(self.size), n_parts + 1).astype(int)
+        for first, last in pairwise(borders):
+            yield CellBlock(self.counts[first:last], self.size[first:last], self.stratum[first:last])
 
 
 class CountModel(NamedTuple):

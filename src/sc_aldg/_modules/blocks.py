@@ -9,6 +9,7 @@ to blocks of any shape.
 """
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -23,12 +24,14 @@ from .._typing import Array
 FEWEST_CELLS = 3
 FEWEST_GENES = 4
 
-_CELL_STARTS = 500  # the most surprising cells
-_GENE_STARTS = 1000  # the first genes
+# The search starts from the most surprising eighth of the cells, within these limits, and from twice as many genes
+_STARTING_SHARE = 1 / 8
+_CELL_STARTS = (125, 500)
 _SEED_SHAPES = ((6, 12), (20, 30))  # cells and genes
 _SEED_SWAPS = 2
-_STARTS_PER_JOB = 250
+_STARTS_PER_JOB = 64
 _MOST_ROUNDS = 3
+_MOST_BLOCKS = 100  # cells that are in the data twice, or a mix of many types, would give thousands
 _MOST_FAILURES = 30  # seeds in a row that lead to no block
 
 
@@ -74,8 +77,8 @@ def find_blocks(
         n_known = len(blocks)
         for n_seed_cells, n_seed_genes in _SEED_SHAPES:
             seeds = _seeds(evidence, min(n_seed_cells, most_cells), min(n_seed_genes, n_genes), runner)
-            blocks += _climb_from(seeds, evidence, least_evidence)
-        if len(blocks) == n_known:
+            blocks += islice(_climb_from(seeds, evidence, least_evidence), _MOST_BLOCKS - len(blocks))
+        if len(blocks) in (n_known, _MOST_BLOCKS):
             break
     return blocks
 
@@ -87,8 +90,10 @@ def _as_lines(matrix: sparse.csr_matrix | sparse.csc_matrix) -> Lines:
 
 def _seeds(evidence: Evidence, n_cells: int, n_genes: int, runner: Runner) -> Iterator[Array]:
     """Yield the genes of seeds of this shape, the best first. One that mostly repeats better ones is left out."""
-    cell_starts = np.argsort(-line_sums(evidence.by_cell), kind="stable")[:_CELL_STARTS].astype(np.int32)
-    gene_starts = np.arange(len(evidence.baseline), dtype=np.int32)[:_GENE_STARTS]
+    cell_sums = line_sums(evidence.by_cell)
+    n_starts = int(np.clip(_STARTING_SHARE * len(cell_sums), *_CELL_STARTS))
+    cell_starts = np.argsort(-cell_sums, kind="stable")[:n_starts].astype(np.int32)
+    gene_starts = np.arange(len(evidence.baseline), dtype=np.int32)[: 2 * n_starts]
     jobs = []
     for starts, are_cells in ((cell_starts, True), (gene_starts, False)):
         for first in range(0, len(starts), _STARTS_PER_JOB):
@@ -105,22 +110,20 @@ def _seeds(evidence: Evidence, n_cells: int, n_genes: int, runner: Runner) -> It
             yield seed
 
 
-def _climb_from(seeds: Iterator[Array], evidence: Evidence, least_evidence: float) -> list[Block]:
-    """Return the blocks with enough evidence that the seeds lead to, and use up their counts."""
-    blocks = []
+def _climb_from(seeds: Iterator[Array], evidence: Evidence, least_evidence: float) -> Iterator[Block]:
+    """Yield the blocks with enough evidence that the seeds lead to, and use up their counts."""
     n_failures = 0
     for seed in seeds:
         checkpoint()
         cells, genes, gain = climb(evidence, seed, FEWEST_CELLS, FEWEST_GENES)
         if gain >= least_evidence * STEPS_PER_NAT:
-            blocks.append(Block(cells, genes, gain / STEPS_PER_NAT))
             _use_up(evidence, cells, genes)
+            yield Block(cells, genes, gain / STEPS_PER_NAT)
             n_failures = 0
         else:
             n_failures += 1
         if n_failures == _MOST_FAILURES:
             break
-    return blocks
 
 
 def _use_up(evidence: Evidence, cells: Array, genes: Array) -> None:

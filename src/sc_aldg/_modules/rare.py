@@ -17,8 +17,9 @@ from .blocks import FEWEST_CELLS, Block, find_blocks
 LEAST_EVIDENCE = 3.0  # independent genes give such a block in at most exp(-3) of groups, or 1 in 20
 _SEARCHED_GENES = 3000
 
-# A gene's promise is the sum of its log e-values between these two, which are tails of about 0.05 and 6e-6
-_NOTABLE_STEPS = round(0.8 * STEPS_PER_NAT)
+# A gene's promise is the sum of its log e-values between these two, which are tails of about 0.01 and 6e-6.
+# From a lower one, chance would put common genes ahead of the markers of a few cells.
+_NOTABLE_STEPS = 2 * STEPS_PER_NAT
 _EXTREME_STEPS = 8 * STEPS_PER_NAT
 
 _LOWEST_E_VALUE = 0.2  # that of a count at the very bottom of its distribution

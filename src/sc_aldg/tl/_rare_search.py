@@ -15,7 +15,7 @@ from .._counts.surprise import CountModel
 from .._modules.cell_scores import CellScorer, fit_standardised_means
 from .._modules.module import Module, all_genes
 from .._modules.rare import find_rare_modules, gene_promise, genes_to_search
-from .._run.runner import Runner
+from .._run.runner import Job, Runner
 from .._typing import Array
 
 # Shares of a group's progress
@@ -84,7 +84,8 @@ def _surprises(group: GroupData, size: Array) -> tuple[Array, sparse.csr_matrix]
     model = CountModel.fit(cell_blocks(group, size, stratum), n_strata=int(stratum.max()) + 1)
     group.runner.advance(_MODEL_SHARE)
 
-    blocks = [model.surprises(block) for block in cell_blocks(group, size, stratum)]
+    parts = (part for block in cell_blocks(group, size, stratum) for part in block.split(group.runner.workers))
+    blocks = group.runner.in_order(model.surprises, (Job((part,), label=None, fraction=0) for part in parts))
     promise = np.sum([gene_promise(block) for block in blocks], axis=0)
     n_surprising = np.sum([block.getnnz(axis=0) for block in blocks], axis=0)
     group.runner.advance(_SURPRISE_SHARE)
