@@ -74,6 +74,19 @@ def in_shuffled_cells(folder):
     show("Calls where genes share only depth and the donor", rows)
 
 
+def in_independent_genes(_):
+    rows = []
+    for kind in no_programmes.KINDS:
+        adata = normalised(no_programmes.independent(kind, 2000, seed=1))
+        rng = np.random.default_rng(0)
+        sets = {f"set {number}": rng.choice(adata.var_names, 5 + number, replace=False) for number in range(100)}
+        tl.project_modules(adata, sets, adjust_for="donor")
+        tl.module_cells(adata, key="projected", adjust_rates=True)
+        n_cells = get.module_summary(adata, key="projected")["n_cells"]
+        rows.append({"genes": kind, "sets": len(sets), "with a call": int((n_cells > 0).sum())})
+    show("Calls among independent genes", rows)
+
+
 def shares_without_a_change(folder):
     """The donors of one condition are dealt into two made-up ones."""
     rows = []
@@ -103,5 +116,5 @@ def shares_without_a_change(folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     sc.settings.verbosity = 0
-    for part in (stimulated_among_resting, in_shuffled_cells, shares_without_a_change):
+    for part in (stimulated_among_resting, in_independent_genes, in_shuffled_cells, shares_without_a_change):
         part(Path(sys.argv[1]))

@@ -18,7 +18,7 @@ import scanpy as sc
 import sc_aldg
 
 GUIDE = Path(__file__).resolve().parent / "guide"
-PAGES = "programmes", "conditions", "cells", "tissue", "trajectory"
+PAGES = "programmes", "conditions", "cells", "rare", "tissue", "trajectory"
 # A block of code, and the table or picture under it, if any
 STEP = re.compile(r"(```python\n(.*?)```\n\n)((?:\|[^\n]*\n)+|!\[[^\n]*\]\(([^\n]*)\)\n)?", re.DOTALL)
 
@@ -71,8 +71,8 @@ def stand_ins(folder):
 def as_text(value):
     """Return a value as a table shows it."""
     if isinstance(value, float):
-        return f"{value:.2g}"
-    if isinstance(value, int):
+        return f"{value:,.0f}" if abs(value) >= 10 else f"{value:.2g}"
+    if isinstance(value, int) and not isinstance(value, bool):
         return f"{value:,}"
     return str(value)
 

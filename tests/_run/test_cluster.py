@@ -42,11 +42,15 @@ def analyse(adata, **where):
     pp.informative_genes(adata, "cell_type", adjust_for="donor", **where)
     tl.coexpression(adata, "cell_type", adjust_for="donor", score=20, **where)
     tl.modules(adata, **where)
+    tl.module_cells(adata, **where)
     tl.differential_modules(adata, "treated", sample_key="donor", **where)
+    tl.rare_modules(adata, "cell_type", adjust_for="donor", **where)
     tl.project_modules(adata, get.modules(adata, "A"), "cell_type", **where)
     tl.dynamic_coexpression(adata, "x", "cell_type", groups="A", fdr=1, **where)  # one group, so its tiles are spread
     tables = get.foreign_genes, get.network, get.modules, get.module_preservation, get.differential_modules
-    return [table(adata) for table in (*tables, get.dynamic_edges)] + [adata.obs.filter(regex="aldg|projected")]
+    called = [get.module_cells(adata), get.module_cells(adata, key="rare"), get.modules(adata, key="rare")]
+    cell_scores = adata.obs.filter(regex="aldg|projected|rare")
+    return [*(table(adata) for table in (*tables, get.dynamic_edges)), *called, cell_scores]
 
 
 @pytest.fixture(scope="module")
