@@ -13,7 +13,7 @@ from pathlib import Path
 import anndata
 import no_programmes
 import scanpy as sc
-from common import seconds, show
+from common import seconds_in_turns, show
 from rare import normalised
 
 from sc_aldg import get, tl
@@ -30,8 +30,8 @@ def grown(adata, n_cells):
 def measure(name, adata):
     normalised(adata)
     search = partial(tl.rare_modules, adata, adjust_for="donor")
-    search_seconds = seconds(search, 2)
-    network_seconds = seconds(partial(tl.coexpression, adata, adjust_for="donor", n_top_genes=2000, score=0), 2)
+    network = partial(tl.coexpression, adata, adjust_for="donor", n_top_genes=2000, score=0)
+    times = seconds_in_turns({"search": search, "network": network}, rounds=2 if adata.n_obs > 10_000 else 6)
     tracemalloc.start()
     search()
     _, peak_bytes = tracemalloc.get_traced_memory()
@@ -40,8 +40,8 @@ def measure(name, adata):
         "group": name,
         "cells": adata.n_obs,
         "modules": len(get.module_summary(adata, key="rare")),
-        "seconds": search_seconds,
-        "times the network": search_seconds / network_seconds,
+        "seconds": times["search"],
+        "times the network": times["search"] / times["network"],
         "GB above the input": peak_bytes / 1e9,
     }
 

@@ -4,6 +4,7 @@ import warnings
 
 import anndata
 import numpy as np
+import pandas as pd
 import pytest
 from rare_cells import PROGRAMME, first_cells, with_programme
 from scipy import sparse
@@ -38,13 +39,21 @@ def test_a_lower_rate_calls_fewer_and_the_order_of_a_set_does_not_matter():
     assert call(adata, sets={name: genes[::-1] for name, genes in SETS.items()}, fdr=0.2).equals(cells)
 
 
-def test_calls_that_cannot_be_trusted_are_said_to_be(monkeypatch):
-    monkeypatch.setattr("sc_aldg._modules.calling._FIRST_NULL_SHARE", 0.6)  # more than the cells that are off
-    monkeypatch.setattr("sc_aldg._modules.calling._MOST_ROUNDS", 1)
-    adata = with_programme(first_cells(270))
-    with pytest.warns(AldgWarning, match="'planted' is off could not be told"):
-        call(adata)
-    assert get.checks(adata, key="projected").query("warned")["check"].tolist() == ["unsettled"]
+def test_a_set_that_is_on_in_most_cells_is_said_to_be_unsettled(public, shared):
+    kang = public("kang_donors")
+    kang = kang[kang.obs["cell_type"] == "B"]
+    is_resting = (kang.obs["condition"] == "ctrl").to_numpy()
+    adata = kang[~is_resting | (np.arange(kang.n_obs) % 5 == 0)].copy()
+    pathways = pd.read_csv(shared / "reference" / "reactome.csv.gz")
+    with pytest.warns(AldgWarning, match="signaling' is off could not be told"):
+        call(adata, sets=pathways.query("source == 'Interferon alpha/beta signaling'"))
+
+
+def test_a_types_markers_are_not_called_inside_it_and_that_is_said():
+    adata = with_programme(first_cells(300))
+    with pytest.warns(AldgWarning, match="'planted in A' is high even in the cells that were not called"):
+        assert len(call(adata, "kind")) < 10
+    assert get.checks(adata, key="projected").query("check == 'on_throughout'")["group"].tolist() == ["A"]
 
 
 def test_a_donor_that_is_all_on_is_called_unless_rates_are_adjusted():

@@ -164,6 +164,18 @@ def test_bad_input_is_refused_and_nothing_written(arguments, error, message):
     assert "rare" not in adata.uns and "rare_module" not in adata.obs
 
 
+def test_genes_that_only_raw_has_are_said_to_be_left_out():
+    adata = with_programme(first_cells(6))
+    adata.raw = adata
+    with pytest.warns(AldgWarning, match="Only the 100 genes of `var` are searched, of the 300"):
+        tl.rare_modules(adata[:, :100].copy(), use_raw=True)
+
+
+def test_cells_of_no_donor_do_not_count_in_the_donors_share(found):
+    found.obs.loc[found.obs_names[1:6], "donor"] = np.nan
+    assert get.module_summary(found, key="rare")[["n_donors", "donor_share"]].values.tolist() == [[1, 1]]
+
+
 def test_a_group_with_no_room_for_a_module_is_named():
     with pytest.warns(AldgWarning, match="more than `max_share` of 'A', 'B'"):
         tl.rare_modules(with_programme(first_cells(6)), "kind", max_share=0.005)

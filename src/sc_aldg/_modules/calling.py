@@ -13,6 +13,8 @@ from .._typing import Array
 
 MOST_GENES = 100  # of a module, which the calls rest on
 _FIRST_NULL_SHARE = 0.25  # of the cells
+_SMALL_NULL_SHARE = 0.06  # of the cells, against which a programme that most of them have would show
+_FEWEST_NULL_CELLS = 30
 _RESPONDING_SHARES = (0.25, 0.5, 1.0)  # of a module's genes; a cell's e-value is the mean over these guesses
 _MOST_ROUNDS = 6
 _SETTLED = 0.02  # of the calls: the rounds end when no more than this share changes
@@ -27,13 +29,14 @@ class Calls(NamedTuple):
     cell_evidence: Array  # by `cells`: the log e-value
     evidence: float  # the log of the mean e-value of all the group's cells
     is_settled: bool  # False if the cells that are off could not be told
+    counts_when_off: float  # the mean, over the other cells, of the genes' summed counts
 
 
 def call_cells(block: CellBlock, fdr: float) -> Calls:
     """Return the calls from a group's counts in a module's genes. Ties between genes go to the first."""
     counts = block.counts.toarray()
     n_cells = len(counts)
-    evidence = _cell_evidence(_first_e_values(block, counts))
+    evidence = _cell_evidence(_first_e_values(block, counts, _FIRST_NULL_SHARE))
     is_on = passes_false_discovery_rate(evidence, fdr)
 
     changed_share = 0.0
@@ -44,15 +47,16 @@ def call_cells(block: CellBlock, fdr: float) -> Calls:
         was_on = is_on
         evidence = _cell_evidence(_e_values(block, counts, is_null=~was_on))
         is_on = passes_false_discovery_rate(evidence, fdr)
-        n_changed = np.count_nonzero(is_on != was_on)
-        changed_share = max(n_changed - _FEW_CHANGES, 0) / max(np.count_nonzero(is_on | was_on), 1)
+        n_changed = int(np.sum(is_on != was_on))
+        n_ever_on = int(np.sum(is_on | was_on))
+        changed_share = max(n_changed - _FEW_CHANGES, 0) / max(n_ever_on, 1)
         if changed_share <= _SETTLED:
             break
 
-    # The first null must have been all off, which it cannot be if more than the other cells are on
-    is_settled = changed_share <= _UNSETTLED and is_on.mean() <= 1 - _FIRST_NULL_SHARE
+    is_settled = changed_share <= _UNSETTLED and not _most_may_be_on(block, counts, is_on, fdr)
     mean_evidence = np.logaddexp.reduce(evidence) - np.log(n_cells)
-    return Calls(np.flatnonzero(is_on), evidence[is_on], float(mean_evidence), bool(is_settled))
+    counts_when_off = counts[~is_on].sum() / max(np.sum(~is_on), 1)
+    return Calls(np.flatnonzero(is_on), evidence[is_on], float(mean_evidence), is_settled, float(counts_when_off))
 
 
 def passes_false_discovery_rate(evidence: Array, fdr: float) -> Array:
@@ -65,7 +69,20 @@ def passes_false_discovery_rate(evidence: Array, fdr: float) -> Array:
     return np.asarray(evidence >= needed[passing[-1]])
 
 
-def _first_e_values(block: CellBlock, counts: Array) -> Array:
+def _most_may_be_on(block: CellBlock, counts: Array, is_on: Array, fdr: float) -> bool:
+    """Return whether most cells stand out from the very lowest, though the rounds called under half as many.
+
+    With most cells on, the null takes some in, each round calls fewer, and the last calls none.
+    """
+    null_share = max(_SMALL_NULL_SHARE, _FEWEST_NULL_CELLS / len(counts))
+    if null_share > _FIRST_NULL_SHARE:
+        return False
+    evidence = _cell_evidence(_first_e_values(block, counts, null_share))
+    share_above = passes_false_discovery_rate(evidence, fdr).mean()
+    return bool(share_above > 0.5 and is_on.mean() < share_above / 2)
+
+
+def _first_e_values(block: CellBlock, counts: Array, null_share: float) -> Array:
     """Return cells x genes before any cell is called. Each half of the genes takes its null from the other half.
 
     A gene's own low counts would make a null that is too low, and nearly every other cell would be called.
@@ -76,7 +93,7 @@ def _first_e_values(block: CellBlock, counts: Array) -> Array:
     e_values = np.empty(counts.shape)
     for half, other_half in (halves, halves[::-1]):
         level = log_e_values[:, other_half].sum(axis=1)
-        is_null = level <= np.quantile(level, _FIRST_NULL_SHARE)
+        is_null = level <= np.quantile(level, null_share)
         e_values[:, half] = _e_values(block._replace(counts=block.counts[:, half]), counts[:, half], is_null)
     return e_values
 

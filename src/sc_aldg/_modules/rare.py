@@ -24,7 +24,7 @@ _EXTREME_STEPS = 8 * STEPS_PER_NAT
 
 _LOWEST_E_VALUE = 0.2  # that of a count at the very bottom of its distribution
 _SAME_CELLS = 0.5  # the overlap (Jaccard) at which two blocks are one module
-_LEADING_GENES = 10  # if half of a block's are among twice as many of a better one, it is that programme's next cells
+_LEADING_GENES = 10  # of a block, by which it is told whether it repeats a better one in fainter cells
 _NAMING_GENES = 100  # the best of a module, which say what cells have it
 
 
@@ -72,10 +72,13 @@ def calibrated(surprises: sparse.csc_matrix) -> tuple[sparse.csc_matrix, Array]:
     low = np.maximum(mean_e_value_below(n_surprising / n_cells), _LOWEST_E_VALUE)
     low_steps = _as_steps(low)
 
+    # The gene's mean e-value, by which all are divided
     e_value_of_step = np.exp(np.arange(cap_by_rank.max() + 1) / STEPS_PER_NAT)
     high = sparse.csc_matrix((e_value_of_step[steps], surprises.indices, surprises.indptr), surprises.shape)
     sum_of_low = (n_cells - n_surprising) * np.exp(low_steps / STEPS_PER_NAT)
     mean = (np.ravel(high.sum(axis=0)) + sum_of_low) / n_cells
+
+    # log(e / mean) = (log e - log low) + (log low - log mean). The first term is 0 for most counts.
     baseline = low_steps - np.ceil(np.log(mean) * STEPS_PER_NAT).astype(np.int32)
     steps -= np.repeat(low_steps, n_surprising)
     return sparse.csc_matrix((steps, surprises.indices, surprises.indptr), surprises.shape), baseline
@@ -111,7 +114,8 @@ def _joined(blocks: list[Block]) -> list[Block]:
                 new_genes = block.genes[~np.isin(block.genes, better.genes)]
                 kept[index] = better._replace(genes=np.concatenate([better.genes, new_genes]))
                 break
-            if np.isin(block.genes[:_LEADING_GENES], better.genes[: 2 * _LEADING_GENES]).mean() >= 0.5:
+            is_repeated = np.isin(block.genes[:_LEADING_GENES], better.genes[: 2 * _LEADING_GENES])
+            if is_repeated.mean() >= 0.5:
                 break
         else:
             kept.append(block)
@@ -142,7 +146,8 @@ def _as_module(block: Block, steps: sparse.csc_matrix, baseline: Array, most_cel
 def _cells_like_block(steps: sparse.csc_matrix, block_cells: Array, most_cells: int) -> Array:
     """Return the cells that are nearer to the block's median cell than to the group's mean. `steps` has its genes.
 
-    The block's own cells are those that pay for their place, which a faint member cannot and a deep stray can.
+    A block takes any cell whose evidence exceeds the cost of one more cell. That leaves out faint members of a weak
+    programme, and lets in cells with a mere trace of a strong one.
     """
     excess = np.ravel(steps[block_cells].mean(axis=0)) - np.ravel(steps.mean(axis=0))  # by gene
     scores = steps @ np.maximum(excess, 0).round()

@@ -56,7 +56,7 @@ def called_summary(record: Record, modules: list[Module]) -> pd.DataFrame:
     """Return a row for each module on its called cells. Those of a projected module are from all groups."""
     called = stored_called_cells(record)
     donors = stored_donors(record)
-    rows = []
+    rows: list[dict[str, float]] = []
     for module, title in zip(modules, module_titles(record, modules), strict=True):
         if is_projected(record):
             own = [each for each in called if each.module == title]
@@ -70,8 +70,8 @@ def called_summary(record: Record, modules: list[Module]) -> pd.DataFrame:
         if donors is not None:
             codes = donors.codes[cells]
             cells_per_donor = np.bincount(codes[codes >= 0])
-            row["n_donors"] = np.count_nonzero(cells_per_donor)
-            row["donor_share"] = cells_per_donor.max() / len(cells) if len(cells_per_donor) else np.nan
+            row["n_donors"] = int(np.count_nonzero(cells_per_donor))
+            row["donor_share"] = cells_per_donor.max() / cells_per_donor.sum() if len(cells_per_donor) else np.nan
         rows.append(row)
 
     table = pd.DataFrame(rows, columns=["n_cells", "n_donors", "donor_share", "evidence"], dtype=float)

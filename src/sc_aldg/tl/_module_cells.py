@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from .._anndata.checks.findings import Finding
@@ -15,7 +16,7 @@ from .._anndata.reopen import reopen_counts, reopen_groups
 from .._anndata.select.donors import find_donor_key
 from .._anndata.select.selection import Selection
 from .._anndata.store.module_cells import CalledCells, put_called_cells
-from .._anndata.store.modules import is_rare, modules_in_each_group, read_module_record
+from .._anndata.store.modules import is_projected, is_rare, modules_in_each_group, read_module_record
 from .._anndata.store.writer import Draft
 from .._anndata.threads import resolve_n_jobs
 from .._counts.surprise import CellBlock
@@ -28,6 +29,8 @@ from ._module_steps import with_usable_genes
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_HIGHER_WHEN_OFF = 10  # a set's counts in one group's uncalled cells over another's, at which it is on in the first
 
 
 def module_cells(
@@ -115,7 +118,10 @@ def module_cells(
             adjust_rates=adjust_rates,
             fdr=fdr,
         )
-    selection.report(_check_settled(selection, calls_by_group))
+    # Most modules of a network are graded, so for them this is only listed
+    selection.report(_check_settled(selection, calls_by_group, warns=is_projected(record)))
+    if is_projected(record):
+        selection.report(_check_whole_groups(calls_by_group))
 
     # Store
     called = []
@@ -142,7 +148,8 @@ def _call_in_group(
     def jobs() -> Iterator[Job]:
         for module in modules:
             columns = np.searchsorted(genes, module.genes)
-            if not module.has_hubs:  # the order of its genes must not matter, so those with most counts lead
+            # A found module's best genes come first. A projected set has no order, so take those with most counts.
+            if not module.has_hubs:
                 columns = columns[np.lexsort((group.values.names[module.genes].astype(str), -sums[columns]))]
             block = CellBlock(counts[:, columns[:MOST_GENES]].tocsr(), size, stratum)
             yield Job((block, fdr), label=module.name, fraction=1 / len(modules))
@@ -151,21 +158,43 @@ def _call_in_group(
     return {module.name: calls[module.name] for module in modules}
 
 
-def _check_settled(selection: Selection, calls_by_group: dict[str, dict[str, Calls]]) -> list[Finding]:
+def _check_settled(selection: Selection, calls_by_group: dict[str, dict[str, Calls]], warns: bool) -> list[Finding]:
     """Return a finding for each group with modules whose calls did not settle, all with one warning."""
 
     def describe(modules: list[str]) -> str:
         """Return the message about these modules."""
         return (
-            f"The cells in which {listing(modules)} is off could not be told, so do not rely on those calls. The "
-            "programme may be graded, or on in most cells. Use its cell score, or add cells in which it is off."
+            f"The cells in which {listing(modules)} is off could not be told. The programme is graded, or on in most "
+            "cells, and at most its top end was called. Use its cell score, or add cells in which it is off."
         )
 
     unsettled = {}
     titles = []
     for group, calls in calls_by_group.items():
-        unsettled[group] = [name for name in calls if not calls[name].is_settled]
-        titles += [name if selection.params["groupby"] is None else f"{name} in {group}" for name in unsettled[group]]
-    return [
-        Finding(group, "unsettled", describe(names), describe(titles)) for group, names in unsettled.items() if names
-    ]
+        names = [name for name in calls if not calls[name].is_settled]
+        titles += [name if selection.params["groupby"] is None else f"{name} in {group}" for name in names]
+        if names:
+            unsettled[group] = names
+    warning = describe(titles) if warns else ""
+    return [Finding(group, "unsettled", describe(names), warning) for group, names in unsettled.items()]
+
+
+def _check_whole_groups(calls_by_group: dict[str, dict[str, Calls]]) -> list[Finding]:
+    """Return a finding for each group in which a set is on throughout, as a type's markers are, and so not called."""
+
+    def describe(modules: list[str]) -> str:
+        """Return the message about these modules."""
+        return (
+            f"{listing(modules)} is high even in the cells that were not called, since a cell is only set against its "
+            "own group. To call a type's markers, run `tl.project_modules` without `groupby`."
+        )
+
+    # Groups x modules, with NaN where a module's genes are foreign
+    when_off = pd.DataFrame(
+        [{name: each.counts_when_off for name, each in calls.items()} for calls in calls_by_group.values()],
+        index=list(calls_by_group),
+    )
+    is_high = (when_off > _HIGHER_WHEN_OFF * when_off.min()) & (when_off > 1)
+    high = {str(group): list(when_off.columns[row]) for group, row in is_high.iterrows() if row.any()}
+    warning = describe([f"{name} in {group}" for group, names in high.items() for name in names])
+    return [Finding(group, "on_throughout", describe(names), warning) for group, names in high.items()]

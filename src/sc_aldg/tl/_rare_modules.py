@@ -69,7 +69,8 @@ def rare_modules(
     groupby
         As in :func:`coexpression`.
     adjust_for
-        Columns of ``obs``, such as the donor. A count is then set against the cells that share its labels.
+        Columns of ``obs``, such as the donor. A count is then set against the cells that share its labels, or its
+        bin of a numeric column.
     max_share
         The largest share of a group's cells that a module may have, up to 0.5. It has at least 3 cells and 4 genes.
     key_added
@@ -78,7 +79,8 @@ def rare_modules(
         The column of ``obs`` by which donors are counted and drawn. It does not change the search. By default it is
         one that is named like a donor, or the first label in ``adjust_for``, or one named like a sample or batch.
     mask_var
-        Search only these genes: a boolean mask, or a column of ``var``. By default all, highly variable or not.
+        Search only these genes: a boolean mask, or a column of ``var``. By default all of ``var``, highly
+        variable or not.
     rng
         The seed of the gene sets that a module's cohesion is compared with. The search itself is not random.
     groups, gene_symbols, layer, use_raw, remove_foreign, depth, min_cells, n_jobs, client, copy
@@ -127,6 +129,8 @@ def rare_modules(
     draft.require_writable_obs()
     selection = with_counts(selection, needed_for="The search asks how surprising each count is").keeping_counts()
     selection.report(_check_room(selection, max_share))
+    if mask_var is None:
+        selection.report(_check_dropped_genes(selection))
     # Raw counts harm only the cell scores, so this is listed with no warning
     selection.report(finding._replace(warning="") for finding in check_raw_counts(selection))
 
@@ -174,6 +178,19 @@ def _check_room(selection: Selection, max_share: float) -> list[Finding]:
     too_small = [group.name for group in groups if most_rare_cells(len(group.cells), max_share) < FEWEST_CELLS]
     problem = f"A module needs {FEWEST_CELLS} cells, which is more than `max_share` of {{groups}}. Raise it."
     return in_groups("skipped", too_small, problem)
+
+
+def _check_dropped_genes(selection: Selection) -> list[Finding]:
+    """Return a finding for every group if `var` has lost most of the genes that the counts have."""
+    n_searchable = selection.adata.n_vars
+    n_counted = len(selection.reader.source.used.is_rna)
+    if n_searchable >= n_counted / 2:
+        return []
+    problem = (
+        f"Only the {n_searchable:,} genes of `var` are searched, of the {n_counted:,} in `.raw`. The markers of a few "
+        "cells are often not highly variable. Pass `adata.raw.to_adata()`."
+    )
+    return in_groups("dropped_genes", selection.names, problem)
 
 
 def _sources_of_genes(selection: Selection) -> dict[str, Array]:
