@@ -70,7 +70,7 @@ def test_hubs_scores_preservation_and_files(tmp_path):
         get.modules(adata, "stim")
     tl.coexpression(adata, adjust_for="total_counts")
     assert not any(column.startswith("aldg") for column in adata.obs)
-    assert sorted(adata.varm) == ["aldg", "aldg_checks", "aldg_detected", "aldg_seeds"]
+    assert sorted(adata.varm) == ["aldg", "aldg_checks", "aldg_detected", "aldg_sampled_counts", "aldg_seeds"]
 
 
 @pytest.mark.parametrize("network", [True, False])
