@@ -32,11 +32,19 @@ class Calls(NamedTuple):
     counts_when_off: float  # the mean, over the other cells, of the genes' summed counts
 
 
+class _Half(NamedTuple):
+    """Half of a module's genes."""
+
+    genes: Array  # columns of the block
+    level_in_others: Array  # by cell: the summed log e-values of the other half
+
+
 def call_cells(block: CellBlock, fdr: float) -> Calls:
     """Return the calls from a group's counts in a module's genes. Ties between genes go to the first."""
     counts = block.counts.toarray()
     n_cells = len(counts)
-    evidence = _cell_evidence(_first_e_values(block, counts, _FIRST_NULL_SHARE))
+    halves = _deal_genes(block, counts)
+    evidence = _cell_evidence(_first_e_values(block, counts, halves, _FIRST_NULL_SHARE))
     is_on = passes_false_discovery_rate(evidence, fdr)
 
     changed_share = 0.0
@@ -53,7 +61,7 @@ def call_cells(block: CellBlock, fdr: float) -> Calls:
         if changed_share <= _SETTLED:
             break
 
-    is_settled = changed_share <= _UNSETTLED and not _most_may_be_on(block, counts, is_on, fdr)
+    is_settled = changed_share <= _UNSETTLED and not _most_may_be_on(block, counts, halves, is_on, fdr)
     mean_evidence = np.logaddexp.reduce(evidence) - np.log(n_cells)
     counts_when_off = counts[~is_on].sum() / max(np.sum(~is_on), 1)
     return Calls(np.flatnonzero(is_on), evidence[is_on], float(mean_evidence), is_settled, float(counts_when_off))
@@ -69,7 +77,7 @@ def passes_false_discovery_rate(evidence: Array, fdr: float) -> Array:
     return np.asarray(evidence >= needed[passing[-1]])
 
 
-def _most_may_be_on(block: CellBlock, counts: Array, is_on: Array, fdr: float) -> bool:
+def _most_may_be_on(block: CellBlock, counts: Array, halves: list[_Half], is_on: Array, fdr: float) -> bool:
     """Return whether most cells stand out from the very lowest, though the rounds called under half as many.
 
     With most cells on, the null takes some in, each round calls fewer, and the last calls none.
@@ -77,22 +85,26 @@ def _most_may_be_on(block: CellBlock, counts: Array, is_on: Array, fdr: float) -
     null_share = max(_SMALL_NULL_SHARE, _FEWEST_NULL_CELLS / len(counts))
     if null_share > _FIRST_NULL_SHARE:
         return False
-    evidence = _cell_evidence(_first_e_values(block, counts, null_share))
+    evidence = _cell_evidence(_first_e_values(block, counts, halves, null_share))
     share_above = passes_false_discovery_rate(evidence, fdr).mean()
     return bool(share_above > 0.5 and is_on.mean() < share_above / 2)
 
 
-def _first_e_values(block: CellBlock, counts: Array, null_share: float) -> Array:
+def _deal_genes(block: CellBlock, counts: Array) -> list[_Half]:
+    """Return the genes in two halves of like counts."""
+    log_e_values = np.log(_e_values(block, counts, is_null=np.ones(len(counts), bool)))
+    by_sum = np.argsort(-counts.sum(axis=0), kind="stable")
+    first, second = by_sum[0::2], by_sum[1::2]
+    return [_Half(first, log_e_values[:, second].sum(axis=1)), _Half(second, log_e_values[:, first].sum(axis=1))]
+
+
+def _first_e_values(block: CellBlock, counts: Array, halves: list[_Half], null_share: float) -> Array:
     """Return cells x genes before any cell is called. Each half of the genes takes its null from the other half.
 
     A gene's own low counts would make a null that is too low, and nearly every other cell would be called.
     """
-    log_e_values = np.log(_e_values(block, counts, is_null=np.ones(len(counts), bool)))
-    by_sum = np.argsort(-counts.sum(axis=0), kind="stable")
-    halves = (by_sum[0::2], by_sum[1::2])
     e_values = np.empty(counts.shape)
-    for half, other_half in (halves, halves[::-1]):
-        level = log_e_values[:, other_half].sum(axis=1)
+    for half, level in halves:
         is_null = level <= np.quantile(level, null_share)
         e_values[:, half] = _e_values(block._replace(counts=block.counts[:, half]), counts[:, half], is_null)
     return e_values

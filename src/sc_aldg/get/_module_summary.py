@@ -181,9 +181,11 @@ def _ordinary_modules(adata: AnnData, rare_modules: list[Module]) -> list[str | 
     if not is_record_of(adata.uns.get(_NETWORK_KEY), COEXPRESSION):
         return names
     record = read_record(adata, _NETWORK_KEY, check_cells=False)
+    groups = {rare.group for rare in rare_modules}
+    ordinary = {group: stored_modules(record, group) for group in groups if has_modules(record, group)}
     for index, rare in enumerate(rare_modules):
         best_genes = rare.genes[:_COMPARED_GENES]
-        for module in stored_modules(record, rare.group) if has_modules(record, rare.group) else []:
+        for module in ordinary.get(rare.group, []):
             if len(best_genes) and np.isin(best_genes, module.genes).mean() >= 0.5:
                 names[index] = module.name
     return names

@@ -25,7 +25,7 @@ from .._modules.calling import MOST_GENES, Calls, call_cells
 from .._modules.module import Module, all_genes
 from .._run.runner import Job, open_runner
 from .._typing import Array, Labels
-from ._module_steps import with_usable_genes
+from ._module_steps import usable_modules
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -121,7 +121,7 @@ def module_cells(
     # Most modules of a network are graded, so for them this is only listed
     selection.report(_check_settled(selection, calls_by_group, warns=is_projected(record)))
     if is_projected(record):
-        selection.report(_check_whole_groups(calls_by_group))
+        selection.report(_check_whole_groups(selection, calls_by_group))
 
     # Store
     called = []
@@ -137,8 +137,7 @@ def _call_in_group(
     group: GroupData, modules: list[Module], by_name: Array, adjust_rates: bool, fdr: float
 ) -> dict[str, Calls]:
     """Return the calls of each module that has two genes of the group's own, by name."""
-    modules = [with_usable_genes(module, group.is_usable) for module in modules]
-    modules = [module for module in modules if len(module.genes) > 1]
+    modules = usable_modules(modules, group.is_usable)
     size = plain_sizes(group, by_name)
     stratum = strata_beside_size(group) if adjust_rates else np.zeros(len(size), np.int64)
     genes = all_genes(modules)
@@ -159,36 +158,19 @@ def _call_in_group(
 
 
 def _check_settled(selection: Selection, calls_by_group: dict[str, dict[str, Calls]], warns: bool) -> list[Finding]:
-    """Return a finding for each group with modules whose calls did not settle, all with one warning."""
-
-    def describe(modules: list[str]) -> str:
-        """Return the message about these modules."""
-        return (
-            f"The cells in which {listing(modules)} is off could not be told. The programme is graded, or on in most "
-            "cells, and at most its top end was called. Use its cell score, or add cells in which it is off."
-        )
-
+    """Return a finding for each group with modules whose calls did not settle."""
     unsettled = {}
-    titles = []
     for group, calls in calls_by_group.items():
-        names = [name for name in calls if not calls[name].is_settled]
-        titles += [name if selection.params["groupby"] is None else f"{name} in {group}" for name in names]
-        if names:
-            unsettled[group] = names
-    warning = describe(titles) if warns else ""
-    return [Finding(group, "unsettled", describe(names), warning) for group, names in unsettled.items()]
+        unsettled[group] = [name for name in calls if not calls[name].is_settled]
+    problem = (
+        "The cells in which {modules} is off could not be told. The programme is graded, or on in most "
+        "cells, and at most its top end was called. Use its cell score, or add cells in which it is off."
+    )
+    return _findings_on_modules(selection, "unsettled", unsettled, problem, warns)
 
 
-def _check_whole_groups(calls_by_group: dict[str, dict[str, Calls]]) -> list[Finding]:
+def _check_whole_groups(selection: Selection, calls_by_group: dict[str, dict[str, Calls]]) -> list[Finding]:
     """Return a finding for each group in which a set is on throughout, as a type's markers are, and so not called."""
-
-    def describe(modules: list[str]) -> str:
-        """Return the message about these modules."""
-        return (
-            f"{listing(modules)} is high even in the cells that were not called, since a cell is only set against its "
-            "own group. To call a type's markers, run `tl.project_modules` without `groupby`."
-        )
-
     # Groups x modules, with NaN where a module's genes are foreign
     when_off = pd.DataFrame(
         [{name: each.counts_when_off for name, each in calls.items()} for calls in calls_by_group.values()],
@@ -196,5 +178,23 @@ def _check_whole_groups(calls_by_group: dict[str, dict[str, Calls]]) -> list[Fin
     )
     is_high = (when_off > _HIGHER_WHEN_OFF * when_off.min()) & (when_off > 1)
     high = {str(group): list(when_off.columns[row]) for group, row in is_high.iterrows() if row.any()}
-    warning = describe([f"{name} in {group}" for group, names in high.items() for name in names])
-    return [Finding(group, "on_throughout", describe(names), warning) for group, names in high.items()]
+    problem = (
+        "{modules} is high even in the cells that were not called, since a cell is only set against its "
+        "own group. To call a type's markers, run `tl.project_modules` without `groupby`."
+    )
+    return _findings_on_modules(selection, "on_throughout", high, problem, warns=True)
+
+
+def _findings_on_modules(
+    selection: Selection, check: str, modules_by_group: dict[str, list[str]], problem: str, warns: bool
+) -> list[Finding]:
+    """Return a finding for each group that has modules, all with one warning. Their names fill in `{modules}`."""
+    titles = []
+    for group, names in modules_by_group.items():
+        titles += [name if selection.params["groupby"] is None else f"{name} in {group}" for name in names]
+    warning = problem.format(modules=listing(titles)) if warns else ""
+    return [
+        Finding(group, check, problem.format(modules=listing(names)), warning)
+        for group, names in modules_by_group.items()
+        if names
+    ]

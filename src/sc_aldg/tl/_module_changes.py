@@ -33,7 +33,7 @@ from .._run.runner import Runner
 from .._run.seeds import gene_seeds
 from .._typing import Array
 from ._conditions import check_untestable
-from ._module_steps import with_usable_genes
+from ._module_steps import usable_modules
 from ._sample_contrasts import SampleContrast, Samples
 
 _UNEVEN_DEPTH = 1.5  # the ratio of two conditions' median depths at which shares of called cells are in doubt
@@ -61,8 +61,7 @@ def changes_in_groups(
     comparisons = ByGroup()
     reasons_to_skip = []
     for group in selection:
-        own_modules = [with_usable_genes(module, group.is_usable) for module in modules_by_group[group.name]]
-        modules[group.name] = [module for module in own_modules if len(module.genes) > 1]
+        modules[group.name] = usable_modules(modules_by_group[group.name], group.is_usable)
         if not modules[group.name]:
             reasons_to_skip.append((group.name, "its modules' genes are other cells' RNA"))
             continue
@@ -91,20 +90,24 @@ def changes_in_groups(
 
 def _check_depths(selection: Selection, comparisons: Mapping[str, list[_Comparison]]) -> list[Finding]:
     """Return a finding for each group in which a case was sequenced far deeper than the reference, or the reverse."""
-    uneven = []
-    for group in selection:
-        for _, samples, is_case in comparisons[group.name]:
-            totals = None if is_case is None else group.reader.totals(samples.cells)
-            if totals is not None and is_case is not None:
-                in_case = is_case[samples.cells]
-                depths = (np.median(totals[in_case]), np.median(totals[~in_case]))
-                if max(depths) > _UNEVEN_DEPTH * min(depths):
-                    uneven.append(group.name)
+    uneven = [group.name for group in selection if any(_is_uneven(group, each) for each in comparisons[group.name])]
     problem = (
         f"In {{groups}} one condition has over {_UNEVEN_DEPTH} times the other's counts per cell. Deep cells are "
         "called more easily, so a change in `share` may be one of depth. Even it out with `sc.pp.downsample_counts`."
     )
-    return in_groups("uneven_depth", list(dict.fromkeys(uneven)), problem)
+    return in_groups("uneven_depth", uneven, problem)
+
+
+def _is_uneven(group: GroupData, comparison: _Comparison) -> bool:
+    """Return whether the median depths of a comparison's two conditions are far apart. A trait has no such two."""
+    if comparison.is_case is None:
+        return False
+    totals = group.reader.totals(comparison.samples.cells)
+    if totals is None:
+        return False
+    in_case = comparison.is_case[comparison.samples.cells]
+    depths = (np.median(totals[in_case]), np.median(totals[~in_case]))
+    return bool(max(depths) > _UNEVEN_DEPTH * min(depths))
 
 
 def _test_group(

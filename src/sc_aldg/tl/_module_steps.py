@@ -59,9 +59,15 @@ def log_cell_scores(selection: Selection, adjust_scores: bool, log: Log) -> None
         log.note(f"the cell scores still differ by {covariates}; `adjust_scores=True` takes that out")
 
 
-def with_usable_genes(module: Module, is_usable: Array) -> Module:
+def _with_usable_genes(module: Module, is_usable: Array) -> Module:
     """Return the module without the genes that a mask over `var` leaves out as foreign."""
     return module._replace(genes=module.genes[is_usable[module.genes]])
+
+
+def usable_modules(modules: list[Module], is_usable: Array) -> list[Module]:
+    """Return the modules without their foreign genes, but for those that have no pair of genes left."""
+    with_own_genes = [_with_usable_genes(module, is_usable) for module in modules]
+    return [module for module in with_own_genes if len(module.genes) > 1]
 
 
 def mark_foreign_modules(
@@ -134,7 +140,7 @@ def _cohesions_in_group(group: GroupData, modules: list[Module], labels: dict[st
     members = []
     labels_to_try = []
     for module in modules:
-        columns = group.reader.columns(with_usable_genes(module, group.is_usable).genes)
+        columns = group.reader.columns(_with_usable_genes(module, group.is_usable).genes)
         members.append(Members(columns, module.is_trendless, module.has_hubs))
         is_from_other_group = module.has_hubs and module.group != group.name
         labels_to_try.append({} if is_from_other_group else labels)
